@@ -1,0 +1,1 @@
+"""Argument checks, time grids and memory guards that every layer shares."""

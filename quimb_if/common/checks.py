@@ -1,0 +1,126 @@
+"""Argument checks whose messages name the argument and the cure."""
+
+import importlib
+import inspect
+import math
+import numbers
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+# Arrays come from numpy, jax or torch, and share no static type.
+Array = Any
+
+_PACKAGE = str(Path(__file__).parent.parent)
+
+# While this holds a list, `warn` appends to it. Unlike `catch_warnings` it is safe in threads.
+collected_warnings: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
+
+
+class ConvergenceWarning(UserWarning):
+    """A result may be less accurate than its settings suggest."""
+
+
+def warn(message: str) -> None:
+    """Issue a `ConvergenceWarning` that points at the user's own line."""
+    if (collected := collected_warnings.get()) is not None:
+        collected.append(message)
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect the messages of `warn` in place of issuing them."""
+    messages: list[str] = []
+    token = collected_warnings.set(messages)
+    try:
+        yield messages
+    finally:
+        collected_warnings.reset(token)
+
+
+def real(name: str, value: Any, *, infinite: bool = False) -> float:
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    if math.isnan(value) or (math.isinf(value) and not infinite):
+        raise ValueError(f"{name} must be a finite number, got {value}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if (number := real(name, value)) <= 0:
+        raise ValueError(f"{name} must be positive, got {value}")
+    return number
+
+
+def non_negative(name: str, value: Any, *, infinite: bool = False) -> float:
+    if (number := real(name, value, infinite=infinite)) < 0:
+        raise ValueError(f"{name} must be zero or positive, got {value}")
+    return number
+
+
+def fraction(name: str, value: Any) -> float:
+    if (number := non_negative(name, value)) >= 1:
+        raise ValueError(f"{name} is relative and must be below 1, got {value}")
+    return number
+
+
+def count(name: str, value: Any, *, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Iterable[Any]) -> None:
+    options = list(options)
+    if not any(isinstance(value, type(option)) and value == option for option in options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+
+
+def finite_array(name: str, values: Any, dtype: type = float) -> Array:
+    """A copy of `values` as an array of finite numbers."""
+    try:
+        array = np.array(values, dtype=complex)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must hold numbers, got {values!r:.80}") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
+    if dtype is complex:
+        return array
+    if array.imag.any():
+        raise ValueError(f"{name} must be real, but it holds complex numbers")
+    return array.real.copy()
+
+
+def flavour_names(flavours: Any) -> tuple[str, ...]:
+    names = (flavours,) if isinstance(flavours, str) else tuple(flavours)
+    if not names or not all(isinstance(name, str) and name for name in names):
+        raise ValueError(f"flavours must be a list of names such as ['a', 'b'], got {flavours!r}")
+    if len(set(names)) < len(names):
+        raise ValueError(f"flavours must not repeat a name, got {flavours!r}")
+    return names
+
+
+def plotting(module: str = "matplotlib.pyplot") -> ModuleType:
+    """Import one of the optional drawing packages."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            "Drawing needs matplotlib and networkx: run `pip install matplotlib networkx`, "
+            "or install the `plot` extra"
+        ) from error

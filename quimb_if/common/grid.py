@@ -1,0 +1,155 @@
+"""Time grids, and parameters that change along them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .checks import Array, count, finite_array, positive, real
+from .memory import require_memory
+
+DriveLike = complex | Callable[[float], complex] | Sequence[complex] | np.ndarray
+
+_ON_GRID = 1e-6  # in steps: absorbs the rounding of t / dt, and no real offset
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The steps of a run. Each step that the user gave is cut into `refinement` of them."""
+
+    widths: Array
+    refinement: int = 1
+
+    @classmethod
+    def uniform(cls, dt: float, steps: int) -> "Grid":
+        dt, steps = positive("dt", dt), count("steps", steps)
+        require_memory(32.0 * steps, f"A grid of {steps} steps", "Raise dt")
+        return cls(np.full(steps, dt))
+
+    @classmethod
+    def until(cls, t_max: float, dt: float) -> "Grid":
+        t_max, dt = positive("t_max", t_max), positive("dt", dt)
+        steps = round(t_max / dt)
+        if steps < 1 or abs(t_max / dt - steps) > _ON_GRID:
+            below = max(1, int(t_max / dt))
+            raise ValueError(
+                f"t_max={t_max:g} is not a multiple of dt={dt:g}: use t_max={below * dt:.12g} or "
+                f"{(below + 1) * dt:.12g}, or dt={t_max / max(steps, 1):.12g}"
+            )
+        return cls.uniform(dt, steps)
+
+    @classmethod
+    def through(cls, times: Array, widest: float) -> "Grid":
+        """Steps no wider than `widest` that end on each of `times`; uniform if that is cheap."""
+        t_max = float(times.max())
+        needed = int(np.ceil(t_max / widest - _ON_GRID))
+        require_memory(32.0 * needed, f"A grid of {needed} steps", "Shorten the run")
+        for steps in range(needed, min(3 * needed, needed + 1000) + len(times) + 20):
+            positions = times * (steps / t_max)
+            if abs(positions - positions.round()).max() < 1e-9:
+                return cls.uniform(t_max / steps, steps)
+        gaps = np.diff(np.unique(np.r_[0.0, times]))
+        cuts = np.ceil(gaps / widest).astype(int)
+        return cls(np.repeat(gaps / cuts, cuts))
+
+    @property
+    def steps(self) -> int:
+        return len(self.widths)
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        return bool((self.widths == self.widths[0]).all())
+
+    @cached_property
+    def times(self) -> Array:
+        if self.is_uniform:
+            return np.arange(self.steps + 1) * self.widths[0]
+        return np.r_[0.0, np.cumsum(self.widths)]
+
+    @property
+    def t_max(self) -> float:
+        return float(self.times[-1])
+
+    @property
+    def midpoints(self) -> Array:
+        return self.times[:-1] + self.widths / 2
+
+    def refined(self, factor: int) -> "Grid":
+        return Grid(np.repeat(self.widths / factor, factor), self.refinement * factor)
+
+    def nearest(self, times: Array) -> Array:
+        return np.searchsorted(self.midpoints, times)
+
+    def holds(self, times: Array) -> bool:
+        offsets = abs(self.times[self.nearest(times)] - times)
+        return bool(np.all(offsets <= _ON_GRID * self.widths.min() + 1e-12 * self.t_max))
+
+    def index(self, name: str, time: float) -> int:
+        time = real(name, time)
+        step = int(self.nearest(time))
+        if self.holds(time):
+            return step
+        if not 0 <= time <= self.t_max:
+            raise ValueError(f"{name}={time:g} lies outside the run, which is 0 to {self.t_max:g}")
+        raise ValueError(
+            f"{name}={time:g} is off the grid of step dt={self.widths.max():g}: use "
+            f"{self.times[step]:.12g}, or a dt that divides it"
+        )
+
+
+def per_step(name: str, values: Array, grid: Grid) -> Array:
+    """Spread values that were given one per step over `grid`."""
+    steps = grid.steps // grid.refinement
+    if len(values) != steps or not grid.is_uniform:
+        raise ValueError(
+            f"{name} has {len(values)} values, but the run has {steps} steps: give one value per "
+            "step together with dt, or a function of t"
+        )
+    return np.repeat(values, grid.refinement, axis=0)
+
+
+class Drive:
+    """A number, a function of t (taken at the middle of each step), or one value per step."""
+
+    def __init__(self, name: str, value: Any, dtype: type = float) -> None:
+        self.name, self.dtype = name, dtype
+        self.value = value if callable(value) else finite_array(name, value, dtype)
+        if not callable(value) and self.value.ndim > 1:
+            raise ValueError(f"{name} must be a number, a function of t, or one value per step")
+
+    @property
+    def is_constant(self) -> bool:
+        return not callable(self.value) and self.value.ndim == 0
+
+    def equals(self, number: complex) -> bool:
+        return self.is_constant and bool(self.value == number)
+
+    def on_steps(self, grid: Grid) -> Array:
+        if callable(self.value):
+            return self._call(grid.midpoints)
+        if self.is_constant:
+            return np.full(grid.steps, self.value)
+        return per_step(self.name, self.value, grid)
+
+    def on_times(self, grid: Grid) -> Array:
+        """The values between the steps, where currents are read."""
+        if callable(self.value):
+            return self._call(grid.times)
+        padded = np.pad(self.on_steps(grid), 1, mode="edge")
+        return (padded[:-1] + padded[1:]) / 2
+
+    def _call(self, times: Array) -> Array:
+        name = f"{self.name}(t)"
+        values = finite_array(name, [self.value(float(t)) for t in times], self.dtype)
+        if values.ndim != 1:
+            raise ValueError(f"{name} must return one number")
+        return values
+
+    def __repr__(self) -> str:
+        if callable(self.value):
+            return "<function of t>"
+        if not self.is_constant:
+            return f"<{len(self.value)} values>"
+        return f"{np.real_if_close(self.value).item():g}"

@@ -1,0 +1,38 @@
+"""Refusing a job that cannot fit, before it starts."""
+
+import os
+from pathlib import Path
+
+import psutil
+
+LIMIT_VARIABLE = "QUIMB_IF_MAX_GB"
+COMPLEX_BYTES = 16
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def available_bytes() -> float:
+    if override := os.environ.get(LIMIT_VARIABLE):
+        try:
+            return float(override) * 1e9
+        except ValueError:
+            raise ValueError(f"{LIMIT_VARIABLE} must be a number of GB, got {override!r}") from None
+    limits = [float(psutil.virtual_memory().available)]
+    for path in map(Path, _CONTAINER_LIMITS):
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+            limits.append(float(text))
+    return min(limits)
+
+
+def fits(entries: float) -> bool:
+    """Whether this many complex numbers fit in memory."""
+    return entries * COMPLEX_BYTES <= available_bytes()
+
+
+def require_memory(entries: float, job: str, cure: str) -> None:
+    if not fits(entries):
+        raise MemoryError(
+            f"{job} needs about {entries * COMPLEX_BYTES / 1e9:.3g} GB, but "
+            f"{available_bytes() / 1e9:.3g} GB is available. {cure}, or set the environment "
+            f"variable {LIMIT_VARIABLE} to override the limit."
+        )

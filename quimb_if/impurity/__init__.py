@@ -1,0 +1,1 @@
+"""Flavours, operators, states and models. Knows no leads."""

@@ -1,0 +1,88 @@
+"""Measurements, resets and dissipation, applied to the impurity at one time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..common import checks
+from ..common.checks import Array
+from ..common.memory import require_memory
+from .operators import FockSpace, as_matrix, parities, parity_parts
+from .states import density_matrix
+
+
+class Channel:
+    """A linear map on the impurity's density matrix. Build one with a class method.
+
+    `array[ket_out, bra_out, ket_in, bra_in]` already holds the fermionic signs of odd
+    operators, so it can go straight into a network.
+    """
+
+    def __init__(self, array: Any) -> None:
+        self.array = checks.finite_array("array", array, complex)
+        size = len(self.array) if self.array.ndim else 0
+        if self.array.shape != (size,) * 4 or size.bit_count() != 1:
+            raise ValueError(
+                f"array must have the shape (d, d, d, d) with d = 2^flavours, got {self.array.shape}"
+            )
+        if parity_parts(self.array.reshape(size**2, -1))[1].any():
+            raise ValueError("array changes the fermion parity of rho, so it is no channel")
+
+    @classmethod
+    def kraus(cls, operators: Sequence[Any]) -> "Channel":
+        """rho -> sum_k K rho K^+. One projector is one outcome of a measurement."""
+        matrices = _matrices("operators", operators)
+        return cls(_sandwiches(matrices).reshape((len(matrices[0]),) * 4))
+
+    @classmethod
+    def measure(cls, observable: Any) -> "Channel":
+        """A projective measurement whose outcome is not kept."""
+        (matrix,) = _matrices("observable", [observable])
+        if not np.allclose(matrix, matrix.conj().T) or parity_parts(matrix)[1].any():
+            raise ValueError("observable must be Hermitian and even in d and ddag")
+        values, states = np.linalg.eigh(matrix)
+        outcome = np.r_[0, np.cumsum(np.diff(values) > 1e-10 * abs(values).max())]
+        spaces = [states[:, outcome == k] for k in np.unique(outcome)]
+        return cls.kraus([parity_parts(space @ space.conj().T)[0] for space in spaces])
+
+    @classmethod
+    def reset(cls, impurity: FockSpace, state: Any) -> "Channel":
+        """Discard the impurity and prepare `state`. The leads keep their memory."""
+        rho = density_matrix("state", state, impurity.flavours)
+        _check_size(len(rho))
+        return cls(np.multiply.outer(rho, np.eye(len(rho))))
+
+    @classmethod
+    def lindblad(cls, jumps: Sequence[Any], duration: float) -> "Channel":
+        """exp(duration D) with D rho = sum_k L rho L^+ - {L^+ L, rho} / 2."""
+        matrices = _matrices("jumps", jumps)
+        one, decay = np.eye(len(matrices[0])), sum(jump.conj().T @ jump for jump in matrices)
+        generator = _sandwiches(matrices) - (np.kron(decay, one) + np.kron(one, decay.T)) / 2
+        flow = scipy.linalg.expm(checks.non_negative("duration", duration) * generator)
+        return cls(flow.reshape((len(one),) * 4))
+
+    def __repr__(self) -> str:
+        return f"<Channel on {len(self.array).bit_length() - 1} flavours>"
+
+
+def _check_size(dimension: int) -> None:
+    require_memory(6.0 * dimension**4, "This channel", "Use fewer flavours")
+
+
+def _matrices(name: str, operators: Sequence[Any]) -> list[Array]:
+    if not isinstance(operators, list | tuple | np.ndarray) or np.ndim(operators) != 3:
+        raise ValueError(f"{name} must be a list of operators of one size")
+    matrices = [as_matrix(name, operator, np.shape(operators)[-1]) for operator in operators]
+    if any(all(part.any() for part in parity_parts(matrix)) for matrix in matrices):
+        raise ValueError(f"{name} must each be even or odd in d and ddag, not a sum of both")
+    _check_size(len(matrices[0]))
+    return matrices
+
+
+def _sandwiches(matrices: list[Array]) -> Array:
+    """sum_k K rho K^+. An odd K anticommutes with the leads, so it acts on P rho P."""
+    parity = 1 - 2 * parities(len(matrices[0]))
+    signed = [k * parity if parity_parts(k)[1].any() else k for k in matrices]
+    return sum(np.kron(k, k.conj()) for k in signed)

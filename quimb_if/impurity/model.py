@@ -1,0 +1,140 @@
+"""The general impurity: named flavours and a parity-even Hamiltonian."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..common import checks
+from ..common.checks import Array
+from ..common.grid import Drive, Grid, per_step
+from ..common.memory import require_memory
+from .operators import FockSpace, Operator, as_matrix, parity_parts
+
+
+class Impurity(FockSpace):
+    """Fermionic `flavours` with any Hermitian, parity-even Hamiltonian.
+
+    `hamiltonian` is a function `m -> H` that writes H with the operators of `m`, a function
+    `(m, t) -> H` for a driven impurity, a matrix, or one matrix per step.
+    """
+
+    def __init__(self, flavours: Sequence[str], hamiltonian: Any) -> None:
+        super().__init__(flavours)
+        if callable(hamiltonian) and not _takes_time(hamiltonian):
+            hamiltonian = hamiltonian(FockSpace(self.flavours))
+        self._hamiltonian = hamiltonian if callable(hamiltonian) else self._checked(hamiltonian)
+
+    def hamiltonian(self, t: float = 0.0) -> Operator:
+        """H at time `t`."""
+        if (constant := self._constant()) is not None:
+            return Operator(constant)
+        return Operator(self._on(_instant(checks.real("t", t)))[0])
+
+    def _constant(self) -> Array | None:
+        if callable(self._hamiltonian) or self._hamiltonian.ndim == 3:
+            return None
+        return self._hamiltonian
+
+    def _on(self, grid: Grid) -> Array:
+        if not callable(self._hamiltonian):
+            return per_step("hamiltonian", self._hamiltonian, grid)
+        space = FockSpace(self.flavours)
+        return np.array([self._checked(self._hamiltonian(space, float(t))) for t in grid.midpoints])
+
+    def _checked(self, hamiltonian: Any) -> Array:
+        matrix = checks.finite_array("hamiltonian", hamiltonian, complex)
+        if matrix.ndim == 3:
+            return np.array([self._checked(each) for each in matrix])
+        if matrix.ndim == 0:
+            matrix = matrix * np.eye(self.dimension)
+        matrix = as_matrix("hamiltonian", matrix, self.dimension)
+        noise = 1e-10 * abs(matrix).max()
+        if abs(matrix - matrix.conj().T).max() > noise:
+            raise ValueError("hamiltonian is not Hermitian: add the adjoint of each term (term.H)")
+        even, odd = parity_parts((matrix + matrix.conj().T) / 2)
+        if abs(odd).max() > noise:
+            raise ValueError(
+                "hamiltonian changes the fermion parity: every term needs an even number of d "
+                "and ddag"
+            )
+        return even
+
+    def __repr__(self) -> str:
+        kind = "driven" if self._constant() is None else "constant"
+        return f"<{kind} Impurity with flavours {list(self.flavours)}>"
+
+
+class ParametrisedImpurity(Impurity):
+    """A sum of fixed operators, each times a parameter that may be driven."""
+
+    def __init__(
+        self,
+        flavours: Sequence[str],
+        terms: Callable[[FockSpace], dict[str, Operator]],
+        **parameters: Any,
+    ) -> None:
+        FockSpace.__init__(self, flavours)
+        operators = terms(self)
+        self._drives = {name: Drive(name, parameters[name]) for name in operators}
+        self._terms = np.array([np.asarray(operator) for operator in operators.values()])
+
+    def _constant(self) -> Array | None:
+        if not all(drive.is_constant for drive in self._drives.values()):
+            return None
+        return self._on(_instant(0.0))[0]
+
+    def _on(self, grid: Grid) -> Array:
+        values = np.transpose([drive.on_steps(grid) for drive in self._drives.values()])
+        return np.tensordot(values, self._terms, 1)
+
+    def __repr__(self) -> str:
+        parameters = ", ".join(f"{name}={drive}" for name, drive in self._drives.items())
+        return f"{type(self).__name__}({parameters})"
+
+
+def check_impurity(impurity: Any) -> None:
+    if not isinstance(impurity, Impurity):
+        raise TypeError(
+            f"impurity must be an Impurity such as AndersonImpurity(U=8), got {impurity!r}"
+        )
+
+
+def constant_hamiltonian(impurity: Impurity) -> Array | None:
+    return impurity._constant()
+
+
+def hamiltonians(impurity: Impurity, grid: Grid) -> Array:
+    """H in the middle of each step; a single entry if it is constant."""
+    if (constant := impurity._constant()) is not None:
+        return constant[None]
+    require_memory(3.0 * grid.steps * impurity.dimension**2, "The driven Hamiltonian", "Raise dt")
+    matrices = impurity._on(grid)
+    return matrices[:1] if (matrices == matrices[0]).all() else matrices
+
+
+def addition_energies(hamiltonian: Array, flavour: int) -> Array:
+    """The energies at which the isolated impurity takes up a particle of `flavour`."""
+    space = FockSpace([str(k) for k in range(len(hamiltonian).bit_length() - 1)])
+    energies, states = np.linalg.eigh(hamiltonian)
+    amplitudes = states.conj().T @ np.asarray(space.ddag(str(flavour))) @ states
+    return np.unique((energies[:, None] - energies)[abs(amplitudes) > 0.1])
+
+
+def energy_scale(matrices: Array) -> float:
+    """The largest addition energy, over a sample of a run's Hamiltonians. A step must resolve it."""
+    largest = abs(matrices).sum(axis=(1, 2)).argmax()
+    sample = matrices[np.unique(np.r_[largest, np.linspace(0, len(matrices) - 1, 4).astype(int)])]
+    flavours = range(matrices.shape[-1].bit_length() - 1)
+    return max(float(abs(addition_energies(h, f)).max(initial=0)) for h in sample for f in flavours)
+
+
+def _instant(t: float) -> Grid:
+    return Grid(np.array([2 * t]))
+
+
+def _takes_time(function: Callable[..., Any]) -> bool:
+    parameters = inspect.signature(function).parameters.values()
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return len(positional) > 1 and positional[1].default is inspect.Parameter.empty

@@ -1,0 +1,117 @@
+"""Ready models. Every parameter is a number, a function of t, or one value per step."""
+
+from itertools import combinations, permutations
+
+from ..common import checks
+from ..common.grid import DriveLike
+from .model import ParametrisedImpurity
+from .operators import MAX_FLAVOURS, FockSpace, Operator
+
+SPINS = ("up", "down")
+
+
+class AndersonImpurity(ParametrisedImpurity):
+    """H = eps (n_up + n_down) + U n_up n_down - field (n_up - n_down) / 2.
+
+    `eps` is the bare level. By default it follows -U(t) / 2, the particle-hole symmetric point.
+    The basis is: empty, up, down, double.
+    """
+
+    def __init__(
+        self, U: DriveLike, *, eps: DriveLike | None = None, field: DriveLike = 0.0
+    ) -> None:
+        def terms(m: FockSpace) -> dict[str, Operator]:
+            repulsion = m.n("up") @ m.n("down")
+            if eps is None:
+                return {"U": repulsion - m.n() / 2, "field": -m.sz()}
+            return {"U": repulsion, "eps": m.n(), "field": -m.sz()}
+
+        super().__init__(SPINS, terms, U=U, eps=eps, field=field)
+
+
+class ResonantLevel(ParametrisedImpurity):
+    """One spinless level, the flavour "d": H = eps n."""
+
+    def __init__(self, eps: DriveLike = 0.0) -> None:
+        super().__init__(["d"], lambda m: {"eps": m.n()}, eps=eps)
+
+
+class DoubleDot(ParametrisedImpurity):
+    """Two dots, "a" and "b".
+
+    H = eps_a n_a + eps_b n_b + V n_a n_b + U (n_a_up n_a_down + n_b_up n_b_down)
+        + hopping sum_s (a_s^+ b_s + h.c.)
+
+    The flavours are "a_up", "a_down", "b_up", "b_down"; with `spin=False` they are "a" and "b".
+    The leads make it serial (one lead on each dot) or parallel (two on each): give each lead
+    `flavours=dots.flavours_of("a")`.
+    """
+
+    def __init__(
+        self,
+        *,
+        hopping: DriveLike = 0.0,
+        eps_a: DriveLike = 0.0,
+        eps_b: DriveLike = 0.0,
+        U: DriveLike = 0.0,
+        V: DriveLike = 0.0,
+        spin: bool = True,
+    ) -> None:
+        a, b = ([f"{dot}_{s}" for s in SPINS] if spin else [dot] for dot in "ab")
+        if not spin and (callable(U) or checks.finite_array("U", U).any()):
+            raise ValueError("U needs spin=True; the repulsion between two spinless dots is V")
+
+        def terms(m: FockSpace) -> dict[str, Operator]:
+            zero = 0 * m.identity
+            n_a, n_b = (sum(map(m.n, dot), zero) for dot in (a, b))
+            hop = sum((m.ddag(x) @ m.d(y) for x, y in zip(a, b)), zero)
+            found = {"hopping": hop + hop.H, "eps_a": n_a, "eps_b": n_b, "V": n_a @ n_b}
+            return found | ({"U": (n_a @ (n_a - 1) + n_b @ (n_b - 1)) / 2} if spin else {})
+
+        super().__init__(a + b, terms, hopping=hopping, eps_a=eps_a, eps_b=eps_b, U=U, V=V)
+
+    def flavours_of(self, dot: str) -> list[str]:
+        checks.choice("dot", dot, "ab")
+        return [flavour for flavour in self.flavours if flavour.startswith(dot)]
+
+
+class Kanamori(ParametrisedImpurity):
+    """Degenerate orbitals "a", "b", ... with flavours "a_up", "a_down", "b_up", ...
+
+    Two electrons repel by U in one orbital. In two orbitals they repel by U - 2J with opposite
+    spins and by U - 3J with equal spins. Spin flip and pair hopping have the amplitude J.
+    `eps` is the bare level, and by default follows half filling.
+    """
+
+    def __init__(
+        self,
+        U: DriveLike,
+        J: DriveLike,
+        *,
+        orbitals: int = 2,
+        eps: DriveLike | None = None,
+        field: DriveLike = 0.0,
+    ) -> None:
+        if checks.count("orbitals", orbitals) > MAX_FLAVOURS // 2:
+            raise ValueError(f"orbitals must be at most {MAX_FLAVOURS // 2}, got {orbitals}")
+        names = "abcd"[:orbitals]
+
+        def terms(m: FockSpace) -> dict[str, Operator]:
+            repulsion, hund = m.n() @ (m.n() - 1) / 2, 0 * m.identity
+            for x, y in combinations(names, 2):
+                for s in SPINS:
+                    for r in SPINS:
+                        hund -= (3 if s == r else 2) * m.n(f"{x}_{s}") @ m.n(f"{y}_{r}")
+            for x, y in permutations(names, 2):
+                up, down = (m.ddag(f"{x}_{s}") @ m.d(f"{y}_{s}") for s in SPINS)
+                hund += up @ (down + down.H)  # pair hopping and spin flip
+            if eps is not None:
+                return {"U": repulsion, "J": hund, "eps": m.n(), "field": -m.sz()}
+            return {
+                "U": repulsion - (orbitals - 0.5) * m.n(),
+                "J": hund + 2.5 * (orbitals - 1) * m.n(),
+                "field": -m.sz(),
+            }
+
+        flavours = [f"{name}_{s}" for name in names for s in SPINS]
+        super().__init__(flavours, terms, U=U, J=J, eps=eps, field=field)

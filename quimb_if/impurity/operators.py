@@ -1,0 +1,182 @@
+"""Operators on the impurity's Fock space, where flavour 0 is the fastest bit."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..common import checks
+from ..common.checks import Array
+
+MAX_FLAVOURS = 8
+
+
+def occupations(flavours: int) -> Array:
+    """`occupations(n)[state, flavour]` is 0 or 1."""
+    return (np.arange(2**flavours)[:, None] >> np.arange(flavours)) & 1
+
+
+def parities(dimension: int) -> Array:
+    return np.bitwise_count(np.arange(dimension)).astype(int) & 1
+
+
+def parity_parts(matrix: Array) -> tuple[Array, Array]:
+    """The even and the odd part, less what is only rounding noise."""
+    parity = parities(matrix.shape[-1])
+    odd = parity[:, None] != parity
+    matrix = np.where(abs(matrix) > 1e-14 * abs(matrix).max(initial=0), matrix, 0)
+    return matrix * ~odd, matrix * odd
+
+
+def as_matrix(name: str, operator: Any, dimension: int) -> Array:
+    matrix = checks.finite_array(name, operator, complex)
+    if matrix.shape != (dimension, dimension):
+        raise ValueError(
+            f"{name} must be a {dimension}x{dimension} matrix for this impurity, got shape "
+            f"{matrix.shape}"
+        )
+    return matrix
+
+
+class Operator:
+    """A matrix with the algebra of operators: `@` multiplies, and a number is a multiple of 1.
+
+    Plain arrays mix in freely, and `np.asarray` gives the matrix.
+    """
+
+    __array_ufunc__ = None  # so that `array + operator` comes here
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = np.array(matrix, dtype=complex)
+        self._matrix.flags.writeable = False
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self._matrix, dtype=dtype, copy=copy)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._matrix.shape
+
+    @property
+    def H(self) -> "Operator":
+        """The adjoint."""
+        return Operator(self._matrix.conj().T)
+
+    def _operand(self, other: Any) -> Array:
+        if np.ndim(other) == 0:
+            return complex(other) * np.eye(len(self._matrix))
+        return as_matrix("the other operand", other, len(self._matrix))
+
+    def __add__(self, other: Any) -> "Operator":
+        return Operator(self._matrix + self._operand(other))
+
+    __radd__ = __add__
+
+    def __neg__(self) -> "Operator":
+        return Operator(-self._matrix)
+
+    def __sub__(self, other: Any) -> "Operator":
+        return Operator(self._matrix - self._operand(other))
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return -self + other
+
+    def __mul__(self, number: Any) -> "Operator":
+        if np.ndim(number):
+            raise TypeError("* scales an operator by a number; multiply operators with @")
+        return Operator(self._matrix * complex(number))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, number: Any) -> "Operator":
+        return self * (1 / number)
+
+    def __pow__(self, power: int) -> "Operator":
+        return Operator(np.linalg.matrix_power(self._matrix, power))
+
+    def __matmul__(self, other: Any) -> Any:
+        if np.ndim(other) == 1:
+            return self._matrix @ other
+        return Operator(self._matrix @ self._operand(other))
+
+    def __rmatmul__(self, other: Any) -> Any:
+        if np.ndim(other) == 1:
+            return other @ self._matrix
+        return Operator(self._operand(other) @ self._matrix)
+
+    def __repr__(self) -> str:
+        return f"Operator(\n{np.real_if_close(self._matrix)}\n)"
+
+
+class FockSpace:
+    """Named fermionic flavours and their operators."""
+
+    def __init__(self, flavours: Sequence[str]) -> None:
+        self.flavours = checks.flavour_names(flavours)
+        if len(self.flavours) > MAX_FLAVOURS:
+            raise ValueError(
+                f"flavours lists {len(self.flavours)} names, but gates on more than "
+                f"{MAX_FLAVOURS} do not fit in memory"
+            )
+
+    @property
+    def dimension(self) -> int:
+        return 2 ** len(self.flavours)
+
+    @property
+    def identity(self) -> Operator:
+        return Operator(np.eye(self.dimension))
+
+    def d(self, flavour: str) -> Operator:
+        """The annihilator."""
+        bit, states = 1 << flavour_index(self.flavours, flavour), np.arange(self.dimension)
+        filled = states[states & bit > 0]
+        matrix = np.zeros((self.dimension,) * 2)
+        matrix[filled ^ bit, filled] = 1 - 2 * parities(self.dimension)[filled & (bit - 1)]
+        return Operator(matrix)
+
+    def ddag(self, flavour: str) -> Operator:
+        """The creator."""
+        return self.d(flavour).H
+
+    def n(self, flavour: str | None = None) -> Operator:
+        """The occupation of one flavour, or of all."""
+        filled = occupations(len(self.flavours))
+        if flavour is None:
+            return Operator(np.diag(filled.sum(axis=1)))
+        return Operator(np.diag(filled[:, flavour_index(self.flavours, flavour)]))
+
+    def sx(self, orbital: str | None = None) -> Operator:
+        """Spin x of the flavours "<orbital>_up" and "<orbital>_down"; by default the total."""
+        raising = self._spin_flip(orbital)
+        return (raising + raising.H) / 2
+
+    def sy(self, orbital: str | None = None) -> Operator:
+        """Spin y, as `sx`."""
+        raising = self._spin_flip(orbital)
+        return (raising - raising.H) / 2j
+
+    def sz(self, orbital: str | None = None) -> Operator:
+        """Spin z, as `sx`."""
+        raising = self._spin_flip(orbital)
+        return (raising @ raising.H - raising.H @ raising) / 2
+
+    def _spin_flip(self, orbital: str | None) -> Operator:
+        stems = [name.removesuffix("up") for name in self.flavours if name.endswith("up")]
+        stems = [stem for stem in stems if f"{stem}down" in self.flavours]
+        if orbital is not None:
+            stems = [stem for stem in stems if stem.rstrip("_") == orbital]
+        if not stems:
+            prefix = "" if orbital is None else f"{orbital}_"
+            raise ValueError(
+                f"Spin operators need flavours named '{prefix}up' and '{prefix}down', but this "
+                f"impurity has {list(self.flavours)}"
+            )
+        return sum((self.ddag(f"{s}up") @ self.d(f"{s}down") for s in stems), 0 * self.identity)
+
+
+def flavour_index(flavours: Sequence[str], flavour: Any) -> int:
+    if isinstance(flavour, numbers.Integral) or flavour not in flavours:
+        raise ValueError(f"flavour must be one of {list(flavours)}, got {flavour!r}")
+    return flavours.index(flavour)

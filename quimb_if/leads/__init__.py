@@ -1,0 +1,1 @@
+"""Bands, leads and their quadrature. Knows no tensors."""

@@ -1,0 +1,72 @@
+"""How a band is filled: thermally, or by any function."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from ..common.checks import Array
+from .bands import BandShape
+from .piecewise import Feature, Piecewise, graded, vectorised
+
+
+@dataclass(frozen=True)
+class Fermi:
+    beta: float
+    mu: float
+
+    def __call__(self, omega: Array) -> Array:
+        if np.isinf(self.beta):
+            return np.heaviside(self.mu - omega, 0.5)
+        return expit(self.beta * (self.mu - omega))
+
+    def mesh(self, low: float, high: float) -> Array:
+        return graded(self.mu, 2 / self.beta if self.beta else 0.0, low, high)
+
+    def features(self, resolution: float, tolerance: float) -> list[Feature]:
+        return [(self.mu, 1 / self.beta)] if self.beta else []
+
+
+@dataclass(frozen=True, eq=False)
+class SampledFilling:
+    curve: Piecewise
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], bands: Sequence[BandShape]) -> "SampledFilling":
+        if not callable(function):
+            raise TypeError(f"occupation must be a function of omega, got {function!r}")
+        evaluate = vectorised("occupation(omega)", function)
+
+        def occupation(omega: Array) -> Array:
+            values = evaluate(omega)
+            if (excess := abs(values - 0.5)).max() > 0.5 + 1e-12:
+                worst = excess.argmax()
+                raise ValueError(
+                    f"occupation(omega) must lie between 0 and 1, but it is "
+                    f"{values.flat[worst]:g} at omega={omega.flat[worst]:g}"
+                )
+            return values
+
+        edges = np.unique(np.concatenate([band.mesh() for band in bands]))
+        if all(band.levels() is not None for band in bands):
+            # Only the levels' own values matter, and a step may sit right on one.
+            edges = np.r_[edges, np.nextafter(edges[-1], np.inf) + abs(edges[-1])]
+            return cls(Piecewise(edges, occupation(edges[:-1])[None]))
+        cuts = max(1, 512 // len(edges))
+        positions = np.arange(cuts * (len(edges) - 1) + 1) / cuts
+        edges = np.unique(np.interp(positions, np.arange(len(edges)), edges))
+        return cls(Piecewise.sample(occupation, edges))
+
+    def __call__(self, omega: Array) -> Array:
+        return np.clip(self.curve(omega), 0.0, 1.0)
+
+    def mesh(self, low: float, high: float) -> Array:
+        return np.unique(np.clip(self.curve.edges, low, high))
+
+    def features(self, resolution: float, tolerance: float) -> list[Feature]:
+        return self.curve.features(resolution, tolerance)
+
+
+Filling = Fermi | SampledFilling

@@ -1,0 +1,229 @@
+"""A lead: a band for each flavour, its filling, and its drive."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..common import checks
+from ..common.checks import Array
+from ..common.grid import Drive, DriveLike, Grid
+from .bands import MIXING_BATH, BandShape, SampledBand
+from .fillings import Fermi, Filling, SampledFilling
+from .piecewise import Feature
+
+
+@dataclass(frozen=True)
+class Reservoir:
+    """The stationary bath that one lead offers to one flavour. Plain data.
+
+    A constant coupling and shift belong to it; `Driving` holds what changes beyond them.
+    """
+
+    band: BandShape
+    filling: Filling
+    coupling: complex = 1.0
+    shift: float = 0.0
+
+    def features(self, resolution: float, tolerance: float) -> list[Feature]:
+        """The sharp places of filling and band, the most important first."""
+        low, high = self.band.mesh()[[0, -1]]
+        found = [
+            (x, width)
+            for x, width in self.filling.features(resolution, tolerance)
+            if low - 40 * width <= x <= high + 40 * width and width < high - low
+        ]
+        found += self.band.features(resolution, tolerance)
+        return [(x + self.shift, width) for x, width in found]
+
+    def gamma(self, omega: Array) -> Array:
+        return abs(self.coupling) ** 2 * self.band.density(omega - self.shift)
+
+    def occupation(self, omega: Array) -> Array:
+        return self.filling(omega - self.shift)
+
+    @property
+    def mu(self) -> float:
+        """The chemical potential, shift included."""
+        if not isinstance(self.filling, Fermi):
+            raise ValueError("This needs a lead with beta and mu, but one has occupation=")
+        return self.filling.mu + self.shift
+
+    def difference(self, other: "Reservoir") -> str | None:
+        """The name of a parameter in which the two differ."""
+        if not _same(self.band, other.band):
+            return "band"
+        if isinstance(self.filling, Fermi) and isinstance(other.filling, Fermi):
+            changed = (n for n in ("beta", "mu") if vars(self.filling)[n] != vars(other.filling)[n])
+            return next(changed, None)
+        return None if _same(self.filling, other.filling) else "occupation"
+
+
+def _same(first: Any, second: Any) -> bool:
+    sampled = SampledBand, SampledFilling
+    if isinstance(first, sampled) and isinstance(second, sampled):
+        a, b = first.curve, second.curve
+        return _close(a.edges, b.edges) and _close(first.curve(a.edges), second.curve(a.edges))
+    if isinstance(first, BandShape) and (ours := first.levels()) is not None:
+        theirs = second.levels()
+        return theirs is not None and all(map(_close, ours, theirs))
+    return bool(first == second)
+
+
+def _close(a: Array, b: Array) -> bool:
+    return a.shape == b.shape and bool(abs(a - b).max() <= 1e-9 * abs(a).max())
+
+
+class Lead:
+    """A band of free fermions, filled at inverse temperature `beta` up to `mu`.
+
+    Parameters
+    ----------
+    band
+        A band, or a dict from flavour to band. Each flavour couples to a copy of its own.
+    beta, mu
+        `beta` may be 0 or `np.inf`. `mu` fills the band and does not move it.
+    occupation
+        Any filling f(omega), in place of `beta` and `mu`.
+    flavours
+        The flavours that the lead serves; by default all.
+    coupling, shift
+        Every t_k is multiplied by `coupling`, and every level moves by `shift` and keeps its
+        filling. Each is a number, a function of t, or one value per step.
+    """
+
+    def __init__(
+        self,
+        band: BandShape | Mapping[str, BandShape],
+        *,
+        beta: float | None = None,
+        mu: float | None = None,
+        occupation: Callable[..., Any] | None = None,
+        flavours: Sequence[str] | None = None,
+        coupling: DriveLike = 1.0,
+        shift: DriveLike = 0.0,
+    ) -> None:
+        self.flavours = None if flavours is None else checks.flavour_names(flavours)
+        self.band = dict(band) if isinstance(band, Mapping) else band
+        if isinstance(self.band, dict):
+            if any(isinstance(key, tuple) for key in self.band):
+                raise ValueError(f"band has a pair of flavours as a key, but {MIXING_BATH}")
+            self.flavours = self.flavours or checks.flavour_names(self.band)
+            if missing := [name for name in self.flavours if name not in self.band]:
+                raise ValueError(f"flavours lists {missing}, for which band has no entry")
+        bands = list(self.band.values()) if isinstance(self.band, dict) else [self.band]
+        for each in bands:
+            if np.ndim(each) == 2:
+                raise ValueError(f"band is a matrix, but {MIXING_BATH}")
+            if not isinstance(each, BandShape):
+                raise TypeError(
+                    f"band must be a band such as FlatBand(...), got {each!r}; wrap a function "
+                    "as Band(function, support=(low, high))"
+                )
+        self._filling = _filling(beta, mu, occupation, bands)
+        self._coupling, self._shift = Drive("coupling", coupling, complex), Drive("shift", shift)
+
+    @property
+    def beta(self) -> float | None:
+        return getattr(self._filling, "beta", None)
+
+    @property
+    def mu(self) -> float | None:
+        return getattr(self._filling, "mu", None)
+
+    def __repr__(self) -> str:
+        parts = [repr(self.band)]
+        parts.append("occupation=..." if self.mu is None else f"beta={self.beta:g}, mu={self.mu:g}")
+        if self.flavours and not isinstance(self.band, dict):
+            parts.append(f"flavours={list(self.flavours)}")
+        if not (self._coupling.equals(1) and self._shift.equals(0)):
+            parts.append(f"coupling={self._coupling}, shift={self._shift}")
+        return f"Lead({', '.join(parts)})"
+
+
+def _filling(
+    beta: float | None, mu: float | None, occupation: Any, bands: list[BandShape]
+) -> Filling:
+    if occupation is not None:
+        if beta is not None or mu is not None:
+            raise ValueError("Give either occupation, or beta and mu, not both")
+        return SampledFilling.of(occupation, bands)
+    if beta is None:
+        raise TypeError("A Lead needs beta= (np.inf for zero temperature) or occupation=")
+    beta = checks.non_negative("beta", beta, infinite=True)
+    return Fermi(beta, 0.0 if mu is None else checks.real("mu", mu))
+
+
+def reservoir_of(lead: Lead, flavour: str | None) -> Reservoir | None:
+    """What `lead` offers to `flavour`; None if it does not serve it."""
+    if flavour is not None and lead.flavours is not None and flavour not in lead.flavours:
+        return None
+    band = lead.band
+    if isinstance(band, dict):
+        if flavour is None:
+            raise ValueError(
+                f"This lead has a band for each flavour: pass flavour=, one of {list(band)}"
+            )
+        band = band[flavour]
+    # Driving is relative to the constant coupling, which therefore must not vanish.
+    coupling = complex(lead._coupling.value) if lead._coupling.is_constant else 0.0
+    shift = float(lead._shift.value) if lead._shift.is_constant else 0.0
+    return Reservoir(band, lead._filling, coupling or 1.0, shift)
+
+
+def is_switched_off(lead: Lead) -> bool:
+    return lead._coupling.equals(0)
+
+
+def is_stationary(lead: Lead) -> bool:
+    return lead._coupling.is_constant and lead._shift.is_constant
+
+
+@dataclass(frozen=True, eq=False)
+class Driving:
+    """Coupling and shift relative to the reservoirs' own, as (step, lead) and (time, lead)."""
+
+    coupling: Array
+    shift: Array
+    coupling_at_times: Array
+    shift_at_times: Array
+
+    def first(self, steps: int) -> "Driving":
+        at_times = self.coupling_at_times[: steps + 1], self.shift_at_times[: steps + 1]
+        return Driving(self.coupling[:steps], self.shift[:steps], *at_times)
+
+    @property
+    def strength(self) -> float:
+        """The largest factor on any gamma."""
+        return float(abs(self.coupling).max() ** 2)
+
+    @classmethod
+    def of(
+        cls,
+        leads: Sequence[Lead | Reservoir | None],
+        reservoirs: Sequence[Reservoir | None],
+        grid: Grid,
+    ) -> "Driving | None":
+        """None if every lead stays as its reservoir is."""
+        couplings, shifts = zip(*map(_drives, leads))
+        base = [(r.coupling, r.shift) if r else (1.0, 0.0) for r in reservoirs]
+        if all(
+            reservoir is None or (coupling.equals(g) and shift.equals(v))
+            for coupling, shift, reservoir, (g, v) in zip(couplings, shifts, reservoirs, base)
+        ):
+            return None
+        base_couplings, base_shifts = (np.array(column) for column in zip(*base))
+        return cls(
+            np.transpose([drive.on_steps(grid) for drive in couplings]) / base_couplings,
+            np.transpose([drive.on_steps(grid) for drive in shifts]) - base_shifts,
+            np.transpose([drive.on_times(grid) for drive in couplings]) / base_couplings,
+            np.transpose([drive.on_times(grid) for drive in shifts]) - base_shifts,
+        )
+
+
+def _drives(lead: Lead | Reservoir | None) -> tuple[Drive, Drive]:
+    if isinstance(lead, Lead):
+        return lead._coupling, lead._shift
+    coupling, shift = (lead.coupling, lead.shift) if lead else (1.0, 0.0)
+    return Drive("coupling", coupling, complex), Drive("shift", shift)
