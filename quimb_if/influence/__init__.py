@@ -1,0 +1,1 @@
+"""Influence functionals: their blocks, their gauge and their two builders."""

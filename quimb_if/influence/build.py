@@ -1,0 +1,113 @@
+"""Building the influence functional of one lead, or of several merged."""
+
+from collections.abc import Sequence
+
+from ..common import checks
+from ..common.grid import Grid
+from ..leads.lead import Driving, Lead, Reservoir, reservoir_of
+from .fishman_white.build import fishman_white_track
+from .fishman_white.gaussian import GaussianInfluence
+from .functional import InfluenceFunctional, from_track
+from .modes.build import ModeBuilder
+from .modes.track import ModeTrack
+from .options import KERNELS, BuildOptions
+from .track import Track
+
+
+def build_track(
+    leads: Sequence[Lead],
+    reservoirs: tuple[Reservoir | None, ...],
+    grid: Grid,
+    options: BuildOptions,
+    builder: ModeBuilder,
+) -> Track:
+    driving = Driving.of(leads, reservoirs, grid)
+    if options.method == "fishman-white":
+        return fishman_white_track(reservoirs, grid, driving, options)
+    strength = 1.0 if driving is None else driving.strength
+    generator = builder.generator(
+        reservoirs, grid.t_max, options, separate=driving is not None, strength=strength
+    )
+    return ModeTrack(generator, grid, driving)
+
+
+def influence_functional(
+    lead: Lead | Sequence[Lead],
+    dt: float,
+    steps: int,
+    *,
+    max_bond: int | None = None,
+    cutoff: float | None = None,
+    method: str = "modes",
+    flavour: str | None = None,
+    horizon: float | None = None,
+    epsilon: float | None = None,
+    kernel: str | None = None,
+    boost: float | None = None,
+    progbar: bool = False,
+) -> InfluenceFunctional:
+    """The influence functional of a lead, or the merged one of a list of leads.
+
+    Parameters
+    ----------
+    dt, steps
+        The time grid. `dt` must resolve the energies of the impurity, not those of the band.
+    max_bond, cutoff
+        The most states in the bond, and the least relative weight of one. Without `max_bond`,
+        `cutoff` alone decides, and defaults to 1e-4 ("modes") or 1e-5 ("fishman-white").
+    method
+        "modes" (fast, one shared site tensor) or "fishman-white" (the paper's).
+    flavour
+        Whose bath to build, where the bands or the leads differ by flavour.
+    horizon
+        For "modes": the time over which the lead's memory is fitted. By default the length of
+        the run, and at most 20 / Gamma.
+    epsilon, kernel, boost
+        For "fishman-white": the circuit's threshold (1e-12; 0 is exact); "floquet" (exact) or
+        "continuum" (order dt^2); and the weight of an exchange in the truncation (1 is the
+        paper's).
+    """
+    options = BuildOptions(method, max_bond, cutoff, horizon, epsilon, kernel, boost, progbar)
+    grid, builder = Grid.uniform(dt, steps), ModeBuilder()
+    leads, reservoirs = _baths(lead, flavour)
+    track = build_track(leads, reservoirs, grid, options, builder)
+    builder.warn()
+    description = ", ".join([*map(repr, leads), f"method={method!r}", *options.given])
+    return from_track(track, float(dt), method, _served(leads, flavour), description)
+
+
+def gaussian_influence(
+    lead: Lead | Sequence[Lead],
+    dt: float,
+    steps: int,
+    *,
+    kernel: str = "floquet",
+    flavour: str | None = None,
+) -> GaussianInfluence:
+    """The uncompressed influence functional, with its `kernel`, `correlations` and `circuit`."""
+    checks.choice("kernel", kernel, KERNELS)
+    grid = Grid.uniform(dt, steps)
+    leads, reservoirs = _baths(lead, flavour)
+    return GaussianInfluence(reservoirs, grid, Driving.of(leads, reservoirs, grid), kernel)
+
+
+def _baths(
+    lead: Lead | Sequence[Lead], flavour: str | None
+) -> tuple[list[Lead], tuple[Reservoir | None, ...]]:
+    leads = list(lead) if isinstance(lead, list | tuple) else [lead]
+    if not leads or not all(isinstance(each, Lead) for each in leads):
+        raise TypeError(f"lead must be a Lead(band, beta=...) or a list of them, got {lead!r}")
+    reservoirs = tuple(reservoir_of(each, flavour) for each in leads)
+    if flavour is None and len({frozenset(each.flavours or ()) for each in leads}) > 1:
+        raise ValueError("These leads serve different flavours: pass flavour= to merge them")
+    if not any(reservoirs):
+        raise ValueError(f"flavour={flavour!r} is not served by {lead!r}")
+    return leads, reservoirs
+
+
+def _served(leads: list[Lead], flavour: str | None) -> tuple[str, ...] | None:
+    """The flavours for which these leads are the same bath as for `flavour`."""
+    alike = len({frozenset(each.flavours or ()) for each in leads}) == 1
+    if alike and not any(isinstance(each.band, dict) for each in leads):
+        return leads[0].flavours
+    return (str(flavour),)

@@ -1,0 +1,1 @@
+"""The builder of the paper: a Gaussian state, compressed through a circuit."""

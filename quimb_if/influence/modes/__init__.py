@@ -1,0 +1,1 @@
+"""The fast builder: one site tensor from a few damped modes."""

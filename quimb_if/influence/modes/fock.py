@@ -1,0 +1,87 @@
+"""The bond: the heaviest Fock states of the modes. Mode 2k is b_k, and 2k + 1 its partner."""
+
+import heapq
+from collections import Counter
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...common.checks import Array
+from ..sites import Bond
+
+State = tuple[int, ...]  # the filled modes, rising
+
+
+def charge(state: State) -> int:
+    return sum(1 - 2 * (mode % 2) for mode in state)
+
+
+def heaviest_states(weights: Array, max_bond: int, cutoff: float) -> list[State]:
+    """Up to `max_bond` states whose product of `weights` exceeds `cutoff`. Ties stay together."""
+    costs = np.repeat(-np.log(weights), 2).tolist()
+    limit = -np.log(cutoff) if cutoff else np.inf
+    found: list[tuple[float, State]] = [(0.0, ())]
+    queue: list[tuple[float, State]] = [(costs[0], (0,))] if costs else []
+    while queue and len(found) <= max_bond and queue[0][0] < limit:
+        found.append(heapq.heappop(queue))
+        cost, state = found[-1]
+        if (following := state[-1] + 1) < len(costs):
+            heapq.heappush(queue, (cost + costs[following], (*state, following)))
+            moved = cost - costs[following - 1] + costs[following]
+            heapq.heappush(queue, (moved, (*state[:-1], following)))
+    if len(found) > max_bond:
+        found = [entry for entry in found if entry[0] < found[-1][0] - 1e-9]
+    return sorted((state for _, state in found), key=charge)
+
+
+class FockBasis:
+    """States in rising order of charge, with the vacuum first among the neutral ones."""
+
+    def __init__(self, states: list[State]) -> None:
+        self.states = states
+        self.bond = Bond.of(Counter(map(charge, states)))
+        self.mode_pairs = max(max(state, default=-1) for state in states) // 2 + 1
+
+    @property
+    def table(self) -> Array:
+        """One row of filled modes per state, padded with -1."""
+        width = max(map(len, self.states))
+        return np.array([state + (-1,) * (width - len(state)) for state in self.states], np.int16)
+
+    @classmethod
+    def from_table(cls, table: Array) -> "FockBasis":
+        return cls([tuple(mode for mode in row if mode >= 0) for row in table.tolist()])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FockBasis.from_table, (self.table,)
+
+    @cached_property
+    def _index(self) -> dict[State, int]:
+        return {state: i for i, state in enumerate(self.states)}
+
+    @cached_property
+    def removals(self) -> tuple[Array, Array, Array, Array]:
+        """The entries of all annihilators, as arrays of mode, row, column and sign."""
+        entries = [
+            (mode, self._index[state[:k] + state[k + 1 :]], column, (-1) ** k)
+            for column, state in enumerate(self.states)
+            for k, mode in enumerate(state)
+        ]
+        mode, row, column, sign = np.array(entries, int).reshape(-1, 4).T
+        return mode, row, column, sign
+
+    @cached_property
+    def single_modes(self) -> Array:
+        """Where b_k^+ |vacuum> lies among the states of charge 1."""
+        start = self.bond.span(1).start
+        return np.array([self._index[(2 * k,)] - start for k in range(self.mode_pairs)], int)
+
+    @cached_property
+    def partners(self) -> tuple[Array, Array]:
+        """Each state with modes and partners swapped, and the sign of Hermitian conjugation."""
+        swapped = [tuple(sorted(mode ^ 1 for mode in state)) for state in self.states]
+        full_pairs = np.array([len(s) - len({mode // 2 for mode in s}) for s in self.states])
+        filled = np.array([len(state) for state in self.states])
+        signs = (-1) ** (full_pairs + filled * (filled - 1) // 2)
+        return np.array([self._index[state] for state in swapped]), signs

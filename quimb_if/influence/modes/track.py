@@ -1,0 +1,143 @@
+"""The sites that a generator gives on a grid, stationary or driven."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ...common.checks import Array
+from ...common.grid import Grid
+from ...leads.lead import Driving
+from ..sites import Bond, Site
+from ..track import Track
+from .generator import Generator, tunnelling_factors
+
+_REAL_PRODUCT_SIZE = 400  # from here on, a real product saves more than its change of basis costs
+
+
+class ModeSite(Site):
+    """exp(dt L). Each block is computed when it is first needed."""
+
+    def __init__(
+        self, generator: Generator, dt: float, factors: Array | None = None, keep: bool = True
+    ) -> None:
+        self.generator, self.dt, self.factors, self.keep = generator, dt, factors, keep
+        self.left = self.right = generator.bond
+        self._blocks: dict[int, Array] = {}
+        self._real: Array | None = None
+        self._is_hermitian = factors is None or np.allclose(
+            factors, factors[:, ::-1].conj(), rtol=1e-14, atol=0
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ModeSite, (self.generator, self.dt, self.factors, self.keep)
+
+    def block(self, sector: int) -> Array:
+        if not self.keep:
+            return _recent_block(self, sector)
+        if sector not in self._blocks:
+            self._blocks[sector] = self.exponential(sector)
+        return self._blocks[sector]
+
+    def apply(self, sector: int, columns: Array) -> Array:
+        if sector or len(columns) < _REAL_PRODUCT_SIZE or not (self._is_hermitian and self.keep):
+            return self.block(sector) @ columns
+        basis = self.generator.real_basis
+        rotated = np.ascontiguousarray(basis.conj().T @ columns)
+        return basis @ (self._real_exponential() @ rotated.view(float)).view(complex)
+
+    def exponential(self, sector: int) -> Array:
+        if sector == 0 and self._is_hermitian:
+            basis = self.generator.real_basis
+            return basis @ (basis.conj() @ self._real_exponential().T).T
+        if not self.left.sector_size(sector):
+            return np.zeros((0, 0), complex)
+        return scipy.linalg.expm(self.dt * self.generator.matrix(sector, self.factors).toarray())
+
+    def _real_exponential(self) -> Array:
+        if self._real is not None:
+            return self._real
+        basis = self.generator.real_basis
+        rotated = basis.conj().T @ self.generator.matrix(0, self.factors) @ basis
+        exponential = scipy.linalg.expm(self.dt * rotated.real.toarray())
+        self._real = exponential if self.keep else None
+        return exponential
+
+
+@lru_cache(maxsize=2)
+def _recent_block(site: ModeSite, sector: int) -> Array:
+    """The flavours of one step share a driven block; no later step needs it."""
+    return site.exponential(sector)
+
+
+class ModeTrack(Track):
+    """`phases` is each lead's integral of the shift so far; `counting` its counting field."""
+
+    def __init__(
+        self,
+        generator: Generator,
+        grid: Grid,
+        driving: Driving | None = None,
+        phases: Array | None = None,
+        counting: Array | None = None,
+    ) -> None:
+        self.generator, self.grid, self.driving, self.counting = generator, grid, driving, counting
+        self.steps, self.leads, self.start = grid.steps, len(generator.reservoirs), generator.vacuum
+        self.discarded_weight = generator.discarded_weight
+        self.first_phases = np.zeros(self.leads) if phases is None else phases
+        self._phases = np.broadcast_to(self.first_phases, (self.steps + 1, self.leads))
+        if driving is not None:
+            gained = np.cumsum(driving.shift * grid.widths[:, None], axis=0)
+            self._phases = self._phases + np.vstack([np.zeros(self.leads), gained])
+        self._latest: tuple[tuple[float, bytes], ModeSite] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parts = self.generator, self.grid, self.driving, self.first_phases, self.counting
+        return ModeTrack, parts
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether one site serves every step."""
+        return self.driving is None and self.grid.is_uniform
+
+    @property
+    def widest_bond(self) -> Bond:
+        return self.generator.bond
+
+    def phases(self, step: int) -> Array:
+        return np.array(self._phases[step])
+
+    def _key(self, step: int) -> tuple[float, bytes]:
+        amplitudes = np.exp(-0.5j * (self._phases[step] + self._phases[step + 1]))
+        if self.driving is not None:
+            amplitudes *= self.driving.coupling[step]
+        return float(self.grid.widths[step]), amplitudes.tobytes()
+
+    def site(self, step: int) -> Site:
+        if self._latest is not None and self.is_uniform:
+            return self._latest[1]
+        key = self._key(step)
+        if self._latest is None or self._latest[0] != key:
+            counting = 0.0 if self.counting is None else self.counting
+            factors = tunnelling_factors(np.frombuffer(key[1], complex), counting)
+            repeats = self.is_uniform or (step + 1 < self.steps and self._key(step + 1) == key)
+            self._latest = key, ModeSite(self.generator, key[0], factors, keep=repeats)
+        return self._latest[1]
+
+    def bond(self, step: int) -> Bond:
+        return self.generator.bond
+
+    def closing(self, step: int) -> Array:
+        return self.generator.vacuum
+
+    def probes(self, step: int) -> Array:
+        probes = self.generator.probes
+        if self.driving is None and not self.first_phases.any():
+            return probes
+        amplitudes = np.exp(-1j * self._phases[step])
+        if self.driving is not None:
+            amplitudes *= self.driving.coupling_at_times[step]
+            shifted = probes[1] + self.driving.shift_at_times[step][:, None] * probes[0]
+            probes = np.array([probes[0], shifted])
+        return probes * amplitudes[:, None]

@@ -1,0 +1,28 @@
+"""The tags and index names that join an influence functional to the gates. They are public."""
+
+IF_TAG = "IF"
+
+
+def step_tag(step: int) -> str:
+    return f"STEP{step}"
+
+
+def flavour_tag(flavour: str) -> str:
+    return f"FLAVOUR_{flavour}"
+
+
+def lead_tag(lead: int) -> str:
+    return f"LEAD{lead}"
+
+
+def bath_tags(flavour: str, lead: int, step: int) -> tuple[str, ...]:
+    return step_tag(step), flavour_tag(flavour), lead_tag(lead)
+
+
+def physical_index(flavour: str, lead: int, step: int) -> str:
+    return f"if_{flavour}_{lead}_{step}"
+
+
+def bond_index(flavour: str, lead: int, step: int) -> str:
+    """The bond that enters `step`."""
+    return f"bond_{flavour}_{lead}_{step}"

@@ -1,0 +1,50 @@
+"""The checked options of the two builders."""
+
+from dataclasses import dataclass
+
+from ..common import checks
+
+METHODS = ("modes", "fishman-white")
+KERNELS = ("floquet", "continuum")
+
+
+@dataclass(frozen=True)
+class BuildOptions:
+    method: str = "modes"
+    max_bond: int | None = None
+    cutoff: float | None = None
+    horizon: float | None = None
+    epsilon: float | None = None
+    kernel: str | None = None
+    boost: float | None = None
+    progbar: bool = False
+    # Error control and the cure for growth vary the two free choices of the modes builder.
+    horizon_factor: float = 1.0
+    tau_factor: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.choice("method", self.method, METHODS)
+        rules = {
+            "max_bond": (checks.count, None),
+            "cutoff": (checks.fraction, None),
+            "horizon": (checks.positive, "modes"),
+            "epsilon": (checks.fraction, "fishman-white"),
+            "boost": (checks.positive, "fishman-white"),
+            "kernel": (lambda name, value: checks.choice(name, value, KERNELS), "fishman-white"),
+        }
+        for name, (rule, method) in rules.items():
+            if (value := getattr(self, name)) is not None:
+                rule(name, value)  # type: ignore[operator]
+                if method not in (None, self.method):
+                    raise ValueError(f"{name} belongs to method={method!r}: leave it out")
+
+    @property
+    def given(self) -> list[str]:
+        """`name=value` for each option that the user set."""
+        names = "max_bond", "cutoff", "horizon", "epsilon", "kernel", "boost"
+        return [f"{n}={getattr(self, n)!r}" for n in names if getattr(self, n) is not None]
+
+    def cutoff_or(self, alone: float, beside_max_bond: float) -> float:
+        if self.cutoff is not None:
+            return self.cutoff
+        return alone if self.max_bond is None else beside_max_bond
