@@ -1,0 +1,1 @@
+"""Time slices, fermionic signs, whole networks, sweeps and drawing."""
