@@ -1,0 +1,1 @@
+"""Evolution, correlators, steady states, error control, scans and results."""

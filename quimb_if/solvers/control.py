@@ -1,0 +1,238 @@
+"""Error control: refining the step, the bond and the state until an answer has settled.
+
+Errors do not fall monotonically with the bond and have false plateaus, so nothing is
+extrapolated in it. The estimate is the largest change under: half the bond, another tau,
+another horizon, a looser state; plus the error left by Richardson's extrapolation in the step.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from ..common import checks
+from ..common.checks import Array
+from ..common.grid import Grid
+from ..influence.options import BuildOptions
+from ..network.problem import Problem
+from ..network.sweep import SweepOptions, default_state_cutoff
+
+DEFAULT_TOL = 1e-3
+_MOST_HALVINGS = 7
+_PHASE_PER_STEP = 0.4  # where the extrapolation in the step starts
+_PHASE_PER_PLAIN_STEP = 0.1
+
+Payload = TypeVar("Payload")
+
+
+@dataclass(frozen=True, eq=False)
+class Sample(Generic[Payload]):
+    """One run: the numbers that `tol` bounds, and whatever else came with them."""
+
+    values: Array
+    payload: Payload
+    complete: bool  # a larger max_bond would give the same bond
+    compressed: bool  # the state between slices was truncated
+
+
+@dataclass(frozen=True, eq=False)
+class Settled(Generic[Payload]):
+    fine: Payload
+    coarse: Payload  # at twice the step; the same if there is no step
+    error: float
+
+
+# Takes the two sets of options, and how often the step is halved.
+Solver = Callable[[BuildOptions, SweepOptions, int], Sample[Payload]]
+
+
+def extrapolated(fine: Array, coarse: Array) -> Array:
+    return (4 * fine - coarse) / 3
+
+
+def distance(first: Array, second: Array) -> float:
+    return float(np.nanmax(abs(first - second), initial=0.0))
+
+
+def tolerance(problem: Problem, tol: float | None, dt: float | None) -> float | None:
+    """The tolerance that applies, or None for a plain run."""
+    if tol is not None:
+        if problem.functionals:
+            raise ValueError(
+                "tol picks dt and max_bond, which an influence functional has already fixed: "
+                "pass the Lead objects"
+            )
+        return checks.positive("tol", tol)
+    options = problem.options
+    fixed = problem.functionals or options.max_bond is not None or options.cutoff is not None
+    return None if fixed or (problem.is_continuation and dt is not None) else DEFAULT_TOL
+
+
+def choose_grid(
+    problem: Problem, t_max: float | None, dt: float | None, times: Array, controlled: bool
+) -> Grid:
+    """The grid that the user fixed, or else one that resolves the model and holds `times`."""
+    if t_max is None and times.any() and (not problem.functionals):
+        t_max = float(times.max())
+    if problem.functionals or dt is not None or t_max is None:
+        return problem.grid(t_max, dt)
+    t_max = checks.positive("t_max", t_max)
+    # A prime number of steps, so that values given per step are refused and not misread.
+    rate = problem.fastest_rate(Grid.uniform(t_max / 257, 257))
+    steps = t_max * rate / (_PHASE_PER_STEP if controlled else _PHASE_PER_PLAIN_STEP)
+    steps = 10 * np.ceil(max(steps, 20 if times.size else 50) / 10)
+    return grid_through(problem, np.r_[times[times <= t_max], t_max], t_max / steps)
+
+
+def grid_through(problem: Problem, times: Array, widest: float) -> Grid:
+    grid = Grid.through(times, widest)
+    if not grid.is_uniform and problem.options.method != "modes":
+        raise ValueError(
+            f"method={problem.options.method!r} needs equal steps: give a dt that divides all times"
+        )
+    return grid
+
+
+def converge(
+    problem: Problem,
+    solver: Solver[Payload],
+    sweep: SweepOptions,
+    tol: float,
+    grid: Grid | None,
+) -> Settled[Payload]:
+    """`grid` is None for a solver without a step. Warns if `tol` is out of reach."""
+    options, notes = problem.options, {}
+
+    @cache
+    def solve(*settings: Any) -> Sample[Payload]:
+        with checks.held_warnings() as notes[settings]:  # only the final run's concern the user
+            return solver(*settings)
+
+    inherited = problem.initial._checkpoint_error if problem.is_continuation else None
+    keeps_bond = (
+        grid and inherited is not None and inherited <= tol and not problem.needs_new_bond(grid)
+    )
+    bonds: list[Any] = [None] if keeps_bond else _bonds(problem)
+    tightens = not sweep.truncates
+    if tightens and len(problem.flavours) > 2:
+        sweep = replace(sweep, state_cutoff=min(tol / 10, 10 * default_state_cutoff(4)))
+
+    level, step_error = 0, 0.0
+    if grid is not None:
+        cheap = replace(options, max_bond=bonds[0])
+        level = _first_level(problem, grid)
+        level, step_error = _settle_step(lambda k: solve(cheap, sweep, k).values, level, tol / 3)
+
+    if keeps_bond:
+        options, bond_error, limit = replace(options, max_bond=None), inherited or 0.0, ""
+    else:
+        ladder = _Ladder(lambda o, s: solve(o, s, level), options, sweep, tightens)
+        limit = ladder.climb(bonds, max(tol - step_error, tol / 2), len(problem.flavours))
+        options, sweep, bond_error = ladder.options, ladder.sweep, ladder.error
+        if problem.is_continuation:
+            bond_error += max((inherited or 0.0) - (problem.initial.error or 0.0), 0.0)
+
+    error = bond_error + step_error
+    if error > tol:
+        limit = (
+            "the step did not settle; is a drive discontinuous?" if step_error > tol / 2 else limit
+        )
+        checks.warn(
+            f"tol={tol:g} was not reached: the estimated error is {error:.2g} "
+            f"({limit or 'the start is no better'})"
+        )
+    final = options, sweep, level + (grid is not None)
+    settled = Settled(solve(*final).payload, solve(options, sweep, level).payload, error)
+    for note in dict.fromkeys(notes[final]):
+        checks.warn(note)
+    return settled
+
+
+def _bonds(problem: Problem) -> list[int]:
+    """At least three bonds, each twice the last, where the cap leaves room for them."""
+    light = problem.options.method == "modes" and len(problem.flavours) <= 2
+    light = light and (problem.merge or len(problem.entries) < 2)
+    first, cap = (32, 2048) if light else (16, 256)
+    cap = problem.options.max_bond or cap
+    bonds = [cap]
+    while bonds[0] > 1 and (bonds[0] // 2 >= first or len(bonds) < 3):
+        bonds.insert(0, bonds[0] // 2)
+    return bonds
+
+
+def _first_level(problem: Problem, grid: Grid) -> int:
+    phase = problem.fastest_rate(grid) * grid.widths.max()
+    alternates = not problem.merge and len(problem.entries) > 1  # only pairs of steps are alike
+    return max(int(alternates), int(np.ceil(np.log2(max(phase / _PHASE_PER_STEP, 1)) - 1e-9)))
+
+
+def _settle_step(values: Callable[[int], Array], first: int, target: float) -> tuple[int, float]:
+    """The level whose extrapolation with the next meets `target`, and its error."""
+    for level in range(first, first + _MOST_HALVINGS):
+        ours, better = (extrapolated(values(k + 1), values(k)) for k in (level, level + 1))
+        # Twice the change also covers an error that falls only linearly, as a jump's does.
+        if (error := 2 * distance(ours, better)) <= target:
+            break
+    return level, error
+
+
+class _Ladder:
+    """Raises the bond, and tightens the state, until the answer no longer moves."""
+
+    def __init__(
+        self,
+        solve: Callable[[BuildOptions, SweepOptions], Sample[Any]],
+        options: BuildOptions,
+        sweep: SweepOptions,
+        tightens: bool,
+    ) -> None:
+        self.solve, self.options, self.sweep, self.tightens = solve, options, sweep, tightens
+        self.error = np.inf
+
+    def climb(self, bonds: list[int], target: float, flavours: int) -> str:
+        """Returns what stopped it short of `target`, if anything did."""
+        previous = None
+        for rung, bond in enumerate(bonds):
+            options = replace(self.options, max_bond=bond)
+            try:
+                sample = self.solve(options, self.sweep)
+                error = distance(sample.values, previous.values) if previous else 1.0
+                error = 1e-12 if sample.complete else error
+                if sample.complete or bond == bonds[-1] or (rung >= 2 and error <= target):
+                    state_error = self._settle_state(options, target / 2, flavours)
+                    error = max(error, state_error, self._variation(options))
+                    if sample.complete or error <= target:
+                        self.options, self.error = options, error
+                        return "the state between slices is cut too much" if error > target else ""
+            except MemoryError:
+                if rung < 2:
+                    raise
+                return f"max_bond={bond} does not fit in memory"
+            except ArithmeticError:
+                if bond == bonds[-1] and previous is None:
+                    raise
+                continue
+            self.options, self.error, previous = options, error, sample
+        return f"at the largest bond allowed, {bonds[-1]}; raise max_bond"
+
+    def _variation(self, options: BuildOptions) -> float:
+        sample = self.solve(options, self.sweep)
+        if sample.complete or options.method != "modes":
+            return 0.0
+        variants = replace(options, tau_factor=1.6), replace(options, horizon_factor=0.6)
+        return max(distance(sample.values, self.solve(v, self.sweep).values) for v in variants)
+
+    def _settle_state(self, options: BuildOptions, target: float, flavours: int) -> float:
+        while (sample := self.solve(options, self.sweep)).compressed:
+            cutoff, bond = self.sweep.state_cutoff, self.sweep.max_state_bond
+            cutoff = default_state_cutoff(flavours) if cutoff is None else cutoff
+            looser = replace(
+                self.sweep, state_cutoff=3 * cutoff, max_state_bond=bond and max(1, 2 * bond // 3)
+            )
+            error = distance(sample.values, self.solve(options, looser).values)
+            if error <= target or not self.tightens or cutoff < 1e-10:
+                return error
+            self.sweep = replace(self.sweep, state_cutoff=cutoff / 3)
+        return 0.0
