@@ -52,13 +52,15 @@ def split(
     if truncation is None:
         factors = {label: qr(matrix) for label, matrix in matrices.items()}
         return {k: f[0] for k, f in factors.items()}, {k: f[1] for k, f in factors.items()}, 0.0
+    matrices = {label: matrix for label, matrix in matrices.items() if abs(matrix).max() > 1e-100}
     # The Gram matrix is several times faster, and resolves singular values down to 1e-8.
     double = all("64" not in str(matrix.dtype) for matrix in matrices.values())
     method = "svd:eig" if truncation.cutoff >= 1e-7 and double else "svd"
     svds = {k: array_split(m, method=method, absorb=None, cutoff=0.0) for k, m in matrices.items()}
     values = {label: to_numpy(svd[1]) for label, svd in svds.items()}
-    if not values or not (spectrum := np.concatenate(list(values.values()))).any():
+    if not values:
         return {}, {}, 0.0
+    spectrum = np.concatenate(list(values.values()))
     floor, isometries, rests = truncation.floor(spectrum), {}, {}
     for label, (u, s, vh) in svds.items():
         if (kept := np.flatnonzero(values[label] > floor)).size:  # "svd:eig" does not sort

@@ -1,7 +1,7 @@
 """Turning a filled band into levels, and integrating over it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.polynomial import legendre
 from scipy.special import spherical_jn
 
 from ..common.checks import Array
+from .fillings import Fermi
 from .lead import Reservoir
 from .piecewise import graded
 
@@ -112,21 +113,58 @@ def correlations(reservoir: Reservoir, times: Array) -> Array:
     for middle, half, nodes, weights in _panels(reservoir, ()):
         order = nodes.shape[1]
         degrees = np.arange(order)
-        moments = weights @ legendre.legvander(gauss_legendre(order)[0], order - 1)
-        moments = moments * (2 * degrees + 1) * (-1j) ** degrees
+        moments = _legendre_moments(weights) * (-1j) ** degrees
         for k, time in enumerate(times):
             slow = half * time < (0.2 if order == _SHORT_ORDER else 8.0)
-            phases = np.exp(-1j * time * nodes[slow])
-            total[:, k] += weights[:, slow].reshape(2, -1) @ phases.ravel()
+            angles, plain = time * nodes.ravel(), (weights * slow[:, None]).reshape(2, -1)
+            total[:, k] += plain @ np.cos(angles) - 1j * (plain @ np.sin(angles))
             bessel = spherical_jn(degrees, time * half[~slow, None])
             total[:, k] += (moments[:, ~slow] * bessel).sum(-1) @ np.exp(-1j * time * middle[~slow])
     return total * rotation
 
 
+def hybridisation(reservoir: Reservoir, z: Array) -> Array:
+    """Delta(z) = sum_k |t_k|^2 / (z - omega_k) for Im z >= 0, right down to the real axis."""
+    mesh = reservoir.band.mesh()
+    # A hair above the axis picks the retarded branch, and keeps z off the edges of panels.
+    z = z - reservoir.shift + 1e-13j * np.maximum(abs(z), np.median(abs(mesh)))
+    if (levels := reservoir.band.levels()) is not None:
+        return 1 / (z[:, None] - levels[0]) @ _by_filling(reservoir, *levels).sum(axis=0)
+    total = np.zeros(len(z), complex)
+    for middle, half, nodes, weights in _panels(reservoir, ()):
+        weights, order = weights.sum(axis=0), nodes.shape[1]
+        moments = _legendre_moments(weights)
+        for chunk in np.array_split(np.arange(len(z)), 1 + len(z) * nodes.size // 500_000):
+            x = (z[chunk, None] - middle) / half
+            terms = (weights / (z[chunk, None, None] - nodes)).sum(axis=-1)
+            # Near a panel Gauss's rule fails, and Legendre's functions of the second kind are exact.
+            near = np.nonzero(abs(x) < (4 if order == _SHORT_ORDER else 1.4))
+            x, panel = x[near], near[1]
+            second_kind = [(np.log(x + 1) - np.log(x - 1)) / 2]
+            second_kind.append(x * second_kind[0] - 1)
+            for n in range(1, order - 1):
+                second_kind.append(
+                    ((2 * n + 1) * x * second_kind[n] - n * second_kind[n - 1]) / (n + 1)
+                )
+            terms[near] = (moments[panel] * np.transpose(second_kind)).sum(axis=-1) / half[panel]
+            total[chunk] += terms.sum(axis=1)
+    return total
+
+
+def _legendre_moments(weights: Array) -> Array:
+    """The Legendre coefficients of the density on each panel, times the panel's length."""
+    order = weights.shape[-1]
+    return (
+        weights
+        @ legendre.legvander(gauss_legendre(order)[0], order - 1)
+        * (2 * np.arange(order) + 1)
+    )
+
+
 def whole_bath(reservoirs: Sequence[Reservoir], cuts: Array = ()) -> Measure:
     """All levels of all reservoirs, whatever their filling."""
-    parts = [part for reservoir in reservoirs for part in discretise(reservoir, cuts)]
-    return sum(parts[1:], parts[0])
+    parts = [discretise(replace(r, filling=Fermi(np.inf, -np.inf)), cuts)[0] for r in reservoirs]
+    return sum(parts[1:], parts[0]) if parts else Measure(np.zeros(0), np.zeros(0))
 
 
 def coupling_scale(reservoirs: Sequence[Reservoir]) -> float:
@@ -143,8 +181,10 @@ def coupling_scale(reservoirs: Sequence[Reservoir]) -> float:
     centres, width = np.unique(bath.energies[quantiles]), float(np.sqrt(cumulative[-1]))
     low, high = bath.energies[[0, -1]]
     for _ in range(200):
-        cuts = np.concatenate([graded(x, 4 * width, low, high)[::2] for x in centres])
-        bath = whole_bath(reservoirs, cuts)
+        near = np.searchsorted(bath.energies, np.add.outer([-width, width], centres))
+        if np.diff(near, axis=0).min() < GAUSS_ORDER:
+            cuts = [graded(x, width / 2, low, high)[::2] for x in centres]
+            bath = whole_bath(reservoirs, np.concatenate(cuts))
         for _ in range(3):
             offsets = (bath.energies - centres[:, None]) / width
             previous, width = width, float(((1 / (1 + offsets**2)) @ bath.weights).max() / width)

@@ -17,9 +17,9 @@ _BOUND_WEIGHT = 0.05
 def _continuum(reservoirs: Sequence[Reservoir]) -> tuple[Measure, list[tuple[float, float]]]:
     """The levels where gamma is appreciable, and the intervals where it is not."""
     continuous = [r for r in reservoirs if r.band.levels() is None]
-    if not continuous or not (bath := whole_bath(continuous)).weights.size:
+    cuts = [np.linspace(*r.band.mesh()[[0, -1]], 33) + r.shift for r in continuous]
+    if not continuous or not (bath := whole_bath(continuous, np.concatenate(cuts))).weights.size:
         return Measure(np.zeros(0), np.zeros(0)), []
-    bath = whole_bath(continuous, np.linspace(bath.energies[0], bath.energies[-1], 33))
     inside = np.unique(bath.energies)
     between = sum(r.gamma((inside[:-1] + inside[1:]) / 2) for r in continuous)
     density: Array = sum(r.gamma(bath.energies) for r in continuous)

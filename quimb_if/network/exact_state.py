@@ -70,7 +70,7 @@ class ExactState:
                 outputs, states, matrices = zip(*(r.parts[s] for s, r in zip(sectors, readouts)))
                 block = to_numpy(block[np.ix_(*states)])
                 for matrix in matrices:
-                    block = np.moveaxis(block, 0, -1)
+                    block = block.transpose(*range(1, block.ndim), 0)
                     block = block if matrix is None else block @ matrix.T
                 result[np.ix_(*outputs)] += block
         return result
@@ -184,8 +184,10 @@ def _expression(active: Key, shapes: tuple[Key, ...], optimize: Any) -> Any:
 def _apply_to_first_axis(step: BathStep, sector: int, block: Array) -> Array:
     """Advance the first axis, and move it to the end."""
     columns = block.reshape(block.shape[0], -1)
-    width = max(16, _CHUNK // block.shape[0]) if isinstance(block, np.ndarray) else columns.shape[1]
-    parts = [
-        step.apply(sector, columns[:, k : k + width]) for k in range(0, columns.shape[1], width)
-    ]
-    return join(parts, 1).T.reshape(*block.shape[1:], -1)
+    if not isinstance(block, np.ndarray):
+        return step.apply(sector, columns).T.reshape(*block.shape[1:], -1)
+    width = max(16, _CHUNK // len(block))
+    result = np.empty((columns.shape[1], step.right.sector_size(sector)), block.dtype)
+    for k in range(0, len(result), width):
+        result[k : k + width] = step.apply(sector, columns[:, k : k + width]).T
+    return result.reshape(*block.shape[1:], -1)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from autoray import do, to_numpy
 from ..common import checks
 from ..common.checks import Array
 from ..common.memory import fits, require_memory
+from ..impurity.model import energy_scale
 from ..influence.blocks import Truncation
 from ..influence.modes.generator import PROBED_WIRE
 from ..influence.modes.track import ModeTrack
@@ -37,6 +38,9 @@ class SweepOptions:
     optimize: Any = None
     backend: str | None = None
     dtype: Any = None
+    # The automatic cutoff, per radian that the impurity turns. A fixed one would cut off all that
+    # a short step adds, and freeze the dynamics as the step shrinks.
+    cutoff_per_radian: float | None = None
 
     def __post_init__(self) -> None:
         if self.max_state_bond is not None:
@@ -61,8 +65,8 @@ class SweepOptions:
         return lambda array: do("asarray", np.array(array, dtype, order="C"), like=backend)
 
 
-def default_state_cutoff(flavours: int) -> float:
-    return 1e-7 if flavours <= 2 else 1e-4
+def default_cutoff_per_radian(flavours: int) -> float:
+    return 1e-5 if flavours <= 2 else 2e-4
 
 
 def _truncation(timeline: Timeline, options: SweepOptions) -> Truncation | None:
@@ -86,9 +90,11 @@ def _truncation(timeline: Timeline, options: SweepOptions) -> Truncation | None:
     require_memory(
         entries, "The compressed state between slices", "Lower max_bond or max_state_bond"
     )
-    cutoff = options.state_cutoff
-    if cutoff is None:
-        cutoff = 1e-7 if options.max_state_bond else default_state_cutoff(flavours)
+    if (cutoff := options.state_cutoff) is None:
+        rate = options.cutoff_per_radian or default_cutoff_per_radian(
+            2 if options.truncates else flavours
+        )
+        cutoff = rate * min(1.0, energy_scale(timeline.hamiltonians) * timeline.grid.widths.max())
     return Truncation(options.max_state_bond, max(cutoff, 1e-14))
 
 
@@ -98,8 +104,7 @@ def first_state(timeline: Timeline, options: SweepOptions) -> State:
     if isinstance(start, Checkpoint):
         state = start.state
         if isinstance(state, ChainState):
-            kept = truncation if truncation and options.truncates else state.truncation
-            return replace(state, truncation=kept)
+            return replace(state, truncation=truncation) if truncation else state.exact()
         return ChainState.of(state, weights, truncation) if truncation else state
     fusions = [fuse(tuple(bath.track.bond(0) for bath in baths)) for baths in timeline.baths_on]
     vectors = [
@@ -122,9 +127,10 @@ class Sweep:
         self.owed = timeline.start.owed if isinstance(timeline.start, Checkpoint) else None
         self._gate: tuple[Any, Any, Gate] | None = None
         self._bath_step = lru_cache(2 * len(timeline.flavours) if self.is_uniform else 1)(BathStep)
+        self._weights: dict[int, tuple[Array | None, Array]] = {}
         self._readouts: dict[tuple[int, bool], Readout] = {}
 
-    @property
+    @cached_property
     def is_uniform(self) -> bool:
         """Whether each functional has the same site at every step."""
         tracks = [bath.track for bath in self.timeline.baths]
@@ -229,31 +235,38 @@ class Sweep:
         readouts = [self._readout(f, False) for f in range(len(self.timeline.flavours))]
         return self._settled(self.state.read(readouts).ravel())
 
-    def probed_currents(self) -> Array:
-        """(particle or energy, lead, flavour), not normalised; zero where there is no probe."""
-        flavours = len(self.timeline.flavours)
-        currents = np.zeros((2, self.timeline.leads, flavours))
-        values = signs.wire_values(flavours)
-        for f, baths in enumerate(self.timeline.baths_on):
-            if not (probed := [bath for bath in baths if isinstance(bath.track, ModeTrack)]):
-                continue
-            read = self.state.read([self._readout(g, g == f) for g in range(flavours)])
-            wires = read.reshape(4**f, -1, 4 ** (flavours - f)).swapaxes(0, 1)[1:]
-            wires = wires.reshape(len(wires), -1) * signs.crossing(
-                values, np.eye(flavours, dtype=int)[f]
-            )
-            wires = signs.to_wires(self._settled(wires))
-            traced = np.delete(WIRE_TRACE[values], f, axis=1).prod(axis=1) * (
-                values[:, f] == PROBED_WIRE
-            )
-            found = 2 * (wires @ traced).real
-            for bath in probed:
-                leads = bath.track.leads
-                currents[:, bath.first_lead : bath.first_lead + leads, f] = found[
-                    : 2 * leads
-                ].reshape(2, -1)
-                found = found[2 * leads :]
-        return currents
+    def observe(self) -> tuple[Array, Array]:
+        """rho, and the currents as (particle or energy, lead, flavour). Neither is normalised.
+
+        A current is zero where its functional has no probe.
+        """
+        flavours = range(len(self.timeline.flavours))
+        currents = np.zeros((2, self.timeline.leads, len(flavours)))
+        # One reading serves two flavours; for more, its size would multiply up.
+        for probed in [flavours] if len(flavours) <= 2 else [[f] for f in flavours]:
+            read = self.state.read([self._readout(f, f in probed) for f in flavours])
+            for f in probed:
+                wires = read[tuple(slice(None if g == f else 4) for g in flavours)]
+                wires = wires.reshape(4**f, -1, 4 ** (len(flavours) - f)).swapaxes(0, 1)
+                wires = wires.reshape(len(wires), -1)
+                found = 2 * (wires[1:] @ self._probe_weights(f)).real
+                for bath in self.timeline.baths_on[f]:
+                    if isinstance(bath.track, ModeTrack):
+                        mine, found = found[: 2 * bath.track.leads], found[2 * bath.track.leads :]
+                        currents[:, bath.lead_numbers, f] = mine.reshape(2, -1)
+        return self._settled(wires[0]), currents
+
+    def _probe_weights(self, flavour: int) -> Array:
+        """Turns the wires beside a probed bond into a current, through the half step owed."""
+        if flavour not in self._weights or self._weights[flavour][0] is not self.owed:
+            values = signs.wire_values(len(self.timeline.flavours))
+            others = np.delete(WIRE_TRACE[values], flavour, axis=1).prod(axis=1)
+            weights = signs.from_wires(others * (values[:, flavour] == PROBED_WIRE))
+            if self.owed is not None:
+                weights = self.owed.T @ weights @ self.owed.conj()
+            crossing = signs.crossing(values, np.eye(values.shape[1], dtype=int)[flavour])
+            self._weights[flavour] = self.owed, signs.to_wires(weights) * crossing
+        return self._weights[flavour][1]
 
     def transfers(self, flavour: int) -> list[float]:
         """Between `enter_step` and `leave_step`: how much each functional adds to the flavour."""

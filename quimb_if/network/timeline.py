@@ -58,6 +58,10 @@ class Bath:
     def track(self) -> Track:
         return self.source.track
 
+    @property
+    def lead_numbers(self) -> slice:
+        return slice(self.first_lead, self.first_lead + self.track.leads)
+
 
 @dataclass(frozen=True, eq=False)
 class Insertion:

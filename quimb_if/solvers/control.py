@@ -17,7 +17,7 @@ from ..common.checks import Array
 from ..common.grid import Grid
 from ..influence.options import BuildOptions
 from ..network.problem import Problem
-from ..network.sweep import SweepOptions, default_state_cutoff
+from ..network.sweep import SweepOptions, default_cutoff_per_radian
 
 DEFAULT_TOL = 1e-3
 _MOST_HALVINGS = 7
@@ -115,21 +115,23 @@ def converge(
         grid and inherited is not None and inherited <= tol and not problem.needs_new_bond(grid)
     )
     bonds: list[Any] = [None] if keeps_bond else _bonds(problem)
-    tightens = not sweep.truncates
-    if tightens and len(problem.flavours) > 2:
-        sweep = replace(sweep, state_cutoff=min(tol / 10, 10 * default_state_cutoff(4)))
+    flavours = len(problem.flavours)
+    if flavours > 2:
+        sweep = replace(sweep, cutoff_per_radian=min(tol / 5, 1e-3))
 
     level, step_error = 0, 0.0
     if grid is not None:
-        cheap = replace(options, max_bond=bonds[0])
+        # The step's error hardly depends on the bond, but a loose state would bury it in noise.
+        cheap = replace(options, max_bond=bonds[0] and min(bonds[0], 32 if flavours <= 2 else 8))
+        tight = replace(sweep, cutoff_per_radian=min(tol / 50, 1e-4)) if flavours > 2 else sweep
         level = _first_level(problem, grid)
-        level, step_error = _settle_step(lambda k: solve(cheap, sweep, k).values, level, tol / 3)
+        level, step_error = _settle_step(lambda k: solve(cheap, tight, k).values, level, tol / 3)
 
     if keeps_bond:
         options, bond_error, limit = replace(options, max_bond=None), inherited or 0.0, ""
     else:
-        ladder = _Ladder(lambda o, s: solve(o, s, level), options, sweep, tightens)
-        limit = ladder.climb(bonds, max(tol - step_error, tol / 2), len(problem.flavours))
+        ladder = _Ladder(lambda o, s: solve(o, s, level), options, sweep)
+        limit = ladder.climb(bonds, max(tol - step_error, tol / 2), flavours)
         options, sweep, bond_error = ladder.options, ladder.sweep, ladder.error
         if problem.is_continuation:
             bond_error += max((inherited or 0.0) - (problem.initial.error or 0.0), 0.0)
@@ -152,10 +154,9 @@ def converge(
 
 def _bonds(problem: Problem) -> list[int]:
     """At least three bonds, each twice the last, where the cap leaves room for them."""
-    light = problem.options.method == "modes" and len(problem.flavours) <= 2
-    light = light and (problem.merge or len(problem.entries) < 2)
-    first, cap = (32, 2048) if light else (16, 256)
-    cap = problem.options.max_bond or cap
+    options, apart = problem.options, not problem.merge and len(problem.entries) > 1
+    first, cap = (16, 256) if apart or options.method != "modes" else (32, 2048)
+    cap = options.max_bond or cap
     bonds = [cap]
     while bonds[0] > 1 and (bonds[0] // 2 >= first or len(bonds) < 3):
         bonds.insert(0, bonds[0] // 2)
@@ -186,9 +187,8 @@ class _Ladder:
         solve: Callable[[BuildOptions, SweepOptions], Sample[Any]],
         options: BuildOptions,
         sweep: SweepOptions,
-        tightens: bool,
     ) -> None:
-        self.solve, self.options, self.sweep, self.tightens = solve, options, sweep, tightens
+        self.solve, self.options, self.sweep = solve, options, sweep
         self.error = np.inf
 
     def climb(self, bonds: list[int], target: float, flavours: int) -> str:
@@ -225,14 +225,19 @@ class _Ladder:
         return max(distance(sample.values, self.solve(v, self.sweep).values) for v in variants)
 
     def _settle_state(self, options: BuildOptions, target: float, flavours: int) -> float:
-        while (sample := self.solve(options, self.sweep)).compressed:
-            cutoff, bond = self.sweep.state_cutoff, self.sweep.max_state_bond
-            cutoff = default_state_cutoff(flavours) if cutoff is None else cutoff
+        """The change under a looser state. It is tightened unless the user has fixed it."""
+        while (sample := self.solve(options, sweep := self.sweep)).compressed:
+            rate = sweep.cutoff_per_radian or default_cutoff_per_radian(
+                2 if sweep.truncates else flavours
+            )
             looser = replace(
-                self.sweep, state_cutoff=3 * cutoff, max_state_bond=bond and max(1, 2 * bond // 3)
+                sweep,
+                cutoff_per_radian=3 * rate,
+                state_cutoff=sweep.state_cutoff and min(3 * sweep.state_cutoff, 0.9),
+                max_state_bond=sweep.max_state_bond and max(1, 2 * sweep.max_state_bond // 3),
             )
             error = distance(sample.values, self.solve(options, looser).values)
-            if error <= target or not self.tightens or cutoff < 1e-10:
+            if error <= target or sweep.truncates or rate < 1e-9:
                 return error
-            self.sweep = replace(self.sweep, state_cutoff=cutoff / 3)
+            self.sweep = replace(sweep, cutoff_per_radian=rate / 3)
         return 0.0

@@ -175,7 +175,7 @@ def run_evolution(
 
         recording = cured(problem, options, run)
         problem.warn(recording.timeline)
-        result = _result(problem, recording, steps * 2**level, sweep)
+        result = _result(problem, recording, steps * 2**level)
         currents = result._currents[PARTICLE].sum(axis=-1) / unit
         values = np.r_[result.rho.ravel(), currents.ravel()] if tol else None
         return Sample(values, result, is_exhausted(recording.timeline), bool(recording.state_bond))
@@ -199,13 +199,13 @@ def run_evolution(
     )
 
 
-def _result(problem: Problem, recording: Recording, steps: Array, sweep: SweepOptions) -> Result:
+def _result(problem: Problem, recording: Recording, steps: Array) -> Result:
     timeline, history = recording.timeline, None
     if recording.end is not None:
         before = (
             problem.initial._history if problem.is_continuation else History(problem.initial, None)
         )
-        history = before.then(Segment.of(timeline, sweep))
+        history = before.then(Segment.of(timeline, recording.end))
     chosen = slice(None) if np.array_equal(steps, np.arange(timeline.grid.steps + 1)) else steps
     return Result(
         timeline.flavours,

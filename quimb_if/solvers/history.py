@@ -27,8 +27,8 @@ class Segment:
     state_cutoff: float | None
 
     @classmethod
-    def of(cls, timeline: Timeline, options: SweepOptions) -> "Segment":
-        steps = timeline.grid.steps
+    def of(cls, timeline: Timeline, end: Checkpoint) -> "Segment":
+        steps, cut = timeline.grid.steps, getattr(end.state, "truncation", None)
         drivings = [getattr(bath.track, "driving", None) for bath in timeline.baths]
         shortened = {id(driving): driving and driving.first(steps) for driving in drivings}
         return cls(
@@ -36,8 +36,8 @@ class Segment:
             timeline.hamiltonians,
             tuple(shortened[id(driving)] for driving in drivings),
             timeline.insertions,
-            options.max_state_bond,
-            options.state_cutoff,
+            cut and cut.max_bond,
+            cut and cut.cutoff,
         )
 
 

@@ -107,20 +107,20 @@ def record(timeline: Timeline, options: SweepOptions, progbar: bool = False) -> 
             sweep.leave_step()
             watch(sweep)
         sweep.insert(timeline.insertions.get(m, ()))
-        now = sweep.rho()
+        now, probed = sweep.observe()
         if not (trace := now.trace().real) > 1e-12:
             raise ValueError(
                 f"The trace vanishes at t={timeline.grid.times[m]:g}: a channel has selected an "
                 "impossible outcome, or the bond is far too small"
             )
         rho[m], drift = (now + now.conj().T) / (2 * trace), max(drift, abs(now.trace() - 1))
-        currents[:2, m] = sweep.probed_currents() / trace
+        currents[:2, m] = probed / trace
         state_bond = max(
             state_bond, sweep.state.max_bond if isinstance(sweep.state, ChainState) else 0
         )
 
     for k, bath in enumerate(timeline.baths):
-        mine = currents[:, :, bath.first_lead : bath.first_lead + bath.track.leads, bath.flavour]
+        mine = currents[:, :, bath.lead_numbers, bath.flavour]
         if isinstance(bath.track, ModeTrack):
             mine[HEAT] = mine[ENERGY] - chemical_potentials(bath.track, steps) * mine[PARTICLE]
         else:

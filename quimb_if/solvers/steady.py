@@ -168,10 +168,8 @@ def _evolved(
     for m in progress(sweep.walk(), disable=not options.progbar, desc="settling"):
         watch(sweep)
         if m % stride == 0:
-            rho = sweep.rho()
-            marks.append(
-                np.r_[rho.ravel(), sweep.probed_currents()[PARTICLE].ravel() / unit] / rho.trace()
-            )
+            rho, currents = sweep.observe()
+            marks.append(np.r_[rho.ravel(), currents[PARTICLE].ravel() / unit] / rho.trace())
             # The change over the last third of the run exceeds what is left of a slow decay.
             if (
                 len(marks) > 4
@@ -182,14 +180,14 @@ def _evolved(
         checks.warn(
             f"The state has not settled by t={grid.t_max:g}, so it is not yet the steady state"
         )
-    segment = replace(Segment.of(timeline, state), grid=Grid.uniform(dt, sweep.step))
+    segment = replace(Segment.of(timeline, sweep.checkpoint()), grid=Grid.uniform(dt, sweep.step))
     return _read(problem, sweep, History(start, None, (segment,)), dt)
 
 
 def _read(problem: Problem, sweep: Sweep, history: History, dt: float | None) -> SteadyState:
-    timeline, rho, end = sweep.timeline, sweep.rho(), sweep.checkpoint()
+    timeline, (rho, probed), end = sweep.timeline, sweep.observe(), sweep.checkpoint()
     currents = np.zeros((3, timeline.leads, len(timeline.flavours)))
-    currents[:2] = sweep.probed_currents() / rho.trace().real
+    currents[:2] = probed / rho.trace().real
     for bath in end.baths:
         mine = currents[..., bath.flavour]
         mine[HEAT] = mine[ENERGY] - chemical_potentials(end.track(bath), 0)[0] * mine[PARTICLE]

@@ -140,7 +140,13 @@ def _grids(
     progbar: bool = False,
     **sweep_options: Any,
 ) -> tuple[Array, list[Array]]:
-    if unknown := sweep_options.keys() - SweepOptions.__dataclass_fields__.keys():
+    if unknown := sweep_options.keys() - {
+        "max_state_bond",
+        "state_cutoff",
+        "optimize",
+        "backend",
+        "dtype",
+    }:
         raise TypeError(f"Two-time grids take no option {unknown.pop()}; set dt and max_bond")
     options = BuildOptions(method, max_bond, cutoff, horizon, progbar=progbar)
     problem: Problem = started_problem(impurity, leads, initial, options, merge)

@@ -41,12 +41,21 @@ class Modes:
             self.hankel[:count],
         )
 
-    def correlations(self, times: Array) -> Array:
-        """(lead, empty or filled, time) under the total input."""
+    def _exponentials(self) -> tuple[Array, Array]:
+        """Complex frequencies, and their amplitudes as (lead, empty or filled, frequency)."""
         values, vectors = np.linalg.eig(self.omega)
         inputs = np.linalg.solve(vectors, self.inputs.sum(axis=0))
-        decay = np.exp(-1j * np.outer(values, times))
-        return np.einsum("ak,kx,kt->axt", self.outputs[0] @ vectors, inputs, decay)
+        return values, (self.outputs[0] @ vectors)[:, None] * inputs.T
+
+    def correlations(self, times: Array) -> Array:
+        """(lead, empty or filled, time)."""
+        values, amplitudes = self._exponentials()
+        return amplitudes @ np.exp(-1j * np.outer(values, times))
+
+    def filled_density(self, omega: Array) -> Array:
+        """gamma f / 2 pi of the whole bath, as the modes have it."""
+        values, amplitudes = self._exponentials()
+        return (amplitudes[:, 1].sum(axis=0) / (values - omega[:, None])).imag.sum(axis=1) / np.pi
 
 
 def fit_modes(
