@@ -90,14 +90,12 @@ def length() -> None:
 
 
 def large_bond() -> None:
-    mps = qif.influence_functional(COLD, 0.05, 100, max_bond=2048)
-    first, result = timed(lambda: stepper(mps)(100))
-    step = step_time(stepper(mps), 70, 100, repeats=1)
+    mps = qif.influence_functional(COLD, 0.1, 50, max_bond=2048)
+    first, result = timed(lambda: stepper(mps)(50))
+    step = step_time(stepper(mps), 30, 50, repeats=1)
     report(f"bond 2048: the quench takes {first:.0f} s, at rank {result.settings['state_bond']}")
     report(f"a late step takes {step:.2f} s, {step / two_products(2048):.3f} of two products")
-    report(
-        f"{gap(result.rho, stepper(mps, state_cutoff=0)(100).rho):.1e} from the full-rank result"
-    )
+    report(f"{gap(result.rho, stepper(mps, state_cutoff=0)(50).rho):.1e} from the full-rank result")
 
 
 def driven_step() -> None:

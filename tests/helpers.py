@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import quimb_if as qif
-from tests.physics.exact import Bath, annihilators
+from tests.physics.exact import Bath, annihilators, propagator
 
 DATA = Path(__file__).parent / "data"
 
@@ -62,3 +62,7 @@ def exact_functional(lead, dt, steps, method="modes"):
 
 def gap(first, second):
     return abs(np.asarray(first) - np.asarray(second)).max()
+
+
+def exact_half_step(hamiltonian, dt):
+    return propagator(hamiltonian, dt / 2)

@@ -21,6 +21,7 @@ Matrices = dict[int, Array]
 Key = TypeVar("Key", bound=Hashable)
 
 _TIE = 1e-9
+_GRAM_FLOOR = 1e-7
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Truncation:
         floor = self.cutoff * values[0]
         if self.max_bond is not None and len(values) > self.max_bond:
             cut = values[self.max_bond]
-            floor = max(floor, cut * (1 + _TIE) if cut * (1 + _TIE) < values[0] else cut)
+            tied = cut * (1 + _TIE)
+            floor = max(floor, tied if tied < values[0] else cut)
         return min(floor, values[0] * (1 - 1e-15))
 
 
@@ -53,15 +55,24 @@ def split(
         factors = {label: qr(matrix) for label, matrix in matrices.items()}
         return {k: f[0] for k, f in factors.items()}, {k: f[1] for k, f in factors.items()}, 0.0
     matrices = {label: matrix for label, matrix in matrices.items() if abs(matrix).max() > 1e-100}
-    # The Gram matrix is several times faster, and resolves singular values down to 1e-8.
-    double = all("64" not in str(matrix.dtype) for matrix in matrices.values())
-    method = "svd:eig" if truncation.cutoff >= 1e-7 and double else "svd"
-    svds = {k: array_split(m, method=method, absorb=None, cutoff=0.0) for k, m in matrices.items()}
-    values = {label: to_numpy(svd[1]) for label, svd in svds.items()}
-    if not values:
+    if not matrices:
         return {}, {}, 0.0
-    spectrum = np.concatenate(list(values.values()))
-    floor, isometries, rests = truncation.floor(spectrum), {}, {}
+    # The Gram matrix is several times faster, but blurs singular values below 1e-8.
+    double = all("64" not in str(matrix.dtype) for matrix in matrices.values())
+    crowded = sum(min(matrix.shape) for matrix in matrices.values()) > (
+        truncation.max_bond or np.inf
+    )
+    for method in ["svd:eig"] * (double and (crowded or truncation.cutoff >= _GRAM_FLOOR)) + [
+        "svd"
+    ]:
+        svds = {
+            k: array_split(m, method=method, absorb=None, cutoff=0.0) for k, m in matrices.items()
+        }
+        values = {label: to_numpy(svd[1]) for label, svd in svds.items()}
+        spectrum = np.concatenate(list(values.values()))
+        if (floor := truncation.floor(spectrum)) >= _GRAM_FLOOR * spectrum.max():
+            break
+    isometries, rests = {}, {}
     for label, (u, s, vh) in svds.items():
         if (kept := np.flatnonzero(values[label] > floor)).size:  # "svd:eig" does not sort
             isometries[label], rests[label] = u[:, kept], s[kept][:, None] * vh[kept]

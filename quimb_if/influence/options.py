@@ -1,6 +1,7 @@
 """The checked options of the two builders."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from ..common import checks
 
@@ -21,6 +22,7 @@ class BuildOptions:
     # Error control and the cure for growth vary the two free choices of the modes builder.
     horizon_factor: float = 1.0
     tau_factor: float = 1.0
+    tau_cap: float = math.inf
 
     def __post_init__(self) -> None:
         checks.choice("method", self.method, METHODS)
@@ -43,6 +45,13 @@ class BuildOptions:
         """`name=value` for each option that the user set."""
         names = "max_bond", "cutoff", "horizon", "epsilon", "kernel", "boost"
         return [f"{n}={getattr(self, n)!r}" for n in names if getattr(self, n) is not None]
+
+    def for_energy(self, energy: float) -> "BuildOptions":
+        """At weak coupling an exchange lasts only a few periods of the impurity's `energy`."""
+        if not energy:
+            return self
+        # A power of two, so that a driven impurity gets the same bond on every grid.
+        return replace(self, tau_cap=2.0 ** round(math.log2(6 / energy)))
 
     def cutoff_or(self, alone: float, beside_max_bond: float) -> float:
         if self.cutoff is not None:

@@ -41,6 +41,8 @@ def draw(tn: TensorNetwork, *, dt: float | None = None, ax: Any = None) -> Any:
         ):
             row = rows.setdefault((flavour, _found(tensor.tags, "LEAD") or "0"), {})
             row[step] = row.get(step, False) or IF_TAG in tensor.tags
+    flavours = list(dict.fromkeys(flavour for flavour, _ in rows))
+    rows = dict(sorted(rows.items(), key=lambda item: (flavours.index(item[0][0]), item[0][1])))
     gates = sorted({m for t in tn if "GATE" in t.tags and (m := _step(t.tags)) is not None})
     if not rows and not gates:
         raise ValueError(

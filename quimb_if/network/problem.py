@@ -145,7 +145,8 @@ class Problem:
         if isinstance(self.initial, Resumable):
             start, baths = self._continued(grid, options or self.options)
         else:
-            start, baths = self.initial, self._attached(grid, options or self.options)
+            options = (options or self.options).for_energy(energy_scale(matrices))
+            start, baths = self.initial, self._attached(grid, options)
         leads = max((bath.first_lead + bath.source.as_built.leads for bath in baths), default=0)
         return Timeline(self.flavours, grid, matrices, tuple(baths), leads, start)
 

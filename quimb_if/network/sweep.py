@@ -66,7 +66,7 @@ class SweepOptions:
 
 
 def default_cutoff_per_radian(flavours: int) -> float:
-    return 1e-5 if flavours <= 2 else 2e-4
+    return 3e-6 if flavours <= 2 else 2e-4
 
 
 def _truncation(timeline: Timeline, options: SweepOptions) -> Truncation | None:

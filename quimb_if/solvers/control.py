@@ -123,6 +123,8 @@ def converge(
     if grid is not None:
         # The step's error hardly depends on the bond, but a loose state would bury it in noise.
         cheap = replace(options, max_bond=bonds[0] and min(bonds[0], 32 if flavours <= 2 else 8))
+        if options.method != "modes":  # its truncation changes with the step
+            cheap = replace(options, max_bond=min(bonds[-1], 96))
         tight = replace(sweep, cutoff_per_radian=min(tol / 50, 1e-4)) if flavours > 2 else sweep
         level = _first_level(problem, grid)
         level, step_error = _settle_step(lambda k: solve(cheap, tight, k).values, level, tol / 3)
@@ -171,12 +173,15 @@ def _first_level(problem: Problem, grid: Grid) -> int:
 
 def _settle_step(values: Callable[[int], Array], first: int, target: float) -> tuple[int, float]:
     """The level whose extrapolation with the next meets `target`, and its error."""
+    errors: list[float] = []
     for level in range(first, first + _MOST_HALVINGS):
         ours, better = (extrapolated(values(k + 1), values(k)) for k in (level, level + 1))
         # Twice the change also covers an error that falls only linearly, as a jump's does.
-        if (error := 2 * distance(ours, better)) <= target:
+        errors.append(2 * distance(ours, better))
+        stalled = len(errors) > 2 and errors[-1] > errors[-3] / 3
+        if errors[-1] <= target or stalled:
             break
-    return level, error
+    return level, errors[-1] if errors[-1] <= target else max(errors[-2:])
 
 
 class _Ladder:
@@ -193,13 +198,20 @@ class _Ladder:
 
     def climb(self, bonds: list[int], target: float, flavours: int) -> str:
         """Returns what stopped it short of `target`, if anything did."""
-        previous = None
+        previous, change = None, 0.0
         for rung, bond in enumerate(bonds):
             options = replace(self.options, max_bond=bond)
             try:
                 sample = self.solve(options, self.sweep)
-                error = distance(sample.values, previous.values) if previous else 1.0
-                error = 1e-12 if sample.complete else error
+                earlier, change = (
+                    change,
+                    distance(sample.values, previous.values) if previous else 0.0,
+                )
+                # A doubling gains a factor of a few: a change that falls faster is an accident.
+                # Short of the target, nothing shows that it gains at all.
+                error = max(change, earlier / 4)
+                error = error if error <= target else max(change, earlier)
+                error = 1e-12 if sample.complete else error if previous else 1.0
                 if sample.complete or bond == bonds[-1] or (rung >= 2 and error <= target):
                     state_error = self._settle_state(options, target / 2, flavours)
                     error = max(error, state_error, self._variation(options))

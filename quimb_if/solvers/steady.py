@@ -9,7 +9,7 @@ from quimb.utils import progbar as progress
 from ..common import checks
 from ..common.checks import Array
 from ..common.grid import Grid
-from ..impurity.model import Impurity, addition_energies, constant_hamiltonian
+from ..impurity.model import Impurity, addition_energies, constant_hamiltonian, energy_scale
 from ..impurity.operators import occupations
 from ..influence.modes.build import HORIZON, present
 from ..influence.modes.track import ModeTrack
@@ -69,6 +69,7 @@ def steady_state(
         grid = Grid.uniform(step if dt is None else dt, 1)
 
     def solve(options: BuildOptions, sweep: SweepOptions, level: int) -> Sample[SteadyState]:
+        options = options.for_energy(energy_scale(hamiltonian[None]))
         if grid is None:
             state = _solved(problem, hamiltonian, options)
         else:

@@ -65,6 +65,13 @@ def test_friedel_sum_rule(U):
     assert np.pi * state.spectral_function(0.0) == pytest.approx(1, rel=0.01)
 
 
+@pytest.mark.parametrize("gamma", [1e-4, 1e-7])
+def test_weak_coupling_gives_the_gibbs_state(gamma):
+    weights = np.exp(-2 * np.array([0, -1, -1, 1]))
+    state = qif.steady_state(DOT, [qif.Lead(qif.FlatBand(gamma, 10), beta=2)], max_bond=128)
+    assert gap(state.populations, weights / weights.sum()) < 1e-4
+
+
 @pytest.mark.parametrize("direction", [(0, 0, 1), (1, 0, 0), (0.3, -0.8, 0.5)])
 def test_a_long_evolution_ends_at_the_steady_state(direction):
     x, y, z = direction

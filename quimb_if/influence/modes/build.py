@@ -55,7 +55,7 @@ class ModeBuilder:
         horizon *= options.horizon_factor
         separate = separate and len(present(reservoirs)) > 1
         (modes,) = self._fit(reservoirs, horizon, separate=separate)
-        tau = options.tau_factor * _tau(modes, horizon, scale, strength)
+        tau = options.tau_factor * min(_tau(modes, horizon, scale, strength), options.tau_cap)
         cutoff = options.cutoff_or(1e-4, 1e-14)
         limit = int(np.sqrt(available_bytes() / COMPLEX_BYTES / _WORK_MATRICES)) + 2
         max_bond = options.max_bond or limit
@@ -73,6 +73,7 @@ class ModeBuilder:
             max_bond=options.max_bond or generator.max_bond,
             cutoff=generator.cutoff if options.cutoff is None else options.cutoff,
             horizon=options.horizon or generator.horizon,
+            tau_cap=generator.tau,
         )
         separate = separate or len(generator.modes.inputs) > 1
         return self.generator(generator.reservoirs, generator.horizon, inherited, separate=separate)

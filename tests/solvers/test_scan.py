@@ -1,0 +1,70 @@
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from functools import partial
+
+import numpy as np
+import pytest
+
+import quimb_if as qif
+from quimb_if.solvers import threads
+from tests import helpers as h
+
+# Built from the package alone, so that a worker can unpickle it without the tests.
+MPS = qif.influence_functional(h.BIASED, 0.1, 5, max_bond=8)
+POINT = partial(qif.evolve, leads=[MPS], initial="up")
+
+
+@contextmanager
+def dask_client():
+    from dask.distributed import Client, LocalCluster
+
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        yield client
+
+
+EXECUTORS = {
+    "none": nullcontext,
+    "threads": lambda: ThreadPoolExecutor(2),
+    "processes": lambda: ProcessPoolExecutor(2, multiprocessing.get_context("spawn")),
+    "dask": dask_client,
+}
+
+
+@pytest.mark.parametrize("kind", EXECUTORS)
+def test_results_keep_their_order_and_a_failure_loses_no_other(kind, capsys):
+    dots = [qif.AndersonImpurity(U=1), "no impurity", qif.AndersonImpurity(U=5)]
+    with EXECUTORS[kind]() as executor, pytest.warns(UserWarning, match="1 of 3 points failed"):
+        results = qif.scan(POINT, dots, executor=executor, progbar=True)
+    assert "3/3" in capsys.readouterr().err
+    for k in (0, 2):
+        assert h.gap(results[k].current(1), POINT(dots[k]).current(1)) < 1e-13
+    assert isinstance(results[1].error, TypeError) and np.isnan(float(results[1]))
+
+
+def test_convergence_warnings_come_back_with_their_value():
+    point = partial(qif.steady_state, qif.ResonantLevel(3), max_bond=64)
+    with EXECUTORS["processes"]() as pool, pytest.warns(qif.ConvergenceWarning, match="At Lead"):
+        qif.scan(point, [qif.Lead(qif.Semicircle(1, 2), beta=1)], executor=pool)
+
+
+def test_workers_use_one_blas_thread_and_the_setting_comes_back():
+    if not (libraries := threads._libraries()):
+        pytest.skip("numpy uses neither OpenBLAS nor MKL here")
+    before = [get() for get, _ in libraries]
+    try:
+        for _, put in libraries:
+            put(2)
+        with ThreadPoolExecutor(2) as pool:
+            seen = qif.scan(lambda _: {get() for get, _ in libraries}, range(4), executor=pool)
+        assert seen == [{1}] * 4
+        assert {get() for get, _ in libraries} == {2}
+    finally:
+        for (_, put), count in zip(libraries, before):
+            put(count)

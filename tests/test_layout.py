@@ -1,0 +1,38 @@
+"""Data flows one way through the folders, and optional packages stay optional."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import quimb_if
+
+ROOT = Path(quimb_if.__file__).parent
+LAYERS = ["common", "leads", "impurity", "influence", "network", "solvers", "storage"]
+FORBIDDEN = {"leads": {"quimb", "autoray"}, "impurity": {"leads"}}
+
+
+def imported(path):
+    """The layer or outside package of each import."""
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) - node.level + 1] if node.level else ()
+            yield [*base, *(node.module or node.names[0].name).split(".")][0]
+
+
+def test_a_folder_imports_only_from_those_above_it():
+    for path in ROOT.rglob("*.py"):
+        if (layer := path.relative_to(ROOT).parts[0].removesuffix(".py")) != "__init__":
+            banned = set(LAYERS[LAYERS.index(layer) + 1 :]) | FORBIDDEN.get(layer, set())
+            assert not banned & set(imported(path)), path
+
+
+def test_optional_packages_are_not_imported():
+    code = (
+        "import sys, quimb_if; print({'matplotlib', 'networkx', 'dask', 'jax'} & set(sys.modules))"
+    )
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT.parent, text=True)
+    assert output.strip() == "set()"
