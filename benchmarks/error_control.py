@@ -94,7 +94,8 @@ def friedel() -> None:
                 lambda d=dot, b=bond: qif.steady_state(d, [lead], max_bond=b).spectral_function(0)
             )
             report(
-                f"bond {bond}, U={U}: pi Gamma A(0) - 1 = {np.pi * value - 1:+.2%} in {seconds:.0f} s"
+                f"bond {bond}, U={U}: pi Gamma A(0) - 1 = {np.pi * value - 1:+.2%} "
+                f"in {seconds:.0f} s"
             )
 
 

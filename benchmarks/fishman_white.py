@@ -1,4 +1,4 @@
-"""The paper's builder: its quench, its gates, and its error beside the fast one. Takes 20 minutes."""
+"""The paper's builder: its quench, its gates, its error against the fast one. Takes 15 min."""
 
 from harness import ROOT, peak_megabytes, report, run_parts, timed  # isort: skip
 
@@ -55,7 +55,8 @@ def gate() -> None:
     dense = qtn.MatrixProductState([arrays[0].T, *arrays[1:]])
     theirs, _ = timed(lambda: dense.gate_split(two_mode_gate(givens), (1, 2), **options), 5)
     report(
-        f"bond {sum(sizes.values())}: {1e3 * ours:.1f} ms, {ours / theirs:.3f} of the dense gate_split"
+        f"bond {sum(sizes.values())}: {1e3 * ours:.1f} ms, "
+        f"{ours / theirs:.3f} of the dense gate_split"
     )
     if importlib.util.find_spec("symmray"):
         import symmray as sr

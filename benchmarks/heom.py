@@ -1,4 +1,4 @@
-"""Time to a given error, against QuTiP's HEOM. Takes about half an hour."""
+"""Time to a given error, against QuTiP's HEOM. Takes five minutes."""
 
 from harness import report, run_parts, timed  # isort: skip
 
@@ -26,7 +26,7 @@ def solver(U: float, eps: float, environment: Any, depth: int, **options: Any) -
 
 
 def five_exponents(times: np.ndarray) -> Any:
-    """A least-squares fit of the cold band's C(t), which particle-hole symmetry makes one function."""
+    """A least-squares fit of the cold band's C(t), the same for particles and holes."""
     series = LorentzianEnvironment(T=1 / 50, mu=0, gamma=2, W=10).approx_by_pade(Nk=120)
     target, weights = series.correlation_function_plus(times), np.sqrt(np.gradient(times) * times)
 
@@ -67,7 +67,7 @@ def cold_quench() -> None:
 
 
 def heom_spectrum(omega: np.ndarray, terms: int, depth: int) -> np.ndarray:
-    """QuTiP's steady state, then one preconditioned GMRES solve per frequency on its odd hierarchy."""
+    """QuTiP's steady state, then one GMRES solve per frequency on its odd hierarchy."""
     environment = LorentzianEnvironment(T=0.5, mu=0, gamma=1, W=5).approx_by_pade(Nk=terms)
     ados = solver(4, -1.5, environment, depth).steady_state()[1]
     odd = solver(4, -1.5, environment, depth, odd_parity=True)
@@ -98,7 +98,8 @@ def warm_spectrum() -> None:
         theirs, found = timed(lambda n=terms, d=depth: heom_spectrum(omega, n, d))
         error = gap(found, expected)
         report(
-            f"HEOM, {terms} Pade terms, depth {depth}: {theirs:.1f} s, error {error:.1e}, ratio {theirs / ours:.0f}"
+            f"HEOM, {terms} Pade terms, depth {depth}: {theirs:.1f} s, error {error:.1e}, "
+            f"ratio {theirs / ours:.0f}"
         )
         if error < 1e-4:
             break

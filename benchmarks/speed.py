@@ -54,7 +54,8 @@ def step_and_build() -> None:
     building, (mps, _) = timed(build)
     step = step_time(stepper(mps), 5, 45)
     report(
-        f"bond 512: a step takes {1e3 * step:.0f} ms, {step / two_products(512):.2f} of two products"
+        f"bond 512: a step takes {1e3 * step:.0f} ms, "
+        f"{step / two_products(512):.2f} of two products"
     )
     report(f"building every block takes {building:.2f} s, or {building / step:.0f} steps")
 
@@ -79,7 +80,8 @@ def length() -> None:
     (t0, peak0, output0), (t1, peak1, output1) = figures
     report(f"ten times the steps: {t1 / t0:.1f} times the time")
     report(
-        f"peak {peak0 / 1e6:.1f} to {peak1 / 1e6:.1f} MB, output {output0 / 1e6:.1f} to {output1 / 1e6:.1f} MB"
+        f"peak {peak0 / 1e6:.1f} to {peak1 / 1e6:.1f} MB, "
+        f"output {output0 / 1e6:.1f} to {output1 / 1e6:.1f} MB"
     )
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, ROOT / "examples" / "quench.py"]
@@ -110,7 +112,8 @@ def driven_step() -> None:
         lambda n: run(n, coupling=lambda t: 1 - 0.3 * np.sin(t) ** 2, shift=np.sin), 10, 110
     )
     report(
-        f"bond 256: a driven step takes {1e3 * driven:.0f} ms, or {driven / still:.1f} stationary ones"
+        f"bond 256: a driven step takes {1e3 * driven:.0f} ms, "
+        f"or {driven / still:.1f} stationary ones"
     )
 
 
@@ -134,7 +137,8 @@ def whole_network() -> None:
         seconds, _ = timed(qif.network(DOT, functionals, initial="up").contract)
         dense = 200 * dense_step_time(functionals[0].max_bond(), count, 10)
         report(
-            f"tn.contract() on {count} functionals at bond {bond}: {seconds:.1f} s, {seconds / dense:.2f} dense sweeps"
+            f"tn.contract() on {count} functionals at bond {bond}: {seconds:.1f} s, "
+            f"{seconds / dense:.2f} dense sweeps"
         )
 
 
@@ -144,7 +148,8 @@ def compression() -> None:
     plain.compress(max_bond=64)
     whole, ours, theirs = (stepper(x)(100).populations for x in (mps, qif.compress(mps, 64), plain))
     report(
-        f"128 to 64: quimb_if.compress {gap(ours, whole):.1e}, plain compress {gap(theirs, whole):.1e}"
+        f"128 to 64: quimb_if.compress {gap(ours, whole):.1e}, "
+        f"plain compress {gap(theirs, whole):.1e}"
     )
 
 

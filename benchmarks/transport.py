@@ -44,7 +44,8 @@ def four_functionals() -> None:
             seconds, cut = timed(lambda f=functionals, r=rank: current(f, max_state_bond=r))
             error = gap(cut, exact) / best.max()
             report(
-                f"  rank {rank}: {seconds:.1f} s, ratio {dense / seconds:.0f}, {error:.3%} from exact"
+                f"  rank {rank}: {seconds:.1f} s, ratio {dense / seconds:.0f}, "
+                f"{error:.3%} from exact"
             )
     for bond in (64, 128, 256):
         seconds, merged = timed(lambda b=bond: current(LEADS, max_bond=b))

@@ -230,7 +230,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             RuntimeError,
         ) as error:
             raise ValueError(
-                f"{path} is damaged, or was not written by quimb_if.save ({type(error).__name__}: {error})"
+                f"{path} is damaged, or was not written by quimb_if.save ({error!r})"
             ) from error
 
 

@@ -25,7 +25,7 @@ class Channel:
         size = len(self.array) if self.array.ndim else 0
         if self.array.shape != (size,) * 4 or size.bit_count() != 1:
             raise ValueError(
-                f"array must have the shape (d, d, d, d) with d = 2^flavours, got {self.array.shape}"
+                f"array must have shape (d, d, d, d) with d = 2^flavours, got {self.array.shape}"
             )
         if parity_parts(self.array.reshape(size**2, -1))[1].any():
             raise ValueError("array changes the fermion parity of rho, so it is no channel")
@@ -58,7 +58,7 @@ class Channel:
     def lindblad(cls, jumps: Sequence[Any], duration: float) -> "Channel":
         """exp(duration D) with D rho = sum_k L rho L^+ - {L^+ L, rho} / 2."""
         matrices = _matrices("jumps", jumps)
-        one, decay = np.eye(len(matrices[0])), sum(jump.conj().T @ jump for jump in matrices)
+        one, decay = np.eye(len(matrices[0])), np.sum([x.conj().T @ x for x in matrices], axis=0)
         generator = _sandwiches(matrices) - (np.kron(decay, one) + np.kron(one, decay.T)) / 2
         flow = scipy.linalg.expm(checks.non_negative("duration", duration) * generator)
         return cls(flow.reshape((len(one),) * 4))

@@ -123,7 +123,7 @@ def addition_energies(hamiltonian: Array, flavour: int) -> Array:
 
 
 def energy_scale(matrices: Array) -> float:
-    """The largest addition energy, over a sample of a run's Hamiltonians. A step must resolve it."""
+    """The largest addition energy in a sample of a run's Hamiltonians."""
     largest = abs(matrices).sum(axis=(1, 2)).argmax()
     sample = matrices[np.unique(np.r_[largest, np.linspace(0, len(matrices) - 1, 4).astype(int)])]
     flavours = range(matrices.shape[-1].bit_length() - 1)

@@ -48,8 +48,8 @@ def qr(matrix: Array) -> tuple[Array, Array]:
 
 
 def split(
-    matrices: dict[int, Array], truncation: Truncation | None
-) -> tuple[Matrices, Matrices, float]:
+    matrices: dict[Key, Array], truncation: Truncation | None
+) -> tuple[dict[Key, Array], dict[Key, Array], float]:
     """Each matrix as isometry times rest, and the discarded share of the squared norm."""
     if truncation is None:
         factors = {label: qr(matrix) for label, matrix in matrices.items()}
@@ -62,9 +62,8 @@ def split(
     crowded = sum(min(matrix.shape) for matrix in matrices.values()) > (
         truncation.max_bond or np.inf
     )
-    for method in ["svd:eig"] * (double and (crowded or truncation.cutoff >= _GRAM_FLOOR)) + [
-        "svd"
-    ]:
+    coarse = double and (crowded or truncation.cutoff >= _GRAM_FLOOR)
+    for method in ("svd:eig", "svd") if coarse else ("svd",):
         svds = {
             k: array_split(m, method=method, absorb=None, cutoff=0.0) for k, m in matrices.items()
         }

@@ -1,6 +1,7 @@
 """Building the influence functional of one lead, or of several merged."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from ..common import checks
 from ..common.grid import Grid
@@ -94,7 +95,7 @@ def gaussian_influence(
 def _baths(
     lead: Lead | Sequence[Lead], flavour: str | None
 ) -> tuple[list[Lead], tuple[Reservoir | None, ...]]:
-    leads = list(lead) if isinstance(lead, list | tuple) else [lead]
+    leads: list[Any] = list(lead) if isinstance(lead, list | tuple) else [lead]
     if not leads or not all(isinstance(each, Lead) for each in leads):
         raise TypeError(f"lead must be a Lead(band, beta=...) or a list of them, got {lead!r}")
     reservoirs = tuple(reservoir_of(each, flavour) for each in leads)

@@ -81,8 +81,8 @@ def reblocked(dense_site: Callable[[int], Array], like: Track, precision: float)
     # futures[m] measures each state of bond m by what it does at later steps.
     futures = [np.ones((1, 1), complex)]
     for m in range(like.steps - 1, 0, -1):
-        site = np.tensordot(weighted(m), futures[-1], 1)
-        future = blocks.qr(site.reshape(len(site), -1).T)[1].T
+        onward = np.tensordot(weighted(m), futures[-1], 1)
+        future = blocks.qr(onward.reshape(len(onward), -1).T)[1].T
         futures.append(future / (abs(future).max() or 1.0))
     futures.reverse()
 
@@ -106,7 +106,7 @@ def reblocked(dense_site: Callable[[int], Array], like: Track, precision: float)
             raise ValueError("This influence functional is zero: compress with quimb_if.compress")
         carried = {}
         for key, block in isometry.items():
-            part = np.tensordot(block.conj(), site[key], [(0, 1), (0, 1)])
+            part = np.tensordot(block.conj(), site[key], ((0, 1), (0, 1)))
             carried[sum(key)] = carried.get(sum(key), 0) + part
         carried = blocks.normalised(carried)
         chain.append(isometry)

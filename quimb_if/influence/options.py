@@ -36,7 +36,7 @@ class BuildOptions:
         }
         for name, (rule, method) in rules.items():
             if (value := getattr(self, name)) is not None:
-                rule(name, value)  # type: ignore[operator]
+                rule(name, value)
                 if method not in (None, self.method):
                     raise ValueError(f"{name} belongs to method={method!r}: leave it out")
 

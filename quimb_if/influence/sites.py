@@ -96,7 +96,7 @@ class Site(ABC):
             return matrices[sector][rows[wire_out], columns[wire_in]].T
 
         return {
-            (charge, transfer): np.stack([piece(charge, p) for p in physical], axis=1)
+            (charge, transfer): np.stack([piece(charge, p) for p in physical.tolist()], axis=1)
             for charge, _ in self.left.sizes
             for transfer, physical in PHYSICAL_BY_CHARGE.items()
             if self.right.size(charge + transfer)

@@ -112,7 +112,7 @@ class Lead:
             self.flavours = self.flavours or checks.flavour_names(self.band)
             if missing := [name for name in self.flavours if name not in self.band]:
                 raise ValueError(f"flavours lists {missing}, for which band has no entry")
-        bands = list(self.band.values()) if isinstance(self.band, dict) else [self.band]
+        bands: list[Any] = list(self.band.values()) if isinstance(self.band, dict) else [self.band]
         for each in bands:
             if np.ndim(each) == 2:
                 raise ValueError(f"band is a matrix, but {MIXING_BATH}")

@@ -40,7 +40,7 @@ class Measure:
 
     def reduced(self, edges: Array, order: int) -> "Measure":
         """Replace the levels of each crowded panel by their own Gauss rule of `order` nodes."""
-        panel = np.searchsorted(edges, self.energies)
+        panel: Array = np.searchsorted(edges, self.energies)
         crowded = np.bincount(panel, minlength=1)[panel] > order
         if not crowded.any():
             return self
@@ -137,7 +137,7 @@ def hybridisation(reservoir: Reservoir, z: Array) -> Array:
         for chunk in np.array_split(np.arange(len(z)), 1 + len(z) * nodes.size // 500_000):
             x = (z[chunk, None] - middle) / half
             terms = (weights / (z[chunk, None, None] - nodes)).sum(axis=-1)
-            # Near a panel Gauss's rule fails, and Legendre's functions of the second kind are exact.
+            # Near a panel Gauss's rule fails; Legendre's functions of the second kind are exact.
             near = np.nonzero(abs(x) < (4 if order == _SHORT_ORDER else 1.4))
             x, panel = x[near], near[1]
             second_kind = [(np.log(x + 1) - np.log(x - 1)) / 2]

@@ -17,7 +17,7 @@ _BOUND_WEIGHT = 0.05
 def _continuum(reservoirs: Sequence[Reservoir]) -> tuple[Measure, list[tuple[float, float]]]:
     """The levels where gamma is appreciable, and the intervals where it is not."""
     continuous = [r for r in reservoirs if r.band.levels() is None]
-    cuts = [np.linspace(*r.band.mesh()[[0, -1]], 33) + r.shift for r in continuous]
+    cuts = [np.linspace(r.band.mesh()[0], r.band.mesh()[-1], 33) + r.shift for r in continuous]
     if not continuous or not (bath := whole_bath(continuous, np.concatenate(cuts))).weights.size:
         return Measure(np.zeros(0), np.zeros(0)), []
     inside = np.unique(bath.energies)

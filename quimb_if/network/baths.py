@@ -73,9 +73,9 @@ fuse = lru_cache(maxsize=32)(Fusion)
 
 def fused_size(bonds: Sequence[Bond]) -> int:
     """The size of the neutral sector of a wire with these bonds, without listing its states."""
-    counts = reduce(
-        np.convolve, [np.bincount(b.charges - b.charges[0]) * 1.0 for b in bonds], [1.0]
-    )
+    counts: Array = np.ones(1)
+    for bond in bonds:
+        counts = np.convolve(counts, np.bincount(bond.charges - bond.charges[0]))
     charges = np.arange(len(counts)) + sum(bond.charges[0] for bond in bonds)
     return int(np.dot(counts, 2 * (charges == 0) + (abs(charges) == 1)))
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ from .baths import BathStep, Cast, as_is
 from .exact_state import ExactState
 from .gate import Gate, GateSite, Label
 from .readout import Readout
+
+# [label, sector][key of the rest] is an array over (left, state, the rest's axes).
+Pieces = dict[tuple[int, int], dict[Any, Array]]
 
 _WIRE_CHARGES = WIRE_CHARGE.tolist()
 _LABEL_BASE = 256  # above the range of any one charge
@@ -61,34 +65,21 @@ class ChainState:
     def of(
         cls, state: ExactState, weights: tuple[int, ...], truncation: Truncation
     ) -> "ChainState":
-        # For each label: the sectors still to come, and the array over (left, those flavours).
+        # By label and by the sectors still to come: the array over (left, those flavours).
         rests = {(0, sectors): to_numpy(block)[None] for sectors, block in state.blocks.items()}
         sites = []
         for weight in weights[:-1]:
-            matrices, rows, columns = {}, {}, {}
-            for label, keys in blocks.grouped({k: k[0] + weight * k[1][0] for k in rests}).items():
-                rows[label] = {(q, s[0]): rests[q, s].shape[:2] for q, s in keys}
-                columns[label] = {s[1:]: rests[q, s].shape[2:] for q, s in keys}
-                matrices[label] = np.block([
-                    [
-                        rests.get((q, (s, *later)), np.zeros(a + b, complex)).reshape(np.prod(a), -1)
-                        for later, b in columns[label].items()
-                    ]
-                    for (q, s), a in rows[label].items()
-                ])  # fmt: skip
-            isometries, remainders, _ = blocks.split(matrices, Truncation(None, 1e-14))
-            sites.append(_site_from(isometries, rows))
-            rests = {}
-            for label, remainder in remainders.items():
-                parts = cut(remainder.T, [int(np.prod(shape)) for shape in columns[label].values()])
-                for (later, shape), part in zip(columns[label].items(), parts):
-                    rests[label, later] = part.T.reshape(-1, *shape)
+            pieces: Pieces = {}
+            for (label, sectors), rest in rests.items():
+                pieces.setdefault((label, sectors[0]), {})[sectors[1:]] = rest
+            site, rests, _ = _peel(pieces, weight, Truncation(None, 1e-14), as_is)
+            sites.append(site)
         sites.append({(label, last): rest[..., None] for (label, (last,)), rest in rests.items()})
         return cls(state.bonds, sites, weights, truncation)._truncated_from_right()
 
     def with_bonds(self, bonds: Sequence[Bond], vectors: Sequence[Array]) -> "ChainState":
         """The product of this state of the wires alone with a neutral vector on each bond."""
-        sites = []
+        sites: list[Blocks] = []
         for site, bond, vector in zip(self.sites, bonds, vectors):
             closing = Readout.of(bond, [(0, vector)]).parts
             sites.append({})
@@ -106,7 +97,7 @@ class ChainState:
         return replace(self, sites=sites, cast=cast)
 
     def exact(self) -> ExactState:
-        found = {(): (0, np.ones(1, complex))}
+        found: dict[tuple[int, ...], tuple[int, Array]] = {(): (0, np.ones(1, complex))}
         for site, weight in zip(self.sites, self.weights):
             found = {
                 (*sectors, sector): (q + weight * sector, np.tensordot(array, to_numpy(block), 1))
@@ -147,7 +138,7 @@ class ChainState:
         return sum((x.reshape(shape) for x in carried.values()), np.zeros(shape, complex))
 
     def after_baths(self, steps: Sequence[BathStep]) -> "ChainState":
-        sites = []
+        sites: list[Blocks] = []
         for site, step in zip(self.sites, steps):
             sites.append({})
             for sector, keys in blocks.grouped({key: key[1] for key in site}).items():
@@ -169,7 +160,8 @@ class ChainState:
 
     def _after_pair_phases(self, phases: Array) -> "ChainState":
         """Two flavours and a diagonal gate: only a small core needs a decomposition."""
-        cores, sides = {}, {}
+        cores = {}
+        sides: dict[int, tuple[Blocks, Blocks]] = {}
         for (label, sector), block in self.sites[0].items():
             sides.setdefault(self.weights[0] * sector, ({}, {}))[0][label, sector] = block[0]
         for (label, sector), block in self.sites[1].items():
@@ -192,7 +184,7 @@ class ChainState:
         return replace(self, sites=sites, discarded_weight=self.discarded_weight + lost)
 
     def _zipped(self, gate: Gate) -> "ChainState":
-        """Apply a gate from left to right. This cuts loosely, since the gauge is only nearly right."""
+        """Apply a gate from left to right, cutting loosely: the gauge is only nearly right."""
         bond, cutoff = self.truncation.max_bond, self.truncation.cutoff
         loose = Truncation(None if bond is None else 2 * bond, cutoff / 4)
         carried = {(0, (0, 0)): self.cast(np.ones((1, 1, 1), complex))}
@@ -200,38 +192,21 @@ class ChainState:
         for f, gate_site in enumerate(gate.split(self.weights, max(1e-14, 1e-2 * cutoff))):
             pieces = self._absorbed(f, carried, gate_site, int(gate.is_odd))
             if f == len(self.sites) - 1:
-                sites.append({key: sum(parts.values())[:, :, 0] for key, parts in pieces.items()})
+                ends = {key: [x[:, :, 0] for x in parts.values()] for key, parts in pieces.items()}
+                sites.append({key: sum(parts) for key, parts in ends.items()})
                 break
-            matrices, rows, columns = {}, {}, {}
-            for label, keys in blocks.grouped(
-                {k: k[0] + self.weights[f] * k[1] for k in pieces}
-            ).items():
-                columns[label] = {d: tuple(x.shape[2:]) for k in keys for d, x in pieces[k].items()}
-                rows[label] = {k: tuple(next(iter(pieces[k].values())).shape[:2]) for k in keys}
-                matrices[label] = join([
-                    join([self._flat(pieces[k].pop(d, None), a, b) for d, b in columns[label].items()], 1)
-                    for k, a in rows[label].items()
-                ])  # fmt: skip
-            isometries, rests, discarded = blocks.split(matrices, loose)
-            sites.append(_site_from(isometries, rows))
-            lost, carried = lost + discarded, {}
-            for label, rest in rests.items():
-                parts = cut(rest.T, [a * b for a, b in columns[label].values()])
-                for (d, shape), part in zip(columns[label].items(), parts):
-                    carried[label, d] = part.T.reshape(-1, *shape)
-        sites += [{} for _ in self.sites[len(sites) :]]
+            site, carried, discarded = _peel(pieces, self.weights[f], loose, self.cast)
+            sites.append(site)
+            lost += discarded
         return replace(self, sites=sites, discarded_weight=self.discarded_weight + lost)
-
-    def _flat(self, piece: Array | None, rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:
-        shape = rows[0] * rows[1], columns[0] * columns[1]
-        return self.cast(np.zeros(shape, complex)) if piece is None else piece.reshape(shape)
 
     def _absorbed(
         self, f: int, carried: dict[tuple[int, Label], Array], gate_site: GateSite, odd: int
-    ) -> dict[tuple[int, int], dict[Label, Array]]:
-        """Carry times site times gate, as [label, sector][gate label] = (left, state, gate, right)."""
+    ) -> Pieces:
+        """Carry times site times gate, by the gate's label, as (left, state, gate, right)."""
         bond, weight, site = self.bonds[f], self.weights[f], self.sites[f]
-        by_label, parts = blocks.grouped({key: key[0] for key in site}), {}
+        by_label = blocks.grouped({key: key[0] for key in site})
+        parts: Pieces = {}
         widest = max((x.shape[0] * x.shape[1] for x in carried.values()), default=0)
         entries = 8.0 * widest * sum(x.shape[1] * x.shape[2] for x in site.values())
         if entries > 1e7:
@@ -272,7 +247,7 @@ class ChainState:
 
 
 def _entries(gate_site: GateSite, label: Label) -> list[tuple[tuple[int, int], int, Array]]:
-    """The nonzero (wire out, wire in) of a gate's site: with the charge added, and (right, left)."""
+    """Each nonzero (wire out, wire in), the charge it adds, and its (right, left) matrix."""
     return [
         ((out, into), added, array[:, out, into].T)
         for added in range(-2, 3)
@@ -282,14 +257,32 @@ def _entries(gate_site: GateSite, label: Label) -> list[tuple[tuple[int, int], i
     ]
 
 
-def _site_from(isometries: dict[int, Array], rows: dict[int, dict[Any, Any]]) -> Blocks:
-    return {
-        key: part.reshape(*shape, -1)
-        for label, isometry in isometries.items()
-        for (key, shape), part in zip(
-            rows[label].items(), cut(isometry, [a * b for a, b in rows[label].values()])
-        )
-    }
+def _peel(
+    pieces: Pieces, weight: int, truncation: Truncation, cast: Cast
+) -> tuple[Blocks, dict[tuple[int, Any], Array], float]:
+    """Split a site off to the left: it, the rests by (label, their key), and the weight lost."""
+    matrices, rows, columns = {}, {}, {}
+    for label, keys in blocks.grouped({k: k[0] + weight * k[1] for k in pieces}).items():
+        rows[label] = {k: next(iter(pieces[k].values())).shape[:2] for k in keys}
+        columns[label] = {rest: x.shape[2:] for k in keys for rest, x in pieces[k].items()}
+        strips = []
+        for key, height in rows[label].items():
+            found = pieces.pop(key)
+            parts = [
+                found[rest] if rest in found else cast(np.zeros((*height, *width), complex))
+                for rest, width in columns[label].items()
+            ]
+            strips.append(join([part.reshape(prod(height), -1) for part in parts], 1))
+        matrices[label] = join(strips)
+    isometries, remainders, lost = blocks.split(matrices, truncation)
+    site, rests = {}, {}
+    for label, isometry in isometries.items():
+        heights, widths = (list(map(prod, x[label].values())) for x in (rows, columns))
+        for (key, shape), part in zip(rows[label].items(), cut(isometry, heights)):
+            site[key] = part.reshape(*shape, -1)
+        for (rest, shape), part in zip(columns[label].items(), cut(remainders[label].T, widths)):
+            rests[label, rest] = part.T.reshape(-1, *shape)
+    return site, rests, lost
 
 
 def _by_wire(side: Blocks, bond: Bond) -> tuple[list[tuple[Any, Array]], Array, Array]:

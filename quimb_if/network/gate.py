@@ -133,7 +133,11 @@ class Gate:
                     arrays.append(
                         np.zeros((16, amplitudes.shape[1], len(beginnings[label])), complex)
                     )
-                    where = words % 16, slice(None), np.searchsorted(beginnings[label], words // 16)
+                    where: Any = (
+                        words % 16,
+                        slice(None),
+                        np.searchsorted(beginnings[label], words // 16),
+                    )
                     np.add.at(arrays[-1], where, amplitudes)
                 matrices[label] = np.vstack([a.reshape(-1, a.shape[2]) for a in arrays])
             isometries, rests, _ = (

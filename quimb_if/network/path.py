@@ -61,7 +61,9 @@ def _sweep(tn: TensorNetwork) -> tuple[list[tuple[int, int]], float]:
     """The path, and the size of the largest state between slices."""
     sizes, unseen = tn.ind_sizes(), {index: len(tids) for index, tids in tn.ind_map.items()}
     alive: list[Any] = list(tn.tensor_map)
-    path, widest, front, state = [], 0.0, [], []
+    path, widest = [], 0.0
+    front: list[str] = []  # the open indices of all that has been contracted
+    state: list[Any] = []  # its node, once there is one
     for tids in _slices(tn):
         terms = [tn.tensor_map[tid].inds for tid in tids]
         for index in (index for term in terms for index in term):

@@ -38,7 +38,7 @@ class Problem:
     ) -> None:
         check_impurity(impurity)
         self.impurity, self.flavours, self.options = impurity, impurity.flavours, options
-        self.entries = list(leads) if isinstance(leads, list | tuple) else [leads]
+        self.entries: list[Any] = list(leads) if isinstance(leads, list | tuple) else [leads]
         self._sources: dict[int, Source] = {}
         self._served = [self._check_entry(k, entry) for k, entry in enumerate(self.entries)]
         self.initial = initial
@@ -275,6 +275,7 @@ class Problem:
             if is_short and elapsed > 1.001 * generator.horizon and not is_complete(generator):
                 checks.warn(
                     f"This continuation runs to {elapsed:g} in all, but the leads' memory was "
-                    f"fitted only up to {generator.horizon:g}: give the first run horizon={elapsed:g}"
+                    f"fitted only up to {generator.horizon:g}: give the first run "
+                    f"horizon={elapsed:g}"
                 )
                 return

@@ -16,7 +16,7 @@ class Readout:
     """
 
     size: int
-    parts: dict[int, tuple[Array, Array, Array | None]]
+    parts: dict[int, tuple[Array, Array, Array]]
 
     @classmethod
     def of(cls, bond: Bond, vectors: list[tuple[int, Array]]) -> "Readout":
@@ -27,7 +27,7 @@ class Readout:
                 row = np.zeros(bond.sector_size(sector), complex)
                 row[bond.wire_slices(sector)[wire]] = vector
                 rows.setdefault(sector, {})[4 * k + wire] = row
-        parts: dict[int, tuple[Array, Array, Array | None]] = {}
+        parts: dict[int, tuple[Array, Array, Array]] = {}
         for sector, found in rows.items():
             matrix = np.array(list(found.values()))
             read = np.flatnonzero(matrix.any(axis=0))
@@ -37,7 +37,7 @@ class Readout:
     @classmethod
     def whole(cls, bond: Bond, sectors: list[int]) -> "Readout":
         """All states of `sectors`, one sector after another."""
-        parts: dict[int, tuple[Array, Array, Array | None]] = {}
+        parts: dict[int, tuple[Array, Array, Array]] = {}
         size = 0
         for sector in sectors:
             states = np.arange(bond.sector_size(sector))

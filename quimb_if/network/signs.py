@@ -86,7 +86,8 @@ def klein_matrices(bonds: int) -> list[Array]:
         for k in range(qubits)
         for pauli in (_X, _Y)
     ]
-    return [reduce(np.kron, each, np.eye(1)) for each in [*factors, [_Z] * qubits]][: bonds - 1]
+    one: Array = np.eye(1)
+    return [reduce(np.kron, each, one) for each in [*factors, [_Z] * qubits]][: bonds - 1]
 
 
 def string_size(bonds: int) -> int:

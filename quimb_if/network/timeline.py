@@ -5,6 +5,7 @@ half. Several functionals on a wire act first to last on even steps and last to 
 which keeps the split second order. Insertions sit between the steps.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -72,6 +73,14 @@ class Insertion:
     right: Array | None = None
     odd: bool = False
     tags: tuple[str, ...] = ("CHANNEL",)
+
+    @property
+    def size(self) -> float:
+        """A bound on how much it can scale a state up, and at least one."""
+        parts: list[Array] = [self.left, self.right]
+        if self.channel is not None:
+            parts = [self.channel.reshape(len(self.channel) ** 2, -1)]
+        return max(1.0, math.prod(float(abs(part).sum(axis=1).max()) for part in parts))
 
     def gate(self) -> Gate:
         if self.channel is not None:

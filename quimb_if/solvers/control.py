@@ -17,7 +17,7 @@ from ..common.checks import Array
 from ..common.grid import Grid
 from ..influence.options import BuildOptions
 from ..network.problem import Problem
-from ..network.sweep import SweepOptions, default_cutoff_per_radian
+from ..network.start import SweepOptions, default_cutoff_per_radian
 
 DEFAULT_TOL = 1e-3
 _MOST_HALVINGS = 7

@@ -1,5 +1,6 @@
 """Expectation values of operators at several times."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
@@ -17,7 +18,8 @@ from ..influence.modes.track import ModeTrack
 from ..influence.options import BuildOptions
 from ..network.chain_state import ChainState
 from ..network.problem import Leads
-from ..network.sweep import Sweep, SweepOptions
+from ..network.start import SweepOptions
+from ..network.sweep import Sweep
 from ..network.timeline import Timeline, insertions, timed_channels, timed_operators
 from . import control
 from .control import Sample
@@ -127,12 +129,6 @@ def _trace(
     """The trace after `last` steps, and whether the state was compressed."""
     sweep, allowance = Sweep(timeline, options), 1.0
     for m in progress(sweep.walk(last), total=last + 1, disable=not progbar, desc="correlator"):
-        for each in timeline.insertions.get(m, ()):
-            parts = (
-                (each.left, each.right)
-                if each.channel is None
-                else (each.channel.reshape(len(each.channel) ** 2, -1),)
-            )
-            allowance *= np.prod([np.linalg.norm(part, np.inf) for part in parts]) or 1.0
+        allowance *= math.prod(each.size for each in timeline.insertions.get(m, ()))
         watch(sweep, allowance)
     return complex(sweep.rho().trace()), isinstance(sweep.state, ChainState)

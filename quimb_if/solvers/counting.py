@@ -8,7 +8,7 @@ from ..common.checks import Array
 from ..influence.modes.build import ModeBuilder
 from ..influence.modes.generator import Generator
 from ..influence.options import BuildOptions
-from ..network.timeline import Bath, Checkpoint
+from ..network.timeline import Checkpoint
 from .history import History, Rebuild, rebuilt_generators, sweep_over
 
 MAX_ORDER = 4
@@ -28,11 +28,6 @@ def counting_bond(max_bond: int | None) -> Rebuild:
     return rebuild
 
 
-def counted(bath: Bath, lead: int) -> Array:
-    """One for the lead within `bath` that is counted, and zero for the others."""
-    return 1.0 * (bath.first_lead + np.arange(bath.track.leads) == lead)
-
-
 def cumulants(
     history: History, end: Checkpoint, lead: int, order: int, max_bond: int | None
 ) -> Array:
@@ -44,9 +39,8 @@ def cumulants(
     )
     logarithms = []
     for field in _FIELDS:
-        sweep = sweep_over(
-            history.segments[-1], end, generators, start, lambda b, x=field: x * counted(b, lead)
-        )
+        fields = field * (np.arange(max(bath.lead_numbers.stop for bath in end.baths)) == lead)
+        sweep = sweep_over(history.segments[-1], end, generators, start, fields)
         traces = np.array([sweep.rho().trace() for _ in sweep.walk()])
         logarithms.append(np.log(abs(traces)) + 1j * np.unwrap(np.angle(traces)))
     # log Z = sum_n C_n (i x)^n / n!, whose real part holds the even orders.

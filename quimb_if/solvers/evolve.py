@@ -14,7 +14,7 @@ from ..impurity.model import Impurity
 from ..influence.modes.track import ModeTrack
 from ..influence.options import BuildOptions
 from ..network.problem import Leads, Problem
-from ..network.sweep import SweepOptions
+from ..network.start import SweepOptions
 from ..network.timeline import Timeline, insertions, timed_channels
 from . import control
 from .control import Sample

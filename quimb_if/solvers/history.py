@@ -10,7 +10,8 @@ from ..common.grid import Grid
 from ..influence.modes.generator import Generator
 from ..influence.modes.track import ModeTrack
 from ..leads.lead import Driving
-from ..network.sweep import Sweep, SweepOptions
+from ..network.start import SweepOptions
+from ..network.sweep import Sweep
 from ..network.timeline import Bath, Checkpoint, Insertion, Source, Timeline
 from .stationary import Stationary
 
@@ -87,8 +88,9 @@ def sweep_over(
     like: Checkpoint,
     generators: Sequence[Generator],
     start: Checkpoint | Array,
-    counting: Callable[[Bath], Array | None] = lambda bath: None,
+    counting: Array | None = None,
 ) -> Sweep:
+    """A sweep from `start`, with a counting field for each lead if `counting` is given."""
     baths, sources = [], {}
     for k, (bath, generator, driving) in enumerate(zip(like.baths, generators, segment.drivings)):
         phases = (
@@ -96,7 +98,7 @@ def sweep_over(
             if isinstance(start, Checkpoint)
             else None
         )
-        fields = counting(bath)
+        fields = None if counting is None else counting[bath.lead_numbers]
         if (key := (generator, driving, str(fields))) not in sources:
             sources[key] = Source(ModeTrack(generator, segment.grid, driving, phases, fields))
         baths.append(replace(bath, source=sources[key]))

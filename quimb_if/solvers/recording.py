@@ -15,7 +15,8 @@ from ..influence.options import BuildOptions
 from ..leads.fillings import Fermi
 from ..network.chain_state import ChainState
 from ..network.problem import Problem
-from ..network.sweep import Sweep, SweepOptions
+from ..network.start import SweepOptions
+from ..network.sweep import Sweep
 from ..network.timeline import Checkpoint, Timeline
 
 PARTICLE, ENERGY, HEAT = range(3)

@@ -91,9 +91,7 @@ class TimeDomain:
             if tail <= 1e-3 * abs(samples[0]).max():
                 break
         else:
-            warn(
-                "The Green's function has not decayed within the run, so its sharpest features are lost"
-            )
+            warn("The Green's function has not decayed in time, so its sharp features are lost")
         values = np.array(samples).reshape(len(samples), -1)
         self.shape, self.used = samples[0].shape, np.flatnonzero(values.any(axis=0))
         times = sweep.timeline.grid.times[: len(samples)]

@@ -20,7 +20,6 @@ from ..leads.lead import Reservoir
 from ..leads.piecewise import graded
 from ..leads.quadrature import gauss_legendre
 from ..network.timeline import Checkpoint
-from .counting import counted
 from .history import Rebuild
 from .spectra import Spectra
 from .stationary import Stationary
@@ -138,14 +137,14 @@ class _Flux:
             for f in generators
             for e in addition_energies(spectra.hamiltonian, f)
         ]
-        edges = [graded(x, width, low, high) for x, width in set(marks)]
+        ladders = [graded(x, width, low, high) for x, width in set(marks)]
         edges = np.unique(
-            np.concatenate(edges + [np.r_[m[:: 1 + len(m) // 200], m[-1]] for m in meshes])
+            np.concatenate(ladders + [np.r_[m[:: 1 + len(m) // 200], m[-1]] for m in meshes])
         )
         half, (x, dx) = np.diff(edges)[:, None] / 2, gauss_legendre(6)
         self.omega, self.weights = (edges[:-1, None] + half * (1 + x)).ravel(), (half * dx).ravel()
 
-        own = [g.reservoirs[lead] for g in generators.values() if g.reservoirs[lead]]
+        own = present(tuple(g.reservoirs[lead] for g in generators.values()))
         self.mu = own[0].mu if own else 0.0
         # The currents sum to zero, so any share of the sum may be subtracted. For proportional
         # leads one share removes N altogether.
@@ -195,7 +194,7 @@ def current_and_noise(model: Stationary, lead: int) -> tuple[float, float]:
     state, system = model.checkpoint().state, model.even
     orders: list[list[Array | None]] = [[None] * len(model.flavours) for _ in range(2)]
     for bath in model.baths:
-        rates = np.outer(counted(bath, lead), [0.5, -0.5, -0.5, 0.5])
+        rates = np.outer(np.arange(bath.track.leads) == lead, [0.5, -0.5, -0.5, 0.5])
         orders[0][bath.flavour], orders[1][bath.flavour] = rates, rates**2
     first, second = (system.vector(model.tunnelled(state, each)) for each in orders)  # type: ignore[arg-type]
     current = system.trace @ first

@@ -16,7 +16,8 @@ from ..leads.quadrature import hybridisation
 from ..network import signs
 from ..network.exact_state import ExactState
 from ..network.gate import Gate
-from ..network.sweep import Sweep, SweepOptions
+from ..network.start import SweepOptions
+from ..network.sweep import Sweep
 from ..network.timeline import Checkpoint, Source
 from .resolvent import RationalKrylov, TimeDomain
 from .stationary import Stationary, resting_timeline

@@ -17,7 +17,8 @@ from ..influence.options import BuildOptions
 from ..leads.lead import Lead, is_stationary, is_switched_off
 from ..leads.weak_spots import bound_state
 from ..network.problem import Leads, Problem
-from ..network.sweep import Sweep, SweepOptions
+from ..network.start import SweepOptions
+from ..network.sweep import Sweep
 from ..network.timeline import Bath, Source, Timeline
 from . import control
 from .control import Sample
@@ -119,9 +120,10 @@ def _checked_hamiltonian(problem: Problem) -> Array:
     rows, columns = np.nonzero(hamiltonian)
     changes = np.vstack([filled[rows] - filled[columns], np.zeros(sum(isolated))])
     if all(isolated) or (any(isolated) and np.linalg.matrix_rank(changes) < sum(isolated)):
+        names = np.compress(isolated, problem.flavours).tolist()
         raise ValueError(
-            f"There is no unique steady state: the flavours {np.compress(isolated, problem.flavours).tolist()} "
-            "have zero coupling to any continuous band, so they remember their start. Use evolve"
+            f"There is no unique steady state: the flavours {names} have zero coupling to any "
+            "continuous band, so they remember their start. Use evolve"
         )
     for f, reservoirs in enumerate(continua):
         if reason := bound_state(reservoirs, addition_energies(hamiltonian, f)):

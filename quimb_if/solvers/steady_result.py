@@ -99,7 +99,8 @@ class SteadyState(Observables):
         leads = self._currents.shape[-2]
         if bias is None and leads == 2:
             bias = 0.5, -0.5
-        if np.shape(bias) != (leads,) or not (shares := checks.finite_array("bias", bias)).any():
+        shares = checks.finite_array("bias", () if bias is None else bias)
+        if shares.shape != (leads,) or not shares.any():
             raise ValueError(
                 f"bias must list d mu / dV for each of the {leads} leads, got {bias!r}"
             )

@@ -28,9 +28,7 @@ def _libraries() -> list[tuple[Any, Any]]:
     if hasattr(process := psutil.Process(), "memory_maps"):
         paths = {Path(region.path) for region in process.memory_maps()}
     else:  # macOS: only the libraries inside the wheels can be found
-        paths = {
-            p for module in (np, scipy) for p in Path(module.__file__).parent.glob(".dylibs/*")
-        }
+        paths = {p for module in (np, scipy) for p in Path(module.__path__[0]).glob(".dylibs/*")}
     found = []
     for path in sorted(p for p in paths if re.search("openblas|mkl_rt", p.name)):
         with suppress(OSError):

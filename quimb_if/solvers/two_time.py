@@ -17,7 +17,8 @@ from ..influence.options import BuildOptions
 from ..network import signs
 from ..network.exact_state import ExactState
 from ..network.problem import Leads, Problem
-from ..network.sweep import Sweep, SweepOptions, unitary_gate
+from ..network.start import SweepOptions
+from ..network.sweep import Sweep, unitary_gate
 from ..network.timeline import Insertion, Timeline
 from . import control
 from .evolve import requested_times, started_problem
@@ -39,13 +40,13 @@ class TwoTime:
         return _plot(
             self.times,
             self.values,
-            "\N{MATHEMATICAL LEFT ANGLE BRACKET}A(t) B(t')\N{MATHEMATICAL RIGHT ANGLE BRACKET}",
+            r"$\langle A(t) B(t') \rangle$",
             part,
             ax,
         )
 
     def __repr__(self) -> str:
-        return f"<TwoTime on {len(self.times)} x {len(self.times)} times up to {self.times[-1]:g}>"
+        return f"<TwoTime between {len(self.times)} times up to {self.times[-1]:g}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +75,7 @@ class GreenFunctions:
         )
 
     def __repr__(self) -> str:
-        return f"<GreenFunctions on {len(self.times)} x {len(self.times)} times up to {self.times[-1]:g}>"
+        return f"<GreenFunctions between {len(self.times)} times up to {self.times[-1]:g}>"
 
 
 def _plot(times: Array, values: Array, title: str, part: str, ax: Any) -> Any:
@@ -216,7 +217,7 @@ def _triangles(
         for (reading, _, _), kick, future, result in zip(triangles, kicks, futures, values):
             row = settled.fork()
             row.state = row.state.after_gate(kick)
-            if future is not None:
+            if future is not None and isinstance(row.state, ExactState):
                 for key in future.keys() & row.state.blocks.keys():
                     overlaps = (
                         future[key][: steps[-1] - m + 1] @ to_numpy(row.state.blocks[key]).ravel()

@@ -12,7 +12,11 @@ DOT = qif.AndersonImpurity(U=3, eps=-1)
 WARM_DOT = qif.AndersonImpurity(U=4, eps=-1.5)
 
 
-def pair(left, right, bands=(qif.Lorentzian(0.5, 5),) * 2):
+EQUAL = (qif.Lorentzian(0.5, 5),) * 2
+DIFFERENT = (qif.Lorentzian(0.8, 5, 1), qif.Lorentzian(0.3, 3))
+
+
+def pair(left, right, bands=EQUAL):
     return [qif.Lead(band, beta=beta, mu=mu) for band, (beta, mu) in zip(bands, (left, right))]
 
 
@@ -100,7 +104,7 @@ def test_the_green_function_with_spin_flips_and_pairing_meets_free_fermions():
 
 @pytest.mark.parametrize(
     "bands",
-    [(qif.Lorentzian(0.5, 5),) * 2, (qif.Lorentzian(0.8, 5, 1), qif.Lorentzian(0.3, 3))],
+    [EQUAL, DIFFERENT],
     ids=["proportional", "different"],
 )
 def test_heat_noise_and_conductance_meet_landauer_and_lesovik(bands):
@@ -119,7 +123,7 @@ def test_heat_noise_and_conductance_meet_landauer_and_lesovik(bands):
 
 @pytest.mark.parametrize(
     "bands",
-    [(qif.Lorentzian(0.5, 5),) * 2, (qif.Lorentzian(0.8, 5, 1), qif.Lorentzian(0.3, 3))],
+    [EQUAL, DIFFERENT],
     ids=["proportional", "different"],
 )
 def test_linear_response_meets_the_moments_of_the_transmission(bands):

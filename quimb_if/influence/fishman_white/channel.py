@@ -44,8 +44,8 @@ def _levels(reservoir: Reservoir, grid: Grid) -> list[Measure]:
             f"The band is too wide for method='fishman-white' to follow over this time; expect "
             f"errors up to {lost:.1g}. Use method='modes'"
         )
-    cuts = [np.linspace(edges[k], edges[k + 1], int(pieces[k]) + 1) for k in resolved]
-    cuts = np.unique(np.concatenate([edges, *cuts]))
+    finer = [np.linspace(edges[k], edges[k + 1], int(pieces[k]) + 1) for k in resolved]
+    cuts = np.unique(np.concatenate([edges, *finer]))
     levels = []
     for part in discretise(reservoir, cuts):
         core = np.isin(np.searchsorted(edges, part.energies) - 1, resolved)

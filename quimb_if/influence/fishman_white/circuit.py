@@ -83,7 +83,8 @@ def find_circuit(correlations: Array, epsilon: float) -> Circuit:
                 break
             window += 1
         occupations.append(int(1 - fillings[-1] < fillings[0]))
-        orbital, stair = orbitals[:, -occupations[-1]], []
+        orbital = orbitals[:, -occupations[-1]]
+        stair: list[Array] = []
         rotation = np.eye(window, dtype=complex)
         for k in reversed(range(window - 1)):
             if not orbital[k + 1] and not stair:

@@ -116,7 +116,7 @@ def _check_size(max_bond: int, reservoirs: Reservoirs) -> None:
 
 
 def variants_of(generator: Generator, variants: Sequence[Reservoirs]) -> list[Generator]:
-    """Generators for slightly different fillings, all on one basis, so that they differ smoothly."""
+    """Generators for slightly different fillings, on one basis so that they differ smoothly."""
     fits = fit_modes(generator.reservoirs, generator.horizon, variants=variants)[1:]
     settings = generator.horizon, generator.tau, generator.max_bond, generator.cutoff
     return [Generator.truncated(rs, modes, *settings) for rs, modes in zip(variants, fits)]

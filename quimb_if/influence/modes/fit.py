@@ -177,8 +177,10 @@ def _balance(
         return [Modes(np.zeros((0, 0)), *empty)] * (1 + len(variants))
 
     # Each lead's own row keeps its current readable; its own column lets it be driven.
-    rows = np.vstack([total, each]) if len(each) > 1 else total
-    columns = np.vstack([total, _SEPARATE_WEIGHT * each]) if separate and len(each) > 1 else total
+    rows: Array = np.vstack([total, each]) if len(each) > 1 else total
+    columns: Array = (
+        np.vstack([total, _SEPARATE_WEIGHT * each]) if separate and len(each) > 1 else total
+    )
     # These span at most one dimension for each lead, and the Hankel values see only their metric.
     rows, columns = (np.linalg.qr(x, mode="r") for x in (rows * present, columns * present))
     rows, columns = (x[abs(x).max(axis=1) > 1e-12] for x in (rows, columns))

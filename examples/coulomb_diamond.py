@@ -1,0 +1,29 @@
+"""A Coulomb diamond: dI/dV over gate and bias, scanned on all cores. Saves coulomb_diamond.png."""
+
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import quimb_if as qif
+
+U, BAND = 4.0, qif.Lorentzian(gamma=0.2, width=20.0)
+GATES, BIASES = np.linspace(-6, 2, 17), np.linspace(0, 6, 7)
+
+
+def conductance(point: tuple[float, float]) -> float:
+    bias, eps = point
+    leads = [qif.Lead(BAND, beta=4.0, mu=side * bias / 2) for side in (1, -1)]
+    state = qif.steady_state(qif.AndersonImpurity(U=U, eps=eps), leads, max_bond=48)
+    return 2 * np.pi * state.conductance()
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor() as pool:
+        values = qif.scan(conductance, product(BIASES, GATES), executor=pool, progbar=True)
+    half = np.array(values, float).reshape(len(BIASES), -1)  # equal leads: even in the bias
+    mesh = plt.pcolormesh(GATES, np.r_[-BIASES[:0:-1], BIASES], np.r_[half[:0:-1], half])
+    plt.colorbar(mesh, label=r"$dI/dV$ in $e^2/h$")
+    plt.gca().set(xlabel="level eps", ylabel="bias V")
+    plt.savefig("coulomb_diamond.png", dpi=150)

@@ -1,0 +1,61 @@
+"""The manual's code runs, its links lead somewhere, and the examples do what they say."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import quimb_if as qif
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def run_example(name, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name])
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", filter(code_blocks, PAGES), ids=lambda page: page.name)
+def test_code_blocks_run(page):
+    namespace = {"__name__": "manual"}
+    for block in code_blocks(page):
+        exec(compile(block, str(page), "exec"), namespace)
+    assert "qif" in namespace
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\(([^):#]+)(?:#[^)]*)?\)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in qif.__all__ if f"`{name}" not in text] == []
+
+
+@pytest.mark.parametrize("name", ["quench", "kondo_quench", "heat_engine", "charge_pump"])
+def test_examples_print_and_save_a_plot(name, monkeypatch, capsys):
+    run_example(name, monkeypatch)
+    assert Path(f"{name}.png").stat().st_size > 0
+    assert capsys.readouterr().out
+
+
+def test_the_optimised_pulse_loads_the_dot(monkeypatch):
+    assert run_example("optimise_pulse", monkeypatch)["result"].populations[-1, 3] > 0.5
+
+
+def test_the_dmft_loop_converges_to_a_pinned_metal(monkeypatch):
+    assert run_example("dmft_bethe", monkeypatch)["pinned"] == pytest.approx(1, abs=0.03)
