@@ -1,0 +1,69 @@
+"""One small object of every kind that can be saved, and the numbers that each must give.
+
+`python -m tests.stored_examples` writes the fixtures of a new format version. Those of a
+released version are never written again.
+"""
+
+import json
+
+import numpy as np
+
+import quimb_if as qif
+from quimb_if.storage import VERSION
+from tests import helpers as h
+
+DOT = qif.AndersonImpurity(U=3, eps=-1)
+LEADS = [
+    qif.Lead(qif.FlatBand(0.5, 6, 0.2), beta=np.inf, mu=0.5),
+    qif.Lead(qif.Tabulated([-6, 0, 6], [0.2, 0.6, 0.1]), beta=2, mu=-0.5),
+]
+
+
+def examples():
+    driven = qif.Lead(qif.Chain(3, 0.8), beta=1, shift=np.sin)
+    others = [
+        qif.Lead(qif.Levels([0.2], [0.3j]), occupation=lambda w: 0.4),
+        qif.Lead(qif.Semicircle(0.3, 5), beta=0),
+        qif.Lead(qif.Band(lambda w: 0.2, (4, 5)), beta=1),
+    ]
+    modes, changed = (qif.influence_functional(x, 0.1, 4, max_bond=8) for x in (h.BIASED, h.WARM))
+    changed.left_canonize()
+    options = {"initial": "up", "t_max": 0.4, "dt": 0.1, "max_bond": 8, "horizon": 1}
+    channels = [(qif.Channel.measure(DOT.sx()), 0.2)]
+    return {
+        "modes": modes,
+        "driven": qif.influence_functional([driven, *others], 0.1, 4, max_bond=8),
+        "fishman_white": qif.influence_functional(
+            h.WARM, 0.1, 4, max_bond=8, method="fishman-white"
+        ),
+        "changed": changed,
+        "result": qif.evolve(DOT, LEADS, channels=channels, **options),
+        "compressed_result": qif.evolve(DOT, LEADS, merge=False, max_state_bond=8, **options),
+        "steady_state": qif.steady_state(DOT, h.BIASED, max_bond=8),
+        "two_time": qif.two_time(DOT, [modes], h.N_UP, h.N_DOWN, initial="up"),
+        "green_functions": qif.green_functions(DOT, [modes], "up", initial="up"),
+    }
+
+
+def numbers(thing):
+    """Uses all that the object holds, the state of the leads included."""
+    if isinstance(thing, qif.InfluenceFunctional):
+        result = qif.evolve(DOT, [thing], initial="up")
+        parts = [result.rho, result.current(0), thing.norm()]
+    elif isinstance(thing, qif.Result | qif.SteadyState):
+        leads = LEADS if isinstance(thing, qif.Result) else h.BIASED
+        later = qif.evolve(DOT, leads, initial=thing, t_max=0.2, dt=0.1)
+        parts = [thing.rho, thing.heat_current(1), later.rho, later.current(0)]
+    else:
+        parts = list(vars(thing).values())
+    return np.concatenate([np.ravel(part) for part in parts]).astype(complex).view(float)
+
+
+if __name__ == "__main__":
+    folder = h.DATA / f"format{VERSION}"
+    folder.mkdir()
+    made = examples()
+    for name, thing in made.items():
+        qif.save(thing, folder / f"{name}.npz")
+    expected = {name: numbers(thing).round(10).tolist() for name, thing in made.items()}
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")

@@ -1,0 +1,90 @@
+import json
+import os
+
+import numpy as np
+import pytest
+
+import quimb_if as qif
+from tests import helpers as h
+from tests.helpers import gap
+from tests.stored_examples import DOT, LEADS, examples, numbers
+
+MPS = qif.influence_functional(h.WARM, 0.1, 4, max_bond=8)
+
+
+def test_everything_comes_back(tmp_path):
+    for name, thing in examples().items():
+        qif.save(thing, tmp_path / name)
+        loaded = qif.load(tmp_path / name)
+        assert type(loaded) is type(thing)
+        assert gap(numbers(loaded), numbers(thing)) < 1e-12, name
+        for attribute in ("settings", "description", "method", "circuit_depth", "error"):
+            assert getattr(loaded, attribute, None) == getattr(thing, attribute, None)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(h.DATA.glob("format*/*.npz")), ids=lambda p: f"{p.parent.name}/{p.stem}"
+)
+def test_files_of_every_released_format_open_whole(path):
+    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    assert gap(numbers(qif.load(path)), expected) < 1e-8
+
+
+def test_a_loaded_result_can_be_solved_again_for_a_bias_step(tmp_path):
+    start = examples()["result"]
+    qif.save(start, tmp_path / "start.npz")
+    leads = [qif.Lead(x.band, beta=x.beta, mu=x.mu, shift=v) for x, v in zip(LEADS, (1, -1))]
+    ours, loaded = (
+        qif.evolve(DOT, leads, initial=x, t_max=0.2, dt=0.1)
+        for x in (start, qif.load(tmp_path / "start.npz"))
+    )
+    assert gap(ours.rho, loaded.rho) < 1e-12
+
+
+def test_a_shared_site_is_stored_once(tmp_path):
+    mps = qif.influence_functional(h.COLD, 0.05, 500, max_bond=64)
+    for thing, sites in ((mps, 0.2), (mps.astype("complex64"), 1)):
+        qif.save(thing, tmp_path / "lead.npz")
+        assert (tmp_path / "lead.npz").stat().st_size < sites * mps[1].data.nbytes
+
+
+def test_a_failed_write_keeps_the_earlier_file(tmp_path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("no space left")
+
+    (tmp_path / "lead.npz").write_bytes(b"earlier")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        qif.save(MPS, tmp_path / "lead.npz")
+    assert [(p.name, p.read_bytes()) for p in tmp_path.iterdir()] == [("lead.npz", b"earlier")]
+
+
+def test_damage_is_reported_or_harmless(tmp_path):
+    path, rng = tmp_path / "lead.npz", np.random.default_rng(0)
+    qif.save(MPS, path)
+    whole, refused = path.read_bytes(), 0
+    flips = [
+        whole[:k] + bytes([whole[k] ^ 0x5A]) + whole[k + 1 :]
+        for k in rng.integers(len(whole), size=60)
+    ]
+    for data in [b"", b"omega gamma\n", whole[: len(whole) // 2], *flips]:
+        path.write_bytes(data)
+        try:
+            assert gap(qif.load(path)[1].data, MPS[1].data) == 0
+        except ValueError as error:
+            assert "damaged" in str(error)
+            refused += 1
+    assert refused > 40
+
+
+def test_foreign_pickled_and_newer_files_are_refused(tmp_path):
+    path = tmp_path / "other.npz"
+    for arrays in ({"x": np.eye(2)}, {"header": np.array([{"a": 1}], object)}):
+        np.savez(path, **arrays)
+        with pytest.raises(ValueError, match="not written by quimb_if.save"):
+            qif.load(path)
+    np.savez(path, header=np.frombuffer(b'{"format": "quimb-if", "version": 99}', np.uint8))
+    with pytest.raises(ValueError, match="version 99.*upgrade"):
+        qif.load(path)
+    with pytest.raises(TypeError, match="save\\(obj, path\\)"):
+        qif.save(path, MPS)
