@@ -16,21 +16,25 @@ def quench(orbitals: int, **options: Any) -> Any:
 
 
 def settling() -> None:
-    times = {}
-    for orbitals in (1, 2):
-        times[orbitals], result = timed(lambda n=orbitals: quench(n, dt=0.05, max_bond=384))
-        report(f"{orbitals}: {times[orbitals]:.1f} s at rank {result.settings['state_bond']}")
-        changes = {
-            "bond 768": {"dt": 0.05, "max_bond": 768},
-            "half the step": {"dt": 0.025, "max_bond": 384},
-            "a tighter state": {"dt": 0.05, "max_bond": 384, "state_cutoff": 2e-5},
-        }
-        for label, options in changes.items():
-            if orbitals == 1 and "state_cutoff" in options:
-                continue  # its state is kept whole
-            other = quench(orbitals, **options).rho
-            report(f"  {label} moves rho by {gap(result.rho, other[:: len(other) // 100]):.1e}")
-    report(f"ratio {times[2] / times[1]:.0f}, peak memory {peak_megabytes():.0f} MB")
+    base = {"dt": 0.05, "max_bond": 384}
+    seconds, result = timed(lambda: quench(2, **base))
+    report(f"two orbitals: {seconds:.1f} s at rank {result.settings['state_bond']}")
+    for change in ({"max_bond": 768}, {"dt": 0.025}, {"state_cutoff": 2e-5}):
+        other = quench(2, **(base | change)).rho
+        report(f"  {change} moves rho by {gap(result.rho, other[:: len(other) // 100]):.1e}")
+    report(f"peak memory {peak_megabytes():.0f} MB")
+
+
+def cost() -> None:
+    """Against the cheapest one-orbital run that is within 2e-3."""
+    best = quench(1, dt=0.0125, max_bond=512).rho[::4]
+    for bond in (96, 128, 192, 256, 384):
+        one, result = timed(lambda b=bond: quench(1, dt=0.05, max_bond=b), 2)
+        if (error := gap(result.rho, best)) < 2e-3:
+            break
+    two, _ = timed(lambda: quench(2, dt=0.05, max_bond=384))
+    report(f"one orbital at bond {bond}: {one:.2f} s, off by {error:.1e}")
+    report(f"two orbitals: {two:.0f} s, ratio {two / one:.0f}")
 
 
 def growth() -> None:
@@ -44,4 +48,4 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(settling, growth)
+    run_parts(settling, cost, growth)

@@ -59,18 +59,10 @@ def split(
         return {}, {}, 0.0
     # The Gram matrix is several times faster, but blurs singular values below 1e-8.
     double = all("64" not in str(matrix.dtype) for matrix in matrices.values())
-    crowded = sum(min(matrix.shape) for matrix in matrices.values()) > (
-        truncation.max_bond or np.inf
-    )
-    coarse = double and (crowded or truncation.cutoff >= _GRAM_FLOOR)
-    for method in ("svd:eig", "svd") if coarse else ("svd",):
-        svds = {
-            k: array_split(m, method=method, absorb=None, cutoff=0.0) for k, m in matrices.items()
-        }
-        values = {label: to_numpy(svd[1]) for label, svd in svds.items()}
-        spectrum = np.concatenate(list(values.values()))
-        if (floor := truncation.floor(spectrum)) >= _GRAM_FLOOR * spectrum.max():
-            break
+    method = "svd:eig" if double and truncation.cutoff >= _GRAM_FLOOR else "svd"
+    svds = {k: array_split(m, method=method, absorb=None, cutoff=0.0) for k, m in matrices.items()}
+    values = {label: to_numpy(svd[1]) for label, svd in svds.items()}
+    floor = truncation.floor(spectrum := np.concatenate(list(values.values())))
     isometries, rests = {}, {}
     for label, (u, s, vh) in svds.items():
         if (kept := np.flatnonzero(values[label] > floor)).size:  # "svd:eig" does not sort

@@ -28,7 +28,7 @@ class Track(ABC):
         """The vector over neutral bond states that traces the lead out after `step` steps."""
 
     def probes(self, step: int) -> Array | None:
-        """Rows over the bond states of charge 1 that read (particle or energy, lead) currents."""
+        """Rows over the bond states of charge 1 that read currents; see `Generator.probes`."""
         return None
 
     def capped_site(self, step: int, *, open_start: bool = False) -> Site:

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -23,6 +24,7 @@ QUANTITIES = {
 _TO_GAMMA = {"gamma": 1.0, "-imag": 2.0, "imag": -2.0, "delta": -2.0}
 
 _COMMENT = re.compile(r"(#|!|%|//).*")
+_MISSING = re.compile(r"#(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)|\b(n/a|N/A|NA|null|None)\b")
 _BRACKETED = re.compile(r"\(([^()]*)\)")
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)|(?<=\d)(?=[+-]\d{3}$)")
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
@@ -70,6 +72,7 @@ def _text(path: Path) -> str:
 
 def _rows(text: str) -> list[Row]:
     """The numeric rows, without the titles above them."""
+    text = _MISSING.sub("nan", unicodedata.normalize("NFKC", text))
     text = text.replace("\u2212", "-").replace("\ufeff", "").replace("\x1a", "")
     lines = [
         (number, _BRACKETED.sub(_as_one_word, _COMMENT.sub("", line)))
@@ -84,13 +87,29 @@ def _rows(text: str) -> list[Row]:
         raise ValueError("found no rows of two or more numbers")
     usual = max(2, int(np.median([count for count in counts if count >= 2])))
     first = next(i for i, count in enumerate(counts) if count >= usual)
-    # A damaged first row must be reported, not taken for a title. A lone number is a row count.
-    while first and counts[first - 1] and len(rows[first - 1][1]) == len(rows[first][1]):
-        if next(c for c in zip(rows[first][1], rows[first - 1][1]) if c[0] is not None)[1] is None:
+    # A damaged first row must be reported, not taken for a title such as "beta 50".
+    while first and len(cells := rows[first - 1][1]) == len(rows[first][1]):
+        leads_with_number = (
+            next(a for a, b in zip(cells, rows[first][1]) if b is not None) is not None
+        )
+        if not leads_with_number and counts[first - 1] < max(2, usual - 1):
             break
         first -= 1
+    _refuse_mixed_marks([x for x, count in zip(lines[first:], counts[first:]) if count], separator)
     # Lines without any number are repeated headers and footers.
     return [row for row, count in zip(rows[first:], counts[first:]) if count]
+
+
+def _refuse_mixed_marks(lines: list[tuple[int, str]], separator: str | None) -> None:
+    """Beside decimal points, a comma within a number groups thousands, or the other way round."""
+    comma = re.compile(r'"[^",]*\d,\d[^"]*"' if separator == "," else r"\d,\d")
+    point = re.compile(r"\d\.\d")
+    found = [next((n for n, line in lines if mark.search(line)), None) for mark in (comma, point)]
+    if None not in found:
+        raise ValueError(
+            f"line {found[0]} has a comma within a number and line {found[1]} a point: use one "
+            "decimal mark, and no separator for thousands"
+        )
 
 
 def _as_one_word(match: re.Match[str]) -> str:

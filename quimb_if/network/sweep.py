@@ -119,7 +119,7 @@ class Sweep:
         vectors = [(0, fusion.product(closings, neutral))]
         for k, bath in enumerate(self.timeline.baths_on[flavour] if probed else ()):
             if (probes := bath.track.probes(self.step)) is not None:
-                for row in probes.reshape(2 * bath.track.leads, -1):
+                for row in probes.reshape(4 * bath.track.leads, -1):
                     parts = (
                         [*closings[:k], row, *closings[k + 1 :]],
                         [*neutral[:k], 1, *neutral[k + 1 :]],
@@ -156,20 +156,21 @@ class Sweep:
                 found = 2 * (wires[1:] @ self._probe_weights(f)).real
                 for bath in self.timeline.baths_on[f]:
                     if isinstance(bath.track, ModeTrack):
-                        mine, found = found[: 2 * bath.track.leads], found[2 * bath.track.leads :]
-                        currents[:, bath.lead_numbers, f] = mine.reshape(2, -1)
+                        mine, found = found[: 4 * bath.track.leads], found[4 * bath.track.leads :]
+                        slow, fast = mine.reshape(2, 2, -1, 2)
+                        currents[:, bath.lead_numbers, f] = slow[..., 0] + fast[..., 1]
         return self._settled(wires[0]), currents
 
     def _probe_weights(self, flavour: int) -> Array:
-        """Turns the wires beside a probed bond into a current, through the half step owed."""
+        """Turns the wires beside a probed bond into a current, after and before the step owed."""
         if flavour not in self._weights or self._weights[flavour][0] is not self.owed:
             values = signs.wire_values(len(self.timeline.flavours))
             others = np.delete(WIRE_TRACE[values], flavour, axis=1).prod(axis=1)
-            weights = signs.from_wires(others * (values[:, flavour] == PROBED_WIRE))
-            if self.owed is not None:
-                weights = self.owed.T @ weights @ self.owed.conj()
+            before = signs.from_wires(others * (values[:, flavour] == PROBED_WIRE))
+            after = before if self.owed is None else self.owed.T @ before @ self.owed.conj()
             crossing = signs.crossing(values, np.eye(values.shape[1], dtype=int)[flavour])
-            self._weights[flavour] = self.owed, signs.to_wires(weights) * crossing
+            weights = signs.to_wires(np.array([after, before])) * crossing
+            self._weights[flavour] = self.owed, weights.T
         return self._weights[flavour][1]
 
     def transfers(self, flavour: int) -> list[float]:

@@ -142,6 +142,10 @@ def _baths(problem: Problem, options: BuildOptions, grid: Grid) -> tuple[Bath, .
         if problem.builder.scale(reservoirs := problem.reservoirs(name)):
             if reservoirs not in sources:
                 generator = problem.builder.generator(reservoirs, np.inf, options)
+                if len(generator.bond) == 1:
+                    raise ValueError(
+                        "A bond of 1 has no steady state: raise max_bond or lower cutoff"
+                    )
                 sources[reservoirs] = Source(ModeTrack(generator, grid))
             baths.append(Bath(f, 0, 0, sources[reservoirs]))
     return tuple(baths)

@@ -117,6 +117,17 @@ def test_a_very_wide_band_decays_exponentially():
     assert gap(result.current(0)[1:], -np.exp(-result.times[1:]) / 2) < 5e-3
 
 
+@pytest.mark.parametrize("shift", [0.0, lambda t: 2.0], ids=["still", "driven"])
+def test_the_current_holds_when_the_step_does_not_resolve_the_band(shift):
+    dot, lead = (
+        qif.AndersonImpurity(U=4, eps=1),
+        qif.Lead(qif.Lorentzian(1, 1e4), beta=1, shift=shift),
+    )
+    result = qif.evolve(dot, [lead], initial="up", t_max=1, dt=0.05, max_bond=128)
+    slope = np.gradient(result.expect(dot.n()), 0.05)  # itself rough in the first steps
+    assert gap(result.current(0)[8:-1], slope[8:-1]) < 5e-3
+
+
 def test_any_filling_and_a_band_for_each_spin():
     def filling(w):
         return 0.8 if w < -1 else 0.3 if w < 2 else 0.0

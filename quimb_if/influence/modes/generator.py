@@ -82,10 +82,20 @@ class Generator:
     def vacuum(self) -> Array:
         return np.eye(1, self.bond.size(0), dtype=complex)[0]
 
-    @cached_property
-    def probes(self) -> Array:
-        rows = np.zeros((*self.modes.outputs.shape[:2], self.bond.size(1)), complex)
-        rows[..., self.basis.single_modes] = _PROBE_FACTOR * self.modes.outputs
+    def probes(self, dt: float) -> Array:
+        """Rows that read the currents after a step `dt`, as (slow or fast, kind, lead, state).
+
+        A slow mode is read after the impurity's half step. A mode that is faster than the step
+        has already relaxed to what the impurity does, and the half step would only tilt its
+        large real part into the current. The slow share is 2 / y - 2 / (e^y - 1) with
+        y = i Omega dt, here as a rational function, which has no poles at resonant y.
+        """
+        y, outputs = 1j * dt * self.modes.omega, self.modes.outputs
+        one = np.eye(len(y))
+        numerator = one + y / 3 + y @ y / 12
+        slow = outputs @ np.linalg.solve(one + y @ numerator / 2, numerator)
+        rows = np.zeros((2, *outputs.shape[:2], self.bond.size(1)), complex)
+        rows[..., self.basis.single_modes] = _PROBE_FACTOR * np.array([slow, outputs - slow])
         return rows
 
     def matrix(self, sector: int, factors: Array | None = None) -> sp.csr_array:

@@ -90,6 +90,7 @@ class ModeTrack(Track):
         if driving is not None:
             gained = np.cumsum(driving.shift * grid.widths[:, None], axis=0)
             self._phases = self._phases + np.vstack([np.zeros(self.leads), gained])
+        self._probes: tuple[float, Array] | None = None
         self._latest: tuple[tuple[float, bytes], ModeSite] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -108,11 +109,13 @@ class ModeTrack(Track):
     def phases(self, step: int) -> Array:
         return np.array(self._phases[step])
 
-    def _key(self, step: int) -> tuple[float, bytes]:
+    def _amplitudes(self, step: int) -> Array:
+        """What multiplies each lead's t_k during `step`."""
         amplitudes = np.exp(-0.5j * (self._phases[step] + self._phases[step + 1]))
-        if self.driving is not None:
-            amplitudes *= self.driving.coupling[step]
-        return float(self.grid.widths[step]), amplitudes.tobytes()
+        return amplitudes if self.driving is None else amplitudes * self.driving.coupling[step]
+
+    def _key(self, step: int) -> tuple[float, bytes]:
+        return float(self.grid.widths[step]), self._amplitudes(step).tobytes()
 
     def site(self, step: int) -> Site:
         if self._latest is not None and self.is_uniform:
@@ -120,7 +123,7 @@ class ModeTrack(Track):
         key = self._key(step)
         if self._latest is None or self._latest[0] != key:
             counting = 0.0 if self.counting is None else self.counting
-            factors = tunnelling_factors(np.frombuffer(key[1], complex), counting)
+            factors = tunnelling_factors(self._amplitudes(step), counting)
             repeats = self.is_uniform or (step + 1 < self.steps and self._key(step + 1) == key)
             self._latest = key, ModeSite(self.generator, key[0], factors, keep=repeats)
         return self._latest[1]
@@ -132,12 +135,13 @@ class ModeTrack(Track):
         return self.generator.vacuum
 
     def probes(self, step: int) -> Array:
-        probes = self.generator.probes
-        if self.driving is None and not self.first_phases.any():
-            return probes
-        amplitudes = np.exp(-1j * self._phases[step])
+        last = max(step - 1, 0)
+        if self._probes is None or self._probes[0] != self.grid.widths[last]:
+            self._probes = self.grid.widths[last], self.generator.probes(self.grid.widths[last])
+        probes, now = self._probes[1].copy(), np.exp(-1j * self._phases[step])
         if self.driving is not None:
-            amplitudes *= self.driving.coupling_at_times[step]
-            shifted = probes[1] + self.driving.shift_at_times[step][:, None] * probes[0]
-            probes = np.array([probes[0], shifted])
-        return probes * amplitudes[:, None]
+            now *= self.driving.coupling_at_times[step]
+            probes[:, 1] += self.driving.shift_at_times[step][:, None] * probes[:, 0]
+        # Fast modes follow the drive as the last step had it.
+        amplitudes = np.array([now, self._amplitudes(last) if step else now])
+        return probes * amplitudes[:, None, :, None]
