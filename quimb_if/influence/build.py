@@ -55,7 +55,7 @@ def influence_functional(
         The time grid. `dt` must resolve the energies of the impurity, not those of the band.
     max_bond, cutoff
         The most states in the bond, and the least relative weight of one. Without `max_bond`,
-        `cutoff` alone decides, and defaults to 1e-4 ("modes") or 1e-5 ("fishman-white").
+        `cutoff` alone decides, and defaults to 1e-3 ("modes") or 1e-5 ("fishman-white").
     method
         "modes" (fast, one shared site tensor) or "fishman-white" (the paper's).
     flavour

@@ -52,6 +52,9 @@ class Problem:
                 "influence_functional([left, right], ...)"
             )
         self.merge = (options.method == "modes" and not self._sources) if merge is None else merge
+        if isinstance(initial, Resumable):  # the earlier run has decided
+            baths = initial._checkpoint().baths
+            self.merge = len({bath.flavour for bath in baths}) == len(baths)
         if options.given and self._sources and not any(isinstance(e, Lead) for e in self.entries):
             raise ValueError(
                 f"{options.given[0]} concerns building an influence functional, and these are "

@@ -64,6 +64,8 @@ def tolerance(problem: Problem, tol: float | None, dt: float | None) -> float | 
                 "tol picks dt and max_bond, which an influence functional has already fixed: "
                 "pass the Lead objects"
             )
+        if problem.options.cutoff is not None:
+            raise ValueError("tol raises the bond, which cutoff would hold back: leave cutoff out")
         return checks.positive("tol", tol)
     options = problem.options
     fixed = problem.functionals or options.max_bond is not None or options.cutoff is not None
@@ -114,7 +116,7 @@ def converge(
     keeps_bond = (
         grid and inherited is not None and inherited <= tol and not problem.needs_new_bond(grid)
     )
-    bonds: list[Any] = [None] if keeps_bond else _bonds(problem)
+    bonds: list[Any] = [None] if keeps_bond else _bonds(problem, direct=grid is None)
     flavours = len(problem.flavours)
     if flavours > 2:
         sweep = replace(sweep, cutoff_per_radian=min(tol / 5, 1e-3))
@@ -154,11 +156,11 @@ def converge(
     return settled
 
 
-def _bonds(problem: Problem) -> list[int]:
+def _bonds(problem: Problem, direct: bool) -> list[int]:
     """At least three bonds, each twice the last, where the cap leaves room for them."""
     options, apart = problem.options, not problem.merge and len(problem.entries) > 1
     first, cap = (16, 256) if apart or options.method != "modes" else (32, 2048)
-    cap = options.max_bond or cap
+    cap = options.max_bond or (1024 if direct else cap)  # a direct solve is at full rank
     bonds = [cap]
     while bonds[0] > 1 and (bonds[0] // 2 >= first or len(bonds) < 3):
         bonds.insert(0, bonds[0] // 2)

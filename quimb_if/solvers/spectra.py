@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from threading import Lock
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +35,7 @@ class Spectra:
     hamiltonian: Array
     dt: float | None = None
     _transforms: dict[tuple[int, bool], Callable[[Array], Array]] = field(default_factory=dict)
+    _lock: Any = field(default_factory=Lock)
     _latest: tuple[object, Array] = None, None
 
     @cached_property
@@ -82,16 +85,15 @@ class Spectra:
         return np.asarray(FockSpace(self.end.flavours).d(self.end.flavours[flavour]))
 
     def _probe(self, operator: Array, z: Array, flavour: int, *, lesser: bool) -> Array:
-        if (flavour, lesser) not in self._transforms:
-            creator = self._annihilator(flavour).conj().T
-            ket, bra = (
-                Gate.sandwich(*signs.insertion(creator, side, True, False))
-                for side in (True, False)
-            )
-            self._transforms[flavour, lesser] = self._transform(bra if lesser else ket + bra)
-        if self._latest[0] != (key := (flavour, lesser, z.dtype, z.tobytes())):
-            self._latest = key, self._transforms[flavour, lesser](z + 0j)
-        return np.einsum("ij,zji->z", operator, self._latest[1])
+        with self._lock:  # the transforms grow as they are used
+            if (flavour, lesser) not in self._transforms:
+                creator = self._annihilator(flavour).conj().T
+                sides = (signs.insertion(creator, on_ket, True, False) for on_ket in (True, False))
+                ket, bra = (Gate.sandwich(*side) for side in sides)
+                self._transforms[flavour, lesser] = self._transform(bra if lesser else ket + bra)
+            if self._latest[0] != (key := (flavour, lesser, z.dtype, z.tobytes())):
+                self._latest = key, self._transforms[flavour, lesser](z + 0j)
+            return np.einsum("ij,zji->z", operator, self._latest[1])
 
     def _transform(self, kick: Gate) -> Callable[[Array], Array]:
         if self.dt is None:

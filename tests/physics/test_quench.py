@@ -152,6 +152,31 @@ def test_the_unit_of_energy_does_not_matter(unit):
     assert gap(run(unit), run(1.0)) < 1e-6
 
 
+@pytest.mark.parametrize("options", [{}, {"cutoff": 1e-4, "dt": 0.1}], ids=["tol", "cutoff"])
+def test_a_vanishing_coupling_still_carries_its_current(options):
+    def current(gamma):
+        lead = qif.Lead(qif.Lorentzian(gamma, 5), beta=2)
+        result = qif.evolve(qif.ResonantLevel(1), [lead], initial="d", times=[10.0], **options)
+        return result.current(0)[0] / gamma
+
+    golden_rule = -qif.Lorentzian(1, 5)(1) * (1 - free.fermi(1, 2, 0))
+    assert current(1e-20) == pytest.approx(golden_rule, rel=5e-3)
+
+
+def test_discrete_levels_stay_exact_far_beyond_the_horizon():
+    bath = h.THREE_LEVELS
+    result = qif.evolve(
+        qif.ResonantLevel(),
+        [qif.Lead(qif.Levels(bath.energies, bath.couplings), beta=bath.beta)],
+        initial="d",
+        t_max=300,
+        dt=0.5,
+        max_bond=64,
+    )
+    expected = free.occupation(0, bath.energies, bath.couplings, bath.fillings, result.times)
+    assert gap(result.populations[:, 1], expected) < 1e-8
+
+
 def test_zero_coupling_leaves_the_dot_to_precess():
     dot, lead = h.dot_of(h.anderson(flip=0.5)), qif.Lead(qif.FlatBand(0, 5), beta=1)
     result = qif.evolve(dot, [lead], initial="up", t_max=2, dt=0.1, max_bond=16)

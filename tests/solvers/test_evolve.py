@@ -27,6 +27,7 @@ PLAIN = {"t_max": 1, "dt": 0.1, "max_bond": 8}
         ([h.WARM], PLAIN | {"method": "fw"}, "'modes', 'fishman-white'"),
         ([h.WARM], PLAIN | {"times": [2]}, "beyond t_max"),
         ([h.WARM], PLAIN | {"tol": -1}, "tol must be positive"),
+        ([h.WARM], PLAIN | {"tol": 1e-3, "cutoff": 0.1}, "leave cutoff out"),
         ([h.WARM], {"dt": 0.1}, "t_max is needed"),
         ([h.WARM.band], PLAIN, "leads\\[0\\] must be a Lead"),
         ([qif.Lead(h.WARM.band, beta=1, flavours=["a"])], PLAIN, "but the impurity has"),

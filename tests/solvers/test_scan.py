@@ -48,6 +48,17 @@ def test_results_keep_their_order_and_a_failure_loses_no_other(kind, capsys):
     assert isinstance(results[1].error, TypeError) and np.isnan(float(results[1]))
 
 
+def test_threads_may_share_a_driven_functional():
+    lead = qif.Lead(h.WARM.band, beta=1, shift=np.sin)
+    point = partial(
+        qif.evolve, leads=[qif.influence_functional(lead, 0.1, 40, max_bond=16)], initial="up"
+    )
+    dots = [qif.AndersonImpurity(U=U) for U in range(4)]
+    with ThreadPoolExecutor(4) as pool:
+        results = qif.scan(point, dots, executor=pool)
+    assert max(h.gap(x.rho, point(dot).rho) for x, dot in zip(results, dots)) < 1e-12
+
+
 def test_convergence_warnings_come_back_with_their_value():
     point = partial(qif.steady_state, qif.ResonantLevel(3), max_bond=64)
     with EXECUTORS["processes"]() as pool, pytest.warns(qif.ConvergenceWarning, match="At Lead"):

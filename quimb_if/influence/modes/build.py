@@ -56,12 +56,14 @@ class ModeBuilder:
         separate = separate and len(present(reservoirs)) > 1
         (modes,) = self._fit(reservoirs, horizon, separate=separate)
         tau = options.tau_factor * min(_tau(modes, horizon, scale, strength), options.tau_cap)
-        cutoff = options.cutoff_or(1e-4, 1e-14)
+        cutoff = options.cutoff_or(1e-3, 1e-14)
         limit = int(np.sqrt(available_bytes() / COMPLEX_BYTES / _WORK_MATRICES)) + 2
         max_bond = options.max_bond or limit
         generator = Generator.truncated(reservoirs, modes, horizon, tau, max_bond, cutoff)
-        if options.max_bond is None and len(generator.bond) > 0.9 * limit:
-            _check_size(limit, ())
+        if options.max_bond is None:
+            if len(generator.bond) > 0.9 * limit:
+                _check_size(limit, ())
+            generator = replace(generator, max_bond=len(generator.bond))
         if not is_complete(generator) and (reason := self._memory(reservoirs, horizon)):
             self.doubts[reason] = None
         return generator
@@ -70,8 +72,7 @@ class ModeBuilder:
         """The same bath, with the settings that `options` gives and its own for the rest."""
         inherited = replace(
             options,
-            max_bond=options.max_bond or generator.max_bond,
-            cutoff=generator.cutoff if options.cutoff is None else options.cutoff,
+            max_bond=options.max_bond or (None if options.cutoff else generator.max_bond),
             horizon=options.horizon or generator.horizon,
             tau_cap=generator.tau,
         )

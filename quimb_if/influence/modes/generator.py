@@ -53,9 +53,11 @@ class Generator:
         cutoff: float,
     ) -> "Generator":
         weights = np.minimum(tau * modes.hankel, 0.9)
-        basis = FockBasis(heaviest_states(weights, max_bond, cutoff))
+        # The vacuum would dwarf everything at weak coupling, so shares leave it out.
+        basis = FockBasis(heaviest_states(weights, max_bond, cutoff * weights.max(initial=0.0)))
         pairs = np.repeat(weights, 2)
-        kept = sum(pairs[list(state)].prod() for state in basis.states) / (1 + pairs).prod()
+        kept = sum(pairs[list(state)].prod() for state in basis.states if state)
+        lost = max(1 - kept / np.expm1(np.log1p(pairs).sum()), 0.0) if pairs.size else 0.0
         modes, scale = modes.first(basis.mode_pairs), np.sqrt(weights[: basis.mode_pairs])
         modes = replace(
             modes,
@@ -63,7 +65,7 @@ class Generator:
             inputs=modes.inputs * scale[:, None],
             outputs=modes.outputs / scale,
         )
-        return cls(reservoirs, modes, basis, horizon, tau, max_bond, cutoff, max(1 - kept, 0.0))
+        return cls(reservoirs, modes, basis, horizon, tau, max_bond, cutoff, float(lost))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -118,15 +118,16 @@ class ModeTrack(Track):
         return float(self.grid.widths[step]), self._amplitudes(step).tobytes()
 
     def site(self, step: int) -> Site:
-        if self._latest is not None and self.is_uniform:
-            return self._latest[1]
+        latest = self._latest  # read once: threads may share one influence functional
+        if latest is not None and self.is_uniform:
+            return latest[1]
         key = self._key(step)
-        if self._latest is None or self._latest[0] != key:
+        if latest is None or latest[0] != key:
             counting = 0.0 if self.counting is None else self.counting
             factors = tunnelling_factors(self._amplitudes(step), counting)
             repeats = self.is_uniform or (step + 1 < self.steps and self._key(step + 1) == key)
-            self._latest = key, ModeSite(self.generator, key[0], factors, keep=repeats)
-        return self._latest[1]
+            self._latest = latest = key, ModeSite(self.generator, key[0], factors, keep=repeats)
+        return latest[1]
 
     def bond(self, step: int) -> Bond:
         return self.generator.bond
@@ -136,9 +137,10 @@ class ModeTrack(Track):
 
     def probes(self, step: int) -> Array:
         last = max(step - 1, 0)
-        if self._probes is None or self._probes[0] != self.grid.widths[last]:
-            self._probes = self.grid.widths[last], self.generator.probes(self.grid.widths[last])
-        probes, now = self._probes[1].copy(), np.exp(-1j * self._phases[step])
+        known, dt = self._probes, self.grid.widths[last]
+        if known is None or known[0] != dt:
+            self._probes = known = dt, self.generator.probes(dt)
+        probes, now = known[1].copy(), np.exp(-1j * self._phases[step])
         if self.driving is not None:
             now *= self.driving.coupling_at_times[step]
             probes[:, 1] += self.driving.shift_at_times[step][:, None] * probes[:, 0]
