@@ -158,7 +158,7 @@ def table() -> None:
     omega = np.r_[-half[::-1], half]
     leads = COLD, qif.Lead(qif.Tabulated(omega, COLD.band(omega)), beta=50)
     builds = [
-        timed(lambda x=x: qif.influence_functional(x, 0.05, 100, max_bond=256), 3) for x in leads
+        timed(lambda x=x: qif.influence_functional(x, 0.05, 100, max_bond=256), 10) for x in leads
     ]
     error = gap(*(stepper(mps)(100).populations for _, mps in builds))
     report(

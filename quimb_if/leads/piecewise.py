@@ -112,7 +112,9 @@ class Piecewise:
         inside = np.clip(omega, self.edges[0], self.edges[-1])
         panel = np.clip(np.searchsorted(self.edges, inside, "right") - 1, 0, len(self.edges) - 2)
         x = (inside - self.edges[panel]) / (self.edges[panel + 1] - self.edges[panel])
-        return np.where(inside == omega, polynomial.polyval(x, self.powers[:, panel], False), 0.0)
+        return np.where(
+            inside == omega, polynomial.polyval(x, self.powers.take(panel, 1), False), 0.0
+        )
 
     @cached_property
     def _panel_integrals(self) -> PPoly:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -14,7 +15,22 @@ from .lead import Reservoir
 from .piecewise import graded
 
 GAUSS_ORDER = 16
-_SHORT_ORDER = 4  # for the many short panels of a table
+
+
+class _Rule(NamedTuple):
+    """A Gauss rule, and where it is accurate. The many short panels of a table need few nodes."""
+
+    order: int
+    longest: float  # half length of a panel, over the length on which all else is smooth
+    phase: float  # of exp(-i omega t) over half a panel
+    distance: float  # of a pole from the panel's middle, in half lengths
+
+
+_RULES = (
+    _Rule(2, 1 / 400, 0.03, 40.0),
+    _Rule(4, 1 / 32, 0.2, 4.0),
+    _Rule(GAUSS_ORDER, np.inf, 8.0, 1.4),
+)
 
 gauss_legendre = cache(legendre.leggauss)
 
@@ -68,8 +84,10 @@ def _gauss_rules(measure: Measure, panel: Array, order: int) -> Measure:
     return Measure.of(energies.ravel(), (mass[:, None] * vectors[:, 0] ** 2).ravel())
 
 
-def _panels(reservoir: Reservoir, cuts: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """Middles, half lengths, Gauss nodes and (empty, filled) weights, for each order of rule."""
+def _panels(
+    reservoir: Reservoir, cuts: Array
+) -> Iterator[tuple[_Rule, Array, Array, Array, Array]]:
+    """Each rule with its panels' middles, half lengths, nodes and (empty, filled) weights."""
     band, mesh = reservoir.band, reservoir.band.mesh()
     low, high = mesh[[0, -1]]
     smooth = np.union1d(
@@ -78,13 +96,14 @@ def _panels(reservoir: Reservoir, cuts: Array) -> Iterator[tuple[Array, Array, A
     edges = np.union1d(mesh, smooth)
     half = np.diff(edges) / 2
     enclosing = np.diff(smooth)[np.searchsorted(smooth, edges[:-1], "right") - 1]
-    short = (half < enclosing / 32) & band.is_piecewise_linear
-    for chosen, order in ((~short, GAUSS_ORDER), (short, _SHORT_ORDER)):
-        x, dx = gauss_legendre(order)
+    shares = np.where(band.is_piecewise_linear, half / enclosing, 1.0)
+    choices = np.searchsorted([rule.longest for rule in _RULES], shares)
+    for k in np.unique(choices):
+        chosen, (x, dx) = choices == k, gauss_legendre(_RULES[k].order)
         middle = (edges[:-1] + half)[chosen]
         nodes = middle[:, None] + half[chosen, None] * x
         weights = band.density(nodes) * half[chosen, None] * dx / (2 * np.pi)
-        yield middle, half[chosen], nodes, _by_filling(reservoir, nodes, weights)
+        yield _RULES[k], middle, half[chosen], nodes, _by_filling(reservoir, nodes, weights)
 
 
 def _by_filling(reservoir: Reservoir, energies: Array, weights: Array) -> Array:
@@ -98,7 +117,7 @@ def discretise(reservoir: Reservoir, cuts: Array = ()) -> tuple[Measure, Measure
         energies, weights = levels[0], _by_filling(reservoir, *levels)
     else:
         parts = list(_panels(reservoir, np.asarray(cuts) - reservoir.shift))
-        energies = np.concatenate([nodes.ravel() for _, _, nodes, _ in parts])
+        energies = np.concatenate([nodes.ravel() for *_, nodes, _ in parts])
         weights = np.hstack([weights.reshape(2, -1) for *_, weights in parts])
     empty, filled = (Measure.of(energies + reservoir.shift, part) for part in weights)
     return empty, filled
@@ -110,12 +129,11 @@ def correlations(reservoir: Reservoir, times: Array) -> Array:
     if (levels := reservoir.band.levels()) is not None:
         return _by_filling(reservoir, *levels) @ np.exp(-1j * np.outer(levels[0], times)) * rotation
     total = np.zeros((2, len(times)), complex)
-    for middle, half, nodes, weights in _panels(reservoir, ()):
-        order = nodes.shape[1]
-        degrees = np.arange(order)
+    for rule, middle, half, nodes, weights in _panels(reservoir, ()):
+        degrees = np.arange(rule.order)
         moments = _legendre_moments(weights) * (-1j) ** degrees
         for k, time in enumerate(times):
-            slow = half * time < (0.2 if order == _SHORT_ORDER else 8.0)
+            slow = half * time < rule.phase
             angles, plain = time * nodes.ravel(), (weights * slow[:, None]).reshape(2, -1)
             total[:, k] += plain @ np.cos(angles) - 1j * (plain @ np.sin(angles))
             bessel = spherical_jn(degrees, time * half[~slow, None])
@@ -131,18 +149,18 @@ def hybridisation(reservoir: Reservoir, z: Array) -> Array:
     if (levels := reservoir.band.levels()) is not None:
         return 1 / (z[:, None] - levels[0]) @ _by_filling(reservoir, *levels).sum(axis=0)
     total = np.zeros(len(z), complex)
-    for middle, half, nodes, weights in _panels(reservoir, ()):
-        weights, order = weights.sum(axis=0), nodes.shape[1]
+    for rule, middle, half, nodes, weights in _panels(reservoir, ()):
+        weights = weights.sum(axis=0)
         moments = _legendre_moments(weights)
         for chunk in np.array_split(np.arange(len(z)), 1 + len(z) * nodes.size // 500_000):
             x = (z[chunk, None] - middle) / half
             terms = (weights / (z[chunk, None, None] - nodes)).sum(axis=-1)
             # Near a panel Gauss's rule fails; Legendre's functions of the second kind are exact.
-            near = np.nonzero(abs(x) < (4 if order == _SHORT_ORDER else 1.4))
+            near = np.nonzero(abs(x) < rule.distance)
             x, panel = x[near], near[1]
             second_kind = [(np.log(x + 1) - np.log(x - 1)) / 2]
             second_kind.append(x * second_kind[0] - 1)
-            for n in range(1, order - 1):
+            for n in range(1, rule.order - 1):
                 second_kind.append(
                     ((2 * n + 1) * x * second_kind[n] - n * second_kind[n - 1]) / (n + 1)
                 )
@@ -186,8 +204,10 @@ def coupling_scale(reservoirs: Sequence[Reservoir]) -> float:
             cuts = [graded(x, width / 2, low, high)[::2] for x in centres]
             bath = whole_bath(reservoirs, np.concatenate(cuts))
         for _ in range(3):
-            offsets = (bath.energies - centres[:, None]) / width
-            previous, width = width, float(((1 / (1 + offsets**2)) @ bath.weights).max() / width)
+            widths = [
+                bath.weights @ (1 / (1 + ((bath.energies - x) / width) ** 2)) for x in centres
+            ]
+            previous, width = width, float(max(widths) / width)
             if width > 0.99 * previous:
                 return width
             width = max(np.sqrt(width * previous), previous / 4)

@@ -88,6 +88,9 @@ def test_modes_and_quadrature_reproduce_the_correlation_function(seed):
 def test_the_hybridisation_is_exact_on_and_off_the_axis():
     z = np.array([0, 0.37, -1.999, 2.5, 0.3 + 1e-4j, 5j])
     assert gap(hybridisation(reservoir(qif.Chain(1, 0.5)), z), free.chain_delta(1, 0.5)(z)) < 1e-7
+    omega = -2 * np.cos(np.linspace(0, np.pi, 20_000))
+    table = reservoir(qif.Tabulated(omega, qif.Chain(1, 0.5)(omega)))
+    assert gap(hybridisation(table, z), free.chain_delta(1, 0.5)(z)) < 1e-6
     shifted = reservoir(qif.Lorentzian(1, 5), shift=0.4, coupling=2)
     assert gap(hybridisation(shifted, z), free.lorentzian_delta(4, 5, 0.4)(z)) < 1e-7
 
