@@ -66,7 +66,7 @@ def length() -> None:
 
     figures = []
     for steps in (1000, 10_000):
-        seconds, _ = timed(lambda n=steps: run(n))
+        seconds, _ = timed(lambda n=steps: run(n), 3)
         tracemalloc.start()
         result = run(steps)
         figures.append(

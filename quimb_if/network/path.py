@@ -6,10 +6,12 @@ from collections import deque
 from functools import lru_cache, partialmethod
 from typing import Any
 
+from cotengra import RandomGreedyOptimizer
 from quimb.tensor import TensorNetwork
 from quimb.tensor.contraction import array_contract_tree
 
 from ..common.memory import require_memory
+from .klein_string import fixed_string_values
 
 LATE_TAG = "LATE"
 _STEP = re.compile(r"STEP(\d+)")
@@ -41,7 +43,9 @@ def _slices(tn: TensorNetwork) -> list[list[int]]:
 def _order_slice(
     inputs: tuple[tuple[int, ...], ...], output: tuple[int, ...], sizes: tuple[int, ...]
 ) -> tuple[tuple[int, ...], ...]:
-    optimize = "optimal" if len(inputs) <= _OPTIMAL_SIZE else "random-greedy"
+    # The preset "random-greedy" would fork a pool of processes.
+    small = len(inputs) <= _OPTIMAL_SIZE
+    optimize = "optimal" if small else RandomGreedyOptimizer(seed=0, parallel=False)
     shapes = [tuple(sizes[index] for index in term) for term in inputs]
     return tuple(
         array_contract_tree(inputs, output, shapes=shapes, optimize=optimize).get_ssa_path()
@@ -115,7 +119,12 @@ class Network(TensorNetwork):
         self, tags: Any = ..., output_inds: Any = None, optimize: Any = None, **options: Any
     ) -> Any:
         if optimize is None and (tags is all or tags is ...) and options.get("max_bond") is None:
-            optimize = self._checked_path() if options.get("get") is None else sweep_path(self)
+            if options.get("get") is not None:
+                return super().contract(tags, output_inds, sweep_path(self), **options)
+            if not options.get("inplace") and (fixed := fixed_string_values(self)):
+                smaller = self.isel(fixed)
+                return smaller.contract(tags, output_inds, smaller._checked_path(), **options)
+            optimize = self._checked_path()
         return super().contract(tags, output_inds, optimize, **options)
 
     contract_ = partialmethod(contract, inplace=True)

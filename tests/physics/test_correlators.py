@@ -17,7 +17,11 @@ BATHS = {
     "four": [h.LEFT, h.RIGHT],
     "six": [h.LEFT, h.RIGHT, h.THIRD],
 }
-DOTS = {"constant": h.MIXING, "driven": lambda t: h.MIXING + np.sin(3 * t) * h.N_DOWN}
+DOTS = {
+    "plain": h.anderson(),
+    "constant": h.MIXING,
+    "driven": lambda t: h.MIXING + np.sin(3 * t) * h.N_DOWN,
+}
 
 
 def setting(baths, hamiltonian, method="modes", seed=0):
@@ -42,8 +46,8 @@ def random_product(rng, size):
 def test_random_products(method, baths, dot):
     dot, functionals, rho, exact, circuit = setting(BATHS[baths], DOTS[dot], method)
     rng, sizes = np.random.default_rng(len(baths)), []
-    for size in (2, 3, 4) * (1 if baths == "six" else 3):
-        pairs = random_product(rng, size)
+    products = [random_product(rng, size) for size in (2, 3, 4) * (1 if baths == "six" else 3)]
+    for pairs in [[(h.UP.T, 1), (h.UP, 4)], *products]:
         expected = exact.product([(operator, circuit[m]) for operator, m in pairs])
         operators = [(operator, m * DT) for operator, m in pairs]
         assert abs(qif.correlator(dot, functionals, operators, initial=rho) - expected) < 1e-9
