@@ -1,4 +1,4 @@
-"""Whether `error` is honest, and the sum rules at zero temperature. Takes half an hour."""
+"""Whether `error` is honest, and the sum rules at zero temperature. Takes 15 minutes."""
 
 from harness import report, run_parts, timed  # isort: skip
 

@@ -1,4 +1,4 @@
-"""The paper's four-functional network (bond 32, 600 steps), and Landauer. Takes ten minutes."""
+"""The paper's four-functional network (bond 32, 600 steps), and Landauer. Takes 15 minutes."""
 
 from harness import peak_megabytes, report, run_parts, timed  # isort: skip
 

@@ -51,17 +51,8 @@ class ExactState:
         return replace(self, blocks=blocks, cast=cast, optimize=optimize)
 
     def norm(self) -> float:
-        return float(np.sqrt(sum(abs(complex(do("vdot", x, x))) for x in self._flat())))
-
-    def _flat(self) -> Iterator[Array]:
-        return (block.reshape(-1) for block in self.blocks.values())
-
-    def overlap(self, other: "ExactState") -> complex:
-        """The plain sum of products, with no conjugation."""
-        shared = self.blocks.keys() & other.blocks.keys()
-        return sum(
-            (complex(self.blocks[k].reshape(-1) @ other.blocks[k].reshape(-1)) for k in shared), 0j
-        )
+        flat = (block.reshape(-1) for block in self.blocks.values())
+        return float(np.sqrt(sum(abs(complex(do("vdot", x, x))) for x in flat)))
 
     def read(self, readouts: Sequence[Readout]) -> Array:
         result = np.zeros([readout.size for readout in readouts], complex)
