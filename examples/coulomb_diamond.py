@@ -1,4 +1,7 @@
-"""A Coulomb diamond: dI/dV over gate and bias, scanned on all cores. Saves coulomb_diamond.png."""
+"""A Coulomb diamond: dI/dV over gate and bias, scanned on all cores. Saves coulomb_diamond.png.
+
+It takes about three minutes of processor time.
+"""
 
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
