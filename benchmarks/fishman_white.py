@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import quimb.tensor as qtn
+from quimb_if.influence.blocks import Truncation, right_canonicalise
 
 import quimb_if as qif
-from quimb_if.influence.blocks import Truncation, right_canonicalise
 from quimb_if.influence.fishman_white.apply import apply_gate, run_circuit
 from quimb_if.influence.fishman_white.circuit import two_mode_gate
 from tests.helpers import COLD, gap, reference

@@ -1,6 +1,12 @@
 """Real-time dynamics of quantum dots and impurities with influence functionals, on quimb."""
 
 from .common.checks import ConvergenceWarning
+from .frontend.correlators import correlator
+from .frontend.evolve import evolve
+from .frontend.networks import gates, network
+from .frontend.scan import FailedPoint, scan
+from .frontend.steady import steady_state
+from .frontend.two_time import green_functions, two_time
 from .impurity.channels import Channel
 from .impurity.model import Impurity
 from .impurity.models import AndersonImpurity, DoubleDot, Kanamori, ResonantLevel
@@ -8,16 +14,11 @@ from .influence.build import gaussian_influence, influence_functional
 from .influence.functional import InfluenceFunctional, compress
 from .leads.bands import Band, Chain, FlatBand, Levels, Lorentzian, Semicircle, Tabulated
 from .leads.lead import Lead
-from .network.assembly import gates, network
-from .network.drawing import draw
-from .network.path import sweep_path
-from .solvers.correlators import correlator
-from .solvers.evolve import evolve
-from .solvers.result import Result
-from .solvers.scan import FailedPoint, scan
-from .solvers.steady import steady_state
-from .solvers.steady_result import SteadyState
-from .solvers.two_time import green_functions, two_time
+from .networks.drawing import draw
+from .networks.order import sweep_path
+from .networks.tn import contract
+from .results.evolution import Result
+from .results.steady import SteadyState
 from .storage import load, save
 
 __version__ = "0.1.0"
@@ -43,6 +44,7 @@ __all__ = [
     "SteadyState",
     "Tabulated",
     "compress",
+    "contract",
     "correlator",
     "draw",
     "evolve",

@@ -1,15 +1,30 @@
 """Data flows one way through the folders, and optional packages stay optional."""
 
 import ast
+import re
 import subprocess
 import sys
+from importlib.metadata import requires
 from pathlib import Path
 
 import quimb_if
 
 ROOT = Path(quimb_if.__file__).parent
-LAYERS = ["common", "leads", "impurity", "influence", "network", "solvers", "storage"]
-FORBIDDEN = {"leads": {"quimb", "autoray"}, "impurity": {"leads"}}
+LAYERS = [
+    "common",
+    "leads",
+    "impurity",
+    "tensors",
+    "influence",
+    "slices",
+    "engine",
+    "networks",
+    "solvers",
+    "results",
+    "frontend",
+    "storage",
+]
+FORBIDDEN = {"leads": {"quimb", "autoray"}, "impurity": {"leads"}, "tensors": {"leads", "impurity"}}
 
 
 def imported(path):
@@ -28,6 +43,12 @@ def test_a_folder_imports_only_from_those_above_it():
         if (layer := path.relative_to(ROOT).parts[0].removesuffix(".py")) != "__init__":
             banned = set(LAYERS[LAYERS.index(layer) + 1 :]) | FORBIDDEN.get(layer, set())
             assert not banned & set(imported(path)), path
+
+
+def test_every_package_that_is_imported_is_declared():
+    declared = {re.match(r"\w+", line)[0] for line in requires("quimb-if") if "extra" not in line}
+    found = {name for path in ROOT.rglob("*.py") for name in imported(path)}
+    assert found - set(LAYERS) - sys.stdlib_module_names == declared
 
 
 def test_optional_packages_are_not_imported():

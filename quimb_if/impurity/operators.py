@@ -1,7 +1,9 @@
 """Operators on the impurity's Fock space, where flavour 0 is the fastest bit."""
 
 import numbers
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -161,6 +163,21 @@ class FockSpace:
         """Spin z, as `sx`."""
         raising = self._spin_flip(orbital)
         return (raising @ raising.H - raising.H @ raising) / 2
+
+    def _name_of(self, operator: Array) -> str | None:
+        """A short name, if the operator is one of those above."""
+        named = {"n": self.n()}
+        for flavour in self.flavours:
+            arrow = re.sub(r"(^|_)up$", "↑", re.sub(r"(^|_)down$", "↓", flavour))
+            mark = "" if self.flavours == ("d",) else arrow if arrow in "↑↓" else f"({arrow})"
+            named |= {
+                f"d{mark}": self.d(flavour),
+                f"d{mark}†": self.ddag(flavour),
+                f"n{mark}": self.n(flavour),
+            }
+        with suppress(ValueError):
+            named |= {"Sx": self.sx(), "Sy": self.sy(), "Sz": self.sz()}
+        return next((name for name, known in named.items() if np.allclose(known, operator)), None)
 
     def _spin_flip(self, orbital: str | None) -> Operator:
         stems = [name.removesuffix("up") for name in self.flavours if name.endswith("up")]

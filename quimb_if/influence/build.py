@@ -6,30 +6,30 @@ from typing import Any
 from ..common import checks
 from ..common.grid import Grid
 from ..leads.lead import Driving, Lead, Reservoir, reservoir_of
-from .fishman_white.build import fishman_white_track
+from .fishman_white.build import fishman_white_influence
 from .fishman_white.gaussian import GaussianInfluence
-from .functional import InfluenceFunctional, from_track
+from .functional import InfluenceFunctional, assembled, lazy_arrays
+from .influence import Influence
 from .modes.build import ModeBuilder
-from .modes.track import ModeTrack
+from .modes.influence import ModeInfluence
 from .options import KERNELS, BuildOptions
-from .track import Track
 
 
-def build_track(
+def build_influence(
     leads: Sequence[Lead],
     reservoirs: tuple[Reservoir | None, ...],
     grid: Grid,
     options: BuildOptions,
     builder: ModeBuilder,
-) -> Track:
+) -> Influence:
     driving = Driving.of(leads, reservoirs, grid)
     if options.method == "fishman-white":
-        return fishman_white_track(reservoirs, grid, driving, options)
+        return fishman_white_influence(reservoirs, grid, driving, options)
     strength = 1.0 if driving is None else driving.strength
     generator = builder.generator(
         reservoirs, grid.t_max, options, separate=driving is not None, strength=strength
     )
-    return ModeTrack(generator, grid, driving)
+    return ModeInfluence(generator, grid, driving)
 
 
 def influence_functional(
@@ -59,7 +59,7 @@ def influence_functional(
     method
         "modes" (fast, one shared site tensor) or "fishman-white" (the paper's).
     flavour
-        Whose bath to build, where the bands or the leads differ by flavour.
+        Whose functional to build, where the bands or the leads differ by flavour.
     horizon
         For "modes": the time over which the lead's memory is fitted. By default the length of
         the run, and at most 20 / Gamma.
@@ -70,11 +70,12 @@ def influence_functional(
     """
     options = BuildOptions(method, max_bond, cutoff, horizon, epsilon, kernel, boost, progbar)
     grid, builder = Grid.uniform(dt, steps), ModeBuilder()
-    leads, reservoirs = _baths(lead, flavour)
-    track = build_track(leads, reservoirs, grid, options, builder)
+    leads, reservoirs = _reservoirs(lead, flavour)
+    influence = build_influence(leads, reservoirs, grid, options, builder)
     builder.warn()
     description = ", ".join([*map(repr, leads), f"method={method!r}", *options.given])
-    return from_track(track, float(dt), method, _served(leads, flavour), description)
+    arrays, served = list(lazy_arrays(influence)), _served(leads, flavour)
+    return assembled(arrays, float(dt), method, served, description, influence)
 
 
 def gaussian_influence(
@@ -88,11 +89,11 @@ def gaussian_influence(
     """The uncompressed influence functional, with its `kernel`, `correlations` and `circuit`."""
     checks.choice("kernel", kernel, KERNELS)
     grid = Grid.uniform(dt, steps)
-    leads, reservoirs = _baths(lead, flavour)
+    leads, reservoirs = _reservoirs(lead, flavour)
     return GaussianInfluence(reservoirs, grid, Driving.of(leads, reservoirs, grid), kernel)
 
 
-def _baths(
+def _reservoirs(
     lead: Lead | Sequence[Lead], flavour: str | None
 ) -> tuple[list[Lead], tuple[Reservoir | None, ...]]:
     leads: list[Any] = list(lead) if isinstance(lead, list | tuple) else [lead]
@@ -107,7 +108,7 @@ def _baths(
 
 
 def _served(leads: list[Lead], flavour: str | None) -> tuple[str, ...] | None:
-    """The flavours for which these leads are the same bath as for `flavour`."""
+    """The flavours for which these leads are the same as for `flavour`."""
     alike = len({frozenset(each.flavours or ()) for each in leads}) == 1
     if alike and not any(isinstance(each.band, dict) for each in leads):
         return leads[0].flavours

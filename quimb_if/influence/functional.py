@@ -1,8 +1,8 @@
 """The influence functional as a quimb matrix product state."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NoReturn
 
 import numpy as np
 from autoray import to_numpy
@@ -10,78 +10,101 @@ from quimb.tensor import MatrixProductState, Tensor, TensorNetwork, rand_uuid
 
 from ..common import checks
 from ..common.checks import Array
+from ..tensors.lazy import LazyArray, LazyTensor, meaning_of
+from ..tensors.splitting import Truncation
 from . import gauge, names
-from .blocks import Truncation
-from .lazy import LazyArray, LazyTensor
-from .sites import Site
-from .track import Track
+from .influence import Influence
+
+_FROM_MPS = (
+    "An influence functional needs its step: make a quimb MatrixProductState, and pass it to "
+    "InfluenceFunctional.from_mps(mps, dt=...)"
+)
 
 
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """How an influence functional was built. Copies share it, and nothing may change it."""
-
-    track: Track
-    method: str
-    flavours: tuple[str, ...] | None
-    description: str
-    arrays: tuple[LazyArray, ...]
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Origin":
-        return self
+def _fixed(name: str, doc: str) -> Any:
+    """quimb finds each extra property of a view under its name without the underscore."""
+    return property(lambda self: getattr(self, f"_{name}"), doc=doc)
 
 
 class InfluenceFunctional(MatrixProductState):
-    """One flavour's bath along the time axis. Build it with `influence_functional`.
+    """One flavour's leads along the time axis. Build it with `influence_functional`.
 
     It has one site per step, and the physical index is 4 * wire_in + wire_out, where a wire is
     2 * ket + bra. Every method of a quimb `MatrixProductState` works on it.
     """
 
-    _EXTRA_PROPS = (*MatrixProductState._EXTRA_PROPS, "_dt", "_origin")
-    _dt: float
-    _origin: Origin
+    _EXTRA_PROPS = (
+        *MatrixProductState._EXTRA_PROPS,
+        *("_dt", "_method", "_flavours", "_description", "_built"),
+    )
+    dt = _fixed("dt", "The time step.")
+    method = _fixed("method", 'The builder: "modes", "fishman-white", or "user" after `from_mps`.')
+    flavours = _fixed("flavours", "The flavours that it serves; None for all.")
+    description = _fixed("description", "The leads and options that it was built from.")
+    built = _fixed("built", "Private: the builder's own sites, before any edit.")
 
-    @property
-    def dt(self) -> float:
-        return self._dt
+    def __init__(self, arrays: Any, **options: Any) -> None:
+        if not isinstance(arrays, InfluenceFunctional):
+            raise TypeError(_FROM_MPS)
+        super().__init__(arrays, **options)
 
-    @property
-    def origin(self) -> Origin:
-        """Private. quimb looks it up under this name when it makes a view."""
-        return self._origin
+    @classmethod
+    def new(cls, like: Any = None, **properties: Any) -> "InfluenceFunctional":
+        """quimb's constructors come through here or through `__init__`."""
+        if not isinstance(like, InfluenceFunctional):
+            raise TypeError(_FROM_MPS)
+        return super().new(like, **properties)
+
+    @classmethod
+    def from_product(cls, *arrays: Any, **options: Any) -> NoReturn:
+        raise TypeError(_FROM_MPS)
+
+    @classmethod
+    def from_mps(cls, mps: MatrixProductState, *, dt: float) -> "InfluenceFunctional":
+        """A copy of your own open MPS, with one site of size 16 for each step `dt`."""
+        if not isinstance(mps, MatrixProductState):
+            raise TypeError(f"mps must be a quimb MatrixProductState, got {type(mps).__name__}")
+        if mps.cyclic or mps.num_tensors != mps.L or {*map(mps.phys_dim, range(mps.L))} != {16}:
+            raise ValueError(
+                "mps must have open ends and one tensor for each site, whose physical index is "
+                "4 * wire_in + wire_out, of size 16"
+            )
+        arrays = [
+            mps[m].transpose(*left, *right, mps.site_ind(m)).data
+            for m, (left, right) in enumerate(_bonds([mps[m] for m in range(mps.L)]))
+        ]
+        own = assembled(arrays, checks.positive("dt", dt), "user", None, "a user's MPS", None)
+        own.exponent = mps.exponent
+        return own
 
     @property
     def steps(self) -> int:
         return int(self.L)
 
     @property
-    def method(self) -> str:
-        return self._origin.method
-
-    @property
-    def flavours(self) -> tuple[str, ...] | None:
-        """The flavours that it serves; None for all."""
-        return self._origin.flavours
-
-    @property
-    def description(self) -> str:
-        """The leads and options that it was built from."""
-        return self._origin.description
-
-    @property
     def discarded_weight(self) -> float:
         """The weight that its builder and `quimb_if.compress` cut. Not an error estimate."""
-        return self._origin.track.discarded_weight
+        return self.built.discarded_weight if self.built else 0.0
 
     @property
     def circuit_depth(self) -> int | None:
         """The most gates on one bond of the Fishman-White circuit; None if none was used."""
-        return getattr(self._origin.track, "circuit_depth", None)
+        return self.built and self.built.circuit_depth
+
+    def compress(self, *args: Any, **options: Any) -> None:
+        """quimb's, but with no `cutoff` it drops only rounding noise. See `quimb_if.compress`."""
+        lossless = {} if "cutoff" in options else {"cutoff": 1e-14, "cutoff_mode": "rel"}
+        super().compress(*args, **(options | lossless))
+
+    def entropy(self, i: int, *args: Any, **options: Any) -> float:
+        """The entropy in bits between the first `i` steps and the rest, whatever the norm."""
+        if not 0 < checks.count("i", i, least=0) < self.steps:
+            raise ValueError(f"i must lie between 1 and {self.steps - 1}, got {i}")
+        return float(self.temporal_entanglement()[i - 1])
 
     def temporal_entanglement(self) -> Array:
         """The von Neumann entropy in bits across each of the `steps - 1` bonds."""
-        return gauge.entanglement(track_of(self))
+        return gauge.entanglement(influence_of(self))
 
     def plot_entanglement(self, *, ax: Any = None, **style: Any) -> Any:
         """Plot the temporal entanglement against the time of the cut. Returns the axes."""
@@ -100,47 +123,58 @@ class InfluenceFunctional(MatrixProductState):
             renamed |= {ix: names.bond_index(flavour, lead, m) for ix in left}
             renamed |= {ix: names.bond_index(flavour, lead, m + 1) for ix in right}
             tensors.append(tensor.reindex(renamed))
-            tensors[-1].modify(tags=(names.IF_TAG, *names.bath_tags(flavour, lead, m)))
+            tensors[-1].modify(tags=(names.IF_TAG, *names.site_tags(flavour, lead, m)))
         copy = TensorNetwork(tensors, virtual=True, check_collisions=False)
         copy.exponent = self.exponent
         return copy
 
 
-def lazy_arrays(track: Track, *, open_start: bool = False) -> Iterator[LazyArray]:
+def lazy_arrays(influence: Influence, *, open_start: bool = False) -> Iterator[LazyArray]:
     """The (left, right, physical) array of each step, less the outer bonds. Shared if equal."""
-    previous: tuple[Site, LazyArray] | None = None
-    for m in range(track.steps):
-        site = track.capped_site(m, open_start=open_start)
-        if previous is None or site is not previous[0]:
-            left = (len(site.left),) if m or open_start else ()
-            right = (len(site.right),) if m < track.steps - 1 else ()
-            previous = site, LazyArray(site.dense, (*left, *right, 16))
-        yield previous[1]
+    for m in range(influence.steps):
+        if influence.first_alike(m) == m:
+            left = (len(influence.bond(m)),) if m or open_start else ()
+            right = (len(influence.bond(m + 1)),) if m < influence.steps - 1 else ()
+            make = partial(influence.dense, m, open_start)
+            array = LazyArray(make, (*left, *right, 16), (influence, m))
+        yield array
 
 
-def from_track(
-    track: Track, dt: float, method: str, flavours: tuple[str, ...] | None, description: str
+def assembled(
+    arrays: list[Any],
+    dt: float,
+    method: str,
+    flavours: tuple[str, ...] | None,
+    description: str,
+    built: Influence | None,
 ) -> InfluenceFunctional:
-    origin = Origin(track, method, flavours, description, tuple(lazy_arrays(track)))
-    bonds = [rand_uuid() for _ in range(track.steps - 1)]
+    bonds = [rand_uuid() for _ in arrays[1:]]
     tensors = [
         LazyTensor(array, [*bonds[max(m - 1, 0) : m + 1], f"k{m}"], [f"I{m}", names.step_tag(m)])
-        for m, array in enumerate(origin.arrays)
+        for m, array in enumerate(arrays)
     ]
     return TensorNetwork(tensors, virtual=True, check_collisions=False).view_as_(
         InfluenceFunctional,
-        L=track.steps,
+        L=len(arrays),
         cyclic=False,
         site_ind_id="k{}",
         site_tag_id="I{}",
         dt=dt,
-        origin=origin,
+        method=method,
+        flavours=flavours,
+        description=description,
+        built=built,
     )
+
+
+def _bonds(tensors: list[Tensor]) -> list[tuple[list[str], list[str]]]:
+    bonds = [[], *(list(a.bonds(b)) for a, b in zip(tensors, tensors[1:])), []]
+    return list(zip(bonds, bonds[1:]))
 
 
 def _sites(mps: InfluenceFunctional) -> list[tuple[Tensor, list[str], list[str]]]:
     """Each step's tensor with its left and right bond. Refuses what is no longer an IF."""
-    steps = mps._origin.track.steps
+    steps = mps.built.steps if mps.built else mps.L
     owners = [mps.tag_map.get(mps.site_tag(m), ()) for m in range(steps)]
     if mps.L != steps or mps.num_tensors != steps or any(len(tids) != 1 for tids in owners):
         raise ValueError(
@@ -148,30 +182,31 @@ def _sites(mps: InfluenceFunctional) -> list[tuple[Tensor, list[str], list[str]]
             "and a piece cut from it means nothing. For a shorter run pass the whole and t_max="
         )
     tensors = [mps.tensor_map[next(iter(tids))] for tids in owners]
-    bonds = [[], *(list(a.bonds(b)) for a, b in zip(tensors, tensors[1:])), []]
-    for m, tensor in enumerate(tensors):
+    sites = [(tensor, *bonds) for tensor, bonds in zip(tensors, _bonds(tensors))]
+    for m, (tensor, left, right) in enumerate(sites):
         if any(tag.startswith("STEP") and tag != names.step_tag(m) for tag in tensor.tags):
             raise ValueError(
                 "This influence functional has been flipped or reordered in time, so it no "
-                "longer describes a bath: use the original"
+                "longer describes a lead: use the original"
             )
-        expected = {*bonds[m], *bonds[m + 1], mps.site_ind(m)}
-        if set(tensor.inds) != expected or tensor.ind_size(mps.site_ind(m)) != 16:
+        physical = mps.site_ind(m)
+        if set(tensor.inds) != {*left, *right, physical} or tensor.ind_size(physical) != 16:
             raise ValueError(
                 f"Site {m} of this influence functional has the indices {tensor.inds}, not its "
                 "bonds and one physical index of size 16: use the original"
             )
-    return list(zip(tensors, bonds, bonds[1:]))
+    return sites
 
 
 def written_arrays(mps: InfluenceFunctional) -> dict[int, Array]:
     """The (left, right, physical) array of each site that has turned dense, by step."""
     written, ordered = {}, {}
-    for m, ((tensor, left, right), source) in enumerate(zip(_sites(mps), mps._origin.arrays)):
+    for m, (tensor, left, right) in enumerate(_sites(mps)):
         order = (*left, *right, mps.site_ind(m))
         if (
-            tensor.inds == order
-            and getattr(getattr(tensor, "source", None), "make", 0) == source.make
+            mps.built
+            and tensor.inds == order
+            and meaning_of(tensor) == (mps.built, mps.built.first_alike(m))
         ):
             continue
         data, axes = tensor.data, tuple(map(tensor.inds.index, order))
@@ -182,46 +217,42 @@ def written_arrays(mps: InfluenceFunctional) -> dict[int, Array]:
     return written
 
 
-def replace_arrays(mps: InfluenceFunctional, arrays: dict[int, Array]) -> None:
-    """Undo `written_arrays` on a functional fresh from `from_track`."""
-    for m, array in arrays.items():
-        array.flags.writeable = False
-        mps[m].modify(data=array)
-
-
 def is_as_built(mps: InfluenceFunctional) -> bool:
     """Whether the numbers are still the builder's, if in another type of array."""
-    pairs = {
-        (id(now), id(mps._origin.arrays[m])): (now, m) for m, now in written_arrays(mps).items()
-    }
-    for now, m in pairs.values():
-        if now.shape != mps._origin.arrays[m].shape:
+    if mps.built is None:
+        return False
+    pairs = {(id(now), mps.built.first_alike(m)): now for m, now in written_arrays(mps).items()}
+    for (_, m), now in pairs.items():
+        built = mps.built.dense(m)
+        if now.size != built.size:
             return False
-        built = mps._origin.arrays[m].dense()
-        if not abs(now - built).max() <= 4 * np.finfo(now.dtype).eps * abs(built).max():
+        if (
+            not abs(now.ravel() - built.ravel()).max()
+            <= 4 * np.finfo(now.dtype).eps * abs(built).max()
+        ):
             return False
     return True
 
 
-def track_of(mps: InfluenceFunctional) -> Track:
-    """The charge blocks of `mps` as it is now."""
-    if is_as_built(mps):
-        return mps._origin.track
-    sites = _sites(mps)
-
-    def dense_site(m: int) -> Array:
-        tensor, left, right = sites[m]
-        array = to_numpy(tensor.transpose(*left, *right, mps.site_ind(m)).data)
+def influence_from(
+    tensors: list[Tensor], physical: list[str], like: Influence | None, strict: bool = False
+) -> Influence:
+    """The charge sectors of a chain of dense tensors. If `strict`, nothing may be left out."""
+    arrays = []
+    for tensor, index, (left, right) in zip(tensors, physical, _bonds(tensors)):
+        array = to_numpy(tensor.transpose(*left, *right, index).data)
         array = checks.finite_array("The influence functional", array, complex)
-        return array.reshape(tensor.inds_size(left), tensor.inds_size(right), 16)
+        arrays.append(array.reshape(tensor.inds_size(left), tensor.inds_size(right), 16))
+    single = any(tensor.dtype_name in ("complex64", "float32") for tensor in tensors)
+    return gauge.with_charges(arrays, like, 1e-6 if single else 1e-13, strict)
 
-    single = any(tensor.dtype_name in ("complex64", "float32") for tensor, _, _ in sites)
-    return gauge.reblocked(dense_site, mps._origin.track, 1e-6 if single else 1e-13)
 
-
-def check_functional(name: str, mps: Any) -> None:
-    if not isinstance(mps, InfluenceFunctional):
-        raise TypeError(f"{name} must be an InfluenceFunctional, got {type(mps).__name__}")
+def influence_of(mps: InfluenceFunctional) -> Influence:
+    """The charge sectors of `mps` as it is now."""
+    if is_as_built(mps):
+        return mps.built
+    tensors = [tensor for tensor, _, _ in _sites(mps)]
+    return influence_from(tensors, list(map(mps.site_ind, range(mps.steps))), mps.built)
 
 
 def compress(
@@ -231,8 +262,11 @@ def compress(
 
     `cutoff` is relative to the largest singular value. The copy has one tensor per step.
     """
-    check_functional("mps", mps)
+    if not isinstance(mps, InfluenceFunctional):
+        raise TypeError(f"mps must be an InfluenceFunctional, got {type(mps).__name__}")
     max_bond = None if max_bond is None else checks.count("max_bond", max_bond)
-    track = gauge.compressed(track_of(mps), Truncation(max_bond, checks.fraction("cutoff", cutoff)))
+    truncation = Truncation(max_bond, checks.fraction("cutoff", cutoff))
+    smaller = gauge.compressed(influence_of(mps), truncation)
     description = f"{mps.description}, compressed to max_bond={max_bond}, cutoff={cutoff:g}"
-    return from_track(track, mps.dt, mps.method, mps.flavours, description)
+    arrays = list(lazy_arrays(smaller))
+    return assembled(arrays, mps.dt, mps.method, mps.flavours, description, smaller)

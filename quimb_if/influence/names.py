@@ -15,7 +15,7 @@ def lead_tag(lead: int) -> str:
     return f"LEAD{lead}"
 
 
-def bath_tags(flavour: str, lead: int, step: int) -> tuple[str, ...]:
+def site_tags(flavour: str, lead: int, step: int) -> tuple[str, ...]:
     return step_tag(step), flavour_tag(flavour), lead_tag(lead)
 
 
@@ -26,3 +26,8 @@ def physical_index(flavour: str, lead: int, step: int) -> str:
 def bond_index(flavour: str, lead: int, step: int) -> str:
     """The bond that enters `step`."""
     return f"bond_{flavour}_{lead}_{step}"
+
+
+def wire_index(flavour: str, step: int, layer: int) -> str:
+    """Not public: the wire that enters one layer of sites."""
+    return f"wire_{flavour}_{step}_{layer}"

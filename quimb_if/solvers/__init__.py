@@ -1,1 +1,1 @@
-"""Evolution, correlators, steady states, error control, scans and results."""
+"""The numerical work behind each call: runs, correlators, steady states, error control."""

@@ -15,9 +15,9 @@ import numpy as np
 from ..common import checks
 from ..common.checks import Array
 from ..common.grid import Grid
+from ..engine.options import SweepOptions
 from ..influence.options import BuildOptions
-from ..network.problem import Problem
-from ..network.start import SweepOptions, default_cutoff_per_radian
+from .problem import Problem
 
 DEFAULT_TOL = 1e-3
 _MOST_HALVINGS = 7
@@ -59,7 +59,7 @@ def distance(first: Array, second: Array) -> float:
 def tolerance(problem: Problem, tol: float | None, dt: float | None) -> float | None:
     """The tolerance that applies, or None for a plain run."""
     if tol is not None:
-        if problem.functionals:
+        if problem.leads.functionals:
             raise ValueError(
                 "tol picks dt and max_bond, which an influence functional has already fixed: "
                 "pass the Lead objects"
@@ -68,18 +68,18 @@ def tolerance(problem: Problem, tol: float | None, dt: float | None) -> float | 
             raise ValueError("tol raises the bond, which cutoff would hold back: leave cutoff out")
         return checks.positive("tol", tol)
     options = problem.options
-    fixed = problem.functionals or options.max_bond is not None or options.cutoff is not None
-    return None if fixed or (problem.is_continuation and dt is not None) else DEFAULT_TOL
+    fixed = problem.leads.functionals or options.max_bond is not None or options.cutoff is not None
+    return None if fixed or (problem.continuation and dt is not None) else DEFAULT_TOL
 
 
 def choose_grid(
     problem: Problem, t_max: float | None, dt: float | None, times: Array, controlled: bool
 ) -> Grid:
     """The grid that the user fixed, or else one that resolves the model and holds `times`."""
-    if t_max is None and times.any() and (not problem.functionals):
+    if t_max is None and times.any() and (not problem.leads.functionals):
         t_max = float(times.max())
-    if problem.functionals or dt is not None or t_max is None:
-        return problem.grid(t_max, dt)
+    if problem.leads.functionals or dt is not None or t_max is None:
+        return problem.leads.grid(t_max, dt)
     t_max = checks.positive("t_max", t_max)
     # A prime number of steps, so that values given per step are refused and not misread.
     rate = problem.fastest_rate(Grid.uniform(t_max / 257, 257))
@@ -112,9 +112,14 @@ def converge(
         with checks.held_warnings() as notes[settings]:  # only the final run's concern the user
             return solver(*settings)
 
-    inherited = problem.initial._checkpoint_error if problem.is_continuation else None
+    earlier = problem.continuation
+    inherited = earlier.earlier._checkpoint_error if earlier else None
     keeps_bond = (
-        grid and inherited is not None and inherited <= tol and not problem.needs_new_bond(grid)
+        grid
+        and earlier
+        and inherited is not None
+        and inherited <= tol
+        and not earlier.needs_new_bond(grid)
     )
     bonds: list[Any] = [None] if keeps_bond else _bonds(problem, direct=grid is None)
     flavours = len(problem.flavours)
@@ -134,11 +139,11 @@ def converge(
     if keeps_bond:
         options, bond_error, limit = replace(options, max_bond=None), inherited or 0.0, ""
     else:
-        ladder = _Ladder(lambda o, s: solve(o, s, level), options, sweep)
+        ladder = _Ladder(lambda o, s: solve(o, s, level), options, sweep, problem.is_apart)
         limit = ladder.climb(bonds, max(tol - step_error, tol / 2), flavours)
         options, sweep, bond_error = ladder.options, ladder.sweep, ladder.error
-        if problem.is_continuation:
-            bond_error += max((inherited or 0.0) - (problem.initial.error or 0.0), 0.0)
+        if earlier:
+            bond_error += max((inherited or 0.0) - (earlier.earlier.error or 0.0), 0.0)
 
     error = bond_error + step_error
     if error > tol:
@@ -158,7 +163,7 @@ def converge(
 
 def _bonds(problem: Problem, direct: bool) -> list[int]:
     """At least three bonds, each twice the last, where the cap leaves room for them."""
-    options, apart = problem.options, not problem.merge and len(problem.entries) > 1
+    options, apart = problem.options, problem.is_apart
     first, cap = (16, 256) if apart or options.method != "modes" else (32, 2048)
     cap = options.max_bond or (1024 if direct else cap)  # a direct solve is at full rank
     bonds = [cap]
@@ -169,7 +174,7 @@ def _bonds(problem: Problem, direct: bool) -> list[int]:
 
 def _first_level(problem: Problem, grid: Grid) -> int:
     phase = problem.fastest_rate(grid) * grid.widths.max()
-    alternates = not problem.merge and len(problem.entries) > 1  # only pairs of steps are alike
+    alternates = problem.is_apart  # only pairs of steps are alike
     return max(int(alternates), int(np.ceil(np.log2(max(phase / _PHASE_PER_STEP, 1)) - 1e-9)))
 
 
@@ -194,9 +199,10 @@ class _Ladder:
         solve: Callable[[BuildOptions, SweepOptions], Sample[Any]],
         options: BuildOptions,
         sweep: SweepOptions,
+        apart: bool,
     ) -> None:
         self.solve, self.options, self.sweep = solve, options, sweep
-        self.error = np.inf
+        self.apart, self.error = apart, np.inf
 
     def climb(self, bonds: list[int], target: float, flavours: int) -> str:
         """Returns what stopped it short of `target`, if anything did."""
@@ -241,9 +247,7 @@ class _Ladder:
     def _settle_state(self, options: BuildOptions, target: float, flavours: int) -> float:
         """The change under a looser state. It is tightened unless the user has fixed it."""
         while (sample := self.solve(options, sweep := self.sweep)).compressed:
-            rate = sweep.cutoff_per_radian or default_cutoff_per_radian(
-                2 if sweep.truncates else flavours
-            )
+            rate = sweep.rate(flavours, self.apart)
             looser = replace(
                 sweep,
                 cutoff_per_radian=3 * rate,

@@ -1,15 +1,16 @@
 """Cumulants of the charge that a lead gives to the impurity, from a counting field."""
 
+from functools import cache
 from math import factorial
 
 import numpy as np
 
 from ..common.checks import Array
+from ..engine.checkpoint import Checkpoint
 from ..influence.modes.build import ModeBuilder
 from ..influence.modes.generator import Generator
 from ..influence.options import BuildOptions
-from ..network.timeline import Checkpoint
-from .history import History, Rebuild, rebuilt_generators, sweep_over
+from .history import History, Rebuild
 
 MAX_ORDER = 4
 _LEAST_BOND = 256  # below it the counting field's own modes are missing
@@ -20,6 +21,7 @@ def counting_bond(max_bond: int | None) -> Rebuild:
     """Rebuilds generators so that each merged lead can be counted by itself."""
     builder = ModeBuilder()
 
+    @cache
     def rebuild(generator: Generator) -> Generator:
         merged = sum(reservoir is not None for reservoir in generator.reservoirs) > 1
         bond = max(generator.max_bond, _LEAST_BOND * merged) if max_bond is None else max_bond
@@ -35,12 +37,14 @@ def cumulants(
     rebuild = counting_bond(max_bond)
     start, generators = (
         history.replay(end, rebuild, skip_last=True),
-        rebuilt_generators(end, rebuild),
+        list(map(rebuild, end.generators)),
     )
     logarithms = []
     for field in _FIELDS:
-        fields = field * (np.arange(max(bath.lead_numbers.stop for bath in end.baths)) == lead)
-        sweep = sweep_over(history.segments[-1], end, generators, start, fields)
+        fields = field * (
+            np.arange(max(each.lead_numbers.stop for each in end.attachments)) == lead
+        )
+        sweep = history.segments[-1].sweep(end, generators, start, fields)
         traces = np.array([sweep.rho().trace() for _ in sweep.walk()])
         logarithms.append(np.log(abs(traces)) + 1j * np.unwrap(np.angle(traces)))
     # log Z = sum_n C_n (i x)^n / n!, whose real part holds the even orders.

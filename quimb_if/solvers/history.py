@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from ..common.checks import Array
 from ..common.grid import Grid
+from ..engine.checkpoint import Checkpoint
+from ..engine.options import SweepOptions
+from ..engine.sweep import Sweep
 from ..influence.modes.generator import Generator
-from ..influence.modes.track import ModeTrack
+from ..influence.modes.influence import ModeInfluence
 from ..leads.lead import Driving
-from ..network.start import SweepOptions
-from ..network.sweep import Sweep
-from ..network.timeline import Bath, Checkpoint, Insertion, Source, Timeline
-from .stationary import Stationary
+from ..slices.gate import Gate
+from ..slices.timeline import Attachment, Timeline
+from .steady.stationary import Stationary
 
 Rebuild = Callable[[Generator], Generator]
 
@@ -22,24 +25,48 @@ Rebuild = Callable[[Generator], Generator]
 class Segment:
     grid: Grid
     hamiltonians: Array
-    drivings: tuple[Driving | None, ...]  # one for each bath
-    insertions: dict[int, list[Insertion]]
+    drivings: tuple[Driving | None, ...]  # one for each attachment
+    insertions: dict[int, list[Gate]]
     max_state_bond: int | None
     state_cutoff: float | None
 
     @classmethod
-    def of(cls, timeline: Timeline, end: Checkpoint) -> "Segment":
-        steps, cut = timeline.grid.steps, getattr(end.state, "truncation", None)
-        drivings = [getattr(bath.track, "driving", None) for bath in timeline.baths]
-        shortened = {id(driving): driving and driving.first(steps) for driving in drivings}
+    def of(cls, sweep: Sweep) -> "Segment":
+        """As far as `sweep` has come."""
+        timeline, comb, grid = sweep.timeline, sweep.boundary.comb, sweep.timeline.grid
+        drivings = [getattr(each, "driving", None) for each in timeline.influences]
+        shortened = {driving: driving and driving.first(sweep.step) for driving in drivings}
         return cls(
-            timeline.grid,
+            replace(grid, widths=grid.widths[: sweep.step]),
             timeline.hamiltonians,
-            tuple(shortened[id(driving)] for driving in drivings),
+            tuple(shortened[driving] for driving in drivings),
             timeline.insertions,
-            cut and cut.max_bond,
-            cut and cut.cutoff,
+            comb.truncation.max_bond if comb else None,
+            comb.truncation.cutoff if comb else None,
         )
+
+    def sweep(
+        self,
+        like: Checkpoint,
+        generators: Sequence[Generator],
+        start: Checkpoint | Array,
+        counting: Array | None = None,
+    ) -> Sweep:
+        """From `start`, with a counting field for each lead if `counting` is given."""
+        attachments, influences, before = [], {}, start if isinstance(start, Checkpoint) else None
+        for a, (each, generator, driving) in enumerate(
+            zip(like.attachments, generators, self.drivings)
+        ):
+            phases = before and before.influences[a].phases(before.steps)
+            fields = None if counting is None else counting[each.lead_numbers]
+            if (key := (generator, driving, str(fields))) not in influences:
+                influences[key] = ModeInfluence(generator, self.grid, driving, phases, fields)
+            attachments.append(replace(each, influence=influences[key]))
+        steps = before.all_steps if before else 0
+        timeline = Timeline(
+            like.flavours, self.grid, self.hamiltonians, tuple(attachments), steps, self.insertions
+        )
+        return Sweep(timeline, start, SweepOptions(self.max_state_bond, self.state_cutoff))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,59 +84,21 @@ class History:
         self, like: Checkpoint, rebuild: Rebuild, *, skip_last: bool = False
     ) -> Checkpoint | Array:
         """The state at the end, or before the last segment, on the rebuilt bonds of `like`."""
-        generators = rebuilt_generators(like, rebuild)
-        start = self.rho
+        generators, start = list(map(cache(rebuild), like.generators)), self.rho
         if self.hamiltonian is not None:
-            start = Stationary(
-                like.flavours, self.hamiltonian, resting(like.baths, generators)
-            ).checkpoint()
+            attachments = on_grid(like.attachments, generators, Grid(np.ones(1)))
+            start = Stationary(like.flavours, self.hamiltonian, attachments).checkpoint()
         for segment in self.segments[:-1] if skip_last else self.segments:
-            sweep = sweep_over(segment, like, generators, start)
+            sweep = segment.sweep(like, generators, start)
             for _ in sweep.walk():
                 pass
             start = sweep.checkpoint()
         return start
 
 
-def rebuilt_generators(like: Checkpoint, rebuild: Rebuild) -> list[Generator]:
-    olds = [like.track(bath).generator for bath in like.baths]
-    news = {old: rebuild(old) for old in dict.fromkeys(olds)}
-    return [news[old] for old in olds]
-
-
-def resting(baths: Sequence[Bath], generators: Sequence[Generator]) -> tuple[Bath, ...]:
-    """The baths with these generators, for a state that takes no steps."""
-    sources = {g: Source(ModeTrack(g, Grid(np.ones(1)))) for g in generators}
-    return tuple(replace(bath, source=sources[g]) for bath, g in zip(baths, generators))
-
-
-def sweep_over(
-    segment: Segment,
-    like: Checkpoint,
-    generators: Sequence[Generator],
-    start: Checkpoint | Array,
-    counting: Array | None = None,
-) -> Sweep:
-    """A sweep from `start`, with a counting field for each lead if `counting` is given."""
-    baths, sources = [], {}
-    for k, (bath, generator, driving) in enumerate(zip(like.baths, generators, segment.drivings)):
-        phases = (
-            start.track(start.baths[k]).phases(start.steps)
-            if isinstance(start, Checkpoint)
-            else None
-        )
-        fields = None if counting is None else counting[bath.lead_numbers]
-        if (key := (generator, driving, str(fields))) not in sources:
-            sources[key] = Source(ModeTrack(generator, segment.grid, driving, phases, fields))
-        baths.append(replace(bath, source=sources[key]))
-    leads = max((bath.first_lead + bath.track.leads for bath in baths), default=0)
-    timeline = Timeline(
-        like.flavours,
-        segment.grid,
-        segment.hamiltonians,
-        tuple(baths),
-        leads,
-        start,
-        segment.insertions,
-    )
-    return Sweep(timeline, SweepOptions(segment.max_state_bond, segment.state_cutoff))
+def on_grid(
+    attachments: Sequence[Attachment], generators: Sequence[Generator], grid: Grid
+) -> tuple[Attachment, ...]:
+    """The same places, with these generators undriven."""
+    influences = {generator: ModeInfluence(generator, grid) for generator in generators}
+    return tuple(replace(each, influence=influences[g]) for each, g in zip(attachments, generators))

@@ -28,8 +28,9 @@ def test_it_is_a_matrix_product_state(mps):
     assert isinstance(mps, qtn.MatrixProductState)
     assert (mps.L, mps.phys_dim(), mps.dt, mps.steps) == (8, 16, 0.1, 8)
     assert 8 < mps.max_bond() <= 16
-    unit = mps / mps.norm()
+    unit = (mps / mps.norm()).view_as(qtn.MatrixProductState)
     assert unit.entropy(3) == pytest.approx(mps.temporal_entanglement()[2])
+    assert unit.entropy(3) == pytest.approx(mps.entropy(3))
     assert 0 < mps.discarded_weight < 0.1
     assert (mps.circuit_depth is None) == (mps.method == "modes")
 
@@ -70,6 +71,81 @@ def test_a_truncated_functional_evolves_as_its_network_contracts(mps):
     mps.compress(max_bond=10)
     whole = qif.network(DOT, [mps], initial="up", open_legs=["final"]).contract().data
     assert gap(rho(mps)[-1], (whole + whole.conj().T) / (2 * whole.trace().real)) < 1e-5
+
+
+def final(leads, contract=lambda tn: tn.contract()):
+    whole = contract(qif.network(DOT, leads, initial="up", open_legs=["final"])).data
+    return (whole + whole.conj().T) / (2 * whole.trace().real)
+
+
+def mixing_of_wire_states(first, second):
+    wire = np.eye(4)
+    wire[first, second] = wire[second, first] = 0.02
+    return np.kron(np.eye(4), wire)
+
+
+@pytest.mark.parametrize("options", [{}, {"state_cutoff": 1e-12}], ids=["whole", "comb"])
+def test_an_edit_that_changes_the_charge_evolves_as_its_network_contracts(mps, options):
+    edited, other = mps.copy(), qif.influence_functional(h.COLD, 0.1, 8, max_bond=3)
+    for site in range(2, 6):
+        edited.gate_(mixing_of_wire_states(1, 2), site, contract=True)
+    assert gap(final([edited]), final([mps])) > 1e-4
+    for leads in ([edited], [other, edited]):
+        expected = final(leads)
+        assert gap(qif.evolve(DOT, leads, initial="up", **options).rho[-1], expected) < 1e-9
+        assert gap(final(leads, qif.contract), expected) < 1e-9
+    assert gap(final([qif.compress(edited)]), final([edited])) < 1e-9
+
+
+def test_an_edit_that_changes_the_parity_is_refused(mps):
+    mps.gate_(mixing_of_wire_states(0, 1), 3, contract=True)
+    with pytest.raises(ValueError, match="parity"):
+        rho(mps)
+    assert gap(final([mps], qif.contract), final([mps])) < 1e-12
+
+
+def test_solvers_normalise_a_functional_and_networks_take_it_as_it_is(mps):
+    options = {"operators": [(DOT.n("up"), 0.8)], "initial": "up"}
+    expected, norm = qif.correlator(DOT, [mps], **options), mps.norm()
+    before = qif.network(DOT, [mps], **options).contract()
+    mps.normalize()
+    assert qif.correlator(DOT, [mps], **options) == pytest.approx(expected)
+    tn = qif.network(DOT, [mps], **options)
+    assert [tn.contract(), qif.contract(tn)] == pytest.approx([before / norm**2] * 2)
+
+
+def test_a_bare_compress_loses_nothing():
+    mps = qif.influence_functional(h.COLD, 0.05, 30, max_bond=64)
+    expected = rho(mps)
+    mps.compress()
+    assert gap(rho(mps), expected) < 1e-8
+
+
+def test_a_users_own_mps_becomes_a_functional(mps, tmp_path):
+    plain = qtn.MatrixProductState([2 * x for x in mps.arrays], site_ind_id="p{}")
+    plain.permute_arrays("plr")
+    own = qif.InfluenceFunctional.from_mps(plain, dt=0.1)
+    qif.save(own, tmp_path / "own.npz")
+    for each in (own, own.copy(), qif.load(tmp_path / "own.npz"), qif.compress(own)):
+        assert (each.dt, each.steps, each.method, each.flavours) == (0.1, 8, "user", None)
+        assert gap(rho(each), rho(mps)) < 1e-9
+        assert gap(final([each]), final([mps])) < 1e-9
+    assert own.norm() == pytest.approx(plain.norm())
+    for bad in (qtn.MPS_rand_state(4, 2), qtn.MPS_rand_state(4, 2, 16, cyclic=True)):
+        with pytest.raises(ValueError, match="size 16"):
+            qif.InfluenceFunctional.from_mps(bad, dt=0.1)
+
+
+def test_the_inherited_constructors_point_to_from_mps(mps):
+    cls = qif.InfluenceFunctional
+    for build in (
+        lambda: cls(mps.arrays),
+        lambda: cls.from_dense(np.ones(256), 16),
+        lambda: cls.from_fill_fn(np.ones, 3, 2, 16),
+        lambda: cls.from_product([np.ones(16)] * 3),
+    ):
+        with pytest.raises(TypeError, match="from_mps"):
+            build()
 
 
 def test_a_write_touches_one_site_of_one_copy():

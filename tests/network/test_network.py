@@ -51,6 +51,9 @@ def test_the_default_order_is_a_sweep_whatever_is_done_to_the_network():
     sweep = 100 * 4 * 64 * bond**5
     assert joined.contraction_cost() < 3 * sweep
     assert joined.copy().contraction_width() < np.log2(64 * bond**4)
+    for first in (own, qtn.MPS_rand_state(2, 2)):
+        assert type(first & gates) is type(first | gates) is type(gates)
+    assert type(own & own.copy()) is qtn.TensorNetwork
     plain = qtn.TensorNetwork(joined.tensors)
     assert plain.contraction_cost(qif.sweep_path(plain)) < 3 * sweep
 
@@ -162,9 +165,9 @@ def test_draw_has_a_row_for_each_functional_and_marks_insertions():
     marks = {round(text.xy[0], 6): text.get_text() for text in ax.texts}
     assert marks == {
         0: r"$\rho_0$",
-        0.1: "$O_{0}$ bra",
+        0.1: "d↑† bra",
         0.2: "channel",
-        0.3: "$O_{1}$ ket",
+        0.3: "d↑ ket",
         0.6: "open",
     }
 
@@ -174,6 +177,7 @@ def test_everything_else_draws():
     assert qif.network(DOT, [mps], initial="up").draw(color=["IF", "GATE"], return_fig=True).axes
     assert mps.draw(return_fig=True).axes
     assert qif.gaussian_influence(h.WARM, 0.1, 2).circuit().draw(return_fig=True).axes
+    assert qif.gaussian_influence(h.WARM, 0.1, 2).circuit().draw().patches
     assert len(mps.plot_entanglement().lines[0].get_xdata()) == 3
     result = qif.evolve(DOT, [mps], initial="up")
     assert [line.get_label() for line in result.plot().lines] == ["empty", "up", "down", "double"]

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import quimb_if as qif
-from quimb_if.solvers import threads
 from tests import helpers as h
 
 # Built from the package alone, so that a worker can unpickle it without the tests.
@@ -66,16 +66,11 @@ def test_convergence_warnings_come_back_with_their_value():
 
 
 def test_workers_use_one_blas_thread_and_the_setting_comes_back():
-    if not (libraries := threads._libraries()):
-        pytest.skip("numpy uses neither OpenBLAS nor MKL here")
-    before = [get() for get, _ in libraries]
-    try:
-        for _, put in libraries:
-            put(2)
-        with ThreadPoolExecutor(2) as pool:
-            seen = qif.scan(lambda _: {get() for get, _ in libraries}, range(4), executor=pool)
-        assert seen == [{1}] * 4
-        assert {get() for get, _ in libraries} == {2}
-    finally:
-        for (_, put), count in zip(libraries, before):
-            put(count)
+    def threads(_=None):
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    if not threads():
+        pytest.skip("numpy uses no threaded BLAS here")
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+        assert qif.scan(threads, range(4), executor=pool) == [{1}] * 4
+        assert threads() == {2}

@@ -1,72 +1,89 @@
-"""Running a circuit on a chain of U(1) blocks, with every gate at the orthogonality centre."""
+"""quimb runs the circuit on a chain of U(1) tensors, always at the orthogonality centre.
+
+The four stairs of one time step move along the chain together. They carry four modes with them,
+and at each place take one mode in and leave one behind, for a single split.
+"""
+
+from functools import cache
+from itertools import product
 
 import numpy as np
+import symmray as sr
+from quimb.tensor import Tensor, tensor_canonize_bond
 from quimb.utils import progbar as progress
 
 from ...common.checks import Array
-from .. import blocks
-from ..blocks import Blocks, Truncation
-from .circuit import Circuit
+from ...tensors.splitting import Cut, Truncation, discarded
+from .circuit import Circuit, two_mode_gate
+
+_STAIRS = 4
 
 
-def apply_gate(
-    first: Blocks, second: Blocks, gate: Array, truncation: Truncation
-) -> tuple[Blocks, Blocks, float]:
-    """Apply a Givens gate to two modes, and leave the centre on the second.
+@cache
+def _fock_states(modes: int) -> dict[int, Array]:
+    """By their number of particles."""
+    return {n: np.flatnonzero(np.bitwise_count(np.arange(2**modes)) == n) for n in range(modes + 1)}
 
-    A block's label counts the particles to its left.
+
+def _operator(gates: dict[int, Array], carried: int, taken: int) -> sr.U1Array:
+    """(mode left behind, modes carried on, modes carried so far, mode taken in), less empty legs.
+
+    `gates[k]` acts on the k-th and the next of these modes, the last gate first.
     """
-    rows = {q: block.shape[0] for (q, _), block in first.items()}
-    columns = {q + n: block.shape[2] for (q, n), block in second.items()}
-    middles = {q + n for q in rows for n in (0, 1)} & {q - n for q in columns for n in (0, 1)}
-    pairs = {
-        q: np.zeros(
-            (rows.get(q, 0) + rows.get(q - 1, 0), columns.get(q, 0) + columns.get(q + 1, 0)),
-            complex,
-        )
-        for q in middles
+    unitary = np.eye(2 ** (carried + taken), dtype=complex)
+    for k in sorted(gates, reverse=True):
+        unitary = two_mode_gate(gates[k]).reshape(4, 4) @ unitary.reshape(2**k, 4, -1)
+    legs = [_fock_states(modes) for modes in (1, carried + taken - 1, carried, 1)[: 3 + taken]]
+    array = unitary.reshape([sum(map(len, leg.values())) for leg in legs])
+    blocks = {
+        key: array[np.ix_(*(leg[n] for leg, n in zip(legs, key)))]
+        for key in product(*legs)
+        if sum(key[:2]) == sum(key[2:])
     }
+    return sr.U1Array.from_blocks(blocks, (False, False, True, True)[: len(legs)], 0)
 
-    def part(q: int, n: int, m: int) -> Array:
-        """The view for q particles to the left, and n and m in the two modes."""
-        row, column = rows.get(q + n, 0), columns.get(q + n, 0)
-        pair = pairs[q + n][row:] if n else pairs[q + n][:row]
-        return pair[:, column:] if m else pair[:, :column]
 
-    for (q, n), left in first.items():
-        for m in (0, 1):
-            if (right := second.get((q + n, m))) is None:
-                continue
-            product = left[:, 0] @ right[:, 0]
-            if n == m:
-                part(q, n, m)[:] = product
-            else:
-                part(q, 1, 0)[:] += gate[0, m] * product
-                part(q, 0, 1)[:] += gate[1, m] * product
-
-    isometries, rests, discarded = blocks.split(pairs, truncation)
-    first, second = {}, {}
-    for q, isometry in isometries.items():
-        row, column, rest = rows.get(q, 0), columns.get(q, 0), rests[q]
-        first |= {(q, 0): isometry[:row, None], (q - 1, 1): isometry[row:, None]}
-        second |= {(q, 0): rest[:, None, :column], (q, 1): rest[:, None, column:]}
-    first, second = ({k: b for k, b in site.items() if b.size} for site in (first, second))
-    return first, second, discarded
+def _move_back(chain: dict[int, Tensor], start: int, stop: int) -> None:
+    for j in range(start, stop, -1):
+        tensor_canonize_bond(chain[j], chain[j - 1])
 
 
 def run_circuit(
     circuit: Circuit, truncation: Truncation, progbar: bool
-) -> tuple[list[Blocks], float]:
-    """The right-canonical chain that `circuit` prepares, and the weight discarded on the way."""
-    particles = np.r_[0, np.cumsum(circuit.occupations)].tolist()
-    chain = [{key: np.ones((1, 1, 1), complex)} for key in zip(particles, circuit.occupations)]
-    centre, discarded = 0, 0.0
-    for first in progress(range(len(chain))[::-1], disable=not progbar, desc="circuit"):
-        # Mode `first` is still a product, so the centre may stop beside it.
-        blocks.right_canonicalise(chain, centre, first + 1)
-        for j, gate in enumerate(circuit.stairs[first], first):
-            chain[j], chain[j + 1], lost = apply_gate(chain[j], chain[j + 1], gate, truncation)
-            discarded += lost
-        centre = first + len(circuit.stairs[first])
-    blocks.right_canonicalise(chain, centre)
-    return chain, discarded
+) -> tuple[list[Tensor], float]:
+    """The right-canonical chain that `circuit` prepares, and the weight discarded on the way.
+
+    Mode j has the indices `b{j}`, `k{j}` and `b{j + 1}`. A bond counts the particles to its left.
+    """
+    chain: dict[int, Tensor] = {}
+    particles, centre, lost = np.cumsum([0, *circuit.occupations]).tolist(), 0, 0.0
+    for first in progress(
+        range(0, len(circuit.stairs), _STAIRS)[::-1], disable=not progbar, desc="circuit"
+    ):
+        following, stairs = first + _STAIRS, circuit.stairs[first : first + _STAIRS]
+        _move_back(chain, centre, following)
+        state = int("".join(map(str, circuit.occupations[first:following])), 2)
+        block = (_fock_states(_STAIRS)[state.bit_count()] == state)[None, :, None] + 0j
+        blocks = {(particles[first], state.bit_count(), particles[following]): block}
+        array = sr.U1Array.from_blocks(blocks, (False, False, True), 0)
+        carry, log = Tensor(array, (f"b{first}", "carried", f"b{following}")), list[Cut]()
+        # The last mode that these stairs reach.
+        centre = max(following - 1, *(first + k + len(stair) for k, stair in enumerate(stairs)))
+        for j in range(first, centre):
+            carried, taken = min(_STAIRS, centre + 1 - j), j + _STAIRS <= centre
+            gates = {
+                k: stair[j - first] for k, stair in enumerate(stairs) if j - first < len(stair)
+            }
+            inds = (f"k{j}", "onward", "carried", f"k{j + _STAIRS}")[: 3 + taken]
+            carry = carry @ chain[j + _STAIRS] if taken else carry
+            chain[j], carry = (Tensor(_operator(gates, carried, taken), inds) @ carry).split(
+                (f"b{j}", f"k{j}"),
+                absorb="right",
+                bond_ind=f"b{j + 1}",
+                get="tensors",
+                **truncation.options(log),
+            )
+            carry.reindex_({"onward": "carried"})
+        chain[centre], lost = carry.reindex_({"carried": f"k{centre}"}), lost + discarded(log)
+    _move_back(chain, centre, 0)
+    return [chain[j] for j in sorted(chain)], lost

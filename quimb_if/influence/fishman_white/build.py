@@ -3,30 +3,35 @@
 from collections.abc import Sequence
 
 import numpy as np
+import symmray as sr
+from quimb.tensor import Tensor
 
 from ...common.checks import Array
 from ...common.grid import Grid
 from ...common.memory import require_memory
 from ...leads.lead import Driving, Reservoir
 from ...leads.quadrature import coupling_scale
-from ..blocks import Blocks, Truncation
+from ...tensors.splitting import Truncation
+from ...tensors.symmetric import Symmetric, oriented, to_plain
+from ..gauge import stored_sites
+from ..influence import StoredInfluence
 from ..options import BuildOptions
-from ..sites import PHYSICAL_BY_CHARGE
-from ..track import StoredTrack, stored_sites
 from .apply import run_circuit
 from .gaussian import DEFAULT_EPSILON, GaussianInfluence, step_modes
 
 _HOLES = 0b1001  # in ket and out bra
 _SIGN = np.repeat([1, -1, 1, 1], 4)  # from the order of the modes, when the wire enters as |0><1|
+# Each particle beyond two per step lowers the bond's charge by one.
+_ADDED = 2 - np.bitwise_count(np.arange(16)).astype(int)
 _ENTRIES_PER_STEP = 5  # times the squared bond; a dense site has 16
 
 
-def fishman_white_track(
+def fishman_white_influence(
     reservoirs: Sequence[Reservoir | None],
     grid: Grid,
     driving: Driving | None,
     options: BuildOptions,
-) -> StoredTrack:
+) -> StoredInfluence:
     cutoff = options.cutoff_or(1e-5, 1e-13)
     if options.max_bond is not None:
         _check_size(options.max_bond, reservoirs, grid.steps)
@@ -40,17 +45,17 @@ def fishman_white_track(
         likely = 4 / np.sqrt(cutoff) if cutoff else np.inf
         _check_size(min(2.0 ** min(circuit.depth, 100), likely), reservoirs, grid.steps)
     chain, discarded = run_circuit(circuit, Truncation(options.max_bond, cutoff), options.progbar)
-    to_wires, steps = _to_wires(boost), []
+    steps = []
     while chain:
-        steps.append(_merge(chain[-4:], len(chain) // 4 - 1, to_wires))
+        steps.append(_merge(chain[-4:], len(chain) // 4 - 1))
         del chain[-4:]
     steps.reverse()
-    return StoredTrack(
-        stored_sites(steps),
-        leads=len(reservoirs),
-        discarded_weight=discarded,
-        circuit_depth=circuit.depth,
-    )
+    to_wires = _to_wires(boost)
+
+    def dense(array: Symmetric, left: Array, right: Array) -> Array:
+        return to_plain(array, (left, right, _ADDED)) @ to_wires.T
+
+    return StoredInfluence(stored_sites(steps, dense), len(reservoirs), discarded, circuit.depth)
 
 
 def _check_size(bond: float, reservoirs: Sequence[Reservoir | None], steps: int) -> None:
@@ -86,20 +91,20 @@ def _to_wires(boost: float) -> Array:
     return _SIGN[:, None] * np.array(minors)[np.arange(16) ^ _HOLES]
 
 
-def _merge(modes: list[Blocks], step: int, to_wires: Array) -> Blocks:
-    """One site from four modes. Each particle beyond two per step lowers the charge by one."""
-    paths = {(q, n): block[:, 0] for (q, n), block in modes[0].items()}
-    for mode in modes[1:]:
-        paths = {
-            (q, 2 * bits + n): matrix @ mode[q + bits.bit_count(), n][:, 0]
-            for (q, bits), matrix in paths.items()
-            for n in (0, 1)
-            if (q + bits.bit_count(), n) in mode
-        }
-    site: Blocks = {}
-    for (q, bits), matrix in paths.items():
-        key = 2 * step - q, 2 - bits.bit_count()
-        site[key] = (
-            site.get(key, 0) + matrix[:, None] * to_wires[PHYSICAL_BY_CHARGE[key[1]], bits, None]
+def _merge(modes: list[Tensor], step: int) -> Symmetric:
+    """One (left, right, Fock state) array from four modes, with the charges of a lead's bond."""
+    order = f"b{4 * step}", f"b{4 * step + 4}", *(f"k{4 * step + j}" for j in range(4))
+    merged = ((modes[0] @ modes[1]) @ (modes[2] @ modes[3])).transpose(*order)
+    blocks: dict[tuple[int, int, int], Array] = {}
+    for (left, right, *filled), block in oriented(
+        merged.data, [False, True, *[False] * 4]
+    ).blocks.items():
+        state = int(np.dot(filled, (8, 4, 2, 1)))
+        key, peers = (
+            (2 * step - left, 2 * step + 2 - right, 2 - sum(filled)),
+            _ADDED == _ADDED[state],
         )
-    return site
+        if key not in blocks:
+            blocks[key] = np.zeros((*block.shape[:2], peers.sum()), complex)
+        blocks[key][..., peers[:state].sum()] = block.reshape(block.shape[:2])
+    return sr.U1Array.from_blocks(blocks, (False, True, False))

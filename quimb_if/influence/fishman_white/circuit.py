@@ -1,11 +1,12 @@
 """The Fishman-White circuit: nearest-neighbour Givens gates that prepare a Gaussian state."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from quimb.tensor import Tensor, TensorNetwork
 
-from ...common.checks import Array
+from ...common.checks import Array, plotting
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,11 +36,17 @@ class Circuit:
         """The circuit as a quimb network, with mode j left open as the index `k{j}`."""
         return self._laid_out()[0]
 
-    def draw(self, **options: object) -> object:
-        """Draw the circuit, with the modes from left to right. Options go to quimb's `draw`."""
+    def draw(self, *, ax: Any = None, **options: Any) -> Any:
+        """Draw the circuit, with the modes from left to right, and return the axes.
+
+        Options go to quimb's `draw`; with its `return_fig=True` the figure comes back.
+        """
         network, positions = self._laid_out()
+        ax = ax or plotting().subplots(figsize=options.pop("figsize", (9, 4)))[1]
         defaults = {"color": ["PRODUCT", "GIVENS"], "show_tags": False, "show_inds": False}
-        return network.draw(fix=positions, **(defaults | {"figsize": (9, 4)} | options))
+        network.draw(fix=positions, ax=ax, **(defaults | options))
+        ax.set_axis_off()
+        return ax.figure if options.get("return_fig") else ax
 
     def _laid_out(self) -> tuple[TensorNetwork, dict[str, tuple[float, float]]]:
         modes = range(len(self.stairs))

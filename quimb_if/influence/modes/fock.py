@@ -1,7 +1,6 @@
 """The bond: the heaviest Fock states of the modes. Mode 2k is b_k, and 2k + 1 its partner."""
 
 import heapq
-from collections import Counter
 from functools import cached_property
 from typing import Any
 
@@ -40,7 +39,7 @@ class FockBasis:
 
     def __init__(self, states: list[State]) -> None:
         self.states = states
-        self.bond = Bond.of(Counter(map(charge, states)))
+        self.bond = Bond.of(np.array(list(map(charge, states))))
         self.mode_pairs = max(max(state, default=-1) for state in states) // 2 + 1
 
     @property
@@ -73,9 +72,8 @@ class FockBasis:
 
     @cached_property
     def single_modes(self) -> Array:
-        """Where b_k^+ |vacuum> lies among the states of charge 1."""
-        start = self.bond.span(1).start
-        return np.array([self._index[(2 * k,)] - start for k in range(self.mode_pairs)], int)
+        """Where each b_k^+ |vacuum> lies."""
+        return np.array([self._index[(2 * k,)] for k in range(self.mode_pairs)], int)
 
     @cached_property
     def partners(self) -> tuple[Array, Array]:

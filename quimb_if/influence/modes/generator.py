@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from ...common.checks import Array
 from ...leads.lead import Reservoir
-from ..sites import WIRE_CHARGE, WIRE_PARITY, Bond
+from ..sites import WIRE_PARITY, Bond
 from .fit import Modes
 from .fock import FockBasis, heaviest_states
 
@@ -82,7 +82,7 @@ class Generator:
 
     @cached_property
     def vacuum(self) -> Array:
-        return np.eye(1, self.bond.size(0), dtype=complex)[0]
+        return np.eye(1, len(self.bond), self.basis.states.index(()), dtype=complex)[0]
 
     def probes(self, dt: float) -> Array:
         """Rows that read the currents after a step `dt`, as (slow or fast, kind, lead, state).
@@ -96,7 +96,7 @@ class Generator:
         one = np.eye(len(y))
         numerator = one + y / 3 + y @ y / 12
         slow = outputs @ np.linalg.solve(one + y @ numerator / 2, numerator)
-        rows = np.zeros((2, *outputs.shape[:2], self.bond.size(1)), complex)
+        rows = np.zeros((2, *outputs.shape[:2], len(self.bond)), complex)
         rows[..., self.basis.single_modes] = _PROBE_FACTOR * np.array([slow, outputs - slow])
         return rows
 
@@ -112,25 +112,22 @@ class Generator:
     def tunnelling(self, sector: int, factors: Array) -> sp.csr_array:
         """The part of L that is linear in `factors`."""
         _, rows, columns, amplitudes = self._sector(sector)
-        shape = (self.bond.sector_size(sector),) * 2
+        shape = (len(self.bond.positions(sector)),) * 2
         return sp.csr_array((factors.ravel() @ amplitudes, (rows, columns)), shape=shape)
 
     @cached_property
     def real_basis(self) -> sp.csr_array:
         """A unitary whose columns are Hermitian states of the neutral sector. L is real in it."""
         partners, signs = self.basis.partners
-        wire, state = np.divmod(self._members(0), len(self.bond))
+        wire, state = np.divmod(self.bond.positions(0), len(self.bond))
         partner = np.searchsorted(
-            self._members(0), np.array([0, 2, 1, 3])[wire] * len(self.bond) + partners[state]
+            self.bond.positions(0), np.array([0, 2, 1, 3])[wire] * len(self.bond) + partners[state]
         )
         own, sign = np.arange(len(partner)), signs[state]
         phase = np.where((own < partner) | ((own == partner) & (sign > 0)), 1, 1j)
         phase = phase / np.where(own == partner, 2, np.sqrt(2))
         entries = np.r_[phase, sign * phase.conj()], (np.r_[own, partner], np.r_[own, own])
         return sp.csr_array(entries)
-
-    def _members(self, sector: int) -> Array:
-        return np.flatnonzero(np.add.outer(WIRE_CHARGE, self.bond.charges).ravel() == sector)
 
     @cached_property
     def _sectors(self) -> dict[int, tuple[sp.csr_array, Array, Array, Array]]:
@@ -139,7 +136,7 @@ class Generator:
     def _sector(self, sector: int) -> tuple[sp.csr_array, Array, Array, Array]:
         """The modes' own part, and the tunnelling entries with a row of values for each factor."""
         if sector not in self._sectors:
-            members = self._members(sector)
+            members = self.bond.positions(sector)
             free = sp.kron(sp.eye_array(4), self._free_part, format="csr")[members][:, members]
             rows, columns, amplitudes = self._tunnelling_entries()
             inside = np.isin(rows, members)

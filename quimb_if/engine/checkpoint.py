@@ -1,0 +1,34 @@
+"""Where a run ended, so that another can start there."""
+
+from dataclasses import dataclass
+
+from ..common.checks import Array
+from ..influence.modes.generator import Generator
+from ..influence.modes.influence import ModeInfluence
+from ..slices.timeline import Attachment
+from .state import State
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """Impurity and leads together, at the end of a run on "modes" functionals."""
+
+    flavours: tuple[str, ...]
+    attachments: tuple[Attachment, ...]
+    state: State
+    owed: Array | None  # the last half step of the impurity, still to be applied
+    steps: int  # of the run that ended here
+    steps_before: int
+    elapsed: float
+
+    @property
+    def influences(self) -> list[ModeInfluence]:
+        return [each.influence for each in self.attachments]  # type: ignore[misc]
+
+    @property
+    def generators(self) -> list[Generator]:
+        return [influence.generator for influence in self.influences]
+
+    @property
+    def all_steps(self) -> int:
+        return self.steps_before + self.steps

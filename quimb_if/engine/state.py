@@ -1,0 +1,187 @@
+"""Impurity and leads between two slices, as quimb tensors on fermionic arrays. Plain data.
+
+The state is a comb. Its spine has one site for each flavour, and a large bond hangs on it by an
+isometric leaf, which maps it to the few states that the run uses. A small state is one tensor.
+
+Indices: `w{f}` is a flavour's wire and `b{a}` an attachment's bond; `w0,b0` is the two fused.
+`r{a}` ties a leaf to the spine, and `s{f}` a site to the next. `c*`, on the first site, makes up
+for what charge the rest has, so that no array is ever odd; it also counts open legs.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+import symmray as sr
+from autoray import to_numpy
+from quimb.tensor import Tensor
+
+from ..common.checks import Array
+from ..influence.sites import Bond
+from ..tensors.symmetric import from_pieces, symmetry_name
+from .charges import Grading, Space
+
+MEMORY = "c*"
+Sectors = dict[tuple[int, ...], Array]  # one axis per flavour, over its wire and bonds
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    grading: Grading
+    homes: tuple[int, ...]  # the flavour of each attachment
+    bonds: tuple[Bond, ...]
+    spine: tuple[Tensor, ...]
+    leaves: dict[int, Tensor] = field(default_factory=dict)
+    centre_is_first: bool = True  # or else last; all other tensors are isometries
+    open_legs: dict[str, Array] = field(default_factory=dict)  # their values in each state of `c*`
+    discarded_weight: float = 0.0
+    is_zero: bool = False  # a gate has annihilated it; the tensors then mean nothing
+
+    @property
+    def flavours(self) -> int:
+        return len(self.grading.weights)
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.spine) == 1 and not self.leaves
+
+    @property
+    def max_bond(self) -> int:
+        """Of the spine; with one flavour, of the leaves."""
+        kind = "s" if len(self.spine) > 1 else "r"
+        sizes = (n for t in self.spine for ix, n in zip(t.inds, t.shape) if ix[0] == kind)
+        return max(sizes, default=0)
+
+    def norm(self) -> Any:
+        return self.spine[0 if self.centre_is_first else -1].data.norm()
+
+    def parts_of(self, flavour: int) -> list[str]:
+        return [f"w{flavour}", *(f"b{a}" for a, home in enumerate(self.homes) if home == flavour)]
+
+    def space(self, index: str) -> Space:
+        parts = index.split(",")
+        flavour = int(parts[0][1:]) if index[0] == "w" else self.homes[int(parts[0][1:])]
+        return self.grading.space(
+            flavour, (None if p[0] == "w" else self.bonds[int(p[1:])] for p in parts)
+        )
+
+    @classmethod
+    def empty(
+        cls,
+        grading: Grading,
+        homes: tuple[int, ...],
+        bonds: Sequence[Bond],
+        vectors: Sequence[Array],
+        leaves: Sequence[int] | None,
+    ) -> "State":
+        """The empty impurity, with a neutral vector on each bond. Whole if `leaves` is None."""
+        flavours = range(len(grading.weights))
+        spaces = [grading.space(home, [bond]) for home, bond in zip(homes, bonds)]
+        legs = {f"b{a}": x[spaces[a].charges[0] == 0] for a, x in enumerate(vectors)}
+        legs |= {f"w{f}": np.array([1, 0j]) for f in flavours}
+
+        def neutral(kets: list[str], bras: Sequence[str] = ()) -> Tensor:
+            block = reduce(
+                np.multiply.outer, [legs.get(ix, np.ones(1, complex)) for ix in (*kets, *bras)]
+            )
+            duals, blocks = [False] * len(kets) + [True] * len(bras), {(0,) * block.ndim: block}
+            array = sr.FermionicArray.from_blocks(blocks, duals, 0, symmetry_name(grading.modulus))
+            return Tensor(array, (*kets, *bras))
+
+        if leaves is None:
+            return cls(grading, homes, tuple(bonds), (neutral(list(legs)),))
+        held = [f"r{a}" if a in leaves else f"b{a}" for a in range(len(homes))]
+        spine = tuple(
+            neutral(
+                [
+                    f"w{f}",
+                    *(ix for ix in held if homes[int(ix[1:])] == f),
+                    *[f"s{f - 1}"] * (f > 0),
+                ],
+                [f"s{f}"] * (f < flavours[-1]),
+            )
+            for f in flavours
+        )
+        return cls(
+            grading, homes, tuple(bonds), spine, {a: neutral([f"b{a}"], [f"r{a}"]) for a in leaves}
+        )
+
+    @classmethod
+    def from_sectors(
+        cls, grading: Grading, homes: tuple[int, ...], bonds: tuple[Bond, ...], blocks: Sectors
+    ) -> "State":
+        """A whole state. Within a sector, states are in the order of their positions."""
+        state = cls(grading, homes, bonds, ())
+        inds = [",".join(state.parts_of(f)) for f in range(state.flavours)]
+        spaces, pieces = list(map(state.space, inds)), []
+        for sectors, block in blocks.items():
+            places = [space.place(sector) for space, sector in zip(spaces, sectors)]
+            missing = -sum(charge for charge, _ in places) % grading.modulus
+            pieces.append(([(missing, np.zeros(1, int)), *places], block[None]))
+        memory = sr.BlockIndex({places[0][0]: 1 for places, _ in pieces})
+        array = from_pieces(pieces, [memory, *(space.index for space in spaces)], grading.modulus)
+        return cls(grading, homes, bonds, (without_idle_memory(Tensor(array, (MEMORY, *inds))),))
+
+    def to_sectors(self) -> Sectors:
+        """Undoes `from_sectors`."""
+        groups = [self.parts_of(f) for f in range(self.flavours)]
+        tensor, inds = regrouped(self.spine[0], *groups), [",".join(group) for group in groups]
+        array = tensor.transpose(*[MEMORY] * (MEMORY in tensor.inds), *inds).data.phase_sync()
+        found: Sectors = {}
+        for charges, block in () if self.is_zero else array.blocks.items():
+            axes = []
+            for ind, index, charge in zip(inds[::-1], array.indices[::-1], charges[::-1]):
+                space = self.space(ind)
+                axes.append(_by_sector(space, space.positions(index, charge)))
+            block = to_numpy(block).reshape(block.shape[-len(inds) :])
+            for choice in product(*axes[::-1]):
+                sectors, sizes, theirs, ours = zip(*choice)
+                if (piece := block[np.ix_(*ours)]).any():
+                    found[sectors] = np.zeros(sizes, complex)
+                    found[sectors][np.ix_(*theirs)] = piece
+        return found
+
+
+def _by_sector(space: Space, positions: Array) -> list[tuple[int, int, Array, Array]]:
+    """Each sector among `positions`: its size, and where they lie in it and among themselves."""
+    found = []
+    for sector in set(space.sectors[positions].tolist()):
+        members, ours = np.flatnonzero(space.sectors == sector), space.sectors[positions] == sector
+        found.append(
+            (sector, len(members), members.searchsorted(positions[ours]), np.flatnonzero(ours))
+        )
+    return found
+
+
+def without_idle_memory(tensor: Tensor) -> Tensor:
+    axis = tensor.inds.index(MEMORY)
+    if tensor.data.indices[axis].chargemap != {0: 1}:
+        return tensor
+    return Tensor(tensor.data.squeeze(axis), [ix for ix in tensor.inds if ix != MEMORY])
+
+
+def unfused(tensor: Tensor, index: str, parts: Sequence[str] = ()) -> Tensor:
+    # quimb's own `unfuse` goes by sizes, which do not tell symmray's legs apart.
+    axis, tensor = tensor.inds.index(index), tensor.copy()
+    inds = *tensor.inds[:axis], *(parts or index.split(",")), *tensor.inds[axis + 1 :]
+    tensor.modify(apply=lambda array: array.unfuse(axis), inds=inds)
+    return tensor
+
+
+def regrouped(tensor: Tensor, *groups: Sequence[str]) -> Tensor:
+    """`tensor` with each of `groups` as one leg. Legs that hold none of their parts stay."""
+    wanted = {name: group for group in groups if (name := ",".join(group)) not in tensor.inds}
+    parts = {part for group in wanted.values() for part in group}
+    for index in tensor.inds if wanted else ():
+        if "," in index and not parts.isdisjoint(index.split(",")):
+            tensor = unfused(tensor, index)
+    fused = {name: group for name, group in wanted.items() if len(group) > 1}
+    return tensor.fuse(fused) if fused else tensor
+
+
+def loose(tensor: Tensor) -> Tensor:
+    """With no leg fused."""
+    return regrouped(tensor, *([part] for index in tensor.inds for part in index.split(",")))

@@ -1,0 +1,109 @@
+"""Running one function over many values, on any executor."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, as_completed
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from quimb.utils import progbar as progress
+from threadpoolctl import threadpool_limits
+
+from ..common import checks
+
+
+@dataclass(frozen=True)
+class FailedPoint:
+    """Stands in the results of a scan for a `value` that raised `error`. As a float it is NaN."""
+
+    value: Any
+    error: BaseException
+
+    def __float__(self) -> float:
+        return float("nan")
+
+
+def scan(
+    function: Callable[[Any], Any],
+    values: Iterable[Any],
+    *,
+    executor: Executor | None = None,
+    progbar: bool = False,
+) -> list[Any]:
+    """`[function(value) for value in values]`, spread over `executor`.
+
+    `executor` is any `concurrent.futures` executor, or a dask `Client`. Each point then runs on
+    one BLAS thread. A point that fails becomes a `FailedPoint`, with a warning, and the others
+    are kept. Convergence warnings come back from the workers with their value.
+    """
+    if not callable(function):
+        raise TypeError(f"function must be a function of one value, got {function!r}")
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}")
+    values = list(values)
+    outcomes: dict[int, tuple[Any, list[str]]] = {}
+    futures = {}
+    # Workers that are threads of this process can be limited only from here.
+    limited = nullcontext() if executor is None else _ONE_THREAD
+    with limited, progress(total=len(values), disable=not progbar, desc="scan") as bar:
+        try:
+            for k, value in enumerate(values):
+                try:
+                    if executor is not None:
+                        futures[executor.submit(_point, function, value, True)] = k
+                        continue
+                    outcomes[k] = _point(function, value, False)
+                except Exception as error:
+                    outcomes[k] = FailedPoint(value, error), []
+                bar.update()
+            for future in as_completed(futures):
+                try:
+                    outcomes[futures[future]] = future.result()
+                except Exception as error:
+                    outcomes[futures[future]] = FailedPoint(values[futures[future]], error), []
+                bar.update()
+        finally:
+            for future in futures:  # after an interrupt, leave no queue behind
+                future.cancel()
+    results = [outcomes[k][0] for k in range(len(values))]
+    for k, value in enumerate(values):
+        for note in outcomes[k][1]:
+            checks.warn(f"At {value!r:.60}: {note}")
+    if failed := [result for result in results if isinstance(result, FailedPoint)]:
+        warnings.warn(
+            f"{len(failed)} of {len(values)} points failed and stand as FailedPoint; the first, "
+            f"at {failed[0].value!r:.60}, raised {failed[0].error!r}",
+            stacklevel=2,
+        )
+    return results
+
+
+class _OneBlasThread(AbstractContextManager[None]):
+    """The setting is the whole process's, so the last thread to leave restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limits = threadpool_limits(1, "blas")
+            self.users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limits.restore_original_limits()
+
+
+_ONE_THREAD = _OneBlasThread()
+
+
+def _point(function: Callable[[Any], Any], value: Any, shared: bool) -> tuple[Any, list[str]]:
+    with _ONE_THREAD if shared else nullcontext(), checks.held_warnings() as notes:
+        return function(value), notes

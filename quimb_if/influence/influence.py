@@ -1,0 +1,93 @@
+"""An influence functional in charge sectors: a site and a way to stop, for every step."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..common.checks import Array
+from .sites import WIRE_TRACE, Bond, Site, StoredSite
+
+
+class Influence(ABC):
+    """What a sweep absorbs, and what an `InfluenceFunctional` is the dense view of."""
+
+    steps: int
+    leads: int  # how many leads are merged in it
+    discarded_weight: float
+    start: Array  # the lead before it meets the impurity, as a vector on the first bond
+    circuit_depth: int | None = None
+    is_uniform = False  # whether one site serves every step
+
+    @abstractmethod
+    def site(self, step: int) -> Site: ...
+
+    @abstractmethod
+    def bond(self, step: int) -> Bond:
+        """The bond after `step` steps."""
+
+    @abstractmethod
+    def closing(self, step: int) -> Array:
+        """The vector on the bond that traces the lead out after `step` steps."""
+
+    def probes(self, step: int) -> Array | None:
+        """Rows on the bond that read currents, if there are any; see `Generator.probes`."""
+        return None
+
+    @property
+    def widest_bond(self) -> Bond:
+        return max(map(self.bond, range(self.steps + 1)), key=len)
+
+    def first_alike(self, step: int) -> int:
+        """The first step that has the same dense array."""
+        return 1 if self.is_uniform and 0 < step < self.steps - 1 else step
+
+    def dense(self, step: int, open_start: bool = False) -> Array:
+        """The (left, right, physical) array as it stands in a matrix product state."""
+        start = self.start if step == 0 and not open_start else None
+        return self.site(step).dense(
+            start, self.closing(step + 1) if step + 1 == self.steps else None
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Influence":
+        return self
+
+
+class StoredInfluence(Influence):
+    """Any sites, closed early by depolarising the impurity, and scaled to keep the trace."""
+
+    def __init__(
+        self,
+        sites: Sequence[StoredSite],
+        leads: int = 1,
+        discarded_weight: float = 0.0,
+        circuit_depth: int | None = None,
+    ) -> None:
+        self.sites, self.steps, self.start = list(sites), len(sites), np.ones(1, complex)
+        self.leads, self.discarded_weight = leads, discarded_weight
+        self.circuit_depth = circuit_depth
+        self._closings = [self.start] * (self.steps + 1)
+        for step, site in reversed(list(enumerate(self.sites))):
+            after = np.kron(WIRE_TRACE, self._closings[step + 1])[site.right.positions(0)]
+            before = np.zeros(4 * len(site.left), complex)
+            before[site.left.positions(0)] = after @ site.block(0)
+            closing = WIRE_TRACE / 2 @ before.reshape(4, -1)
+            scale = np.linalg.norm(closing) if step else closing[0]
+            if not 0 < abs(scale) < np.inf:
+                raise ValueError(
+                    "This influence functional has lost its trace (it is zero or not finite): "
+                    "keep a larger bond, and compress with quimb_if.compress"
+                )
+            self._closings[step] = closing / scale
+            if abs(scale - 1) > 1e-12:  # what was saved comes back bit for bit
+                site.matrices = {sector: block / scale for sector, block in site.matrices.items()}
+
+    def site(self, step: int) -> Site:
+        return self.sites[step]
+
+    def bond(self, step: int) -> Bond:
+        return self.sites[step - 1].right if step else self.sites[0].left
+
+    def closing(self, step: int) -> Array:
+        return self._closings[step]

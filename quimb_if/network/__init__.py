@@ -1,1 +1,0 @@
-"""Time slices, fermionic signs, whole networks, sweeps and drawing."""

@@ -1,0 +1,217 @@
+"""The slices as dense tensors. docs/networks.md lists their tags and indices."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from quimb.tensor import Tensor, TensorNetwork
+
+from ..common.checks import Array
+from ..common.memory import require_memory
+from ..engine.boundary import Boundary
+from ..engine.checkpoint import Checkpoint
+from ..engine.options import SweepOptions
+from ..engine.state import MEMORY, loose
+from ..impurity.operators import parity_parts
+from ..influence import names
+from ..influence.functional import lazy_arrays
+from ..influence.sites import DEPOLARISE
+from ..slices import signs
+from ..slices.gate import Gate
+from ..slices.timeline import Attachment, Timeline
+from ..tensors.lazy import LazyArray, LazyTensor
+from ..tensors.symmetric import to_plain
+from .klein_string import change_of_frame, string_size, string_state
+from .order import LATE_TAG
+
+PORT, CLOSE = np.eye(16, dtype=complex).reshape(16, 4, 4), DEPOLARISE.astype(complex)
+PORT.flags.writeable = CLOSE.flags.writeable = False
+
+Legs = tuple[str, str]
+
+
+class FrameChange(NamedTuple):
+    """What a tensor tagged SIGN is. A layer is its (flavour, attachment) pairs."""
+
+    flavours: int
+    bonds: int
+    layer: tuple[tuple[int, int], ...]
+    previous: tuple[tuple[int, int], ...]
+    state_is_odd: bool
+
+    def lazy(self) -> LazyArray:
+        string = [size for size in [string_size(self.bonds)] if size > 1]
+        out, into = ((4,) * self.flavours if x else (2**self.flavours,) * 2 for x in self[2:4])
+        return LazyArray(partial(change_of_frame, *self), (*out, *string, *into, *string), self)
+
+
+def match_arrays(tn: TensorNetwork, options: SweepOptions) -> None:
+    if (options.backend or "numpy", options.dtype or "complex128") != ("numpy", "complex128"):
+        done: dict[int, tuple[Array, Array]] = {}
+        for tensor in tn:
+            if id(data := tensor.data) not in done:
+                done[id(data)] = data, options.cast(data)
+            tensor.modify(data=done[id(data)][1])
+
+
+def functional(attachment: Attachment, flavour: str, open_start: bool) -> TensorNetwork:
+    tensors, entry, steps = [], attachment.entry, attachment.influence.steps
+    for m, array in enumerate(lazy_arrays(attachment.influence, open_start=open_start)):
+        bonds = [
+            names.bond_index(flavour, entry, k)
+            for k in (m, m + 1)
+            if (k or open_start) and k < steps
+        ]
+        tags = names.IF_TAG, *names.site_tags(flavour, entry, m)
+        tensors.append(LazyTensor(array, [*bonds, names.physical_index(flavour, entry, m)], tags))
+    return TensorNetwork(tensors, virtual=True)
+
+
+def line(
+    timeline: Timeline,
+    start: Array | Checkpoint | None,
+    cuts: set[int],
+    open_final: bool,
+    lengths: Sequence[int],
+) -> Iterator[Tensor]:
+    """The impurity's tensors, with the signs and ports that join functionals of these lengths."""
+    steps, dimension = timeline.grid.steps, 2 ** len(timeline.flavours)
+    lazy_signs, state_is_odd, string = cache(FrameChange.lazy), False, _string(timeline)
+    lazy = cache(lambda gate: LazyArray(gate.dense, (dimension,) * 4, gate))
+    for m in range(steps + 1):
+        tag, inserted = names.step_tag(m), timeline.insertions.get(m, ())
+        # Insertions come first, so that `ket{m}` and `bra{m}` carry their result onwards.
+        stages = [_legs(m, f"_{k}") for k in range(len(inserted))]
+        last = ("ket", "bra") if m == steps and open_final else _legs(m)
+        stages.append(_legs(m, "_out") if m in cuts else last)
+        if m == 0:
+            yield from _start(timeline, start, stages[0])
+        else:
+            before, (_, layers, late) = names.step_tag(m - 1), timeline.slice(m - 1)
+            legs = _legs(m - 1, "_late" if layers else "_early")
+            yield LazyTensor(lazy(late), [*stages[0], *legs], ["GATE", LATE_TAG, before])
+            if m == steps and string is not None:
+                yield Tensor(string, [f"string{m}_0"], ["SIGN", LATE_TAG, before])
+        for gate, into, out in zip(inserted, stages, stages[1:]):
+            yield LazyTensor(lazy(gate), [*out, *into], [*gate.tags, tag])
+            state_is_odd ^= gate.is_odd
+        ahead = _legs(m, "_in" if m in cuts else "")
+        if m < steps:
+            yield LazyTensor(
+                lazy(timeline.slice(m).early), [*_legs(m, "_early"), *ahead], ["GATE", "EARLY", tag]
+            )
+            yield from _plumbing(timeline, m, state_is_odd, lazy_signs)
+        elif not open_final:
+            yield Tensor(np.eye(dimension, dtype=complex), ahead, ["TRACE", tag])
+        elif m in cuts:
+            yield LazyTensor(
+                lazy(Gate.unitary(np.eye(dimension))), ["ket", "bra", *ahead], ["FINAL", tag]
+            )
+    for each, length in zip(timeline.attachments, lengths):
+        for m in range(steps, length):
+            place = timeline.flavours[each.flavour], each.entry, m
+            yield Tensor(CLOSE, [names.physical_index(*place)], ["CLOSE", *names.site_tags(*place)])
+
+
+def _legs(time: int, suffix: str = "") -> Legs:
+    return f"ket{time}{suffix}", f"bra{time}{suffix}"
+
+
+def _string(timeline: Timeline) -> Array | None:
+    """What the Klein string begins and ends with, if there is one."""
+    size = string_size(len(timeline.attachments))
+    return np.eye(size, dtype=complex)[0] if size > 1 else None
+
+
+def _start(timeline: Timeline, start: Array | Checkpoint | None, legs: Legs) -> Iterator[Tensor]:
+    tags, string = ["INITIAL", names.step_tag(0)], _string(timeline)
+    dimension = 2 ** len(timeline.flavours)
+    if isinstance(start, Checkpoint):
+        inds = [
+            names.bond_index(timeline.flavours[x.flavour], x.entry, 0) for x in timeline.attachments
+        ]
+        shape = [dimension, dimension, *map(len, start.state.bonds)]
+        if string is not None:
+            inds, shape = [*inds, "string0_0"], [*shape, len(string)]
+        yield LazyTensor(
+            LazyArray(partial(_correlated, start), tuple(shape), start), [*legs, *inds], tags
+        )
+        return
+    if start is None:
+        # Only states of even parity exist, and the signs rely on that.
+        even = parity_parts(np.ones((dimension,) * 2))[0]
+        yield Tensor(
+            np.diag(even.ravel() + 0j).reshape((dimension,) * 4), [*legs, "ket_in", "bra_in"], tags
+        )
+    else:
+        yield Tensor(start, legs, tags)
+    if string is not None:
+        yield Tensor(string, ["string0_0"], ["SIGN", names.step_tag(0)])
+
+
+def _plumbing(
+    timeline: Timeline, m: int, state_is_odd: bool, lazy: Callable[..., LazyArray]
+) -> Iterator[Tensor]:
+    """From the legs after the early gate, through each layer's ports, to those of the late one."""
+    layers, legs, previous = (
+        timeline.slice(m).layers,
+        [*_legs(m, "_early")],
+        tuple[tuple[int, int], ...](),
+    )
+    counts, strings = (
+        (len(timeline.flavours), len(timeline.attachments)),
+        _string(timeline) is not None,
+    )
+    for place, layer in enumerate([*layers, ()] if layers else ()):
+        wires = [names.wire_index(name, m, place) for name in timeline.flavours]
+        outputs = wires if layer else [*_legs(m, "_late")]
+        string = f"string{m}_{place + 1}" if layer else f"string{m + 1}_0"
+        inds = [*outputs, *[string] * strings, *legs, *[f"string{m}_{place}"] * strings]
+        pairs = tuple((timeline.homes[a], a) for a in layer)
+        tags = ["SIGN", *[LATE_TAG] * (not layer), names.step_tag(m)]
+        yield LazyTensor(lazy(FrameChange(*counts, pairs, previous, state_is_odd)), inds, tags)
+        legs, previous = list(outputs), pairs
+        for f, a in pairs:
+            site, legs[f] = (
+                (timeline.flavours[f], timeline.attachments[a].entry, m),
+                f"{wires[f]}_out",
+            )
+            yield Tensor(
+                PORT,
+                [names.physical_index(*site), wires[f], legs[f]],
+                ["PORT", *names.site_tags(*site)],
+            )
+
+
+def _correlated(start: Checkpoint) -> Array:
+    """The state of a finished run as (ket, bra, bond, bond, ..., string)."""
+    boundary, bonds = Boundary(SweepOptions(), None), start.state.bonds
+    shape = [len(bond) for bond in bonds]
+    entries = 4.0 ** len(start.flavours) * math.prod(shape) * string_size(len(bonds))
+    require_memory(4 * entries, "The correlated start as one tensor", "Use quimb_if.contract")
+    state = boundary.adopted(start.state)
+    if start.owed is not None:
+        state = boundary.apply(state, Gate.unitary(start.owed))
+    tensor = loose(state.spine[0])
+    inds = [*(f"w{f}" for f in range(state.flavours)), *(f"b{a}" for a in range(len(bonds)))]
+    legs = [state.space(ix).charges[0] for ix in inds]
+    if MEMORY in tensor.inds:
+        inds, legs = (
+            [MEMORY, *inds],
+            [np.array(list(tensor.data.indices[tensor.inds.index(MEMORY)].charges)), *legs],
+        )
+    dense = (
+        to_plain(tensor.transpose(*inds).data, legs)
+        .reshape(-1, 4**state.flavours, *shape)
+        .sum(axis=0)
+    )
+    array = np.zeros((*shape, string_size(len(bonds)), len(dense)), complex)
+    for parities in product((0, 1), repeat=len(bonds)):
+        where = np.ix_(*(np.flatnonzero(b.charges % 2 == p) for b, p in zip(bonds, parities)))
+        array[where] = (
+            np.moveaxis(dense, 0, -1)[where][..., None, :] * string_state(parities)[:, None]
+        )
+    return np.moveaxis(signs.from_wires(array), (-2, -1), (0, 1))

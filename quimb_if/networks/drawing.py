@@ -1,0 +1,139 @@
+"""A picture of a network along time: one row for the impurity, and one for each functional."""
+
+import re
+from typing import Any
+
+import numpy as np
+from quimb.tensor import TensorNetwork
+
+from ..common import checks
+from ..influence.names import IF_TAG
+from ..tensors.lazy import meaning_of
+from .order import LATE_TAG
+
+_COLOURS = ["#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31"]
+_IMPURITY, _OPERATOR, _CHANNEL = "#333333", "#D55E00", "#F0E442"
+_PLUMBING = {"GATE", "SIGN", "PORT", "CLOSE", "TRACE", "FINAL", "INITIAL", IF_TAG}
+_OPEN_LEG = re.compile(r"ket(\d*)(_in|_out)?")
+
+
+def _found(tags: Any, prefix: str) -> str | None:
+    return next((tag.removeprefix(prefix) for tag in tags if tag.startswith(prefix)), None)
+
+
+def _step(tags: Any) -> int | None:
+    number = _found(tags, "STEP")
+    return int(number) if number and number.isdigit() else None
+
+
+def draw(tn: TensorNetwork, *, dt: float | None = None, ax: Any = None) -> Any:
+    """Draw a network from `network` or `gates`, with time running to the right.
+
+    Operators, channels, your own tensors and open legs are marked on the impurity's row. The
+    axis counts steps, or time if `dt` is given. Returns the axes.
+    """
+    if not isinstance(tn, TensorNetwork):
+        raise TypeError(f"tn must be a TensorNetwork, got {type(tn).__name__}")
+    scale = 1.0 if dt is None else checks.positive("dt", dt)
+    rows: dict[tuple[str, str], dict[int, bool]] = {}
+    for tensor in tn:
+        if (step := _step(tensor.tags)) is not None and (
+            flavour := _found(tensor.tags, "FLAVOUR_")
+        ):
+            row = rows.setdefault((flavour, _found(tensor.tags, "LEAD") or "0"), {})
+            row[step] = row.get(step, False) or IF_TAG in tensor.tags
+    flavours = list(dict.fromkeys(flavour for flavour, _ in rows))
+    rows = dict(sorted(rows.items(), key=lambda item: (flavours.index(item[0][0]), item[0][1])))
+    gates = sorted({m for t in tn if "GATE" in t.tags and (m := _step(t.tags)) is not None})
+    if not rows and not gates:
+        raise ValueError(
+            "tn has no STEP tags to lay out: use its own tn.draw(), or draw mps.on(flavour)"
+        )
+    steps = 1 + max([*gates, *(m for row in rows.values() for m in row)])
+    if ax is None:
+        size = min(12.0, 4.5 + 0.3 * steps), 1.5 + 0.5 * len(rows)
+        ax = checks.plotting().subplots(figsize=size, layout="constrained")[1]
+    marker = float(np.clip(0.5 * 72 * ax.figure.get_figwidth() / steps, 1.8, 10))
+
+    above = (len(rows) + 1) // 2
+    heights = [*range(above, 0, -1), *range(-1, above - len(rows) - 1, -1)]
+    for k, (row, height) in enumerate(zip(rows.values(), heights)):
+        colour, x = _COLOURS[k % len(_COLOURS)], (np.array(sorted(row)) + 0.5) * scale
+        # Legs to outer rows lean, so that they do not hide those to inner ones.
+        feet = x + 0.22 * scale * (abs(height) - 1) * (-1) ** abs(height)
+        legs = np.full((len(x), 3), np.nan)
+        legs[:, 0], legs[:, 1] = x, feet
+        ax.plot(legs.ravel(), [height, 0, np.nan] * len(x), color=colour, lw=marker / 9, alpha=0.5)
+        filled = x[[row[m] for m in sorted(row)]]
+        ax.plot(
+            filled,
+            np.full(len(filled), height),
+            "o-",
+            color=colour,
+            ms=marker,
+            lw=marker / 4,
+            zorder=3,
+        )
+    if gates:
+        ax.plot([0, (gates[-1] + 1) * scale], [0, 0], color=_IMPURITY, lw=marker / 6)
+        ax.plot(
+            (np.array(gates) + 0.5) * scale, np.zeros(len(gates)), "s", color=_IMPURITY, ms=marker
+        )
+    for step, marks in _marks(tn, gates[-1] + 1 if gates else 0).items():
+        label = ", ".join(text for text, _, _ in marks)
+        ax.plot(
+            step * scale,
+            0,
+            marks[0][1],
+            color=marks[0][2],
+            mec="black",
+            ms=max(marker, 9),
+            zorder=5,
+        )
+        box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "0.6"}
+        side = 1 if marks[0][1] != "v" else -1
+        ax.annotate(
+            label,
+            (step * scale, 0.45 * side),
+            ha="center",
+            va="center",
+            fontsize=8,
+            bbox=box,
+            zorder=6,
+        )
+
+    labels = [f"{flavour}, lead {lead}" for flavour, lead in rows]
+    ax.set_yticks([*heights, 0], [*labels, "impurity"])
+    for k, text in enumerate(ax.get_yticklabels()[:-1]):
+        text.set_color(_COLOURS[k % len(_COLOURS)])
+    ax.set(xlabel="step" if dt is None else "time", ylim=(min([*heights, 0]) - 0.7, above + 0.7))
+    ax.tick_params(axis="y", length=0)
+    ax.spines[["left", "right", "top"]].set_visible(False)
+    return ax
+
+
+def _marks(tn: TensorNetwork, last: int) -> dict[int, list[tuple[str, str, str]]]:
+    """Label, marker and colour of what sits between the steps."""
+    marks: dict[int, list[tuple[str, str, str]]] = {}
+    for tid, tensor in tn.tensor_map.items():
+        tags, step = set(tensor.tags), _step(tensor.tags)
+        if step is None:
+            near = [tn.tensor_map[k].tags for ix in tensor.inds for k in tn.ind_map[ix] if k != tid]
+            step = min(
+                (m + (LATE_TAG in t) for t in near if (m := _step(t)) is not None), default=0
+            )
+        if "OPERATOR" in tags:
+            number = next((tag[2:] for tag in tags if re.fullmatch(r"OP\d+", tag)), "")
+            name = getattr(meaning_of(tensor), "label", None) or f"$O_{{{number}}}$"
+            side = ("ket", "^") if "KET" in tags else ("bra", "v")
+            marks.setdefault(step, []).append((f"{name} {side[0]}", side[1], _OPERATOR))
+        elif "INITIAL" in tags and "ket_in" not in tensor.inds:
+            marks.setdefault(step, []).append((r"$\rho_0$", "o", _IMPURITY))
+        elif not tags & _PLUMBING:
+            own = [tag for tag in tensor.tags if not tag.startswith("STEP")]
+            marks.setdefault(step, []).append((own[0].lower() if own else "tensor", "D", _CHANNEL))
+    cuts = {found[1] or found[2] for ix in tn.outer_inds() if (found := _OPEN_LEG.fullmatch(ix))}
+    for cut in cuts:
+        step = last if cut is None else 0 if cut == "_in" else int(cut)
+        marks.setdefault(step, []).append(("open", "o", "white"))
+    return marks

@@ -1,0 +1,94 @@
+"""The order in which a dense network contracts: along time, by its step tags."""
+
+import math
+import re
+from collections import deque
+from functools import lru_cache
+from typing import Any
+
+from cotengra import RandomGreedyOptimizer
+from quimb.tensor import TensorNetwork
+from quimb.tensor.contraction import array_contract_tree
+
+LATE_TAG = "LATE"
+_STEP = re.compile(r"STEP(\d+)")
+_OPTIMAL_SIZE = 16  # tensors in a slice that an exhaustive search orders in well under a second
+
+
+def times_of(tn: TensorNetwork) -> dict[int, int]:
+    """The step of each tensor, by its id. One without a tag goes with its nearest neighbour."""
+    place = {}
+    for tid, tensor in tn.tensor_map.items():
+        if steps := [int(found[1]) for tag in tensor.tags if (found := _STEP.fullmatch(tag))]:
+            # The small tensors that end a step merge best with those that begin the next.
+            place[tid] = max(steps) + (LATE_TAG in tensor.tags)
+    queue = deque(sorted(place, key=place.__getitem__, reverse=True))
+    while queue and len(place) < tn.num_tensors:
+        tid = queue.popleft()
+        for index in tn.tensor_map[tid].inds:
+            for other in tn.ind_map[index]:
+                if other not in place:
+                    place[other] = place[tid]
+                    queue.append(other)
+    return {tid: place.get(tid, 0) for tid in tn.tensor_map}
+
+
+def _slices(tn: TensorNetwork) -> list[list[int]]:
+    slices: dict[int, list[int]] = {}
+    for tid, step in times_of(tn).items():
+        slices.setdefault(step, []).append(tid)
+    return [slices[step] for step in sorted(slices)]
+
+
+@lru_cache(maxsize=256)
+def _order_slice(
+    inputs: tuple[tuple[int, ...], ...], output: tuple[int, ...], sizes: tuple[int, ...]
+) -> tuple[tuple[int, ...], ...]:
+    # The preset "random-greedy" would fork a pool of processes.
+    small = len(inputs) <= _OPTIMAL_SIZE
+    optimize = "optimal" if small else RandomGreedyOptimizer(seed=0, parallel=False)
+    shapes = [tuple(sizes[index] for index in term) for term in inputs]
+    return tuple(
+        array_contract_tree(inputs, output, shapes=shapes, optimize=optimize).get_ssa_path()
+    )
+
+
+def sweep_path(tn: TensorNetwork) -> list[tuple[int, int]]:
+    """A contraction path for `optimize=` that runs along time.
+
+    It reads the tags STEP0, STEP1, ... and lets quimb's optimiser order each slice. The path
+    holds for `tn` as it is now: derive it again after an edit.
+    """
+    return path_and_width(tn)[0]
+
+
+def path_and_width(tn: TensorNetwork) -> tuple[list[tuple[int, int]], float]:
+    """The path, and the size of the largest state between slices."""
+    sizes, unseen = tn.ind_sizes(), {index: len(tids) for index, tids in tn.ind_map.items()}
+    alive: list[Any] = list(tn.tensor_map)
+    path, widest = [], 0.0
+    front: list[str] = []  # the open indices of all that has been contracted
+    state: list[Any] = []  # its node, once there is one
+    for tids in _slices(tn):
+        terms = [tn.tensor_map[tid].inds for tid in tids]
+        for index in (index for term in terms for index in term):
+            unseen[index] -= 1
+        nodes: list[Any] = [*tids, *state]
+        if state:
+            terms.append(tuple(front))
+        number = {
+            index: k for k, index in enumerate(dict.fromkeys(ix for term in terms for ix in term))
+        }
+        front = [index for index in number if unseen[index] or len(tn.ind_map[index]) == 1]
+        # Rounded sizes let slices with slightly different bonds share one search.
+        rounded = tuple(1 << (sizes[index] - 1).bit_length() for index in number)
+        inputs = tuple(tuple(map(number.__getitem__, term)) for term in terms)
+        output = tuple(map(number.__getitem__, front))
+        for pair in _order_slice(inputs, output, rounded) if len(nodes) > 1 else ():
+            first, second = sorted(alive.index(nodes[k]) for k in pair)
+            del alive[second], alive[first]
+            path.append((first, second))
+            nodes.append(object())
+            alive.append(nodes[-1])
+        state, widest = nodes[-1:], max(widest, math.prod(float(sizes[ix]) for ix in front))
+    return path, widest

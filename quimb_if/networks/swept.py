@@ -1,0 +1,182 @@
+"""Running a recognised network through the boundary state."""
+
+import cmath
+import math
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from autoray import to_numpy
+from quimb.tensor import Tensor, tensor_contract
+from quimb.utils import progbar as progress
+
+from ..common.memory import require_memory
+from ..engine.boundary import Boundary
+from ..engine.charges import Grading
+from ..engine.operators import Memory
+from ..engine.options import SweepOptions
+from ..engine.reading import Reader
+from ..engine.state import State
+from ..influence.sites import WIRE_CHARGE, WIRE_PARITY
+from ..slices import signs
+from ..slices.gate import PARITY_LEG, Entries, Gate
+from ..tensors.lazy import meaning_of
+from .assembly import Legs
+from .recognition import Recognised
+
+_ON_THE_LINE = {"GATE", "OPERATOR", "CHANNEL", "FINAL"}
+
+
+def swept(found: Recognised, options: SweepOptions, progbar: bool) -> Any:
+    tn, homes, influences = found.tn, tuple(found.homes), found.influences
+    options = options.following([t for t in tn if "IF" in t.tags])
+    start = found.start and meaning_of(found.start)
+    gates, last_legs, steps = _line_gates(found)
+    entries = [(gate.factors or [gate])[0].entries for gate in steps]
+    if start:
+        grading = start.state.grading
+    elif any(each.bond(0).modulus for each in influences):
+        grading = Grading.of_parity(len(found.flavours))
+    else:
+        charges = WIRE_CHARGE[signs.wire_values(len(found.flavours))]
+        changes = [np.unique(charges[x.rows] - charges[x.columns], axis=0) for x in entries]
+        grading = Grading.keeping(np.vstack([charges[:1], *changes]))
+
+    def angle() -> float:
+        turns = [abs(x.values - (x.rows == x.columns)).max() for x in entries]
+        return 4 / max(len(found.flavours), 2) * float(np.median(turns or [1.0]))
+
+    comb = options.comb(grading, homes, [each.widest_bond for each in influences], angle)
+    boundary = Boundary(options, comb)
+    if start:
+        state = boundary.adopted(start.state)
+        gates[0][:0] = [] if start.owed is None else [Gate.unitary(start.owed)]
+    else:
+        bonds, vectors = [each.bond(0) for each in influences], [each.start for each in influences]
+        state = boundary.adopted(
+            State.empty(grading, homes, bonds, vectors, comb.leaves if comb else None)
+        )
+    mend = {odd: _parity_mend(state.flavours, homes[-1], odd) for odd in (False, True)}
+    for passage, before in zip(
+        progress(found.passages, disable=not progbar, desc="contract"), gates
+    ):
+        for gate in before:
+            state = boundary.apply(state, gate)
+        if (Memory.of(state).charges % 2 == passage.state_is_odd).all():
+            sites = [
+                (a, influences[a].site(passage.step)) for layer in passage.layers for a in layer
+            ]
+            state = boundary.absorb(state, sites)
+            continue
+        for layer in passage.layers:
+            mends = [mend[passage.state_is_odd]] * (len(homes) - 1 in layer)
+            state = boundary.apply(state, *mends) if mends else state
+            state = boundary.absorb(state, [(a, influences[a].site(passage.step)) for a in layer])
+            state = boundary.apply(state, *mends) if mends else state
+    for gate in gates[-1]:
+        state = boundary.apply(state, gate)
+
+    if state.is_zero:
+        zero = options.cast(np.zeros([1, *map(tn.ind_size, tn.outer_inds())]))[0]
+        return Tensor(zero, tn.outer_inds(), tn.tags) if zero.ndim else 0.0
+    ends = [each.closing(found.passages[-1].step + 1)[None] for each in influences]
+    rho = signs.from_wires(
+        Reader(boundary).by_memory(state, ends)[0].reshape(-1, 4**state.flavours)
+    )
+    legs = Memory.of(state).open_legs
+    array = np.zeros((*map(tn.ind_size, legs), *rho.shape[1:]), complex)
+    np.add.at(
+        array[None], (np.zeros(len(rho), int), *legs.values()), rho * cmath.exp(found.logarithm)
+    )
+    rest = [Tensor(options.cast(to_numpy(t.data)), t.inds) for t in found.line.values()]
+    result = tensor_contract(
+        Tensor(options.cast(array), [*legs, *last_legs]), *rest, output_inds=tn.outer_inds()
+    )
+    return Tensor(result.data, result.inds, tn.tags) if isinstance(result, Tensor) else result
+
+
+def _line_gates(found: Recognised) -> tuple[list[list[Gate]], Legs, list[Gate]]:
+    """The gates before each passage and after the last, the legs then, and the steps among them."""
+    tn, known = found.tn, {}
+    steps: dict[Gate, None] = {}
+
+    def walk(legs: Legs | None, near: slice, far: slice) -> tuple[list[Gate], Any]:
+        gates = []
+        while legs and (tids := [k for k in tn.ind_map[legs[0]] if k in found.line]):
+            tensor = found.line[tids[0]]
+            square = tensor.shape == (2 ** len(found.flavours),) * 4
+            if not (square and tensor.inds[near] == legs and _ON_THE_LINE & set(tensor.tags)):
+                break
+            if not isinstance(gate := meaning_of(tensor), Gate):
+                if id(tensor.data) not in known:
+                    known[id(tensor.data)] = Gate.of_channel(to_numpy(tensor.data))
+                gate = known[id(tensor.data)]
+            if "GATE" in tensor.tags:
+                steps[gate] = None
+            gates.append(gate)
+            legs = found.line.pop(tids[0]).inds[far]
+        return gates, legs
+
+    inputs, outputs = slice(2, 4), slice(0, 2)
+    exits = [found.start.inds[:2] if found.start else None, *(each.exit for each in found.passages)]
+    forward = [walk(legs, inputs, outputs) for legs in exits]
+    backward = [walk(each.entry, outputs, inputs) for each in found.passages]
+    pending, lines, product = sorted(found.line, key=found.times.__getitem__), [], _Products()
+    for passage, (first, into), (last, out) in zip(found.passages, forward, backward):
+        count = next(
+            (k for k, tid in enumerate(pending) if found.times[tid] > passage.step), len(pending)
+        )
+        own, pending = [found.line.pop(tid) for tid in pending[:count]], pending[count:]
+        middle = [_between(own, into, out, len(found.flavours))] if own or into != out else []
+        lines.append(product([*first, *middle, *last[::-1]]))
+    return [*lines, forward[-1][0]], forward[-1][1], list(steps)
+
+
+class _Products(dict[tuple[Gate, Gate], Gate]):
+    """Joins neighbouring sandwiches, and gives the same pair the same product."""
+
+    def __call__(self, gates: list[Gate]) -> list[Gate]:
+        joined = gates[:1]
+        for gate in gates[1:]:
+            if len(gate.sandwiches) == len(joined[-1].sandwiches) == 1:
+                pair = joined.pop(), gate
+                gate = self.get(pair) or self.setdefault(pair, gate.after(pair[0]))
+            joined.append(gate)
+        return joined
+
+
+def _between(tensors: list[Tensor], into: Legs | None, out: Legs, flavours: int) -> Gate:
+    """Any tensors as a gate. A leg of the line that they do not hold is an open one."""
+    tensors = [Tensor(to_numpy(t.data), t.inds) for t in tensors] or [Tensor()]
+    counts = Counter(ix for t in tensors for ix in t.inds)
+    sizes = {ix: size for t in tensors for ix, size in zip(t.inds, t.shape) if counts[ix] == 1}
+    require_memory(
+        4.0 * math.prod(sizes.values()), "Your tensors at one time", "Tag them with their steps"
+    )
+    tensor = tensor_contract(*tensors, preserve_tensor=True, optimize="greedy")
+    where = np.nonzero(
+        tensor.data[None] if tensor.data.any() else np.ones((1,) * (tensor.ndim + 1))
+    )
+    values, legs = tensor.data[None][where], dict(zip(tensor.inds, where[1:]))
+    line, dimension = [*out, *(into or ())], 2**flavours
+    missing = [ix for ix in dict.fromkeys(line) if ix not in legs]
+    for index in missing:
+        legs = {ix: np.repeat(x, dimension) for ix, x in legs.items()}
+        legs[index], values = (
+            np.tile(np.arange(dimension), len(values)),
+            np.repeat(values, dimension),
+        )
+    places = [*(legs[ix] for ix in line), *[np.zeros(len(values), int)] * (4 - len(line))]
+    further = {
+        ix: x for ix, x in legs.items() if ix not in line or (ix in missing and line.count(ix) == 1)
+    }
+    return Gate(flavours, (), replace(Entries.of(flavours, places, values), legs=further))
+
+
+def _parity_mend(flavours: int, flavour: int, assumed_odd: bool) -> Gate:
+    """The dense signs take the state's parity as known. This is what they do where it is not."""
+    wires = np.tile(np.arange(4**flavours), 2)
+    parity = np.repeat([0, 1], 4**flavours)
+    flipped = WIRE_PARITY[signs.wire_values(flavours)[wires, flavour]] * (parity != assumed_odd)
+    return Gate(flavours, (), Entries(wires, wires, 1 - 2 * flipped + 0j, {PARITY_LEG: parity}))

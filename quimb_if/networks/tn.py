@@ -1,0 +1,125 @@
+"""A network that contracts along time, densely or through the boundary state."""
+
+from collections.abc import Callable
+from functools import partialmethod, wraps
+from typing import Any
+
+from quimb.tensor import Tensor, TensorNetwork
+
+from ..common.memory import require_memory
+from ..engine.options import SweepOptions
+from .klein_string import fixed_string_values
+from .order import path_and_width, sweep_path
+from .recognition import ForeignNetwork, recognised
+from .swept import swept
+
+
+def contract(
+    tn: TensorNetwork,
+    *,
+    max_state_bond: int | None = None,
+    state_cutoff: float | None = None,
+    optimize: Any = None,
+    progbar: bool = False,
+) -> Any:
+    """What `tn.contract()` gives, through the boundary state that `evolve` uses.
+
+    `tn` comes from `network` or `gates`, and may have your own tensors and open legs. The
+    options are those of `evolve`. Where the signs and ports have been rewired, or a tensor of
+    yours ties functionals together, the contraction is dense and exact.
+    """
+    if not isinstance(tn, TensorNetwork):
+        raise TypeError(f"tn must be a TensorNetwork, got {type(tn).__name__}")
+    if not any(tag.startswith("STEP") for tag in tn.tag_map):
+        raise ValueError("tn has no STEP tags, so it has no time axis: use its own tn.contract()")
+    options = SweepOptions(max_state_bond, state_cutoff, optimize)
+    try:
+        return swept(recognised(tn), options, progbar)
+    except (ForeignNetwork, MemoryError) as reason:
+        try:
+            return tn.view_as(Network).contract()
+        except MemoryError as error:
+            raise MemoryError(f"{reason} {error}") from None
+
+
+class Network(TensorNetwork):
+    """A `TensorNetwork` whose default contraction runs along time. It survives `&` and `|`."""
+
+    def combine(self, other: Any, **options: Any) -> "Network":
+        return super().combine(other, **options).view_as_(Network)
+
+    def __rand__(self, other: Any) -> "Network":
+        return Network((other, self))
+
+    def __ror__(self, other: Any) -> "Network":
+        return Network((other, self), virtual=True)
+
+    def _checked_path(self) -> Any:
+        path, widest = path_and_width(self)
+        arrays = {id(s): t.size for t in self if (s := getattr(t, "source", None)) is not None}
+        require_memory(
+            4 * widest + sum(arrays.values()),
+            "Contracting this network densely",
+            "Use quimb_if.contract, evolve or correlator, or a smaller max_bond",
+        )
+        return path or None
+
+    def contract(
+        self, tags: Any = ..., output_inds: Any = None, optimize: Any = None, **options: Any
+    ) -> Any:
+        if optimize is None and (tags is all or tags is ...) and options.get("max_bond") is None:
+            if options.get("get") is not None:
+                return super().contract(tags, output_inds, sweep_path(self), **options)
+            if not options.get("inplace") and (fixed := fixed_string_values(self)):
+                smaller = self.isel(fixed)
+                return smaller.contract(tags, output_inds, smaller._checked_path(), **options)
+            optimize = self._checked_path()
+        return super().contract(tags, output_inds, optimize, **options)
+
+    contract_ = partialmethod(contract, inplace=True)
+
+    def contract_compressed(self, optimize: Any = None, **options: Any) -> Any:
+        """`quimb_if.contract`, unless an option or a fixed path asks for quimb's own scheme."""
+        ours = options.keys() <= {"max_bond", "cutoff", "progbar", "output_inds"}
+        if ours and isinstance(optimize, str | None) and all(t.backend == "numpy" for t in self):
+            bond, inds = options.get("max_bond"), options.get("output_inds")
+            if inds is None or set(inds) == set(self.outer_inds()):
+                found = contract(
+                    self,
+                    max_state_bond=None if bond == "auto" else bond,
+                    state_cutoff=options.get("cutoff", 1e-10),
+                    progbar=options.get("progbar", False),
+                )
+                return found.transpose(*inds) if inds else found
+        if optimize is None:
+            optimize = sweep_path(self)
+            options = {"tree_gauge_distance": 0, "compress_late": False} | options
+        return super().contract_compressed(optimize, **options)
+
+    contract_compressed_ = partialmethod(contract_compressed, inplace=True)
+
+    def contraction_tree(self, optimize: Any = None, *args: Any, **options: Any) -> Any:
+        return super().contraction_tree(self._or_sweep(optimize), *args, **options)
+
+    def contraction_path(self, optimize: Any = None, *args: Any, **options: Any) -> Any:
+        return super().contraction_path(self._or_sweep(optimize), *args, **options)
+
+    def contraction_info(self, optimize: Any = None, *args: Any, **options: Any) -> Any:
+        return super().contraction_info(self._or_sweep(optimize), *args, **options)
+
+    def _or_sweep(self, optimize: Any) -> Any:
+        return sweep_path(self) if optimize is None else optimize
+
+
+def _deferring(join: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    @wraps(join)
+    def deferring(first: Any, second: Any) -> Any:
+        ours = isinstance(second, Network) and not isinstance(first, Network)
+        return NotImplemented if ours else join(first, second)
+
+    return deferring
+
+
+# quimb's `tensor & network` never asks the network, and would return a plain one.
+for _class in (Tensor, TensorNetwork):
+    _class.__and__, _class.__or__ = _deferring(_class.__and__), _deferring(_class.__or__)

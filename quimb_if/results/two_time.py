@@ -1,0 +1,73 @@
+"""What `two_time` and `green_functions` return."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..common import checks
+from ..common.checks import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TwoTime:
+    """`values[i, j]` belongs to t = `times[i]` and t' = `times[j]`."""
+
+    times: Array
+    values: Array
+
+    def plot(self, *, part: str = "real", ax: Any = None) -> Any:
+        """Colour the "real" or "imag" part, or the "abs" value. Returns the axes."""
+        return _plot(
+            self.times,
+            self.values,
+            r"$\langle A(t) B(t') \rangle$",
+            part,
+            ax,
+        )
+
+    def __repr__(self) -> str:
+        return f"<TwoTime between {len(self.times)} times up to {self.times[-1]:g}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GreenFunctions:
+    """G^>(t, t') = -i <d(t) d^+(t')> and G^<(t, t') = i <d^+(t') d(t)>, indexed [t, t']."""
+
+    times: Array
+    greater: Array
+    lesser: Array
+
+    @property
+    def retarded(self) -> Array:
+        """G^> - G^< for t >= t', and zero before."""
+        return np.tril(self.greater - self.lesser)
+
+    @property
+    def keldysh(self) -> Array:
+        return self.greater + self.lesser
+
+    def plot(self, component: str = "retarded", *, part: str = "imag", ax: Any = None) -> Any:
+        """Colour one component, as `TwoTime.plot` does."""
+        symbols = {"greater": ">", "lesser": "<", "retarded": "R", "keldysh": "K"}
+        checks.choice("component", component, symbols)
+        return _plot(
+            self.times, getattr(self, component), f"$G^{symbols[component]}(t, t')$", part, ax
+        )
+
+    def __repr__(self) -> str:
+        return f"<GreenFunctions between {len(self.times)} times up to {self.times[-1]:g}>"
+
+
+def _plot(times: Array, values: Array, title: str, part: str, ax: Any) -> Any:
+    checks.choice("part", part, ("real", "imag", "abs"))
+    ax = ax or checks.plotting().subplots(layout="constrained")[1]
+    values = getattr(np, part)(values)
+    top = abs(values).max() or 1.0
+    colours = (
+        {"cmap": "viridis"} if part == "abs" else {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
+    )
+    mesh = ax.pcolormesh(times, times, values.T, shading="nearest", rasterized=True, **colours)
+    ax.set(xlabel="t", ylabel="t'", aspect="equal", title=f"{part} {title}")
+    ax.figure.colorbar(mesh, ax=ax)
+    return ax

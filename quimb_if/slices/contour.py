@@ -1,0 +1,71 @@
+"""Operators and channels, checked and laid between the slices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..common.checks import Array
+from ..common.grid import Grid
+from ..impurity.channels import Channel
+from ..impurity.operators import as_matrix, parity_parts
+from . import signs
+from .gate import Gate
+
+
+def _timed(name: str, pairs: Any, example: str) -> list[tuple[Any, float]]:
+    if not isinstance(pairs, list | tuple) or not all(
+        isinstance(pair, list | tuple) and len(pair) == 2 and np.ndim(pair[1]) == 0
+        for pair in pairs
+    ):
+        raise TypeError(f"{name} must be a list of pairs, such as [({example}, 2.0)]")
+    return list(pairs)
+
+
+def timed_operators(operators: Any, dimension: int) -> list[tuple[Array, float]]:
+    pairs = _timed("operators", operators, "dot.n('up')")
+    return [(as_matrix("an operator", operator, dimension), time) for operator, time in pairs]
+
+
+def timed_channels(channels: Any, dimension: int) -> list[tuple[Channel, float]]:
+    pairs = _timed("channels", channels, "Channel.reset(dot, 'up')")
+    for channel, _ in pairs:
+        if not isinstance(channel, Channel) or len(channel.array) != dimension:
+            raise TypeError(f"channels must hold a Channel for this impurity, got {channel!r}")
+    return pairs
+
+
+def insertions(
+    grid: Grid,
+    operators: Sequence[tuple[Array, float]],
+    channels: Sequence[tuple[Channel, float]],
+    labels: Sequence[str | None] = (),
+) -> dict[int, list[Gate]]:
+    """Lay a product on the Keldysh contour. At any one time, channels act before operators."""
+    placed: dict[int, list[Gate]] = {}
+    gates = {channel: Gate.of_channel(channel.array) for channel in dict(channels)}
+    for channel, time in channels:
+        placed.setdefault(grid.index("a channel's time", time), []).append(gates[channel])
+    steps = [grid.index("an operator's time", time) for _, time in operators]
+    peak = int(np.argmax(steps)) if steps else 0
+    if steps[:peak] != sorted(steps[:peak]) or steps[peak:] != sorted(steps[peak:], reverse=True):
+        raise ValueError(
+            f"operators at the times {[float(time) for _, time in operators]} do not fit on the "
+            "Keldysh contour: from left to right the times must first rise and then fall"
+        )
+    sequence = [*range(peak), *reversed(range(peak, len(steps)))]
+    state_is_odd = False
+    for k in sorted(sequence, key=steps.__getitem__):
+        even, odd = parity_parts(operators[k][0])
+        if even.any() and odd.any():
+            raise ValueError(
+                f"operators[{k}] is a sum of even and odd terms, which one network cannot hold: "
+                "insert them one at a time, or use correlator"
+            )
+        left, right = signs.insertion(even + odd, k >= peak, odd.any(), state_is_odd)
+        tags = "OPERATOR", f"OP{k}", "KET" if k >= peak else "BRA"
+        placed.setdefault(steps[k], []).append(
+            Gate.sandwich(left, right, tags, labels[k] if labels else None)
+        )
+        state_is_odd ^= bool(odd.any())
+    return placed

@@ -1,0 +1,112 @@
+"""The user's list of leads and influence functionals, checked and read flavour by flavour."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..common import checks
+from ..common.grid import Grid
+from ..influence.functional import InfluenceFunctional, is_as_built
+from ..influence.modes.influence import ModeInfluence
+from ..leads.lead import Driving, Lead, Reservoir, reservoir_of
+
+Entry = Lead | InfluenceFunctional | Mapping[str, InfluenceFunctional]
+Leads = Sequence[Entry] | Entry
+
+
+class LeadList:
+    def __init__(self, leads: Leads, flavours: tuple[str, ...]) -> None:
+        self.flavours = flavours
+        self.entries: list[Any] = list(leads) if isinstance(leads, list | tuple) else [leads]
+        # What each entry offers to each flavour that it serves.
+        self.offers = [self._checked(k, entry) for k, entry in enumerate(self.entries)]
+        offered = {id(x): x for each in self.offers for x in each.values()}.values()
+        self.functionals: list[Any] = [x for x in offered if not isinstance(x, Lead)]
+        self.leads: list[Lead] = [entry for entry in self.entries if isinstance(entry, Lead)]
+
+    def _checked(self, k: int, entry: Any) -> dict[str, Any]:
+        served: dict[str, Any]
+        if isinstance(entry, Lead | InfluenceFunctional):
+            served = dict.fromkeys(entry.flavours or self.flavours, entry)
+        elif isinstance(entry, Mapping) and all(
+            isinstance(mps, InfluenceFunctional) for mps in entry.values()
+        ):
+            served = dict(entry)
+        else:
+            raise TypeError(
+                f"leads[{k}] must be a Lead(band, beta=...), an InfluenceFunctional, or a dict "
+                f"from flavour to InfluenceFunctional; got {entry!r:.80}"
+            )
+        if not served or any(flavour not in self.flavours for flavour in served):
+            raise ValueError(
+                f"leads[{k}] serves the flavours {list(served)}, but the impurity has "
+                f"{list(self.flavours)}"
+            )
+        return served
+
+    def grid(self, t_max: float | None, dt: float | None) -> Grid:
+        """The grid that the arguments, or else the functionals, lay down."""
+        if not (given := self.functionals):
+            if t_max is None or dt is None:
+                raise TypeError(
+                    f"{'t_max' if t_max is None else 'dt'} is needed to build the leads"
+                )
+            return Grid.until(t_max, dt)
+        first = given[0]
+        for mps in given:
+            if mps.steps != first.steps or not np.isclose(mps.dt, first.dt, 1e-10, 0):
+                raise ValueError(
+                    f"The influence functionals lie on different grids (dt={first.dt:g} with "
+                    f"{first.steps} steps, dt={mps.dt:g} with {mps.steps}): build them alike"
+                )
+        if dt is not None and not np.isclose(checks.positive("dt", dt), first.dt, 1e-10, 0):
+            raise ValueError(
+                f"dt={dt:g}, but the influence functional has dt={first.dt:g}: leave dt out"
+            )
+        grid = Grid.uniform(first.dt, first.steps) if t_max is None else Grid.until(t_max, first.dt)
+        if grid.steps > first.steps:
+            raise ValueError(
+                f"t_max={t_max:g} lies beyond the influence functional, which ends at "
+                f"{first.dt * first.steps:g}: build it with more steps"
+            )
+        return grid
+
+    def numbered(self, flavour: str) -> list[tuple[Lead | None, Reservoir | None]]:
+        """Every lead by its number, with those inside a functional spelled out."""
+        flat: list[tuple[Lead | None, Reservoir | None]] = []
+        for entry, offers in zip(self.entries, self.offers):
+            if isinstance(entry, Lead):
+                flat.append((entry, reservoir_of(entry, flavour)))
+                continue
+            built = (mps := offers.get(flavour, next(iter(offers.values())))).built
+            if not (
+                isinstance(built, ModeInfluence) and built.driving is None and is_as_built(mps)
+            ):
+                raise ValueError(
+                    "A steady state or a start from a result needs the leads, or stationary "
+                    "'modes' influence functionals as they were built: pass the Lead objects"
+                )
+            flat += [(None, r if flavour in offers else None) for r in built.generator.reservoirs]
+        return flat
+
+    def reservoirs(self, flavour: str) -> tuple[Reservoir | None, ...]:
+        """What each lead offers to `flavour`."""
+        return tuple(reservoir for _, reservoir in self.numbered(flavour))
+
+    def driving(
+        self, flavour: str, grid: Grid, first: int = 0, base: Sequence[Reservoir | None] = ()
+    ) -> Driving | None:
+        """Of the leads from number `first` on, relative to `base` or to their own constants."""
+        now = self.numbered(flavour)[first:][: len(base) or None]
+        return (
+            Driving.of([a or b for a, b in now], base or [b for _, b in now], grid) if now else None
+        )
+
+    def described(self) -> list[str]:
+        return [
+            repr({k: v.description for k, v in entry.items()})
+            if isinstance(entry, Mapping)
+            else getattr(entry, "description", None) or repr(entry)
+            for entry in self.entries
+        ]

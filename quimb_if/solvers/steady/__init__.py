@@ -1,0 +1,1 @@
+"""Stationary states and their spectra, by Krylov methods."""

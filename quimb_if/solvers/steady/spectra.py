@@ -1,0 +1,114 @@
+"""The Green's functions of a steady state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from threading import Lock
+from typing import Any
+
+import numpy as np
+
+from ...common.checks import Array
+from ...common.grid import Grid
+from ...engine.checkpoint import Checkpoint
+from ...engine.options import SweepOptions
+from ...engine.sweep import Sweep
+from ...impurity.operators import FockSpace
+from ...influence.modes.build import present
+from ...influence.modes.generator import Generator
+from ...leads.quadrature import hybridisation
+from ...slices import signs
+from ...slices.gate import Gate
+from ...slices.timeline import Timeline
+from ..history import on_grid
+from .resolvent import RationalKrylov, TimeDomain
+from .stationary import Stationary
+
+_LONGEST = 5.0  # horizons, for a Green's function that is followed in time
+
+
+@dataclass(eq=False)
+class Spectra:
+    """`dt` is the step of a state that was reached by evolving; None if it was solved for."""
+
+    end: Checkpoint
+    hamiltonian: Array
+    dt: float | None = None
+    _transforms: dict[tuple[int, bool], Callable[[Array], Array]] = field(default_factory=dict)
+    _lock: Any = field(default_factory=Lock)
+    _latest: tuple[object, Array] = None, None
+
+    @cached_property
+    def model(self) -> Stationary:
+        return Stationary(self.end.flavours, self.hamiltonian, self.end.attachments)
+
+    def retarded(self, z: Array, flavour: int) -> Array:
+        """G^R for Im z >= 0, from the self-energy and the exact hybridisation.
+
+        That removes the error which the modes make in the hybridisation itself, the largest one
+        at a sharp Fermi edge.
+        """
+        reservoirs = [r for g in self._generators(flavour) for r in present(g.reservoirs)]
+        delta = sum(hybridisation(reservoir, z) for reservoir in reservoirs)
+        return 1 / (z - self._level(flavour) - delta - self.self_energy(z, flavour))
+
+    def occupied(self, omega: Array, flavour: int) -> Array:
+        """-i G^< / 2 pi, the occupied part of the spectral function, improved as `retarded` is.
+
+        It is |G^R|^2 times what the leads and the interaction feed in.
+        """
+        omega = omega.real
+        direct = self._probe(self._annihilator(flavour), omega, flavour, lesser=True).real / np.pi
+        fed = direct / abs(self._direct(omega, flavour)) ** 2
+        for generator in self._generators(flavour):
+            fed -= generator.modes.filled_density(omega)
+            continua = [r for r in present(generator.reservoirs) if r.band.levels() is None]
+            fed += sum(r.gamma(omega) * r.occupation(omega) for r in continua) / (2 * np.pi)
+        return abs(self.retarded(omega, flavour)) ** 2 * fed
+
+    def self_energy(self, z: Array, flavour: int) -> Array:
+        """F / G, where F has the commutator of d with all but the flavour's own bare level."""
+        d, h = self._annihilator(flavour), self.hamiltonian
+        commutator = d @ h - h @ d - self._level(flavour) * d
+        return -1j * self._probe(commutator, z, flavour, lesser=False) / self._direct(z, flavour)
+
+    def _direct(self, z: Array, flavour: int) -> Array:
+        return -1j * self._probe(self._annihilator(flavour), z, flavour, lesser=False)
+
+    def _level(self, flavour: int) -> float:
+        return float((self.hamiltonian[1 << flavour, 1 << flavour] - self.hamiltonian[0, 0]).real)
+
+    def _generators(self, flavour: int) -> list[Generator]:
+        return [g for home, g in zip(self.end.state.homes, self.end.generators) if home == flavour]
+
+    def _annihilator(self, flavour: int) -> Array:
+        return np.asarray(FockSpace(self.end.flavours).d(self.end.flavours[flavour]))
+
+    def _probe(self, operator: Array, z: Array, flavour: int, *, lesser: bool) -> Array:
+        with self._lock:  # the transforms grow as they are used
+            if (flavour, lesser) not in self._transforms:
+                creator = self._annihilator(flavour).conj().T
+                sides = [signs.insertion(creator, on_ket, True, False) for on_ket in (False, True)]
+                kick = Gate(len(self.end.flavours), tuple(sides[: 2 - lesser]))
+                self._transforms[flavour, lesser] = self._transform(kick)
+            if self._latest[0] != (key := (flavour, lesser, z.dtype, z.tobytes())):
+                self._latest = key, self._transforms[flavour, lesser](z + 0j)
+            return np.einsum("ij,zji->z", operator, self._latest[1])
+
+    def _transform(self, kick: Gate) -> Callable[[Array], Array]:
+        if self.dt is None:
+            return RationalKrylov(self.model, self.model.after(kick, self.end.state.to_sectors()))
+        horizon = max(generator.horizon for generator in self.end.generators)
+        grid = Grid.uniform(self.dt, int(_LONGEST * horizon / self.dt) + 4)
+        attachments = on_grid(self.end.attachments, self.end.generators, grid)
+        timeline = Timeline(self.end.flavours, grid, self.hamiltonian[None], attachments)
+        sweep = Sweep(timeline, self.end, SweepOptions())
+        sweep.apply(kick)
+        return TimeDomain(sweep)
+
+    def twin_of(self, flavour: int) -> int:
+        """The first flavour that a symmetry makes equal to this one."""
+        if self.dt is None and flavour == 1 and self.model.mixing is None:
+            first, second = self.model.eigenbases((0, 0))
+            return int(first is not second)
+        return flavour

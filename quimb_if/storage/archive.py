@@ -1,0 +1,162 @@
+"""One .npz file with a JSON header. docs/files.md describes it."""
+
+import json
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from autoray import to_numpy
+
+from ..common.checks import Array
+from ..common.memory import COMPLEX_BYTES, require_memory
+from ..influence.functional import InfluenceFunctional
+from ..results.evolution import Result
+from ..results.steady import SteadyState
+from ..results.two_time import GreenFunctions, TwoTime
+from . import format1
+from .kinds import KINDS, NAMES
+
+FORMAT, VERSION = "quimb-if", 2
+_READERS = {1: format1.KINDS, VERSION: KINDS}
+
+Storable = InfluenceFunctional | Result | SteadyState | TwoTime | GreenFunctions
+
+
+class _Writer:
+    """Turns objects into JSON values. What is shared in memory is stored once."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+        self.objects: list[dict[str, Any]] = []
+        self._seen: dict[int, tuple[Any, Any]] = {}
+
+    def value(self, x: Any) -> Any:
+        x = x.item() if isinstance(x, np.generic) else x
+        if isinstance(x, float) and not np.isfinite(x):
+            return {"float": str(x)}
+        if x is None or isinstance(x, bool | int | float | str):
+            return x
+        if isinstance(x, complex):
+            return {"complex": [x.real, x.imag]}
+        if isinstance(x, list):
+            return [self.value(each) for each in x]
+        if isinstance(x, tuple):
+            return {"tuple": [self.value(each) for each in x]}
+        if isinstance(x, dict):
+            return {"dict": [[self.value(key), self.value(each)] for key, each in x.items()]}
+        if id(x) not in self._seen:
+            self._seen[id(x)] = x, self._reference(x)
+        return self._seen[id(x)][1]
+
+    def _reference(self, x: Any) -> dict[str, Any]:
+        if type(x) not in NAMES:
+            if not hasattr(x, "dtype"):
+                raise TypeError(f"A {type(x).__name__} cannot be saved")
+            self.arrays[name := f"a{len(self.arrays)}"] = to_numpy(x)
+            return {"array": name}
+        kind = KINDS[NAMES[type(x)]]
+        values = (
+            kind.read(x) if kind.read else [getattr(x, name) for name in kind.attributes.split()]
+        )
+        self.objects.append(
+            {"kind": NAMES[type(x)], **dict(zip(kind.fields, map(self.value, values)))}
+        )
+        return {"object": len(self.objects) - 1}
+
+
+def save(obj: Storable, path: str | os.PathLike[str]) -> None:
+    """Write an influence functional or a result to one .npz file at exactly `path`.
+
+    An earlier file there survives unless the new one is complete.
+    """
+    if not isinstance(obj, Storable):
+        raise TypeError(
+            f"save(obj, path) takes an InfluenceFunctional or a result, got {type(obj).__name__}"
+        )
+    writer, target = _Writer(), Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist")
+    writer.value(obj)
+    header = json.dumps(
+        {"format": FORMAT, "version": VERSION, "objects": writer.objects}, allow_nan=False
+    )
+    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **writer.arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+class _NewerFormat(Exception):
+    pass
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote. No code from the file is run."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+            require_memory(2 * size / COMPLEX_BYTES, f"Loading {path}", "Use a larger machine")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as arrays:
+                return _read(arrays)
+        except _NewerFormat as version:
+            raise ValueError(
+                f"{path} has format version {version}, newer than the {VERSION} that this "
+                "release reads: upgrade quimb-if"
+            ) from None
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            ValueError,
+            TypeError,
+            LookupError,
+            AttributeError,
+            RuntimeError,
+        ) as error:
+            raise ValueError(
+                f"{path} is damaged, or was not written by quimb_if.save ({error!r})"
+            ) from error
+
+
+def _read(arrays: Any) -> Storable:
+    header = json.loads(arrays["header"].tobytes())
+    if header["format"] != FORMAT:
+        raise ValueError(f"its format is {header['format']!r}")
+    if header["version"] > VERSION:
+        raise _NewerFormat(header["version"])
+    objects: list[Any] = []
+    loaded = {name: arrays[name] for name in arrays.files}
+    readers: dict[str, Callable[[Any], Any]] = {
+        "float": float,
+        "complex": lambda parts: complex(*parts),
+        "tuple": lambda items: tuple(map(value, items)),
+        "dict": lambda pairs: {value(key): value(each) for key, each in pairs},
+        "array": loaded.__getitem__,
+        "object": objects.__getitem__,
+    }
+
+    def value(x: Any) -> Any:
+        if isinstance(x, dict):
+            ((tag, content),) = x.items()
+            return readers[tag](content)
+        return list(map(value, x)) if isinstance(x, list) else x
+
+    for record in header["objects"]:
+        kind = _READERS[header["version"]][record["kind"]]
+        objects.append((kind.build or kind.cls)(*(value(record[name]) for name in kind.fields)))
+    if not isinstance(objects[-1], Storable):
+        raise ValueError("it holds no influence functional or result")
+    return objects[-1]

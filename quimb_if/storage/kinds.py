@@ -1,0 +1,138 @@
+"""The format: a file names these kinds and their fields, never Python classes, and nothing else
+can be built from it. Changing a field needs a new version, and a reader for the old one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import symmray as sr
+from quimb.tensor import Tensor
+
+from ..common.checks import Array
+from ..common.grid import Grid
+from ..engine.charges import Grading
+from ..engine.checkpoint import Checkpoint
+from ..engine.state import State, loose
+from ..influence.functional import InfluenceFunctional, assembled, lazy_arrays, written_arrays
+from ..influence.influence import Influence, StoredInfluence
+from ..influence.modes.fit import Modes
+from ..influence.modes.fock import FockBasis
+from ..influence.modes.generator import Generator
+from ..influence.modes.influence import ModeInfluence
+from ..influence.sites import Bond, StoredSite
+from ..leads import bands
+from ..leads.fillings import Fermi, SampledFilling
+from ..leads.lead import Driving, Reservoir
+from ..leads.piecewise import Piecewise
+from ..results.evolution import Result
+from ..results.steady import SteadyState
+from ..results.two_time import GreenFunctions, TwoTime
+from ..slices.gate import Gate
+from ..slices.timeline import Attachment
+from ..solvers.history import History, Segment
+
+
+@dataclass(frozen=True)
+class Kind:
+    cls: type
+    attributes: str  # in the file they lose a leading underscore
+    build: Callable[..., Any] | None = None  # from the fields in order; by default the class
+    read: Callable[[Any], list[Any]] | None = None  # by default the attributes
+
+    @property
+    def fields(self) -> list[str]:
+        return [name.lstrip("_") for name in self.attributes.split()]
+
+
+def _sampled(cls: type[bands.SampledBand]) -> Kind:
+    def build(curve: Piecewise) -> bands.SampledBand:
+        band = object.__new__(cls)
+        bands.SampledBand.__init__(band, curve)
+        return band
+
+    return Kind(cls, "curve", build)
+
+
+def _read_functional(mps: InfluenceFunctional) -> list[Any]:
+    built = mps.built, mps.dt, mps.method, mps.flavours, mps.description
+    return [*built, written_arrays(mps), float(mps.exponent)]
+
+
+def functional(built: Influence | None, *fields: Any) -> InfluenceFunctional:
+    *described, written, exponent = fields
+    arrays = dict(enumerate(lazy_arrays(built) if built else ())) | written
+    for array in written.values():
+        array.flags.writeable = False
+    mps = assembled([arrays[m] for m in range(len(arrays))], *described, built)  # type: ignore[call-arg]
+    mps.exponent = exponent
+    return mps
+
+
+def _read_tensor(tensor: Tensor) -> list[Any]:
+    array = (tensor := loose(tensor)).data.phase_sync()
+    tables = np.array(array.sectors), np.array([block.shape for block in array.blocks.values()])
+    entries = np.concatenate([block.ravel() for block in array.blocks.values()])
+    return [tensor.inds, array.duals, str(array.symmetry), *tables, entries]
+
+
+def _tensor(
+    inds: Any, duals: Any, symmetry: str, sectors: Array, shapes: Array, entries: Array
+) -> Tensor:
+    parts = np.split(entries, np.cumsum(shapes.prod(axis=1))[:-1])
+    blocks = {
+        tuple(key): x.reshape(shape) for key, shape, x in zip(sectors.tolist(), shapes, parts)
+    }
+    return Tensor(sr.FermionicArray.from_blocks(blocks, duals, 0, symmetry), inds)
+
+
+KINDS = {
+    "flat_band": Kind(bands.FlatBand, "gamma half_width edge"),
+    "lorentzian": Kind(bands.Lorentzian, "gamma width center"),
+    "semicircle": Kind(bands.Semicircle, "gamma half_width center"),
+    "chain": Kind(bands.Chain, "hopping coupling length"),
+    "levels": Kind(bands.Levels, "energies couplings"),
+    "band": _sampled(bands.Band),
+    "tabulated": _sampled(bands.Tabulated),
+    "piecewise": Kind(Piecewise, "edges powers"),
+    "fermi": Kind(Fermi, "beta mu"),
+    "occupation": Kind(SampledFilling, "curve"),
+    "reservoir": Kind(Reservoir, "band filling coupling shift"),
+    "driving": Kind(Driving, "coupling shift coupling_at_times shift_at_times"),
+    "grid": Kind(Grid, "widths refinement"),
+    "bond": Kind(Bond, "sizes modulus"),
+    "modes": Kind(Modes, "omega inputs outputs hankel"),
+    "fock_basis": Kind(FockBasis, "table", FockBasis.from_table),
+    "generator": Kind(
+        Generator, "reservoirs modes basis horizon tau max_bond cutoff discarded_weight"
+    ),
+    "mode_influence": Kind(ModeInfluence, "generator grid driving first_phases"),
+    "site": Kind(StoredSite, "left right matrices"),
+    "stored_influence": Kind(StoredInfluence, "sites leads discarded_weight circuit_depth"),
+    "influence_functional": Kind(
+        InfluenceFunctional,
+        "built dt method flavours description written exponent",
+        functional,
+        _read_functional,
+    ),
+    "attachment": Kind(Attachment, "flavour entry first_lead influence"),
+    "grading": Kind(Grading, "weights modulus"),
+    "tensor": Kind(Tensor, "inds duals symmetry sectors shapes entries", _tensor, _read_tensor),
+    "state": Kind(State, "grading homes bonds spine leaves centre_is_first"),
+    "checkpoint": Kind(Checkpoint, "flavours attachments state owed steps steps_before elapsed"),
+    "channel": Kind(Gate, "channel", Gate.of_channel, lambda gate: [gate.dense()]),
+    "segment": Kind(Segment, "grid hamiltonians drivings insertions max_state_bond state_cutoff"),
+    "history": Kind(History, "rho hamiltonian segments"),
+    "result": Kind(
+        Result,
+        "flavours times rho error trace_drift discarded_weight settings _currents _end _history "
+        "_steps _end_error",
+    ),
+    "steady_state": Kind(
+        SteadyState, "flavours rho error settings _currents _end _history _hamiltonian"
+    ),
+    "two_time": Kind(TwoTime, "times values"),
+    "green_functions": Kind(GreenFunctions, "times greater lesser"),
+}
+NAMES = {kind.cls: name for name, kind in KINDS.items()}

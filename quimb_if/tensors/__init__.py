@@ -1,0 +1,1 @@
+"""How this package talks to quimb and symmray. Knows no physics."""

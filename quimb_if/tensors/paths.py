@@ -1,0 +1,65 @@
+"""Asking quimb's path optimiser once for each kind of contraction that a sweep repeats."""
+
+import copy
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import cotengra as ctg
+from quimb.tensor.contraction import array_contract_expression, array_contract_path
+
+from ..common.checks import Array
+
+Terms = tuple[tuple[Hashable, ...], ...]
+_EXHAUSTIVE = 8  # tensors
+
+
+class Paths:
+    """`optimize` is whatever quimb takes. A fixed path serves where its length fits."""
+
+    def __init__(self, optimize: Any = None) -> None:
+        fixed = isinstance(optimize, ctg.ContractionTree)
+        self.optimize = optimize.get_path() if fixed else optimize
+        self._paths: dict[Hashable, Any] = {}
+        self._expressions: dict[Hashable, Any] = {}
+
+    def __call__(self, inputs: Any, output: Any, sizes: Any, **_: Any) -> Any:
+        """The interface of an optimiser, for quimb's own routines."""
+        inputs, output, sizes, _path = ctg.utils.canonicalize_inputs(
+            inputs, output, size_dict=sizes
+        )
+        if (key := (inputs, output, _rounded(sizes.values()))) not in self._paths:
+            optimize = self._optimiser(len(inputs))
+            self._paths[key] = array_contract_path(inputs, output, sizes, optimize=optimize)
+        return self._paths[key]
+
+    def _optimiser(self, tensors: int) -> Any:
+        optimize = self.optimize
+        if isinstance(optimize, list | tuple):
+            fits = sum(len(step) - 1 for step in optimize) == tensors - 1
+            optimize = optimize if fits else None
+        if isinstance(optimize, ctg.HyperOptimizer):  # it would answer with its last problem's best
+            optimize = copy.copy(optimize)
+            optimize.best = dict.fromkeys(("score", "size", "flops"), float("inf"))
+        default = "optimal" if tensors <= _EXHAUSTIVE else "greedy"
+        return default if optimize is None else optimize
+
+    def contract(
+        self, arrays: Sequence[Array], inputs: Terms, output: tuple[Hashable, ...]
+    ) -> Array:
+        shapes = [array.shape for array in arrays]
+        key = inputs, output, _rounded(size for shape in shapes for size in shape)
+        if key not in self._expressions:
+            # symmray drops empty charges, so that the two ends of a leg may differ in size.
+            sizes = {
+                ix: size for term, shape in zip(inputs, shapes) for ix, size in zip(term, shape)
+            }
+            path = self(inputs, output, sizes) if len(inputs) > 1 else "greedy"
+            self._expressions[key] = array_contract_expression(
+                inputs, output, sizes, optimize=path, cache=False
+            )
+        return self._expressions[key](*arrays)
+
+
+def _rounded(sizes: Any) -> tuple[int, ...]:
+    """Bonds that differ a little share one search."""
+    return tuple(int(size).bit_length() for size in sizes)
