@@ -55,7 +55,7 @@ def numbers(thing):
         later = qif.evolve(DOT, leads, initial=thing, t_max=0.2, dt=0.1)
         parts = [thing.rho, thing.heat_current(1), later.rho, later.current(0)]
     else:
-        parts = list(vars(thing).values())
+        parts = [x for name, x in vars(thing).items() if name != "error"]
     return np.concatenate([np.ravel(part) for part in parts]).astype(complex).view(float)
 
 

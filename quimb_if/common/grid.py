@@ -13,14 +13,15 @@ from .memory import require_memory
 DriveLike = complex | Callable[[float], complex] | Sequence[complex] | np.ndarray
 
 _ON_GRID = 1e-6  # in steps: absorbs the rounding of t / dt, and no real offset
+_SAME_TIME = 1e-12  # of the run
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The steps of a run. Each step that the user gave is cut into `refinement` of them."""
+    """The steps of a run. They may have been cut from the steps of a `given` grid."""
 
     widths: Array
-    refinement: int = 1
+    given: "Grid | None" = None
 
     @classmethod
     def uniform(cls, dt: float, steps: int) -> "Grid":
@@ -77,7 +78,26 @@ class Grid:
         return self.times[:-1] + self.widths / 2
 
     def refined(self, factor: int) -> "Grid":
-        return Grid(np.repeat(self.widths / factor, factor), self.refinement * factor)
+        if factor == 1:
+            return self
+        require_memory(
+            32.0 * self.steps * factor, f"A grid of {self.steps * factor} steps", "Shorten the run"
+        )
+        return Grid(np.repeat(self.widths / factor, factor), self.given or self)
+
+    def cut_at(self, times: Array) -> "Grid":
+        """With an edge at each of `times` within it. Steps that are not cut keep their width."""
+        times = np.unique(times[(times > 0) & (times < self.t_max)])
+        times = times[abs(self.times[self.nearest(times)] - times) > _SAME_TIME * self.t_max]
+        if not len(times := times[np.diff(times, prepend=0.0) > _SAME_TIME * self.t_max]):
+            return self
+        edges = np.union1d(self.times, times)
+        whole = self.widths[np.searchsorted(self.times, edges[1:]) - 1]
+        # Equal widths share a site, so rounding must not tell halves and quarters apart.
+        shares = np.diff(edges) / whole
+        dyadic = 2.0 ** np.round(np.log2(shares))
+        widths = whole * np.where(abs(shares / dyadic - 1) < 1e-9, dyadic, shares)
+        return Grid(widths, self.given or self)
 
     def nearest(self, times: Array) -> Array:
         return np.searchsorted(self.midpoints, times)
@@ -85,6 +105,13 @@ class Grid:
     def holds(self, times: Array) -> bool:
         offsets = abs(self.times[self.nearest(times)] - times)
         return bool(np.all(offsets <= _ON_GRID * self.widths.min() + 1e-12 * self.t_max))
+
+    def indices(self, name: str, times: Array) -> Array:
+        return (
+            self.nearest(times)
+            if self.holds(times)
+            else np.array([self.index(name, t) for t in times])
+        )
 
     def index(self, name: str, time: float) -> int:
         time = real(name, time)
@@ -101,13 +128,13 @@ class Grid:
 
 def per_step(name: str, values: Array, grid: Grid) -> Array:
     """Spread values that were given one per step over `grid`."""
-    steps = grid.steps // grid.refinement
-    if len(values) != steps or not grid.is_uniform:
+    given = grid.given or grid
+    if len(values) != given.steps or not given.is_uniform:
         raise ValueError(
-            f"{name} has {len(values)} values, but the run has {steps} steps: give one value per "
-            "step together with dt, or a function of t"
+            f"{name} has {len(values)} values, but the run has {given.steps} steps: give one "
+            "value per step together with dt, or a function of t"
         )
-    return np.repeat(values, grid.refinement, axis=0)
+    return values[np.searchsorted(given.times, grid.midpoints) - 1]
 
 
 class Drive:
@@ -123,12 +150,16 @@ class Drive:
     def is_constant(self) -> bool:
         return not callable(self.value) and self.value.ndim == 0
 
+    @property
+    def is_function(self) -> bool:
+        return callable(self.value)
+
     def equals(self, number: complex) -> bool:
         return self.is_constant and bool(self.value == number)
 
     def on_steps(self, grid: Grid) -> Array:
         if callable(self.value):
-            return self._call(grid.midpoints)
+            return self.at(grid.midpoints)
         if self.is_constant:
             return np.full(grid.steps, self.value)
         return per_step(self.name, self.value, grid)
@@ -136,11 +167,12 @@ class Drive:
     def on_times(self, grid: Grid) -> Array:
         """The values between the steps, where currents are read."""
         if callable(self.value):
-            return self._call(grid.times)
+            return self.at(grid.times)
         padded = np.pad(self.on_steps(grid), 1, mode="edge")
         return (padded[:-1] + padded[1:]) / 2
 
-    def _call(self, times: Array) -> Array:
+    def at(self, times: Array) -> Array:
+        """Of a function."""
         name = f"{self.name}(t)"
         values = finite_array(name, [self.value(float(t)) for t in times], self.dtype)
         if values.ndim != 1:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -281,7 +282,7 @@ class Boundary:
             source, target = (
                 state.grading.space(state.homes[a], [None, x]) for x in (site.left, site.right)
             )
-            self._sites[a] = site, LegOperator(site.matrix, source, target, self.cast)
+            self._sites[a] = site, LegOperator(partial(site.matrix_on, self.cast), source, target)
         return self._sites[a][1]
 
 

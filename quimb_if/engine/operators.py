@@ -30,9 +30,9 @@ class LegOperator:
     """
 
     def __init__(
-        self, entries: Callable[[Array, Array], Array], source: Space, target: Space, cast: Cast
+        self, entries: Callable[[Array, Array], Array], source: Space, target: Space
     ) -> None:
-        self.entries, self.source, self.target, self.cast = entries, source, target, cast
+        self.entries, self.source, self.target = entries, source, target
         self._blocks: dict[int, Array] = {}
         self._latest: tuple[Any, Symmetric] = None, None
 
@@ -46,7 +46,7 @@ class LegOperator:
                 columns = self.source.positions(index, charge)
                 if id(columns) not in self._blocks:
                     rows = self.target.positions(out, charge)
-                    self._blocks[id(columns)] = self.cast(self.entries(rows, columns))
+                    self._blocks[id(columns)] = self.entries(rows, columns)
                 blocks[charge, charge] = self._blocks[id(columns)]
             symmetry = symmetry_name(self.source.modulus)
             self._latest = (
@@ -56,7 +56,7 @@ class LegOperator:
         return self._latest[1]
 
 
-def closing_entries(ends: Sequence[Array]) -> Callable[[Array, Array], Array]:
+def closing_entries(ends: Sequence[Array], cast: Cast) -> Callable[[Array, Array], Array]:
     """Closes the bonds of one leg, and leaves its wire, if it has one.
 
     The first row of each of `ends` closes a bond, and the others probe it. Output 0 closes all
@@ -74,7 +74,7 @@ def closing_entries(ends: Sequence[Array]) -> Callable[[Array, Array], Array]:
         for end, first, state in zip(ends, firsts, states):
             row = (output - first) * ((output > first) & (output < first + len(end)))
             matrix = matrix * end[row[:, None], state]
-        return matrix
+        return cast(matrix)
 
     return entries
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..influence.sites import Bond
 from ..tensors.splitting import Truncation
 from .charges import Grading
 
+BACKENDS = "numpy", "jax", "torch", "cupy"
 # Numbers in the state, beyond which the comb is faster.
 _WHOLE_LIMIT, _WHOLE_LIMIT_ONE_FUNCTIONAL, _WHOLE_LIMIT_MANY_FLAVOURS = 1.2e6, 1.3e5, 3e4
 _FAST_CUTOFF = 1.5e-7  # from here on, every split can go through the Gram matrix
@@ -45,6 +47,12 @@ class SweepOptions:
             checks.count("max_state_bond", self.max_state_bond)
         if self.state_cutoff is not None:
             checks.fraction("state_cutoff", self.state_cutoff)
+        if self.backend not in (None, "numpy"):
+            checks.choice("backend", self.backend, BACKENDS)
+            if find_spec(str(self.backend)) is None:
+                raise ImportError(
+                    f"backend={self.backend!r} is not installed: install it, or leave backend out"
+                )
         if self.dtype is not None:
             checks.choice("dtype", np.dtype(self.dtype).name, ("complex128", "complex64"))
 

@@ -112,7 +112,7 @@ class Reader:
             )
             self._closers[key] = (
                 mine,
-                LegOperator(closing_entries(rows), state.space(name), target, self.boundary.cast),
+                LegOperator(closing_entries(rows, self.boundary.cast), state.space(name), target),
             )
         return self._closers[key][1]
 

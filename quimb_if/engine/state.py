@@ -125,6 +125,44 @@ class State:
         array = from_pieces(pieces, [memory, *(space.index for space in spaces)], grading.modulus)
         return cls(grading, homes, bonds, (without_idle_memory(Tensor(array, (MEMORY, *inds))),))
 
+    @classmethod
+    def from_chain(
+        cls,
+        grading: Grading,
+        homes: tuple[int, ...],
+        bonds: tuple[Bond, ...],
+        sites: Sequence[dict[tuple[int, int, int], Array]],
+    ) -> "State":
+        """`sites[f][left label, sector, right label]` is (left, states of the sector, right).
+
+        A label need not tell the charge, so each link gets a copy of its states for every charge
+        that the sites to its right can have.
+        """
+        state, spine = cls(grading, homes, bonds, ()), list[Tensor]()
+        right, right_sizes = {(label, 0): np.zeros(1, int) for *_, label in sites[-1]}, {0: 1}
+        for f in reversed(range(len(sites))):
+            name = ",".join(state.parts_of(f))
+            space, pieces, left, sizes = state.space(name), [], {}, dict[int, int]()
+            for (label, sector, following), block in sites[f].items():
+                place = space.place(sector)
+                for (theirs, charge), columns in right.items():
+                    mine = (charge - place[0]) % grading.modulus
+                    if theirs == following and not (f == 0 and mine % 2):
+                        if (label, mine) not in left:
+                            left[label, mine] = sizes.get(mine, 0) + np.arange(len(block))
+                            sizes[mine] = left[label, mine][-1].item() + 1
+                        pieces.append(
+                            ([(mine, left[label, mine]), place, (charge, columns)], block)
+                        )
+            indices = sr.BlockIndex(sizes), space.index, sr.BlockIndex(right_sizes, True)
+            array, inds = (
+                from_pieces(pieces, indices, grading.modulus),
+                [f"s{f - 1}" if f else MEMORY, name, f"s{f}"],
+            )
+            spine.insert(0, Tensor(array, inds) if spine else Tensor(array.squeeze(2), inds[:2]))
+            right, right_sizes = left, sizes
+        return cls(grading, homes, bonds, (without_idle_memory(spine[0]), *spine[1:]))
+
     def to_sectors(self) -> Sectors:
         """Undoes `from_sectors`."""
         groups = [self.parts_of(f) for f in range(self.flavours)]

@@ -10,7 +10,7 @@ from autoray import to_numpy
 
 from ..common.checks import Array
 from ..impurity.model import energy_scale
-from ..influence.modes.generator import PROBED_WIRE
+from ..influence.modes.terms import PROBED_WIRE
 from ..influence.sites import WIRE_TRACE
 from ..slices import signs
 from ..slices.gate import Gate
@@ -31,7 +31,7 @@ class Sweep:
     def __init__(
         self, timeline: Timeline, start: Array | Checkpoint, options: SweepOptions
     ) -> None:
-        self.timeline, self.start, self.step = timeline, start, 0
+        self.timeline, self.start, self.options, self.step = timeline, start, options, 0
         influences, homes = timeline.influences, timeline.homes
         self.is_uniform = all(each.is_uniform for each in influences)
         if isinstance(start, Checkpoint):
@@ -122,7 +122,7 @@ class Sweep:
 
     def ends(self, probed: bool) -> list[Array]:
         """For each attachment, the row that closes its bond now, and then its probes."""
-        if not (self.is_uniform and probed in self._ends):
+        if not (self.is_uniform and self.step > 1 and probed in self._ends):
             rows = {}
             for each in set(self.timeline.influences):
                 closing, probes = (

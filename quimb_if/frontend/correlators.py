@@ -7,10 +7,10 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from quimb.utils import progbar as progress
 
 from ..common import checks
 from ..common.checks import Array
+from ..common.progress import counted, with_progbar
 from ..engine.options import SweepOptions
 from ..engine.sweep import Sweep
 from ..impurity.channels import Channel
@@ -19,9 +19,11 @@ from ..impurity.operators import parity_parts
 from ..influence.options import BuildOptions
 from ..slices.contour import insertions, timed_channels, timed_operators
 from ..solvers import control
-from ..solvers.control import Sample
+from ..solvers.doubts import doubt_cutoff, doubt_leads
 from ..solvers.guards import cured, watch
+from ..solvers.ladder import Sample, extrapolated
 from ..solvers.lead_list import Leads
+from ..solvers.stepping import Steps, choose_grid
 from .evolve import started_problem
 
 
@@ -31,6 +33,7 @@ class Estimate(complex):
     error: float | None = None
 
 
+@with_progbar
 def correlator(
     impurity: Impurity,
     leads: Leads,
@@ -48,10 +51,11 @@ def correlator(
     max_state_bond: int | None = None,
     state_cutoff: float | None = None,
     channels: Sequence[tuple[Channel, float]] = (),
+    breakpoints: Sequence[float] | None = None,
     optimize: Any = None,
     backend: str | None = None,
     dtype: Any = None,
-    progbar: bool = False,
+    progbar: bool | None = None,
 ) -> Estimate:
     """The expectation value of a product of (operator, time) pairs, from left to right.
 
@@ -59,7 +63,7 @@ def correlator(
     must first rise and then fall, to fit on the Keldysh contour. The other arguments are those
     of `evolve`. The value is a complex number with the attribute `error`.
     """
-    options = BuildOptions(method, max_bond, cutoff, horizon, progbar=progbar)
+    options = BuildOptions(method, max_bond, cutoff, horizon)
     sweep = SweepOptions(max_state_bond, state_cutoff, optimize, backend, dtype)
     problem = started_problem(impurity, leads, initial, options, merge)
     sweep = sweep.following(problem.leads.functionals)
@@ -76,30 +80,32 @@ def correlator(
             else end or 1 / (problem.coupling_scale() or 1)
         )
     tol = control.tolerance(problem, tol, dt)
-    grid = control.choose_grid(problem, t_max, dt, times, tol is not None)
+    inserted = None if channels else [operator for operator, _ in operators]
+    grid = choose_grid(problem, t_max, dt, times, tol is not None, inserted)
     products = _definite_products(operators)
     insertions(grid, [(np.eye(impurity.dimension), time) for _, time in operators], channels)
+    steps = Steps(problem, grid, tol, breakpoints)
 
     def solve(options: BuildOptions, sweep: SweepOptions, level: int) -> Sample[complex]:
         def run(options: BuildOptions) -> Sample[complex]:
-            timeline, start = problem.laid_on(grid.refined(2**level), options)
+            timeline, start = problem.laid_on(steps.level(level), options)
             last = int(timeline.grid.nearest(times.max(initial=0.0)))
             placed = [insertions(timeline.grid, each, channels) for each in products]
             walkers = (Sweep(replace(timeline, insertions=each), start, sweep) for each in placed)
-            traces = [_trace(walker, last, progbar) for walker in walkers]
+            traces = [_trace(walker, last) for walker in walkers]
             value, compressed = sum((t for t, _ in traces), 0j), any(c for _, c in traces)
             if compressed or len(timeline.generators) < len(timeline.attachments):
                 # Truncation has cost some trace.
-                value /= _trace(Sweep(timeline, start, sweep), last, progbar)[0]
-            problem.warn(timeline, start)
-            return Sample(np.array([value]), value, timeline.is_exhausted, compressed)
+                value /= _trace(Sweep(timeline, start, sweep), last)[0]
+            doubt_leads(problem, timeline, start, plain=not tol)
+            return Sample(np.array([value]), value, timeline.left_out, compressed)
 
         return cured(problem, options, run)
 
     if tol is None:
         return Estimate(solve(options, sweep, 0).payload)
-    settled = control.converge(problem, solve, sweep, tol, grid)
-    estimate = Estimate(control.extrapolated(settled.fine, settled.coarse))
+    settled = control.converge(problem, solve, sweep, tol, steps.level(0))
+    estimate = Estimate(extrapolated(settled.fine, settled.coarse))
     estimate.error = settled.error
     return estimate
 
@@ -117,10 +123,11 @@ def _definite_products(operators: Sequence[tuple[Array, float]]) -> list[list[tu
     ]
 
 
-def _trace(sweep: Sweep, last: int, progbar: bool) -> tuple[complex, bool]:
+def _trace(sweep: Sweep, last: int) -> tuple[complex, bool]:
     """The trace after `last` steps, and whether the state was compressed."""
     allowance = 1.0
-    for m in progress(sweep.walk(last), total=last + 1, disable=not progbar, desc="correlator"):
+    for m in counted(sweep.walk(last), "correlator", last + 1):
         allowance *= math.prod(gate.size for gate in sweep.timeline.insertions.get(m, ()))
         watch(sweep, allowance, last=m == last)
+    doubt_cutoff(sweep)
     return complex(sweep.rho().trace()), not sweep.state.is_whole

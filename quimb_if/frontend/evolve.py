@@ -9,6 +9,7 @@ import numpy as np
 from ..common import checks
 from ..common.checks import Array
 from ..common.grid import Grid
+from ..common.progress import with_progbar
 from ..engine.options import SweepOptions
 from ..engine.sweep import Sweep
 from ..impurity.channels import Channel
@@ -17,14 +18,17 @@ from ..influence.options import BuildOptions
 from ..results.evolution import Result
 from ..slices.contour import insertions, timed_channels
 from ..solvers import control
-from ..solvers.control import Sample
+from ..solvers.doubts import doubt_cutoff, doubt_leads
 from ..solvers.guards import cured, warn_if_unphysical
 from ..solvers.history import History, Segment
+from ..solvers.ladder import Sample, extrapolated, largest
 from ..solvers.lead_list import Leads
 from ..solvers.problem import Problem
-from ..solvers.recording import PARTICLE, Recording, record
+from ..solvers.recording import PARTICLE, Recording, record, record_mean_currents
+from ..solvers.stepping import Steps, choose_grid, grid_through, requested_times
 
 
+@with_progbar
 def evolve(
     impurity: Impurity,
     leads: Leads,
@@ -42,10 +46,11 @@ def evolve(
     max_state_bond: int | None = None,
     state_cutoff: float | None = None,
     channels: Sequence[tuple[Channel, float]] = (),
+    breakpoints: Sequence[float] | None = None,
     optimize: Any = None,
     backend: str | None = None,
     dtype: Any = None,
-    progbar: bool = False,
+    progbar: bool | None = None,
 ) -> Result:
     """Couple `impurity` to `leads` at t = 0, and follow it.
 
@@ -73,25 +78,25 @@ def evolve(
         By default only large states are compressed; `state_cutoff=0` never does.
     channels
         (Channel, time) pairs. The state is normalised after each.
+    breakpoints
+        Times at which a drive jumps, or a very brief pulse begins and ends. Each gets the edge of
+        a step. Under `tol` most are found without this.
+    progbar
+        By default a bar appears on a terminal or in a notebook after a few seconds.
     optimize, backend, dtype
-        quimb's path optimiser for a slice, the array library ("numpy", "jax", "torch") and the
-        precision. By default the last two follow the influence functionals.
+        quimb's path optimiser for a slice, the array library ("numpy", "jax", "torch", "cupy")
+        and the precision. By default the last two follow the influence functionals.
     """
-    options = BuildOptions(method, max_bond, cutoff, horizon, progbar=progbar)
+    options = BuildOptions(method, max_bond, cutoff, horizon)
     sweep = SweepOptions(max_state_bond, state_cutoff, optimize, backend, dtype)
     problem = started_problem(impurity, leads, initial, options, merge)
     channels = timed_channels(channels, impurity.dimension)
-    wanted, tol = requested_times(times), control.tolerance(problem, tol, dt)
+    wanted, tol = requested_times("times", times), control.tolerance(problem, tol, dt)
     grid = _grid(problem, t_max, dt, wanted, channels, tol is not None)
-    steps = (
-        np.arange(grid.steps + 1)
-        if times is None
-        else np.array([grid.index("times", t) for t in wanted])
-    )
-    result = run_evolution(
-        problem, grid, steps, channels, sweep.following(problem.leads.functionals), tol
-    )
-    return result if times is None else replace(result, times=wanted)
+    wanted = grid.times if times is None else wanted
+    grid.indices("times", wanted)
+    steps = Steps(problem, grid, tol, breakpoints)
+    return _evolved(steps, wanted, channels, sweep.following(problem.leads.functionals))
 
 
 def started_problem(
@@ -100,15 +105,6 @@ def started_problem(
     if initial is None:
         raise TypeError("initial must be a name, a ket, a density matrix or an earlier result")
     return Problem(impurity, leads, initial, options, merge)
-
-
-def requested_times(times: Any) -> Array:
-    if times is None:
-        return np.zeros(0)
-    wanted = np.atleast_1d(checks.finite_array("times", times))
-    if wanted.ndim != 1 or not wanted.size or wanted.min() < 0:
-        raise ValueError(f"times must be a list of times from 0 on, got {times!r:.80}")
-    return wanted
 
 
 def _grid(
@@ -122,64 +118,63 @@ def _grid(
     ):
         raise ValueError(f"times reaches {wanted.max():g}, beyond t_max={t_max:g}: leave t_max out")
     if t_max is None and not wanted.any() and not problem.leads.functionals:
-        raise TypeError("t_max is needed, or times=")
+        raise (ValueError if wanted.size else TypeError)(
+            "t_max is needed, or times= with a time later than 0"
+        )
+    operators = None if channels else ()
     if dt is not None and wanted.size and not problem.leads.functionals:
         end = wanted.max() if t_max is None else t_max
         steps = max(1, round(end / checks.positive("dt", dt)))
         if not Grid.uniform(dt, steps).holds(np.r_[wanted, end]):
-            return control.grid_through(problem, np.r_[marks, end], dt)
-    return control.choose_grid(
-        problem, t_max, dt, marks if wanted.size or channels else wanted, controlled
+            return grid_through(problem, np.r_[marks, end], dt)
+    return choose_grid(
+        problem, t_max, dt, marks if wanted.size or channels else wanted, controlled, operators
     )
 
 
-def run_evolution(
-    problem: Problem,
-    grid: Grid,
-    steps: Array,
-    channels: Sequence[tuple[Channel, float]],
-    sweep: SweepOptions,
-    tol: float | None,
+def _evolved(
+    steps: Steps, times: Array, channels: Sequence[tuple[Channel, float]], sweep: SweepOptions
 ) -> Result:
-    """The result at `steps` of `grid`."""
+    problem, tol = steps.problem, steps.tol
     unit = (problem.coupling_scale() or 1.0) if tol else 1.0
 
     def solve(options: BuildOptions, sweep: SweepOptions, level: int) -> Sample[Result]:
-        fine = grid.refined(2**level)
-        placed = insertions(fine, (), channels)
+        grid = steps.level(level)
+        placed = insertions(grid, (), channels)
 
         def run(options: BuildOptions) -> Recording:
-            timeline, start = problem.laid_on(fine, options)
-            walker = Sweep(replace(timeline, insertions=placed), start, sweep)
-            return record(walker, steps * 2**level, options.progbar)
+            timeline, start = problem.laid_on(grid, options)
+            return (record_mean_currents if problem.cluster else record)(
+                Sweep(replace(timeline, insertions=placed), start, sweep), grid.nearest(times)
+            )
 
         recording = cured(problem, options, run)
-        problem.warn(timeline := recording.sweep.timeline, recording.sweep.start)
-        result = _result(problem, recording, steps * 2**level)
+        timeline, result = recording.sweep.timeline, _result(problem, recording, times)
+        doubt_leads(problem, timeline, recording.sweep.start, plain=not tol)
+        doubt_cutoff(recording.sweep)
         currents = result._currents[PARTICLE].sum(axis=-1) / unit
         values = np.r_[result.rho.ravel(), currents.ravel()] if tol else None
-        return Sample(values, result, timeline.is_exhausted, bool(recording.state_bond))
+        return Sample(values, result, timeline.left_out, bool(recording.state_bond))
 
     if tol is None:
         result = solve(problem.options, sweep, 0).payload
         warn_if_unphysical(result.rho)
         return result
-    settled = control.converge(problem, solve, sweep, tol, grid)
+    settled = control.converge(problem, solve, sweep, tol, steps.level(0))
     fine, coarse = settled.fine, settled.coarse
-    rho = control.extrapolated(fine.rho, coarse.rho)
+    rho = extrapolated(fine.rho, coarse.rho)
     return replace(
         fine,
-        times=grid.times[steps],
         rho=rho,
         error=settled.error,
         settings=fine.settings | {"tol": tol},
-        _currents=control.extrapolated(fine._currents, coarse._currents),
+        _currents=extrapolated(fine._currents, coarse._currents),
         # A continuation starts from the finest run, which is not extrapolated.
-        _end_error=settled.error + control.distance(rho, fine.rho),
+        _end_error=settled.error + largest(rho - fine.rho),
     )
 
 
-def _result(problem: Problem, recording: Recording, steps: Array) -> Result:
+def _result(problem: Problem, recording: Recording, times: Array) -> Result:
     sweep, timeline, end, history = recording.sweep, recording.sweep.timeline, None, None
     if len(timeline.generators) == len(timeline.attachments):
         before = problem.continuation and problem.continuation.earlier._history
@@ -189,7 +184,7 @@ def _result(problem: Problem, recording: Recording, steps: Array) -> Result:
         )
     return Result(
         timeline.flavours,
-        timeline.grid.times[steps],
+        times,
         recording.rho,
         None,
         recording.trace_drift,
@@ -198,6 +193,6 @@ def _result(problem: Problem, recording: Recording, steps: Array) -> Result:
         recording.currents,
         end,
         history,
-        steps,
+        timeline.grid.nearest(times),
         None,
     )

@@ -1,9 +1,10 @@
 """The run as a dense quimb network, with or without its influence functionals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ..common.progress import with_progbar
 from ..engine.options import SweepOptions
 from ..impurity.channels import Channel
 from ..impurity.model import Impurity
@@ -11,10 +12,13 @@ from ..influence.options import BuildOptions
 from ..networks import assembly
 from ..networks.tn import Network
 from ..slices.contour import insertions, timed_channels, timed_operators
+from ..solvers.doubts import doubt_leads
 from ..solvers.lead_list import Leads
 from ..solvers.problem import Problem
+from ..solvers.stepping import Steps
 
 
+@with_progbar
 def network(
     impurity: Impurity,
     leads: Leads,
@@ -30,7 +34,7 @@ def network(
     horizon: float | None = None,
     method: str = "modes",
     merge: bool | None = None,
-    progbar: bool = False,
+    progbar: bool | None = None,
 ) -> Network:
     """The whole network of gates and influence functionals.
 
@@ -39,11 +43,12 @@ def network(
     indices `ket`, `bra`), "initial" (`ket_in`, `bra_in`), and times at which to cut the
     impurity's line. The other arguments are those of `evolve`.
     """
-    options = BuildOptions(method, max_bond, cutoff, horizon, progbar=progbar)
+    options = BuildOptions(method, max_bond, cutoff, horizon)
     problem = Problem(impurity, leads, initial, options, merge)
     return _assemble(problem, t_max, dt, operators, channels, open_legs, with_functionals=True)
 
 
+@with_progbar
 def gates(
     impurity: Impurity,
     leads: Leads,
@@ -59,13 +64,13 @@ def gates(
     horizon: float | None = None,
     method: str = "modes",
     merge: bool | None = None,
-    progbar: bool = False,
+    progbar: bool | None = None,
 ) -> Network:
     """`network` without its influence functionals. Join each as `mps.on(flavour, lead)`.
 
     The gates carry every fermionic sign, which is why they need to know the functionals.
     """
-    options = BuildOptions(method, max_bond, cutoff, horizon, progbar=progbar)
+    options = BuildOptions(method, max_bond, cutoff, horizon)
     problem = Problem(impurity, leads, initial, options, merge)
     if problem.continuation:
         raise ValueError(
@@ -89,6 +94,10 @@ def _assemble(
     operators = timed_operators(operators, impurity.dimension)
     labels = [impurity._name_of(operator) for operator, _ in operators]
     placed = insertions(grid, operators, timed_channels(channels, impurity.dimension), labels)
+    if not isinstance(open_legs, str | Iterable):
+        raise TypeError(
+            f"open_legs must be a list such as ['final'] or [{open_legs!r}], got {open_legs!r}"
+        )
     open_legs = [open_legs] if isinstance(open_legs, str) else list(open_legs)
     for leg in open_legs:
         if isinstance(leg, str) and leg not in ("initial", "final"):
@@ -97,7 +106,8 @@ def _assemble(
         raise ValueError("Give either initial=, or 'initial' in open_legs")
     cuts = {grid.index("open_legs", leg) for leg in open_legs if not isinstance(leg, str)}
     timeline, start = problem.laid_on(grid, problem.options, dense=True)
-    problem.warn(timeline, start)
+    doubt_leads(problem, timeline, start, plain=True)
+    Steps(problem, grid, None)
     functionals, given = [], []
     for each in timeline.attachments:
         name = timeline.flavours[each.flavour]

@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, as_completed
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
-from quimb.utils import progbar as progress
 from threadpoolctl import threadpool_limits
 
 from ..common import checks
+from ..common.progress import counted, showing, with_progbar
 
 
 @dataclass(frozen=True)
@@ -25,18 +26,20 @@ class FailedPoint:
         return float("nan")
 
 
+@with_progbar
 def scan(
     function: Callable[[Any], Any],
     values: Iterable[Any],
     *,
     executor: Executor | None = None,
-    progbar: bool = False,
+    progbar: bool | None = None,
 ) -> list[Any]:
     """`[function(value) for value in values]`, spread over `executor`.
 
     `executor` is any `concurrent.futures` executor, or a dask `Client`. Each point then runs on
     one BLAS thread. A point that fails becomes a `FailedPoint`, with a warning, and the others
-    are kept. Convergence warnings come back from the workers with their value.
+    are kept. Convergence warnings come back from the workers with their value. After Ctrl-C,
+    the `KeyboardInterrupt` carries the list as `results`, with a `FailedPoint` for each gap.
     """
     if not callable(function):
         raise TypeError(f"function must be a function of one value, got {function!r}")
@@ -49,7 +52,9 @@ def scan(
     futures = {}
     # Workers that are threads of this process can be limited only from here.
     limited = nullcontext() if executor is None else _ONE_THREAD
-    with limited, progress(total=len(values), disable=not progbar, desc="scan") as bar:
+    done = counted(count(), "scan", len(values))
+    next(done)
+    with limited:
         try:
             for k, value in enumerate(values):
                 try:
@@ -59,13 +64,20 @@ def scan(
                     outcomes[k] = _point(function, value, False)
                 except Exception as error:
                     outcomes[k] = FailedPoint(value, error), []
-                bar.update()
+                next(done)
             for future in as_completed(futures):
                 try:
                     outcomes[futures[future]] = future.result()
                 except Exception as error:
                     outcomes[futures[future]] = FailedPoint(values[futures[future]], error), []
-                bar.update()
+                next(done)
+        except KeyboardInterrupt as interrupt:
+            interrupt.results = _so_far(values, outcomes, futures, interrupt)  # type: ignore[attr-defined]
+            interrupt.add_note(
+                "The finished points of the scan are this exception's `results`: after an "
+                "interrupt at the prompt, sys.last_value.results"
+            )
+            raise
         finally:
             for future in futures:  # after an interrupt, leave no queue behind
                 future.cancel()
@@ -80,6 +92,17 @@ def scan(
             stacklevel=2,
         )
     return results
+
+
+def _so_far(
+    values: list[Any], outcomes: dict[int, Any], futures: dict[Any, int], interrupt: BaseException
+) -> list[Any]:
+    for future, k in futures.items():
+        if future.done() and not future.cancelled() and future.exception() is None:
+            outcomes[k] = future.result()
+    return [
+        outcomes[k][0] if k in outcomes else FailedPoint(x, interrupt) for k, x in enumerate(values)
+    ]
 
 
 class _OneBlasThread(AbstractContextManager[None]):
@@ -105,5 +128,5 @@ _ONE_THREAD = _OneBlasThread()
 
 
 def _point(function: Callable[[Any], Any], value: Any, shared: bool) -> tuple[Any, list[str]]:
-    with _ONE_THREAD if shared else nullcontext(), checks.held_warnings() as notes:
+    with _ONE_THREAD if shared else nullcontext(), checks.held_warnings() as notes, showing(False):
         return function(value), notes

@@ -1,38 +1,34 @@
-"""The stationary state: solved for directly, or reached by evolving beyond two flavours."""
+"""The stationary state: solved for directly where that is possible, or else reached by evolving."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from quimb.utils import progbar as progress
 
-from ..common import checks
 from ..common.checks import Array
 from ..common.grid import Grid
+from ..common.progress import with_progbar
 from ..engine.options import SweepOptions
 from ..engine.sweep import Sweep
-from ..impurity.model import Impurity, addition_energies, constant_hamiltonian, energy_scale
-from ..impurity.operators import occupations
-from ..influence.modes.build import HORIZON, present
-from ..influence.modes.influence import ModeInfluence
+from ..impurity.model import Impurity
 from ..influence.options import BuildOptions
-from ..leads.lead import is_stationary, is_switched_off
-from ..leads.weak_spots import bound_state
 from ..results.steady import SteadyState
-from ..slices.timeline import Attachment, Timeline
 from ..solvers import control
-from ..solvers.control import Sample
-from ..solvers.guards import cured, warn_if_unphysical, watch
+from ..solvers.doubts import doubt_cutoff
+from ..solvers.guards import cured, warn_if_unphysical
 from ..solvers.history import History, Segment
+from ..solvers.ladder import Sample, extrapolated
 from ..solvers.lead_list import Leads
 from ..solvers.problem import Problem
 from ..solvers.recording import PARTICLE, add_heat, observed
+from ..solvers.steady import settling, uniqueness
 from ..solvers.steady.stationary import Stationary, resting_sweep
+from ..solvers.stepping import PHASE_PER_STEP
 
-_LONGEST = 20.0  # horizons
 _SETTLED = 1e-4
 
 
+@with_progbar
 def steady_state(
     impurity: Impurity,
     leads: Leads,
@@ -44,161 +40,99 @@ def steady_state(
     dt: float | None = None,
     max_state_bond: int | None = None,
     state_cutoff: float | None = None,
-    progbar: bool = False,
+    backend: str | None = None,
+    dtype: Any = None,
+    progbar: bool | None = None,
 ) -> SteadyState:
     """The state that `impurity` reaches on `leads` at long times.
 
-    One or two flavours are solved directly, with no time step. More are evolved until they
-    settle; only then do `dt`, `max_state_bond` and `state_cutoff` apply. The arguments are
-    those of `evolve`. `horizon` is 20 / Gamma by default, and features narrower than its
-    inverse are only partly resolved.
+    One or two flavours are solved directly, with no time step, if all leads hang on one set of
+    modes. Otherwise the state is evolved until it settles; only then do `dt`, `max_state_bond`
+    and `state_cutoff` apply. The arguments are those of `evolve`. `horizon` is 20 / Gamma by
+    default, or longer where the problem has a slower scale such as 1 / T_K.
     """
-    options = BuildOptions("modes", max_bond, cutoff, horizon, progbar=progbar)
-    sweep = SweepOptions(max_state_bond, state_cutoff)
-    problem = Problem(impurity, leads, None, options)
-    hamiltonian = _checked_hamiltonian(problem)
-    evolves = len(problem.flavours) > 2
+    sweep = SweepOptions(max_state_bond, state_cutoff, None, backend, dtype)
+    problem = Problem(impurity, leads, None, BuildOptions("modes", max_bond, cutoff, horizon))
+    hamiltonian, once = uniqueness.checked_hamiltonian(problem), Grid(np.ones(1))
+    evolves = len(problem.flavours) > 2 or problem.is_turned
     if not evolves and (dt is not None or sweep.truncates):
         raise ValueError(
             "This steady state is solved directly: leave out dt, max_state_bond and state_cutoff"
         )
-    tol, unit = control.tolerance(problem, tol, None), problem.coupling_scale()
-    if problem.leads.functionals:  # only their leads and their size matter here
-        options = replace(
-            options, max_bond=max(mps.max_bond() or 1 for mps in problem.leads.functionals)
-        )
+    tol = control.tolerance(problem, tol, None)
+    problem.follow_slowest(once, np.inf)
+    options = problem.options
+    if given := problem.leads.functionals:  # only their leads and their size matter here
+        options = replace(options, max_bond=max(mps.max_bond() or 1 for mps in given))
+
     grid = None
     if evolves:
-        step = (0.4 if tol else 0.2) / problem.fastest_rate(Grid(np.ones(1)))
+        start = settling.first_guess(problem, hamiltonian)
+        long = Grid(np.full(1, settling.longest_run(problem)))
+        if tol or dt is None:
+            problem.skip_far_states(long, rho=start)
+        step = PHASE_PER_STEP / (1 if tol else 2) / problem.fastest_rate(long)
         grid = Grid.uniform(step if dt is None else dt, 1)
+    slowest, latest = (
+        uniqueness.slowest_time(problem, hamiltonian, evolves),
+        dict[Any, Stationary](),
+    )
 
     def solve(options: BuildOptions, sweep: SweepOptions, level: int) -> Sample[SteadyState]:
-        options = options.for_energy(energy_scale(hamiltonian[None]))
         if grid is None:
-            state = _solved(problem, hamiltonian, options)
+            earlier = latest.get(options.horizon_factor)
+            model = problem.stationary(hamiltonian, options, arrays=sweep, earlier=earlier)
+            uniqueness.check_bonds(model.attachments)
+            resting, history = (
+                resting_sweep(model.checkpoint(), hamiltonian),
+                History(None, hamiltonian),
+            )
+            uniqueness.doubt_solution(problem, model, slowest, tol)
+            latest[options.horizon_factor] = model
+            state = _read(problem, resting, history, hamiltonian, None)
+            state._keep(model)
+            traits = {"is_symmetric": model.has_twins, "has_remote_states": model.has_remote_states}
         else:
             step, goal = grid.t_max / 2**level, tol / 10 if tol else _SETTLED
-            state = cured(
-                problem, options, lambda o: _evolved(problem, hamiltonian, o, sweep, step, goal)
+            resting = cured(
+                problem,
+                options,
+                lambda o: settling.settled(problem, start, o, sweep, step, goal, slowest),
             )
-        problem.builder.warn()
-        values = np.r_[state.rho.ravel(), state._currents[PARTICLE].sum(axis=-1) / unit]
-        return Sample(
-            values, state, all(g.discarded_weight < 1e-13 for g in state._end.generators), evolves
-        )
+            doubt_cutoff(resting)
+            state = _read(
+                problem, resting, History(start, None, (Segment.of(resting),)), hamiltonian, step
+            )
+            traits = {}
+        for generator in state._end.generators:
+            problem.builder.doubt_memory(generator)
+        currents = state._currents[PARTICLE].sum(axis=-1) / problem.coupling_scale()
+        values = np.r_[state.rho.ravel(), currents]
+        return Sample(values, state, resting.timeline.left_out, evolves, **traits)
 
     if tol is None:
         state = solve(options, sweep, 0).payload
+        problem.builder.warn()
         warn_if_unphysical(state.rho[None])
         return state
     settled = control.converge(problem, solve, sweep, tol, grid)
     fine, coarse = settled.fine, settled.coarse
-    return replace(
-        fine,
-        rho=control.extrapolated(fine.rho, coarse.rho),
+    return fine._with(
+        rho=extrapolated(fine.rho, coarse.rho),
         error=settled.error,
         settings=fine.settings | {"tol": tol},
-        _currents=control.extrapolated(fine._currents, coarse._currents),
+        _currents=extrapolated(fine._currents, coarse._currents),
     )
 
 
-def _checked_hamiltonian(problem: Problem) -> Array:
-    """The Hamiltonian, if there is a steady state and only one."""
-    hamiltonian = constant_hamiltonian(problem.impurity)
-    leads = problem.leads.leads
-    if hamiltonian is None or not all(map(is_stationary, leads)):
-        raise ValueError(
-            "A driven impurity or lead has no steady state: give constants, or use evolve"
-        )
-    if any(map(is_switched_off, leads)):
-        raise ValueError(
-            "A lead has coupling=0, so there may be no unique steady state: leave it out"
-        )
-    continua = [
-        tuple(r for r in present(problem.leads.reservoirs(name)) if r.band.levels() is None)
-        for name in problem.flavours
-    ]
-    isolated = [not problem.builder.scale(reservoirs) for reservoirs in continua]
-    filled = occupations(len(problem.flavours))[:, isolated]
-    rows, columns = np.nonzero(hamiltonian)
-    changes = np.vstack([filled[rows] - filled[columns], np.zeros(sum(isolated))])
-    if all(isolated) or (any(isolated) and np.linalg.matrix_rank(changes) < sum(isolated)):
-        names = np.compress(isolated, problem.flavours).tolist()
-        raise ValueError(
-            f"There is no unique steady state: the flavours {names} have zero coupling to any "
-            "continuous band, so they remember their start. Use evolve"
-        )
-    for f, reservoirs in enumerate(continua):
-        if reason := bound_state(reservoirs, addition_energies(hamiltonian, f)):
-            checks.warn(
-                f"There may be no unique steady state, because {reason}. Its occupation depends "
-                "on the start, so this result cannot be trusted: use evolve"
-            )
-            break
-    return hamiltonian
-
-
-def _attached(problem: Problem, options: BuildOptions, grid: Grid) -> tuple[Attachment, ...]:
-    influences: dict[Any, ModeInfluence] = {}
-    attachments = []
-    for f, name in enumerate(problem.flavours):
-        if problem.builder.scale(reservoirs := problem.leads.reservoirs(name)):
-            if reservoirs not in influences:
-                generator = problem.builder.generator(reservoirs, np.inf, options)
-                if len(generator.bond) == 1:
-                    raise ValueError(
-                        "A bond of 1 has no steady state: raise max_bond or lower cutoff"
-                    )
-                influences[reservoirs] = ModeInfluence(generator, grid)
-            attachments.append(Attachment(f, 0, 0, influences[reservoirs]))
-    return tuple(attachments)
-
-
-def _solved(problem: Problem, hamiltonian: Array, options: BuildOptions) -> SteadyState:
-    model = Stationary(problem.flavours, hamiltonian, _attached(problem, options, Grid(np.ones(1))))
-    sweep = resting_sweep(model.checkpoint(), hamiltonian)
-    return _read(problem, sweep, History(None, hamiltonian), None)
-
-
-def _evolved(
-    problem: Problem,
-    hamiltonian: Array,
-    options: BuildOptions,
-    state: SweepOptions,
-    dt: float,
-    goal: float,
+def _read(
+    problem: Problem, sweep: Sweep, history: History, hamiltonian: Array, dt: float | None
 ) -> SteadyState:
-    unit, dimension = problem.coupling_scale(), len(hamiltonian)
-    grid = Grid.uniform(dt, int(_LONGEST * HORIZON / unit / dt) + 1)
-    timeline = Timeline(
-        problem.flavours, grid, hamiltonian[None], _attached(problem, options, grid)
-    )
-    start = np.eye(dimension, dtype=complex) / dimension
-    sweep, stride, marks = Sweep(timeline, start, state), int(1 / unit / dt) + 1, []
-    for m in progress(sweep.walk(), disable=not options.progbar, desc="settling"):
-        watch(sweep)
-        if m % stride == 0:
-            rho, currents = sweep.observe()
-            marks.append(np.r_[rho.ravel(), currents[PARTICLE].ravel() / unit] / rho.trace())
-            # The change over the last third of the run exceeds what is left of a slow decay.
-            if (
-                len(marks) > 4
-                and abs(np.array(marks[2 * len(marks) // 3 - 1 :]) - marks[-1]).max() < goal
-            ):
-                break
-    else:
-        checks.warn(
-            f"The state has not settled by t={grid.t_max:g}, so it is not yet the steady state"
-        )
-    return _read(problem, sweep, History(start, None, (Segment.of(sweep),)), dt)
-
-
-def _read(problem: Problem, sweep: Sweep, history: History, dt: float | None) -> SteadyState:
     timeline = sweep.timeline
     currents = np.zeros((3, 1, timeline.leads, len(timeline.flavours)))
     rho, currents[:2, 0], _ = observed(sweep)
     add_heat(timeline, currents, np.zeros(1, int))
-    settings, hamiltonian = problem.settings(timeline) | {"dt": dt}, timeline.hamiltonians[0]
+    settings = problem.settings(timeline) | {"dt": dt}
     return SteadyState(
         timeline.flavours,
         rho,

@@ -10,7 +10,9 @@ from ..common import checks
 from ..common.checks import Array
 from ..common.grid import Drive, Grid, per_step
 from ..common.memory import require_memory
-from .operators import FockSpace, Operator, as_matrix, parity_parts
+from .operators import FockSpace, Operator, annihilator, as_matrix, parity_parts
+
+Signal = Callable[[Array], Array]
 
 
 class Impurity(FockSpace):
@@ -40,20 +42,51 @@ class Impurity(FockSpace):
     def _on(self, grid: Grid) -> Array:
         if not callable(self._hamiltonian):
             return per_step("hamiltonian", self._hamiltonian, grid)
+        return self._at(grid.midpoints)
+
+    def _at(self, times: Array) -> Array:
         space = FockSpace(self.flavours)
-        return np.array([self._checked(self._hamiltonian(space, float(t))) for t in grid.midpoints])
+        return self._hermitian([self._shaped(self._hamiltonian(space, float(t))) for t in times])
+
+    def _signal(self) -> Signal | None:
+        """What is given as a function of t, as (time, component) in units of energy."""
+        if not callable(self._hamiltonian):
+            return None
+        one, size = np.eye(self.dimension), self.dimension**2
+        mixture = (
+            np.random.default_rng(0).choice([-0.5, 0.5], (size, 8)) if size > 16 else np.eye(size)
+        )
+
+        def signal(times: Array) -> Array:
+            parts = (self._at(x) for x in np.array_split(times, 1 + len(times) * size // 2**20))
+            return np.vstack(
+                [(h - h[:, :1, :1] * one).reshape(-1, size) @ mixture for h in parts]
+            ).view(float)
+
+        return signal
+
+    def _shaped(self, hamiltonian: Any) -> Array:
+        matrix = checks.finite_array("hamiltonian", hamiltonian, complex)
+        if matrix.ndim == 0:
+            return matrix * np.eye(self.dimension)
+        return (
+            matrix
+            if matrix.shape == (self.dimension,) * 2
+            else as_matrix("hamiltonian", matrix, self.dimension)
+        )
 
     def _checked(self, hamiltonian: Any) -> Array:
-        matrix = checks.finite_array("hamiltonian", hamiltonian, complex)
-        if matrix.ndim == 3:
-            return np.array([self._checked(each) for each in matrix])
-        if matrix.ndim == 0:
-            matrix = matrix * np.eye(self.dimension)
-        matrix = as_matrix("hamiltonian", matrix, self.dimension)
-        noise = 1e-10 * abs(matrix).max()
-        if abs(matrix - matrix.conj().T).max() > noise:
+        if (matrix := checks.finite_array("hamiltonian", hamiltonian, complex)).ndim == 3:
+            return self._hermitian(list(map(self._shaped, matrix)))
+        return self._hermitian([self._shaped(matrix)])[0]
+
+    @staticmethod
+    def _hermitian(matrices: list[Array]) -> Array:
+        stack = np.array(matrices)
+        noise, adjoint = 1e-10 * abs(stack).max(), stack.conj().swapaxes(1, 2)
+        if abs(stack - adjoint).max() > noise:
             raise ValueError("hamiltonian is not Hermitian: add the adjoint of each term (term.H)")
-        even, odd = parity_parts((matrix + matrix.conj().T) / 2)
+        even, odd = parity_parts((stack + adjoint) / 2)
         if abs(odd).max() > noise:
             raise ValueError(
                 "hamiltonian changes the fermion parity: every term needs an even number of d "
@@ -89,6 +122,10 @@ class ParametrisedImpurity(Impurity):
         values = np.transpose([drive.on_steps(grid) for drive in self._drives.values()])
         return np.tensordot(values, self._terms, 1)
 
+    def _signal(self) -> Signal | None:
+        functions = [drive for drive in self._drives.values() if drive.is_function]
+        return (lambda times: np.transpose([x.at(times) for x in functions])) if functions else None
+
     def __repr__(self) -> str:
         parameters = ", ".join(f"{name}={drive}" for name, drive in self._drives.items())
         return f"{type(self).__name__}({parameters})"
@@ -105,6 +142,10 @@ def constant_hamiltonian(impurity: Impurity) -> Array | None:
     return impurity._constant()
 
 
+def signal_of(impurity: Impurity) -> Signal | None:
+    return impurity._signal()
+
+
 def hamiltonians(impurity: Impurity, grid: Grid) -> Array:
     """H in the middle of each step; a single entry if it is constant."""
     if (constant := impurity._constant()) is not None:
@@ -116,18 +157,18 @@ def hamiltonians(impurity: Impurity, grid: Grid) -> Array:
 
 def addition_energies(hamiltonian: Array, flavour: int) -> Array:
     """The energies at which the isolated impurity takes up a particle of `flavour`."""
-    space = FockSpace([str(k) for k in range(len(hamiltonian).bit_length() - 1)])
     energies, states = np.linalg.eigh(hamiltonian)
-    amplitudes = states.conj().T @ np.asarray(space.ddag(str(flavour))) @ states
+    amplitudes = states.conj().T @ annihilator(len(hamiltonian), flavour).T @ states
     return np.unique((energies[:, None] - energies)[abs(amplitudes) > 0.1])
 
 
-def energy_scale(matrices: Array) -> float:
+def energy_scale(matrices: Array, below: float = np.inf) -> float:
     """The largest addition energy in a sample of a run's Hamiltonians."""
     largest = abs(matrices).sum(axis=(1, 2)).argmax()
     sample = matrices[np.unique(np.r_[largest, np.linspace(0, len(matrices) - 1, 4).astype(int)])]
     flavours = range(matrices.shape[-1].bit_length() - 1)
-    return max(float(abs(addition_energies(h, f)).max(initial=0)) for h in sample for f in flavours)
+    energies = abs(np.concatenate([addition_energies(h, f) for h in sample for f in flavours]))
+    return float(energies[energies < below].max(initial=0))
 
 
 def _instant(t: float) -> Grid:

@@ -4,6 +4,7 @@ import numbers
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,24 @@ def occupations(flavours: int) -> Array:
 
 def parities(dimension: int) -> Array:
     return np.bitwise_count(np.arange(dimension)).astype(int) & 1
+
+
+@cache
+def annihilator(dimension: int, flavour: int) -> Array:
+    bit, states = 1 << flavour, np.arange(dimension)
+    filled, matrix = states[states & bit > 0], np.zeros((dimension, dimension))
+    matrix[filled ^ bit, filled] = 1 - 2 * parities(dimension)[filled & (bit - 1)]
+    matrix.flags.writeable = False
+    return matrix
+
+
+def particle_number(dimension: int) -> Array:
+    return np.diag(np.bitwise_count(np.arange(dimension)).astype(float))
+
+
+def conserves_number(matrices: Array) -> bool:
+    number = particle_number(matrices.shape[-1]).diagonal()
+    return not matrices[..., number[:, None] != number].any()
 
 
 def parity_parts(matrix: Array) -> tuple[Array, Array]:
@@ -132,11 +151,7 @@ class FockSpace:
 
     def d(self, flavour: str) -> Operator:
         """The annihilator."""
-        bit, states = 1 << flavour_index(self.flavours, flavour), np.arange(self.dimension)
-        filled = states[states & bit > 0]
-        matrix = np.zeros((self.dimension,) * 2)
-        matrix[filled ^ bit, filled] = 1 - 2 * parities(self.dimension)[filled & (bit - 1)]
-        return Operator(matrix)
+        return Operator(annihilator(self.dimension, flavour_index(self.flavours, flavour)))
 
     def ddag(self, flavour: str) -> Operator:
         """The creator."""
@@ -190,7 +205,11 @@ class FockSpace:
                 f"Spin operators need flavours named '{prefix}up' and '{prefix}down', but this "
                 f"impurity has {list(self.flavours)}"
             )
-        return sum((self.ddag(f"{s}up") @ self.d(f"{s}down") for s in stems), 0 * self.identity)
+        pairs = [
+            [annihilator(self.dimension, self.flavours.index(stem + s)) for s in ("up", "down")]
+            for stem in stems
+        ]
+        return Operator(sum(up.T @ down for up, down in pairs))
 
 
 def flavour_index(flavours: Sequence[str], flavour: Any) -> int:

@@ -1,16 +1,22 @@
 """Building the influence functional of one lead, or of several merged."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from ..common import checks
 from ..common.grid import Grid
+from ..common.progress import with_progbar
+from ..leads.fillings import Fermi
 from ..leads.lead import Driving, Lead, Reservoir, reservoir_of
+from ..leads.quadrature import middle_of
 from .fishman_white.build import fishman_white_influence
 from .fishman_white.gaussian import GaussianInfluence
 from .functional import InfluenceFunctional, assembled, lazy_arrays
 from .influence import Influence
-from .modes.build import ModeBuilder
+from .modes.build import ModeBuilder, present
 from .modes.influence import ModeInfluence
 from .options import KERNELS, BuildOptions
 
@@ -32,6 +38,7 @@ def build_influence(
     return ModeInfluence(generator, grid, driving)
 
 
+@with_progbar
 def influence_functional(
     lead: Lead | Sequence[Lead],
     dt: float,
@@ -45,7 +52,7 @@ def influence_functional(
     epsilon: float | None = None,
     kernel: str | None = None,
     boost: float | None = None,
-    progbar: bool = False,
+    progbar: bool | None = None,
 ) -> InfluenceFunctional:
     """The influence functional of a lead, or the merged one of a list of leads.
 
@@ -68,10 +75,13 @@ def influence_functional(
         "continuum" (order dt^2); and the weight of an exchange in the truncation (1 is the
         paper's).
     """
-    options = BuildOptions(method, max_bond, cutoff, horizon, epsilon, kernel, boost, progbar)
+    options = BuildOptions(method, max_bond, cutoff, horizon, epsilon, kernel, boost)
     grid, builder = Grid.uniform(dt, steps), ModeBuilder()
     leads, reservoirs = _reservoirs(lead, flavour)
+    options = replace(options, centre=_own_centre(present(reservoirs)))
     influence = build_influence(leads, reservoirs, grid, options, builder)
+    if isinstance(influence, ModeInfluence):
+        builder.doubt_memory(influence.generator)
     builder.warn()
     description = ", ".join([*map(repr, leads), f"method={method!r}", *options.given])
     arrays, served = list(lazy_arrays(influence)), _served(leads, flavour)
@@ -105,6 +115,16 @@ def _reservoirs(
     if not any(reservoirs):
         raise ValueError(f"flavour={flavour!r} is not served by {lead!r}")
     return leads, reservoirs
+
+
+def _own_centre(reservoirs: list[Reservoir]) -> float:
+    """The zero of energy, for an impurity that is not known yet: 0, unless all lies far from it."""
+    middle = middle_of(reservoirs)
+    marks = [(x, width) for r in reservoirs for x, width in r.features(np.inf, 1e-2)]
+    extent = max((abs(x - middle) + 2 * width for x, width in marks), default=0.0)
+    fermi = [r.mu for r in reservoirs if isinstance(r.filling, Fermi) and r.filling.beta]
+    is_far = abs(middle) > extent > 0 and all(abs(mu - middle) < abs(mu) for mu in fermi)
+    return middle if is_far and all(r.band.levels() is None for r in reservoirs) else 0.0
 
 
 def _served(leads: list[Lead], flavour: str | None) -> tuple[str, ...] | None:

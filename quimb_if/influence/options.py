@@ -18,11 +18,13 @@ class BuildOptions:
     epsilon: float | None = None
     kernel: str | None = None
     boost: float | None = None
-    progbar: bool = False
-    # Error control and the cure for growth vary the two free choices of the modes builder.
+    # The cure for growth varies the two free choices of the modes builder.
     horizon_factor: float = 1.0
     tau_factor: float = 1.0
     tau_cap: float = math.inf
+    slow_horizon: float = 0.0  # what the slowest scale of the problem asks for
+    closed: bool = True  # only what format 1 stored is not
+    centre: float = 0.0  # the zero of energy in which the steps are split
 
     def __post_init__(self) -> None:
         checks.choice("method", self.method, METHODS)

@@ -6,6 +6,7 @@ is wire * len(bond) + state, and the states of a sector are in the order of thei
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -88,6 +89,10 @@ class Site(ABC):
                 return part
             matrix[i[:, None], j] = part
         return matrix
+
+    def matrix_on(self, cast: Callable[[Array], Array], rows: Array, columns: Array) -> Array:
+        """`matrix`, in the arrays that `cast` makes."""
+        return cast(self.matrix(rows, columns))
 
     def dense(self, start: Array | None = None, end: Array | None = None) -> Array:
         """The (left, right, physical) array, with a bond closed where it has a vector."""

@@ -176,6 +176,10 @@ def is_switched_off(lead: Lead) -> bool:
     return lead._coupling.equals(0)
 
 
+def drives_of(lead: Lead) -> tuple[Drive, Drive]:
+    return lead._coupling, lead._shift
+
+
 def is_stationary(lead: Lead) -> bool:
     return lead._coupling.is_constant and lead._shift.is_constant
 
@@ -224,6 +228,6 @@ class Driving:
 
 def _drives(lead: Lead | Reservoir | None) -> tuple[Drive, Drive]:
     if isinstance(lead, Lead):
-        return lead._coupling, lead._shift
+        return drives_of(lead)
     coupling, shift = (lead.coupling, lead.shift) if lead else (1.0, 0.0)
     return Drive("coupling", coupling, complex), Drive("shift", shift)

@@ -68,6 +68,7 @@ def bound_state(reservoirs: Sequence[Reservoir], energies: Array) -> str | None:
             if mismatch(low, level) < 0 < mismatch(high, level):
                 omega = brentq(mismatch, low, high, args=(level,), xtol=1e-6 * (high - low))
                 weight = 1 / (1 + (bath.weights / (omega - bath.energies) ** 2).sum())
-                if weight > _BOUND_WEIGHT:
+                tails = sum(r.gamma(np.array(omega)) for r in reservoirs if r.band.levels() is None)
+                if weight > _BOUND_WEIGHT and tails <= 1e-14 * reach:
                     return f"the impurity has a bound state outside the band, near {omega:.3g}"
     return None

@@ -59,6 +59,8 @@ def sweep_path(tn: TensorNetwork) -> list[tuple[int, int]]:
     It reads the tags STEP0, STEP1, ... and lets quimb's optimiser order each slice. The path
     holds for `tn` as it is now: derive it again after an edit.
     """
+    if not isinstance(tn, TensorNetwork):
+        raise TypeError(f"tn must be a TensorNetwork, such as network(...) gives; got {tn!r:.80}")
     return path_and_width(tn)[0]
 
 

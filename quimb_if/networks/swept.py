@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from autoray import to_numpy
 from quimb.tensor import Tensor, tensor_contract
-from quimb.utils import progbar as progress
 
 from ..common.memory import require_memory
+from ..common.progress import counted
 from ..engine.boundary import Boundary
 from ..engine.charges import Grading
 from ..engine.operators import Memory
@@ -28,7 +28,7 @@ from .recognition import Recognised
 _ON_THE_LINE = {"GATE", "OPERATOR", "CHANNEL", "FINAL"}
 
 
-def swept(found: Recognised, options: SweepOptions, progbar: bool) -> Any:
+def swept(found: Recognised, options: SweepOptions) -> Any:
     tn, homes, influences = found.tn, tuple(found.homes), found.influences
     options = options.following([t for t in tn if "IF" in t.tags])
     start = found.start and meaning_of(found.start)
@@ -58,9 +58,7 @@ def swept(found: Recognised, options: SweepOptions, progbar: bool) -> Any:
             State.empty(grading, homes, bonds, vectors, comb.leaves if comb else None)
         )
     mend = {odd: _parity_mend(state.flavours, homes[-1], odd) for odd in (False, True)}
-    for passage, before in zip(
-        progress(found.passages, disable=not progbar, desc="contract"), gates
-    ):
+    for passage, before in zip(counted(found.passages, "contract", len(found.passages)), gates):
         for gate in before:
             state = boundary.apply(state, gate)
         if (Memory.of(state).charges % 2 == passage.state_is_odd).all():

@@ -7,6 +7,7 @@ from typing import Any
 from quimb.tensor import Tensor, TensorNetwork
 
 from ..common.memory import require_memory
+from ..common.progress import with_progbar
 from ..engine.options import SweepOptions
 from .klein_string import fixed_string_values
 from .order import path_and_width, sweep_path
@@ -14,13 +15,14 @@ from .recognition import ForeignNetwork, recognised
 from .swept import swept
 
 
+@with_progbar
 def contract(
     tn: TensorNetwork,
     *,
     max_state_bond: int | None = None,
     state_cutoff: float | None = None,
     optimize: Any = None,
-    progbar: bool = False,
+    progbar: bool | None = None,
 ) -> Any:
     """What `tn.contract()` gives, through the boundary state that `evolve` uses.
 
@@ -34,7 +36,7 @@ def contract(
         raise ValueError("tn has no STEP tags, so it has no time axis: use its own tn.contract()")
     options = SweepOptions(max_state_bond, state_cutoff, optimize)
     try:
-        return swept(recognised(tn), options, progbar)
+        return swept(recognised(tn), options)
     except (ForeignNetwork, MemoryError) as reason:
         try:
             return tn.view_as(Network).contract()
@@ -88,7 +90,7 @@ class Network(TensorNetwork):
                     self,
                     max_state_bond=None if bond == "auto" else bond,
                     state_cutoff=options.get("cutoff", 1e-10),
-                    progbar=options.get("progbar", False),
+                    progbar=options.get("progbar"),
                 )
                 return found.transpose(*inds) if inds else found
         if optimize is None:

@@ -50,6 +50,9 @@ class Result(Observables):
     def _checkpoint_error(self) -> float | None:
         return self._end_error
 
+    def _last_rho(self) -> Array:
+        return self.rho[self.times.argmax()]
+
     def cumulants(self, lead: int = 0, *, order: int = 2, max_bond: int | None = None) -> Array:
         """Cumulants 1 to `order` of the charge that `lead` has given since t = 0, as (n, order).
 

@@ -69,6 +69,9 @@ class Observables(Resumable):
             raise ValueError("A lead with occupation= has no mu, so no heat: use energy_current")
         return flows[kind][()]
 
+    def _last_rho(self) -> Array:
+        return self.rho
+
     def _checkpoint(self) -> Checkpoint:
         if self._end is None:
             raise ValueError(

@@ -1,7 +1,7 @@
 """What `steady_state` returns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -47,6 +47,14 @@ class SteadyState(Observables):
     @cached_property
     def _spectra(self) -> Spectra:
         return Spectra(self._end, self._hamiltonian, self.settings.get("dt"))
+
+    def _keep(self, model: Stationary) -> None:
+        self._spectra.__dict__["model"] = model
+
+    def _with(self, **changes: Any) -> "SteadyState":
+        changed = replace(self, **changes)
+        changed.__dict__["_spectra"] = self._spectra
+        return changed
 
     def _spectra_on(self, rebuild: Rebuild) -> Spectra:
         return Spectra(self._solved_again(rebuild), self._hamiltonian, self.settings.get("dt"))

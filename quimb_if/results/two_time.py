@@ -15,6 +15,7 @@ class TwoTime:
 
     times: Array
     values: Array
+    error: float | None = None  # None unless `tol` was given
 
     def plot(self, *, part: str = "real", ax: Any = None) -> Any:
         """Colour the "real" or "imag" part, or the "abs" value. Returns the axes."""
@@ -37,6 +38,7 @@ class GreenFunctions:
     times: Array
     greater: Array
     lesser: Array
+    error: float | None = None  # of these two; None unless `tol` was given
 
     @property
     def retarded(self) -> Array:

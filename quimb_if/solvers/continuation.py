@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from ..common.checks import Array
 from ..common.grid import Grid
 from ..engine.checkpoint import Checkpoint
 from ..influence.modes.build import ModeBuilder, is_built_with
 from ..influence.modes.generator import Generator
-from ..influence.modes.influence import ModeInfluence
 from ..influence.options import BuildOptions
 from ..leads.lead import Driving
 from ..slices.timeline import Attachment
@@ -25,6 +25,9 @@ class Resumable(ABC):
 
     @abstractmethod
     def _checkpoint(self) -> Checkpoint: ...
+
+    @abstractmethod
+    def _last_rho(self) -> Array: ...
 
     def _solved_again(self, rebuild: Callable[[Generator], Generator]) -> Checkpoint:
         """The same state on other bonds, such as those on which merged leads can be driven."""
@@ -65,7 +68,7 @@ class Continuation:
                 self._restart = options, self.earlier._solved_again(rebuild)
             start = self._restart[1]
         following = {
-            old: ModeInfluence(old.generator, grid, driving, old.phases(start.steps))
+            old: old.continued(start.steps, grid, driving)
             for old, driving in zip(start.influences, self._drivings(grid))
         }
         pairs = zip(start.attachments, start.influences)

@@ -1,14 +1,13 @@
 """Error control: refining the step, the bond and the state until an answer has settled.
 
-Errors do not fall monotonically with the bond and have false plateaus, so nothing is
-extrapolated in it. The estimate is the largest change under: half the bond, another tau,
-another horizon, a looser state; plus the error left by Richardson's extrapolation in the step.
+The estimate is what Richardson's extrapolation leaves of the step's error, plus the largest of:
+the bond's error, what a longer horizon changes, and what a looser state changes.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic
 
 import numpy as np
 
@@ -17,24 +16,17 @@ from ..common.checks import Array
 from ..common.grid import Grid
 from ..engine.options import SweepOptions
 from ..influence.options import BuildOptions
+from . import ladder
+from .ladder import Payload, Sample, largest
 from .problem import Problem
 
 DEFAULT_TOL = 1e-3
-_MOST_HALVINGS = 7
-_PHASE_PER_STEP = 0.4  # where the extrapolation in the step starts
-_PHASE_PER_PLAIN_STEP = 0.1
+LARGEST_BOND, LARGEST_STEADY_BOND, _LARGEST_COSTLY_BOND = 2048, 4096, 256
 
-Payload = TypeVar("Payload")
+_RIPPLE = "the currents ripple at the frequency of a far state: move it further, or much nearer"
 
-
-@dataclass(frozen=True, eq=False)
-class Sample(Generic[Payload]):
-    """One run: the numbers that `tol` bounds, and whatever else came with them."""
-
-    values: Array
-    payload: Payload
-    complete: bool  # a larger max_bond would give the same bond
-    compressed: bool  # the state between slices was truncated
+# Takes the two sets of options, and how often the step is halved.
+Solver = Callable[[BuildOptions, SweepOptions, int], Sample[Payload]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +34,8 @@ class Settled(Generic[Payload]):
     fine: Payload
     coarse: Payload  # at twice the step; the same if there is no step
     error: float
-
-
-# Takes the two sets of options, and how often the step is halved.
-Solver = Callable[[BuildOptions, SweepOptions, int], Sample[Payload]]
-
-
-def extrapolated(fine: Array, coarse: Array) -> Array:
-    return (4 * fine - coarse) / 3
-
-
-def distance(first: Array, second: Array) -> float:
-    return float(np.nanmax(abs(first - second), initial=0.0))
+    level: int  # of `coarse`
+    inherited: float  # the share of `error` that came with the start
 
 
 def tolerance(problem: Problem, tol: float | None, dt: float | None) -> float | None:
@@ -72,190 +54,113 @@ def tolerance(problem: Problem, tol: float | None, dt: float | None) -> float | 
     return None if fixed or (problem.continuation and dt is not None) else DEFAULT_TOL
 
 
-def choose_grid(
-    problem: Problem, t_max: float | None, dt: float | None, times: Array, controlled: bool
-) -> Grid:
-    """The grid that the user fixed, or else one that resolves the model and holds `times`."""
-    if t_max is None and times.any() and (not problem.leads.functionals):
-        t_max = float(times.max())
-    if problem.leads.functionals or dt is not None or t_max is None:
-        return problem.leads.grid(t_max, dt)
-    t_max = checks.positive("t_max", t_max)
-    # A prime number of steps, so that values given per step are refused and not misread.
-    rate = problem.fastest_rate(Grid.uniform(t_max / 257, 257))
-    steps = t_max * rate / (_PHASE_PER_STEP if controlled else _PHASE_PER_PLAIN_STEP)
-    steps = 10 * np.ceil(max(steps, 20 if times.size else 50) / 10)
-    return grid_through(problem, np.r_[times[times <= t_max], t_max], t_max / steps)
-
-
-def grid_through(problem: Problem, times: Array, widest: float) -> Grid:
-    grid = Grid.through(times, widest)
-    if not grid.is_uniform and problem.options.method != "modes":
-        raise ValueError(
-            f"method={problem.options.method!r} needs equal steps: give a dt that divides all times"
-        )
-    return grid
+def largest_bond(problem: Problem, direct: bool) -> int:
+    costly = problem.options.method != "modes" or (problem.is_apart and not problem.is_turned)
+    default = LARGEST_STEADY_BOND if direct else _LARGEST_COSTLY_BOND if costly else LARGEST_BOND
+    return problem.options.max_bond or default
 
 
 def converge(
-    problem: Problem,
-    solver: Solver[Payload],
-    sweep: SweepOptions,
-    tol: float,
-    grid: Grid | None,
+    problem: Problem, solver: Solver[Payload], sweep: SweepOptions, tol: float, grid: Grid | None
 ) -> Settled[Payload]:
     """`grid` is None for a solver without a step. Warns if `tol` is out of reach."""
-    options, notes = problem.options, {}
+    options, flavours, notes = problem.options, len(problem.flavours), {}
+    fine = int(grid is not None)
 
     @cache
     def solve(*settings: Any) -> Sample[Payload]:
         with checks.held_warnings() as notes[settings]:  # only the final run's concern the user
             return solver(*settings)
 
-    earlier = problem.continuation
+    earlier, bonds = problem.continuation, ladder.bonds_up_to(largest_bond(problem, not fine), 16)
     inherited = earlier.earlier._checkpoint_error if earlier else None
-    keeps_bond = (
-        grid
-        and earlier
-        and inherited is not None
-        and inherited <= tol
-        and not earlier.needs_new_bond(grid)
-    )
-    bonds: list[Any] = [None] if keeps_bond else _bonds(problem, direct=grid is None)
-    flavours = len(problem.flavours)
+    keeps_bond = bool(
+        grid and earlier and inherited is not None and inherited <= tol
+    ) and not earlier.needs_new_bond(grid)  # type: ignore[union-attr,arg-type]
     if flavours > 2:
         sweep = replace(sweep, cutoff_per_radian=min(tol / 5, 1e-3))
+    elif not sweep.truncates:
+        sweep = replace(
+            sweep, cutoff_per_radian=min(sweep.rate(flavours, problem.is_apart), tol / 100)
+        )
 
     level, step_error = 0, 0.0
     if grid is not None:
         # The step's error hardly depends on the bond, but a loose state would bury it in noise.
-        cheap = replace(options, max_bond=bonds[0] and min(bonds[0], 32 if flavours <= 2 else 8))
+        bond = None if keeps_bond else min(bonds[0], 8 if flavours > 2 or problem.is_apart else 16)
         if options.method != "modes":  # its truncation changes with the step
-            cheap = replace(options, max_bond=min(bonds[-1], 96))
+            bond = min(bonds[-1], 96)
+        cheap = replace(options, max_bond=bond)
         tight = replace(sweep, cutoff_per_radian=min(tol / 50, 1e-4)) if flavours > 2 else sweep
-        level = _first_level(problem, grid)
-        level, step_error = _settle_step(lambda k: solve(cheap, tight, k).values, level, tol / 3)
-
-    if keeps_bond:
-        options, bond_error, limit = replace(options, max_bond=None), inherited or 0.0, ""
-    else:
-        ladder = _Ladder(lambda o, s: solve(o, s, level), options, sweep, problem.is_apart)
-        limit = ladder.climb(bonds, max(tol - step_error, tol / 2), flavours)
-        options, sweep, bond_error = ladder.options, ladder.sweep, ladder.error
-        if earlier:
-            bond_error += max((inherited or 0.0) - (earlier.earlier.error or 0.0), 0.0)
-
-    error = bond_error + step_error
-    if error > tol:
-        limit = (
-            "the step did not settle; is a drive discontinuous?" if step_error > tol / 2 else limit
+        level, errors = ladder.settle_step(
+            lambda k: solve(cheap, tight, k).values, range(problem.most_halvings(grid)), tol / 3
         )
+        step_error = largest(errors)
+
+    target, limit = max(tol - step_error, tol / 2), ""
+    if keeps_bond:
+        options, bond_error = replace(options, max_bond=None), 0.0
+    else:
+        runs = _Runs(problem, lambda o, s: solve(o, s, level + fine), sweep, target)
+        rung = ladder.climb(runs.at, bonds, lambda _: target, runs.variation)
+        options, sweep = replace(options, max_bond=rung.bond), runs.sweep
+        bond_error, limit = largest(rung.error), rung.limit
+        if earlier:  # it was run again on this bond, but with its own steps
+            inherited = max((inherited or 0.0) - (earlier.earlier.error or 0.0), 0.0)
+
+    best, error = solve(options, sweep, level + fine), bond_error + step_error + (inherited or 0.0)
+    if error > tol:
+        if step_error > tol / 2:
+            limit = _RIPPLE if problem.cluster else "the step did not settle; give a shorter dt"
+        causes = "".join(f". It converges badly because {x}" for x in problem.builder.doubts)
         checks.warn(
             f"tol={tol:g} was not reached: the estimated error is {error:.2g} "
-            f"({limit or 'the start is no better'})"
+            f"({limit or 'the start is no better'}){causes}"
         )
-    final = options, sweep, level + (grid is not None)
-    settled = Settled(solve(*final).payload, solve(options, sweep, level).payload, error)
-    for note in dict.fromkeys(notes[final]):
+    for note in dict.fromkeys(notes[options, sweep, level + fine]):
         checks.warn(note)
-    return settled
+    coarse = solve(options, sweep, level).payload
+    return Settled(best.payload, coarse, error, level, inherited or 0.0)
 
 
-def _bonds(problem: Problem, direct: bool) -> list[int]:
-    """At least three bonds, each twice the last, where the cap leaves room for them."""
-    options, apart = problem.options, problem.is_apart
-    first, cap = (16, 256) if apart or options.method != "modes" else (32, 2048)
-    cap = options.max_bond or (1024 if direct else cap)  # a direct solve is at full rank
-    bonds = [cap]
-    while bonds[0] > 1 and (bonds[0] // 2 >= first or len(bonds) < 3):
-        bonds.insert(0, bonds[0] // 2)
-    return bonds
+@dataclass(eq=False)
+class _Runs:
+    """The runs at one step, and what changes when their other settings do."""
 
+    problem: Problem
+    solve: Callable[[BuildOptions, SweepOptions], Sample[Any]]
+    sweep: SweepOptions
+    target: float
 
-def _first_level(problem: Problem, grid: Grid) -> int:
-    phase = problem.fastest_rate(grid) * grid.widths.max()
-    alternates = problem.is_apart  # only pairs of steps are alike
-    return max(int(alternates), int(np.ceil(np.log2(max(phase / _PHASE_PER_STEP, 1)) - 1e-9)))
+    def at(self, bond: int, sweep: SweepOptions | None = None, **changes: Any) -> Sample[Any]:
+        options = replace(self.problem.options, max_bond=bond, **changes)
+        sample = self.solve(options, sweep or self.sweep)
+        is_crude = self.problem.slowest.needs_more_than(bond) and sample.left_out > 0
+        return replace(sample, is_crude=is_crude and not sample.is_symmetric)
 
+    def variation(self, bond: int, lower: int) -> Array:
+        error = self._state_error(bond)
+        best = self.at(bond)
+        if best.left_out and (best.has_remote_states or self.problem.slowest.outlasts_horizon):
+            longer = self.at(lower, horizon_factor=2.0)
+            error = np.fmax(error, ladder.bond_error(best, [longer]))
+        return error
 
-def _settle_step(values: Callable[[int], Array], first: int, target: float) -> tuple[int, float]:
-    """The level whose extrapolation with the next meets `target`, and its error."""
-    errors: list[float] = []
-    for level in range(first, first + _MOST_HALVINGS):
-        ours, better = (extrapolated(values(k + 1), values(k)) for k in (level, level + 1))
-        # Twice the change also covers an error that falls only linearly, as a jump's does.
-        errors.append(2 * distance(ours, better))
-        stalled = len(errors) > 2 and errors[-1] > errors[-3] / 3
-        if errors[-1] <= target or stalled:
-            break
-    return level, errors[-1] if errors[-1] <= target else max(errors[-2:])
-
-
-class _Ladder:
-    """Raises the bond, and tightens the state, until the answer no longer moves."""
-
-    def __init__(
-        self,
-        solve: Callable[[BuildOptions, SweepOptions], Sample[Any]],
-        options: BuildOptions,
-        sweep: SweepOptions,
-        apart: bool,
-    ) -> None:
-        self.solve, self.options, self.sweep = solve, options, sweep
-        self.apart, self.error = apart, np.inf
-
-    def climb(self, bonds: list[int], target: float, flavours: int) -> str:
-        """Returns what stopped it short of `target`, if anything did."""
-        previous, change = None, 0.0
-        for rung, bond in enumerate(bonds):
-            options = replace(self.options, max_bond=bond)
-            try:
-                sample = self.solve(options, self.sweep)
-                earlier, change = (
-                    change,
-                    distance(sample.values, previous.values) if previous else 0.0,
-                )
-                # A doubling gains a factor of a few: a change that falls faster is an accident.
-                # Short of the target, nothing shows that it gains at all.
-                error = max(change, earlier / 4)
-                error = error if error <= target else max(change, earlier)
-                error = 1e-12 if sample.complete else error if previous else 1.0
-                if sample.complete or bond == bonds[-1] or (rung >= 2 and error <= target):
-                    state_error = self._settle_state(options, target / 2, flavours)
-                    error = max(error, state_error, self._variation(options))
-                    if sample.complete or error <= target:
-                        self.options, self.error = options, error
-                        return "the state between slices is cut too much" if error > target else ""
-            except MemoryError:
-                if rung < 2:
-                    raise
-                return f"max_bond={bond} does not fit in memory"
-            except ArithmeticError:
-                if bond == bonds[-1] and previous is None:
-                    raise
-                continue
-            self.options, self.error, previous = options, error, sample
-        return f"at the largest bond allowed, {bonds[-1]}; raise max_bond"
-
-    def _variation(self, options: BuildOptions) -> float:
-        sample = self.solve(options, self.sweep)
-        if sample.complete or options.method != "modes":
-            return 0.0
-        variants = replace(options, tau_factor=1.6), replace(options, horizon_factor=0.6)
-        return max(distance(sample.values, self.solve(v, self.sweep).values) for v in variants)
-
-    def _settle_state(self, options: BuildOptions, target: float, flavours: int) -> float:
+    def _state_error(self, bond: int) -> Array:
         """The change under a looser state. It is tightened unless the user has fixed it."""
-        while (sample := self.solve(options, sweep := self.sweep)).compressed:
-            rate = sweep.rate(flavours, self.apart)
+        flavours = len(self.problem.flavours)
+        while (sample := self.at(bond)).compressed:
+            rate = (sweep := self.sweep).rate(flavours, self.problem.is_apart)
+            if flavours <= 2 and not sweep.truncates:
+                return np.array(10 * rate)  # this is so tight that it needs no second run
             looser = replace(
                 sweep,
                 cutoff_per_radian=3 * rate,
                 state_cutoff=sweep.state_cutoff and min(3 * sweep.state_cutoff, 0.9),
                 max_state_bond=sweep.max_state_bond and max(1, 2 * sweep.max_state_bond // 3),
             )
-            error = distance(sample.values, self.solve(options, looser).values)
-            if error <= target or sweep.truncates or rate < 1e-9:
+            error = abs(sample.values - self.at(bond, looser).values)
+            if largest(error) <= self.target / 2 or sweep.truncates or rate < 1e-9:
                 return error
             self.sweep = replace(sweep, cutoff_per_radian=rate / 3)
-        return 0.0
+        return np.zeros(())

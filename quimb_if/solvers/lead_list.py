@@ -94,6 +94,16 @@ class LeadList:
         """What each lead offers to `flavour`."""
         return tuple(reservoir for _, reservoir in self.numbered(flavour))
 
+    def known_reservoirs(self, flavour: str) -> tuple[Reservoir | None, ...]:
+        """The same, less the functionals that do not tell."""
+        found: list[Reservoir | None] = []
+        for entry, offers in zip(self.entries, self.offers):
+            if isinstance(entry, Lead):
+                found.append(reservoir_of(entry, flavour))
+            elif flavour in offers and isinstance(offers[flavour].built, ModeInfluence):
+                found += offers[flavour].built.generator.reservoirs
+        return tuple(found)
+
     def driving(
         self, flavour: str, grid: Grid, first: int = 0, base: Sequence[Reservoir | None] = ()
     ) -> Driving | None:

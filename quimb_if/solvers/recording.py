@@ -1,10 +1,10 @@
 """One sweep from start to end, with the density matrix and the currents at the steps asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from quimb.utils import progbar as progress
 
+from ..common import progress
 from ..common.checks import Array
 from ..common.memory import require_memory
 from ..engine.sweep import Sweep
@@ -25,7 +25,7 @@ class Recording:
     state_bond: int | None
 
 
-def record(sweep: Sweep, wanted: Array, progbar: bool = False) -> Recording:
+def record(sweep: Sweep, wanted: Array) -> Recording:
     """`wanted` lists steps, in any order."""
     timeline, (steps, order) = sweep.timeline, np.unique(wanted, return_inverse=True)
     last, flavours = timeline.grid.steps, len(timeline.flavours)
@@ -45,7 +45,7 @@ def record(sweep: Sweep, wanted: Array, progbar: bool = False) -> Recording:
     # A current without a probe comes from the steps on both sides, and at the end from three.
     counted = {*steps, *(steps - 1), *range(last - 3, last)} if unprobed else ()
     state_bond, drift, k = 0, 0.0, 0
-    for m in progress(range(last + 1), disable=not progbar, desc="evolve"):
+    for m in progress.counted(range(last + 1), "evolve", last + 1):
         if m:
             sweep.enter_step()
             if m - 1 in counted:
@@ -68,6 +68,18 @@ def record(sweep: Sweep, wanted: Array, progbar: bool = False) -> Recording:
     refuse_slow_growth(timeline, timeline.grid.times[steps], rho)
     chosen = slice(None) if np.array_equal(steps, wanted) else order
     return Recording(sweep, rho[chosen], currents[:, chosen], drift, state_bond or None)
+
+
+def record_mean_currents(sweep: Sweep, wanted: Array) -> Recording:
+    """Without the part of the currents that flips its sign from step to step.
+
+    The weights are those of (1 + z)^2 (2 - z) / 4 on the last steps, exact for a straight line.
+    """
+    found = record(sweep, np.concatenate([wanted - lag * (wanted > 2) for lag in (0, 1, 3)]))
+    now, before, earlier = np.split(found.currents, 3, axis=1)
+    return replace(
+        found, rho=found.rho[: len(wanted)], currents=(2 * now + 3 * before - earlier) / 4
+    )
 
 
 def observed(sweep: Sweep) -> tuple[Array, Array, float]:

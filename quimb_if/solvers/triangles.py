@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from quimb.utils import progbar as progress
 
 from ..common.checks import Array
 from ..common.memory import fits
+from ..common.progress import counted
 from ..engine.state import Sectors, State
 from ..engine.sweep import Sweep
 from ..impurity.operators import parity_parts
@@ -20,9 +20,7 @@ from .guards import watch
 Triangle = tuple[Array, Array, bool]
 
 
-def triangle_values(
-    sweep: Sweep, triangles: list[Triangle], steps: Array, progbar: bool
-) -> list[Array]:
+def triangle_values(sweep: Sweep, triangles: list[Triangle], steps: Array) -> list[Array]:
     """For each triangle, [i, j] with the insertion at `steps[j]` and the reading at `steps[i]`."""
     place = {int(step): j for j, step in enumerate(steps)}
     values = [np.zeros((len(steps),) * 2, complex) for _ in triangles]
@@ -34,9 +32,7 @@ def triangle_values(
         for _, operator, on_ket in triangles
     ]
     traces = np.ones(len(steps), complex)
-    for m in progress(
-        sweep.walk(steps[-1]), total=steps[-1] + 1, disable=not progbar, desc="two times"
-    ):
+    for m in counted(sweep.walk(steps[-1]), "two times", steps[-1] + 1):
         watch(sweep, last=m == steps[-1])
         if (j := place.get(m)) is None:
             continue

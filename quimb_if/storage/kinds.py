@@ -100,12 +100,14 @@ KINDS = {
     "occupation": Kind(SampledFilling, "curve"),
     "reservoir": Kind(Reservoir, "band filling coupling shift"),
     "driving": Kind(Driving, "coupling shift coupling_at_times shift_at_times"),
-    "grid": Kind(Grid, "widths refinement"),
+    "grid": Kind(Grid, "widths"),
     "bond": Kind(Bond, "sizes modulus"),
     "modes": Kind(Modes, "omega inputs outputs hankel"),
     "fock_basis": Kind(FockBasis, "table", FockBasis.from_table),
     "generator": Kind(
-        Generator, "reservoirs modes basis horizon tau max_bond cutoff discarded_weight"
+        Generator,
+        "reservoirs modes basis horizon tau max_bond cutoff discarded_weight "
+        "folded fold_rate centre",
     ),
     "mode_influence": Kind(ModeInfluence, "generator grid driving first_phases"),
     "site": Kind(StoredSite, "left right matrices"),
@@ -132,7 +134,7 @@ KINDS = {
     "steady_state": Kind(
         SteadyState, "flavours rho error settings _currents _end _history _hamiltonian"
     ),
-    "two_time": Kind(TwoTime, "times values"),
-    "green_functions": Kind(GreenFunctions, "times greater lesser"),
+    "two_time": Kind(TwoTime, "times values error"),
+    "green_functions": Kind(GreenFunctions, "times greater lesser error"),
 }
 NAMES = {kind.cls: name for name, kind in KINDS.items()}

@@ -57,6 +57,7 @@ def test_optimize_takes_what_quimb_takes(route):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.filterwarnings("ignore:dt=0.3 does not resolve")
 def test_leaves_keep_every_sign(seed, monkeypatch):
     """One to three flavours, a random even Hamiltonian, and a leaf on every bond."""
     monkeypatch.setattr(layout, "_LEAF_LIMIT", 0)

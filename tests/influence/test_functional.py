@@ -202,6 +202,7 @@ def test_compress_survives_a_norm_that_overflows():
 
 @pytest.mark.parametrize("method", ["modes", "fishman-white"])
 @pytest.mark.parametrize(("steps", "bond"), [(1, 8), (2, 8), (5, 1)])
+@pytest.mark.filterwarnings("ignore:A bond of 1")
 def test_one_step_or_a_bond_of_one_gives_an_answer(method, steps, bond):
     mps = qif.influence_functional(h.WARM, 0.1, steps, max_bond=bond, method=method)
     result = qif.evolve(DOT, [mps], initial="up")

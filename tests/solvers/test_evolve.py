@@ -130,6 +130,7 @@ def test_growth_is_cured_for_leads_and_refused_for_functionals(monkeypatch):
     dot, options = qif.AndersonImpurity(U=8), {"initial": "up", "t_max": 200, "dt": 0.1}
     expected = qif.evolve(dot, [h.COLD], max_bond=64, **options).populations[-1]
     monkeypatch.setattr(build, "_LONG_TAU", 0.01)
+    monkeypatch.setattr(build, "_FOLD_RATE", 0.0)  # a closed bond stays stable
     with pytest.raises(ArithmeticError, match="unstable.*horizon="):
         qif.evolve(
             dot, [qif.influence_functional(h.COLD, 0.1, 2000, max_bond=64, horizon=200)], **options

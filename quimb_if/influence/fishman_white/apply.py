@@ -10,9 +10,9 @@ from itertools import product
 import numpy as np
 import symmray as sr
 from quimb.tensor import Tensor, tensor_canonize_bond
-from quimb.utils import progbar as progress
 
 from ...common.checks import Array
+from ...common.progress import counted
 from ...tensors.splitting import Cut, Truncation, discarded
 from .circuit import Circuit, two_mode_gate
 
@@ -48,18 +48,15 @@ def _move_back(chain: dict[int, Tensor], start: int, stop: int) -> None:
         tensor_canonize_bond(chain[j], chain[j - 1])
 
 
-def run_circuit(
-    circuit: Circuit, truncation: Truncation, progbar: bool
-) -> tuple[list[Tensor], float]:
+def run_circuit(circuit: Circuit, truncation: Truncation) -> tuple[list[Tensor], float]:
     """The right-canonical chain that `circuit` prepares, and the weight discarded on the way.
 
     Mode j has the indices `b{j}`, `k{j}` and `b{j + 1}`. A bond counts the particles to its left.
     """
     chain: dict[int, Tensor] = {}
     particles, centre, lost = np.cumsum([0, *circuit.occupations]).tolist(), 0, 0.0
-    for first in progress(
-        range(0, len(circuit.stairs), _STAIRS)[::-1], disable=not progbar, desc="circuit"
-    ):
+    firsts = range(0, len(circuit.stairs), _STAIRS)[::-1]
+    for first in counted(firsts, "circuit", len(firsts)):
         following, stairs = first + _STAIRS, circuit.stairs[first : first + _STAIRS]
         _move_back(chain, centre, following)
         state = int("".join(map(str, circuit.occupations[first:following])), 2)

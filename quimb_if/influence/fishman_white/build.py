@@ -1,6 +1,7 @@
 """From a lead to sites: Gaussian state, circuit, truncated chain, four modes to a site."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import symmray as sr
@@ -37,14 +38,15 @@ def fishman_white_influence(
         _check_size(options.max_bond, reservoirs, grid.steps)
     boost = options.boost or _default_boost(reservoirs, grid, driving)
     epsilon = DEFAULT_EPSILON if options.epsilon is None else options.epsilon
-    circuit = GaussianInfluence(reservoirs, grid, driving, options.kernel or "floquet").circuit(
+    centred = [r and replace(r, shift=r.shift - options.centre) for r in reservoirs]
+    circuit = GaussianInfluence(centred, grid, driving, options.kernel or "floquet").circuit(
         epsilon, boost=boost
     )
     if options.max_bond is None:
         # Bonds have been seen to grow more slowly than this as the cutoff falls.
         likely = 4 / np.sqrt(cutoff) if cutoff else np.inf
         _check_size(min(2.0 ** min(circuit.depth, 100), likely), reservoirs, grid.steps)
-    chain, discarded = run_circuit(circuit, Truncation(options.max_bond, cutoff), options.progbar)
+    chain, discarded = run_circuit(circuit, Truncation(options.max_bond, cutoff))
     steps = []
     while chain:
         steps.append(_merge(chain[-4:], len(chain) // 4 - 1))
@@ -53,7 +55,9 @@ def fishman_white_influence(
     to_wires = _to_wires(boost)
 
     def dense(array: Symmetric, left: Array, right: Array) -> Array:
-        return to_plain(array, (left, right, _ADDED)) @ to_wires.T
+        # What the bond holds turns with the zero of energy, which the circuit left out.
+        turn = np.exp(-0.5j * grid.widths[0] * options.centre * np.add.outer(left, right))
+        return turn[..., None] * to_plain(array, (left, right, _ADDED)) @ to_wires.T
 
     return StoredInfluence(stored_sites(steps, dense), len(reservoirs), discarded, circuit.depth)
 

@@ -15,8 +15,9 @@ from ..options import BuildOptions
 from .fit import Modes, fit_modes
 from .generator import Generator
 
-HORIZON = 20.0  # in units of 1 / Gamma; a longer one makes the truncated generator unstable
-_TAU, _LONG_TAU = 0.15, 0.3  # over the largest Hankel value, for short and for long runs
+HORIZON = 20.0  # in units of 1 / Gamma: the default, unless the problem has a slower scale
+_FOLD_RATE = 4.0  # times the largest Hankel value, or what stands for it at weak coupling
+_TAU, _LONG_TAU = 0.2, 0.3  # over the largest Hankel value, for short and for long runs
 _WORK_MATRICES = 8  # of bond x bond numbers, for the exponential and the state
 _COMPLETE = 1e-5  # a bond that discards less weight holds even a lasting memory
 
@@ -36,9 +37,10 @@ class ModeBuilder:
         self._memory = cache(
             lambda rs, horizon: lasting_memory(present(rs), horizon, self.scale(rs))
         )
+        self.generator = cache(self._generator)
         self.doubts: dict[str, None] = {}
 
-    def generator(
+    def _generator(
         self,
         reservoirs: Reservoirs,
         duration: float,
@@ -51,22 +53,31 @@ class ModeBuilder:
         if options.max_bond is not None:
             _check_size(options.max_bond, reservoirs)
         scale = strength * self.scale(reservoirs)
-        horizon = options.horizon or (min(duration, HORIZON / scale) if scale else duration)
-        horizon *= options.horizon_factor
+        longest = max(HORIZON / scale, options.slow_horizon) if scale else np.inf
+        horizon = (options.horizon or min(duration, longest)) * options.horizon_factor
         separate = separate and len(present(reservoirs)) > 1
         (modes,) = self._fit(reservoirs, horizon, separate=separate)
-        tau = options.tau_factor * min(_tau(modes, horizon, scale, strength), options.tau_cap)
+        share = np.interp(horizon * scale, [HORIZON / 4, HORIZON], [_TAU, _LONG_TAU])
+        tau = options.tau_factor * min(_tau(modes, share, horizon, strength), options.tau_cap)
         cutoff = options.cutoff_or(1e-3, 1e-14)
         limit = int(np.sqrt(available_bytes() / COMPLEX_BYTES / _WORK_MATRICES)) + 2
         max_bond = options.max_bond or limit
-        generator = Generator.truncated(reservoirs, modes, horizon, tau, max_bond, cutoff)
+        rate = options.closed * _FOLD_RATE * float(share) / tau
+        centre = options.centre
+        generator = Generator.truncated(
+            reservoirs, modes, horizon, tau, max_bond, cutoff, rate, centre
+        )
         if options.max_bond is None:
             if len(generator.bond) > 0.9 * limit:
                 _check_size(limit, ())
             generator = replace(generator, max_bond=len(generator.bond))
-        if not is_complete(generator) and (reason := self._memory(reservoirs, horizon)):
-            self.doubts[reason] = None
         return generator
+
+    def doubt_memory(self, generator: Generator) -> None:
+        if not is_complete(generator) and (
+            reason := self._memory(generator.reservoirs, generator.horizon)
+        ):
+            self.doubts[reason] = None
 
     def rebuilt(self, generator: Generator, options: BuildOptions, separate: bool) -> Generator:
         """The same bath, with the settings that `options` gives and its own for the rest."""
@@ -75,6 +86,8 @@ class ModeBuilder:
             max_bond=options.max_bond or (None if options.cutoff else generator.max_bond),
             horizon=options.horizon or generator.horizon,
             tau_cap=generator.tau,
+            closed=generator.fold_rate > 0,
+            centre=generator.centre,
         )
         separate = separate or len(generator.modes.inputs) > 1
         return self.generator(generator.reservoirs, generator.horizon, inherited, separate=separate)
@@ -99,11 +112,10 @@ def is_complete(generator: Generator) -> bool:
     return generator.discarded_weight < _COMPLETE
 
 
-def _tau(modes: Modes, horizon: float, scale: float, strength: float) -> float:
+def _tau(modes: Modes, share: float, horizon: float, strength: float) -> float:
     """The time over which a mode acts, which turns its Hankel value into a weight."""
     if not modes.hankel.size or not strength:
         return horizon
-    share = np.interp(horizon * scale, [HORIZON / 4, HORIZON], [_TAU, _LONG_TAU])
     # At weak coupling the run ends before the coupling's own time.
     return float(min(share / modes.hankel[0], strength * horizon / 4))
 
@@ -119,5 +131,12 @@ def _check_size(max_bond: int, reservoirs: Reservoirs) -> None:
 def variants_of(generator: Generator, variants: Sequence[Reservoirs]) -> list[Generator]:
     """Generators for slightly different fillings, on one basis so that they differ smoothly."""
     fits = fit_modes(generator.reservoirs, generator.horizon, variants=variants)[1:]
-    settings = generator.horizon, generator.tau, generator.max_bond, generator.cutoff
+    settings = (
+        generator.horizon,
+        generator.tau,
+        generator.max_bond,
+        generator.cutoff,
+        generator.fold_rate,
+        generator.centre,
+    )
     return [Generator.truncated(rs, modes, *settings) for rs, modes in zip(variants, fits)]

@@ -11,6 +11,9 @@ from ..sites import Bond
 
 State = tuple[int, ...]  # the filled modes, rising
 
+_FOLDED = 3  # times the bond
+_MOST_SINGLES = 0.3  # the share of a small bond that goes to lighter one-mode states
+
 
 def charge(state: State) -> int:
     return sum(1 - 2 * (mode % 2) for mode in state)
@@ -34,6 +37,25 @@ def heaviest_states(weights: Array, max_bond: int, cutoff: float) -> list[State]
     return sorted((state for _, state in found), key=charge)
 
 
+def kept_and_folded(
+    weights: Array, max_bond: int, cutoff: float, closed: bool
+) -> tuple["FockBasis", "FockBasis | None"]:
+    """The bond's states, and if it is `closed` those with the next heaviest.
+
+    Each mode that is folded in has its own state in the bond, so that currents read all of them.
+    """
+    heaviest = heaviest_states(weights, max_bond, cutoff)
+    kept, size = FockBasis(heaviest), len(heaviest)
+    if not closed or len(wider := heaviest_states(weights, _FOLDED * size, 0.0)) == size:
+        return kept, None
+    modes = max(kept.mode_pairs, min(FockBasis(wider).mode_pairs, int(size * _MOST_SINGLES / 2)))
+    folded = FockBasis(heaviest_states(weights[:modes], _FOLDED * size, 0.0))
+    rank = np.where(folded.sizes < 2, np.inf, folded.products(weights))
+    least = np.sort(rank)[-size - 1] * (1 + 1e-9) if len(rank) > size else 0.0
+    states = [state for state, x in zip(folded.states, rank) if x > least]
+    return FockBasis(states), folded if len(states) < len(rank) else None
+
+
 class FockBasis:
     """States in rising order of charge, with the vacuum first among the neutral ones."""
 
@@ -47,6 +69,24 @@ class FockBasis:
         """One row of filled modes per state, padded with -1."""
         width = max(map(len, self.states))
         return np.array([state + (-1,) * (width - len(state)) for state in self.states], np.int16)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of filled modes in each state."""
+        return np.array(list(map(len, self.states)))
+
+    @cached_property
+    def families(self) -> Array:
+        """A label for the numbers of modes and of partners."""
+        return self.sizes * 256 + self.bond.charges
+
+    def products(self, weights: Array) -> Array:
+        """Over each state's modes, of a weight for each pair."""
+        return np.r_[np.repeat(weights, 2), 1.0][self.table].prod(axis=1)
+
+    def places_in(self, other: "FockBasis") -> Array:
+        """Where each state lies in `other`; -1 if nowhere."""
+        return np.array([other._index.get(state, -1) for state in self.states])
 
     @classmethod
     def from_table(cls, table: Array) -> "FockBasis":

@@ -1,11 +1,12 @@
-"""The generator L of one flavour's wire and bond. A site tensor is exp(dt L).
+"""The generator L on the bond. A site tensor is exp(dt L).
 
-With the anticommuting superoperators d_L rho = d rho and d_R rho = P rho P d,
+The bond keeps the heaviest Fock states P. Dropping the next ones, Q, would take from P the damping
+that they give it, so they are folded back in:
 
-    L = -i b^+ Omega b - c (d_L^+ + d_R^+) b + b^+ (B^> d_L - B^< d_R)
-        + i p^+ Omega* p + c* (d_L + d_R) p + p^+ (B^>* d_R^+ - B^<* d_L^+),
+    L = L_PP + L_PQ (fold_rate - F_QQ)^-1 L_QP,
 
-where p are the partner modes. The wire comes before the bond in the fermionic order.
+where F is the modes' own part of L. That keeps trace and Hermiticity, and no drive enters the
+inverse. All energies are counted from `centre`.
 """
 
 from dataclasses import dataclass, replace
@@ -13,22 +14,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from ...common.checks import Array
 from ...leads.lead import Reservoir
-from ..sites import WIRE_PARITY, Bond
+from ..sites import Bond
 from .fit import Modes
-from .fock import FockBasis, heaviest_states
-
-_D, _P, _ONE = np.array([[0, 1.0], [0, 0]]), np.diag([1.0, -1]), np.eye(2)
-_D_KET, _D_BRA = np.kron(_D, _ONE), np.kron(_P, (_P @ _D).T)
-_DAG_KET, _DAG_BRA = np.kron(_D.T, _ONE), np.kron(_P, (_P @ _D.T).T)
-_STRING = np.diag(1.0 - 2 * WIRE_PARITY)
-
-# The current is twice the real part of a probe, read where the wire has this value.
-PROBED_WIRE = 1
-_PROBE_FACTOR = -((_DAG_KET + _DAG_BRA) @ _STRING)[3, PROBED_WIRE]
+from .fock import FockBasis, kept_and_folded
+from .terms import PROBE_FACTOR, Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +35,9 @@ class Generator:
     max_bond: int
     cutoff: float
     discarded_weight: float
+    folded: FockBasis | None = None  # P and Q together; None where there is no Q
+    fold_rate: float = 0.0  # zero leaves the bond unclosed
+    centre: float = 0.0
 
     @classmethod
     def truncated(
@@ -51,13 +48,16 @@ class Generator:
         tau: float,
         max_bond: int,
         cutoff: float,
+        fold_rate: float,
+        centre: float,
     ) -> "Generator":
         weights = np.minimum(tau * modes.hankel, 0.9)
         # The vacuum would dwarf everything at weak coupling, so shares leave it out.
-        basis = FockBasis(heaviest_states(weights, max_bond, cutoff * weights.max(initial=0.0)))
-        pairs = np.repeat(weights, 2)
-        kept = sum(pairs[list(state)].prod() for state in basis.states if state)
-        lost = max(1 - kept / np.expm1(np.log1p(pairs).sum()), 0.0) if pairs.size else 0.0
+        basis, folded = kept_and_folded(
+            weights, max_bond, cutoff * weights.max(initial=0.0), fold_rate > 0
+        )
+        kept = basis.products(weights)[basis.sizes > 0].sum()
+        lost = max(1 - kept / np.expm1(2 * np.log1p(weights).sum()), 0.0) if weights.size else 0.0
         modes, scale = modes.first(basis.mode_pairs), np.sqrt(weights[: basis.mode_pairs])
         modes = replace(
             modes,
@@ -65,7 +65,8 @@ class Generator:
             inputs=modes.inputs * scale[:, None],
             outputs=modes.outputs / scale,
         )
-        return cls(reservoirs, modes, basis, horizon, tau, max_bond, cutoff, float(lost))
+        settings = horizon, tau, max_bond, cutoff, float(lost)
+        return cls(reservoirs, modes, basis, *settings, folded, fold_rate, centre)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -82,7 +83,7 @@ class Generator:
 
     @cached_property
     def vacuum(self) -> Array:
-        return np.eye(1, len(self.bond), self.basis.states.index(()), dtype=complex)[0]
+        return (self.basis.sizes == 0) + 0j
 
     def probes(self, dt: float) -> Array:
         """Rows that read the currents after a step `dt`, as (slow or fast, kind, lead, state).
@@ -92,28 +93,51 @@ class Generator:
         large real part into the current. The slow share is 2 / y - 2 / (e^y - 1) with
         y = i Omega dt, here as a rational function, which has no poles at resonant y.
         """
-        y, outputs = 1j * dt * self.modes.omega, self.modes.outputs
+        y, outputs = 1j * dt * self._omega, self.modes.outputs
         one = np.eye(len(y))
         numerator = one + y / 3 + y @ y / 12
         slow = outputs @ np.linalg.solve(one + y @ numerator / 2, numerator)
+        turn = np.exp(0.5j * dt * self.centre)  # undoes what the site leaves on the wire
         rows = np.zeros((2, *outputs.shape[:2], len(self.bond)), complex)
-        rows[..., self.basis.single_modes] = _PROBE_FACTOR * np.array([slow, outputs - slow])
+        rows[..., self.basis.single_modes] = PROBE_FACTOR * np.array(
+            [slow, (outputs - slow) * turn]
+        )
         return rows
 
-    def matrix(self, sector: int, factors: Array | None = None) -> sp.csr_array:
-        """L in one charge sector.
+    def apply(self, sector: int, columns: Array, factors: Array | None = None) -> Array:
+        """L times `columns`, in one charge sector. `factors` are those of `Terms.matrix`."""
+        if factors is None and ("parts", sector) not in self._kept:
+            self._kept["parts", sector] = self._parts(sector, np.ones((len(self.reservoirs), 4)))
+        own, back, away = (
+            self._kept["parts", sector] if factors is None else self._parts(sector, factors)
+        )
+        moved = own @ columns
+        return (moved.toarray() if sp.issparse(moved) else moved) + back @ self._folded(
+            sector, away @ columns
+        )
 
-        `factors[lead]` multiplies that lead's terms with d_L^+, d_L, d_R^+ and d_R.
-        """
+    def matrix(self, sector: int, factors: Array | None = None) -> Array:
+        size = len(self.bond.positions(sector))
         if factors is None:
-            factors = np.ones((len(self.reservoirs), 4))
-        return self._sector(sector)[0] + self.tunnelling(sector, factors)
+            return self.apply(sector, sp.eye_array(size, format="csr"))
+        # A drive asks at every step, and L is quadratic in its factors.
+        if ("products", sector) not in self._kept:
+            units = np.eye(factors.size + 1)
+            parts = [self._parts(sector, row[1:].reshape(-1, 4), row[0]) for row in units]
+            terms = [own.reshape(1, -1) for own, _, _ in parts]
+            for *_, away in parts:
+                folded = self._folded(sector, away)
+                terms += [sp.coo_array((back @ folded).reshape(1, -1)) for _, back, _ in parts]
+            self._kept["products", sector] = sp.vstack(terms, format="csr").T
+        linear = np.r_[1, factors.ravel()]
+        return (self._kept["products", sector] @ np.r_[linear, np.kron(linear, linear)]).reshape(
+            size, size
+        )
 
-    def tunnelling(self, sector: int, factors: Array) -> sp.csr_array:
-        """The part of L that is linear in `factors`."""
-        _, rows, columns, amplitudes = self._sector(sector)
-        shape = (len(self.bond.positions(sector)),) * 2
-        return sp.csr_array((factors.ravel() @ amplitudes, (rows, columns)), shape=shape)
+    @cached_property
+    def free(self) -> sp.csr_array:
+        """F, on the bond alone."""
+        return self._terms.free[self._is_kept][:, self._is_kept]
 
     @cached_property
     def real_basis(self) -> sp.csr_array:
@@ -130,68 +154,44 @@ class Generator:
         return sp.csr_array(entries)
 
     @cached_property
-    def _sectors(self) -> dict[int, tuple[sp.csr_array, Array, Array, Array]]:
+    def _kept(self) -> dict[tuple[str, int], Any]:
         return {}
 
-    def _sector(self, sector: int) -> tuple[sp.csr_array, Array, Array, Array]:
-        """The modes' own part, and the tunnelling entries with a row of values for each factor."""
-        if sector not in self._sectors:
-            members = self.bond.positions(sector)
-            free = sp.kron(sp.eye_array(4), self._free_part, format="csr")[members][:, members]
-            rows, columns, amplitudes = self._tunnelling_entries()
-            inside = np.isin(rows, members)
-            positions = (np.searchsorted(members, x[inside]) for x in (rows, columns))
-            self._sectors[sector] = (sp.csr_array(free), *positions, amplitudes[:, inside])
-        return self._sectors[sector]
+    @cached_property
+    def _omega(self) -> Array:
+        return self.modes.omega - self.centre * np.eye(len(self.modes.omega))
 
     @cached_property
-    def _free_part(self) -> sp.csr_array:
-        mode, row, column, sign = self.basis.removals
-        omega, size = self.modes.omega, len(self.bond)
-        if not len(mode):
-            return sp.csr_array((size, size), dtype=complex)
-        rates = np.kron(-1j * omega, np.diag([1, 0])) + np.kron(1j * omega.conj(), np.diag([0, 1]))
-        parents, parent = np.unique(row, return_inverse=True)
-        shape = len(parents) * len(rates), size
-        remove = sp.csr_array((sign, (parent * len(rates) + mode, column)), shape=shape)
-        return remove.T @ (sp.kron(sp.eye_array(len(parents)), sp.csr_array(rates)) @ remove)
+    def _terms(self) -> Terms:
+        present = tuple(reservoir is not None for reservoir in self.reservoirs)
+        return Terms(replace(self.modes, omega=self._omega), self.folded or self.basis, present)
 
-    def _tunnelling_entries(self) -> tuple[Array, Array, Array]:
-        mode, lower, upper, sign = self.basis.removals
-        leads, size = len(self.reservoirs), len(self.bond)
-        c, inputs = self.modes.outputs[0], self.modes.inputs
-        if len(inputs) < leads:  # the total input goes to the first lead that is present
-            first = next((a for a, r in enumerate(self.reservoirs) if r is not None), 0)
-            inputs = np.eye(leads)[first, :, None, None] * inputs
-        empty, filled = inputs[..., 0], inputs[..., 1]
-        terms = [  # factor, wire operator, partner mode?, amplitude to absorb, amplitude to emit
-            (0, _DAG_KET, (0, -c), (1, -filled.conj())),
-            (1, _D_KET, (1, c.conj()), (0, empty)),
-            (2, _DAG_BRA, (0, -c), (1, empty.conj())),
-            (3, _D_BRA, (1, c.conj()), (0, -filled)),
-        ]
-        rows, columns, values = [], [], []
-        for factor, wire, absorb, emit in terms:
-            for matrix, (kind, amplitude), (to, start) in (
-                (wire @ _STRING, absorb, (lower, upper)),
-                (_STRING @ wire, emit, (upper, lower)),
-            ):
-                mine = mode % 2 == kind
-                for wire_out, wire_in in zip(*np.nonzero(matrix)):
-                    rows.append(wire_out * size + to[mine])
-                    columns.append(wire_in * size + start[mine])
-                    values.append(np.zeros((leads, 4, mine.sum()), complex))
-                    signs = matrix[wire_out, wire_in] * sign[mine]
-                    values[-1][:, factor] = signs * amplitude[:, mode[mine] // 2]
-        amplitudes = np.concatenate(values, axis=-1)
-        return np.concatenate(rows), np.concatenate(columns), amplitudes.reshape(4 * leads, -1)
+    @cached_property
+    def _is_kept(self) -> Array:
+        kept = set(self.basis.states)
+        return np.array([state in kept for state in self._terms.basis.states])
 
+    def _parts(self, sector: int, factors: Array, free: float = 1.0) -> tuple[Any, Any, Any]:
+        """L_PP, L_PQ and L_QP."""
+        bond, matrix = self._terms.basis.bond, self._terms.matrix(sector, factors, free)
+        kept = self._is_kept[bond.positions(sector) % len(bond)]
+        return matrix[kept][:, kept], matrix[kept][:, ~kept], matrix[~kept][:, kept]
 
-def tunnelling_factors(amplitudes: Array, counting: Array | float = 0.0) -> Array:
-    """The factors for leads whose t_k are multiplied by `amplitudes`, with counting fields.
-
-    A particle that enters the impurity from a lead gains exp(i counting).
-    """
-    half = np.exp(0.5j * np.asarray(counting))
-    enter, leave = amplitudes, np.conj(amplitudes)
-    return np.transpose([enter * half, leave / half, enter / half, leave * half])
+    def _folded(self, sector: int, columns: Any) -> Array:
+        """(fold_rate - F_QQ)^-1 times `columns`. F keeps the numbers of modes and of partners."""
+        basis, solved = self._terms.basis, np.zeros(columns.shape, complex)
+        wires, states = np.divmod(basis.bond.positions(sector), len(basis.bond))
+        wires, states = wires[~self._is_kept[states]], states[~self._is_kept[states]]
+        for wire, family in set(zip(wires.tolist(), basis.families[states].tolist())):
+            rows = np.flatnonzero((wires == wire) & (basis.families[states] == family))
+            if ("inverse", family) not in self._kept:
+                block = self._terms.free[states[rows]][:, states[rows]].toarray()
+                self._kept["inverse", family] = scipy.linalg.lu_factor(
+                    self.fold_rate * np.eye(len(rows)) - block
+                )
+            part = columns[rows].toarray() if sp.issparse(columns) else columns[rows]
+            used = np.flatnonzero(part.any(axis=0))
+            solved[rows[:, None], used] = scipy.linalg.lu_solve(
+                self._kept["inverse", family], part[:, used], check_finite=False
+            )
+        return solved

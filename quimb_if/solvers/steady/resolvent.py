@@ -8,11 +8,15 @@ from scipy.interpolate import CubicSpline
 
 from ...common.checks import Array, warn
 from ...common.memory import require_memory
-from ...engine.state import Sectors
 from ...engine.sweep import Sweep
-from .stationary import Stationary, System
+from ...slices.gate import Gate
+from .adaptive import solved
+from .stationary import Stationary
+from .system import System
 
 _RESIDUAL = 1e-4  # the Green's function comes out about ten times better
+_LOOSER = 10  # than the steady state, in the parts of a large bond
+_LOOSEST = 2e-3
 _MOST_SOLVES = 120
 _CANDIDATES = 400
 
@@ -20,53 +24,63 @@ _CANDIDATES = 400
 class RationalKrylov:
     """A few exact solves span the answers at all other frequencies. More are added on demand."""
 
-    def __init__(self, model: Stationary, kicked: Sectors) -> None:
-        self.model, self.system = model, System(model, list(kicked))
-        self.source = self.system.vector(kicked)
-        self.scale = np.linalg.norm(self.source)
-        self.source /= self.scale or 1.0
-        self.basis: list[Array] = []
-        self.images: list[Array] = []
-        self.impurity_parts: list[Array] = []
-        # Overlaps among the source, and each basis vector followed by its image.
-        self.gram = np.ones((1, 1), complex)
+    def __init__(self, model: Stationary, kick: Gate) -> None:
+        self.model, (system, blocks) = model, model.kicked(kick)
+        self.scale = float(np.linalg.norm(system.vector(blocks)))
+        self.source = {key: block / (self.scale or 1.0) for key, block in blocks.items()}
+        self._hold(system, [])
+
+    def _hold(self, system: System, basis: list[Array]) -> None:
+        self.system, self.basis = system, np.array(basis).reshape(len(basis), system.size)
+        # The source, and each basis vector followed by its image; then their overlaps.
+        self.known = np.array(
+            [system.vector(self.source), *(v for x in basis for v in (x, self._image(x)))]
+        )
+        self.gram = self.known.conj() @ self.known.T
+
+    def _image(self, x: Array) -> Array:
+        return self.system.host.apply(x) + 1j * self.model.centre * x
 
     def __call__(self, z: Array) -> Array:
         if not self.scale or not z.size:
             return np.zeros((len(z), *self.model.hamiltonian.shape), complex)
-        if not self.basis:
-            self._extend(z[abs(z).argmin()])
+        if not len(self.basis):
+            self._extend(z[abs(z - self.model.centre).argmin()])
         for points in (z[:: 1 + len(z) // _CANDIDATES], z):
             while (fit := self._fit(points))[1].max() > _RESIDUAL:
                 if len(self.basis) == _MOST_SOLVES or not self._extend(points[fit[1].argmax()]):
                     if points is z:
                         warn(f"The Green's function has not converged: residual {fit[1].max():.1g}")
+                    fit = self._fit(points)
                     break
-        return self.scale * np.tensordot(fit[0], self.impurity_parts, 1)
+        return self.scale * self.model.as_matrix(
+            fit[0] @ np.array(list(map(self.system.wires, self.basis)))
+        )
 
     def _extend(self, z: complex) -> bool:
-        require_memory(4.0 * self.source.size, "The Green's function", "Lower max_bond")
-        guess = None
-        if self.basis:
-            guess = sum(c * v for c, v in zip(self._fit(np.array([z]))[0][0], self.basis))
-        vector = self.system.solve(-self.source, 1j * z, _RESIDUAL / 3, guess)
+        require_memory(8.0 * self.known.size, "The Green's function", "Lower max_bond")
+        old, accuracy = self.system, self.model.accuracy
+        guess = old.blocks(self._fit(np.array([z]))[0][0] @ self.basis) if len(self.basis) else None
+        system, vector, _ = solved(
+            old, self.source, 1j * z, _RESIDUAL / 3, min(_LOOSER * accuracy, _LOOSEST), guess
+        )
+        if system is not old:
+            self._hold(system, [system.vector(old.blocks(x)) for x in self.basis])
         length = np.linalg.norm(vector)
-        for known in 2 * self.basis:
-            vector -= np.vdot(known, vector) * known
+        for _ in range(2):
+            vector -= (self.basis @ vector.conj()).conj() @ self.basis
         if (left := np.linalg.norm(vector)) < 1e-12 * length:
             return False
-        self.basis.append(vector / left)
-        self.images.append(self.system.apply(self.basis[-1]))
-        self.impurity_parts.append(self.model.impurity_part(self.system.state(self.basis[-1])))
-        known = [self.source, *(v for pair in zip(self.basis, self.images) for v in pair)]
+        new = np.array([vector / left, self._image(vector / left)])
+        self.basis, self.known = np.vstack([self.basis, new[0]]), np.vstack([self.known, new])
         self.gram = np.pad(self.gram, (0, 2))
-        self.gram[:, -2:] = [[np.vdot(v, new) for new in known[-2:]] for v in known]
-        self.gram[-2:] = self.gram[:, -2:].conj().T
+        self.gram[-2:] = new.conj() @ self.known.T
+        self.gram[:, -2:] = self.gram[-2:].conj().T
         return True
 
     def _fit(self, z: Array) -> tuple[Array, Array]:
         """The coefficients of least residual at each z, and that residual."""
-        gram, shift = self.gram, 1j * z[:, None, None]
+        gram, shift = self.gram, 1j * (z - self.model.centre)[:, None, None]
         normal = (
             gram[2::2, 2::2]
             + shift * gram[2::2, 1::2]

@@ -97,7 +97,7 @@ class Spectra:
 
     def _transform(self, kick: Gate) -> Callable[[Array], Array]:
         if self.dt is None:
-            return RationalKrylov(self.model, self.model.after(kick, self.end.state.to_sectors()))
+            return RationalKrylov(self.model, kick)
         horizon = max(generator.horizon for generator in self.end.generators)
         grid = Grid.uniform(self.dt, int(_LONGEST * horizon / self.dt) + 4)
         attachments = on_grid(self.end.attachments, self.end.generators, grid)
@@ -108,7 +108,4 @@ class Spectra:
 
     def twin_of(self, flavour: int) -> int:
         """The first flavour that a symmetry makes equal to this one."""
-        if self.dt is None and flavour == 1 and self.model.mixing is None:
-            first, second = self.model.eigenbases((0, 0))
-            return int(first is not second)
-        return flavour
+        return 0 if self.dt is None and self.model.has_twins else flavour

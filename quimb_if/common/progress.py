@@ -1,0 +1,84 @@
+"""One progress bar for each public call, whatever runs inside it."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+from quimb.utils import progbar as new_bar
+
+PATIENCE = 3.0  # seconds before a bar appears unasked
+
+Item = TypeVar("Item")
+Options = ParamSpec("Options")
+
+
+class _Bar:
+    def __init__(self, wanted: bool | None) -> None:
+        watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+        delay = 0.0 if wanted else PATIENCE if wanted is None and watched else float("inf")
+        self.due, self.stays, self.stage = time.monotonic() + delay, bool(wanted), ""
+        self.shown: Any = None
+        self.task: object = None
+
+    def show(self, task: object, name: str, done: int | None, total: int | None) -> None:
+        if time.monotonic() < self.due:
+            return
+        if self.shown is None:
+            self.shown = new_bar(desc=name, leave=self.stays, miniters=1)
+        if task != self.task:
+            self.task, self.shown.total = task, total
+            self.shown.set_description(name + self.stage, refresh=False)
+            self.shown.reset()
+        self.shown.update(1 if done is None else done - self.shown.n)
+
+
+_BAR: ContextVar[_Bar | None] = ContextVar("progress_bar", default=None)
+
+
+@contextmanager
+def showing(wanted: bool | None) -> Iterator[None]:
+    """By default a call inside another shares its bar."""
+    if wanted is None and _BAR.get() is not None:
+        yield
+        return
+    token = _BAR.set(bar := _Bar(wanted))
+    try:
+        yield
+    finally:
+        _BAR.reset(token)
+        if bar.shown is not None:
+            bar.shown.close()
+
+
+def with_progbar(call: Callable[Options, Item]) -> Callable[Options, Item]:
+    """Honours the keyword `progbar` of a public function."""
+
+    @wraps(call)
+    def shown(*args: Options.args, **options: Options.kwargs) -> Item:
+        with showing(options.get("progbar")):  # type: ignore[arg-type]
+            return call(*args, **options)
+
+    return shown
+
+
+def counted(items: Iterable[Item], name: str, total: int) -> Iterator[Item]:
+    bar, task = _BAR.get(), object()
+    for done, item in enumerate(items, 1):
+        yield item
+        if bar is not None:
+            bar.show(task, name, done, total)
+
+
+def tick(name: str) -> None:
+    """One more of an unknown number of iterations."""
+    if (bar := _BAR.get()) is not None:
+        bar.show((name, bar.stage), name, None, None)
+
+
+def stage(bond: int | None) -> None:
+    if (bar := _BAR.get()) is not None:
+        bar.stage = f" at bond {bond}" if bond else ""
