@@ -1,14 +1,16 @@
-"""Whether `error` is honest, and the sum rules at zero temperature. Takes 15 minutes."""
+"""Whether `error` is honest, and errors fall steadily with the bond. Takes 20 minutes."""
 
 from harness import report, run_parts, timed  # isort: skip
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import quimb_if as qif
-from tests.helpers import COLD, gap
+from tests.helpers import COLD, gap, reference
 from tests.physics import free
 
 TIMES = [0.5, 1.0, 2.0, 3.0]
@@ -35,33 +37,92 @@ def observed(result: Any, leads: list[Any], unit: float) -> np.ndarray:
     return np.concatenate([result.rho.ravel(), *currents])
 
 
-def seeded_cases() -> None:
-    """The truth is a run at bond 1400, extrapolated from two short steps."""
-    ratios = []
+def watched(work: Callable[[], Any]) -> tuple[float, Any, bool]:
+    """The time, the result, and whether it warned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        seconds, result = timed(work)
+    return seconds, result, bool(caught)
+
+
+def summarise(label: str, ratios: list[float]) -> None:
+    report(
+        f"{label}: true / error of {len(ratios)} has the median {np.median(ratios):.2f} and the "
+        f"maximum {max(ratios):.2f}; {np.mean(np.array(ratios) < 2):.1%} are below 2"
+    )
+
+
+def seeded_quenches() -> None:
+    """The truth is this package at bond 1400, extrapolated from two short steps."""
+    ratios: dict[str, list[float]] = {"loose": [], "default": []}
     for seed in range(30):
         dot, leads, label = random_case(seed)
-        tol = [1e-2, 4e-3, 2e-3][seed // 10]
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            seconds, result = timed(
-                lambda d=dot, x=leads, t=tol: qif.evolve(
-                    d, x, initial="up", times=TIMES, tol=t, max_bond=512
-                )
+        run = partial(qif.evolve, dot, leads, initial="up", times=TIMES)
+        coarse, fine = (observed(run(dt=dt, max_bond=1400), leads, 0.9) for dt in (0.05, 0.025))
+        for name, tol in (("loose", [1e-2, 4e-3, 2e-3][seed // 10]), ("default", None)):
+            seconds, result, warned = watched(partial(run, tol=tol))
+            true = gap(observed(result, leads, 0.9), (4 * fine - coarse) / 3)
+            ratios[name].append(true / result.error)
+            report(
+                f"{label}: tol {tol}, bond {result.settings['max_bond']}, {seconds:.1f} s, "
+                f"error {result.error:.1e}, true {true:.1e}{', warned' * warned}"
             )
-        coarse, fine = (
-            observed(
-                qif.evolve(dot, leads, initial="up", times=TIMES, dt=dt, max_bond=1400), leads, 0.9
-            )
-            for dt in (0.1, 0.05)
-        )
-        true = gap(observed(result, leads, 0.9), (4 * fine - coarse) / 3)
-        ratios.append(true / result.error)
+    for name, found in ratios.items():
+        summarise(name, found)
+
+
+def seeded_steady_states() -> None:
+    """The truth is this package at bond 3000."""
+    ratios = []
+    for seed in range(100, 110):
+        dot, leads, label = random_case(seed)
+        seconds, state, warned = watched(partial(qif.steady_state, dot, leads))
+        best = qif.steady_state(dot, leads, max_bond=3000)
+        true = gap(observed(state, leads, 0.9), observed(best, leads, 0.9))
+        ratios.append(true / state.error)
         report(
-            f"{label}: tol {tol:g}, bond {result.settings['max_bond']}, {seconds:.1f} s, "
-            f"error {result.error:.1e}, true {true:.1e}{', warned' * bool(caught)}"
+            f"{label}: bond {state.settings['max_bond']}, {seconds:.1f} s, "
+            f"error {state.error:.1e}, true {true:.1e}{', warned' * warned}"
         )
-    report(f"true / error: median {np.median(ratios):.2f}, largest {max(ratios):.2f}")
-    report(f"{np.mean(np.array(ratios) < 2):.0%} of {len(ratios)} are below 2")
+    summarise("steady", ratios)
+
+
+def every_bond() -> None:
+    box, bonds = [qif.Lead(qif.FlatBand(1, 10), beta=10)] * 2, range(48, 257, 16)
+    states = (qif.steady_state(qif.AndersonImpurity(U=4), box, max_bond=b) for b in bonds)
+    errors = [abs(state.populations[3] - 0.1444) for state in states]
+    report(f"box band: {' '.join(f'{x:.1e}' for x in errors)}; at most {max(errors):.1e}")
+    table, errors = reference("cold_quench"), []
+    run = partial(qif.evolve, qif.AndersonImpurity(U=8), [COLD], initial="up", times=table[:, 0])
+    for bond in bonds[3:]:
+        coarse, fine = (run(dt=dt, max_bond=bond).populations for dt in (0.05, 0.025))
+        errors.append(gap((4 * fine - coarse) / 3, table[:, 1:]))
+    report(f"cold quench: {' '.join(f'{x:.1e}' for x in errors)}; at most {max(errors):.1e}")
+
+
+def no_stalls() -> None:
+    times, failed = [], 0
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        U, width = 10 ** rng.uniform(-1, 4), 10 ** rng.uniform(0.5, 1.7)
+        omega = np.linspace(-width, width, 41)
+        band = [
+            qif.FlatBand(1, width, rng.choice([0, 0.1, 1])),
+            qif.Lorentzian(1, width),
+            qif.Semicircle(1, width),
+            qif.Chain(width / 2, width**0.5 / 2),
+            qif.Tabulated(omega, 1 + 0.5 * np.sin(3 * omega / width)),
+        ][seed % 5]
+        beta, bias = rng.choice([0, 0.3, 2, 10, 100, np.inf]), rng.choice([0, 0.5, 3])
+        dot = qif.AndersonImpurity(U, eps=rng.uniform(-2, 1), field=rng.choice([0, 0, 0.3]))
+        leads = [qif.Lead(band, beta=beta, mu=mu) for mu in (bias / 2, -bias / 2)]
+        bond = int(rng.choice([32, 48, 64, 96, 128, 256]))
+        try:
+            times.append(watched(partial(qif.steady_state, dot, leads, max_bond=bond))[0])
+        except ArithmeticError as error:
+            failed += 1
+            report(f"seed {seed}: {error}")
+    report(f"{failed} of 200 stalled; median {np.median(times):.2f} s, longest {max(times):.1f} s")
 
 
 def lasting_memory() -> None:
@@ -85,20 +146,6 @@ def lasting_memory() -> None:
         report(f"{label}: error {result.error:.1e}, true {true:.1e}, {len(caught)} warnings")
 
 
-def friedel() -> None:
-    lead = qif.Lead(qif.FlatBand(2, 10), beta=np.inf)
-    for bond in (256, 512):
-        for U in (2, 4, 8):
-            dot = qif.AndersonImpurity(U=U)
-            seconds, value = timed(
-                lambda d=dot, b=bond: qif.steady_state(d, [lead], max_bond=b).spectral_function(0)
-            )
-            report(
-                f"bond {bond}, U={U}: pi Gamma A(0) - 1 = {np.pi * value - 1:+.2%} "
-                f"in {seconds:.0f} s"
-            )
-
-
 def long_times() -> None:
     def run(bond: int, t_max: float, **options: Any) -> np.ndarray:
         dot = qif.AndersonImpurity(U=8)
@@ -117,4 +164,6 @@ def long_times() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(seeded_cases, lasting_memory, friedel, long_times)
+    run_parts(
+        seeded_quenches, seeded_steady_states, every_bond, no_stalls, lasting_memory, long_times
+    )

@@ -43,27 +43,21 @@ def five_exponents(times: np.ndarray) -> Any:
 def cold_quench() -> None:
     times, dot = np.linspace(0, 5, 51), qif.AndersonImpurity(U=8)
     lead = qif.Lead(qif.Lorentzian(2, 10), beta=50)
-    best = qif.evolve(dot, [lead], initial="up", times=times, tol=2e-4)
+    best = qif.evolve(dot, [lead], initial="up", times=times, tol=5e-5)
     report(f"reference: {best}")
-    for bond in (32, 48, 64, 96, 128, 192, 256):
-        ours, result = timed(
-            lambda b=bond: qif.evolve(dot, [lead], initial="up", times=times, dt=0.025, max_bond=b),
-            3,
-        )
-        report(f"max_bond={bond}: {ours:.2f} s, error {(error := gap(result.rho, best.rho)):.1e}")
-        if error < 1e-3:
-            break
+    ours, result = timed(lambda: qif.evolve(dot, [lead], initial="up", times=times), 3)
+    report(f"default call: {ours:.2f} s, error {gap(result.rho, best.rho):.1e}; {result}")
     environment, start = (
         five_exponents(np.geomspace(1e-3, 5, 400)),
         qutip.basis([2, 2], [1, 0]).proj(),
     )
     options = {"rtol": 1e-4, "atol": 1e-7, "nsteps": 10**6, "progress_bar": False}
-    for depth in (4, 5):
+    for depth in (3, 4, 5):
         theirs, run = timed(
             lambda d=depth: solver(8, -4, environment, d, options=options).run(start, times)
         )
         error = gap([state.diag()[ORDER] for state in run.states], best.populations)
-        report(f"HEOM, depth {depth}: {theirs:.0f} s, error {error:.1e}, ratio {theirs / ours:.0f}")
+        report(f"HEOM, depth {depth}: {theirs:.1f} s, error {error:.1e}, ratio {theirs / ours:.0f}")
 
 
 def heom_spectrum(omega: np.ndarray, terms: int, depth: int) -> np.ndarray:
@@ -87,13 +81,8 @@ def heom_spectrum(omega: np.ndarray, terms: int, depth: int) -> np.ndarray:
 
 def warm_spectrum() -> None:
     (omega, expected), dot = reference("warm_spectrum").T, qif.AndersonImpurity(U=4, eps=-1.5)
-    for bond in (24, 32, 48, 64, 128):
-        ours, found = timed(
-            lambda b=bond: qif.steady_state(dot, [WARM], max_bond=b).spectral_function(omega), 3
-        )
-        report(f"max_bond={bond}: {ours:.2f} s, error {(error := gap(found, expected)):.1e}")
-        if error < 1e-4:
-            break
+    ours, found = timed(lambda: qif.steady_state(dot, [WARM]).spectral_function(omega), 3)
+    report(f"default call: {ours:.2f} s, error {(reached := gap(found, expected)):.1e}")
     for terms, depth in ((2, 3), (3, 3), (2, 4), (3, 4), (4, 4)):
         theirs, found = timed(lambda n=terms, d=depth: heom_spectrum(omega, n, d))
         error = gap(found, expected)
@@ -101,7 +90,7 @@ def warm_spectrum() -> None:
             f"HEOM, {terms} Pade terms, depth {depth}: {theirs:.1f} s, error {error:.1e}, "
             f"ratio {theirs / ours:.0f}"
         )
-        if error < 1e-4:
+        if error < max(reached, 1e-4):
             break
 
 

@@ -9,6 +9,7 @@ import tracemalloc
 from typing import Any
 
 import numpy as np
+from quimb.tensor import MatrixProductState
 from quimb.tensor.contraction import array_contract_expression
 
 import quimb_if as qif
@@ -145,7 +146,7 @@ def whole_network() -> None:
 def compression() -> None:
     mps = qif.influence_functional(COLD, 0.05, 100, max_bond=128)
     plain = mps.copy()
-    plain.compress(max_bond=64)
+    MatrixProductState.compress(plain, max_bond=64, cutoff=0)
     whole, ours, theirs = (stepper(x)(100).populations for x in (mps, qif.compress(mps, 64), plain))
     report(
         f"128 to 64: quimb_if.compress {gap(ours, whole):.1e}, "

@@ -137,3 +137,11 @@ def _neutral_size(bonds: Sequence[Bond]) -> float:
         counts = np.convolve(counts, np.bincount(bond.charges - bond.charges[0]))
     charges = np.arange(len(counts)) + sum(bond.charges[0] for bond in bonds)
     return float(np.dot(counts, 2 * (charges == 0) + (abs(charges) == 1)))
+
+
+def loosened(max_state_bond: int | None, state_cutoff: float | None) -> dict[str, Any]:
+    """The harder cut whose effect stands for the error of this one."""
+    return {
+        "max_state_bond": max_state_bond and max(1, 2 * max_state_bond // 3),
+        "state_cutoff": state_cutoff and min(3 * state_cutoff, 0.9),
+    }

@@ -21,10 +21,11 @@ from ..solvers import control
 from ..solvers.doubts import doubt_cutoff, doubt_leads
 from ..solvers.guards import cured, warn_if_unphysical
 from ..solvers.history import History, Segment
-from ..solvers.ladder import Sample, extrapolated, largest
+from ..solvers.ladder import Sample, largest
 from ..solvers.lead_list import Leads
 from ..solvers.problem import Problem
 from ..solvers.recording import PARTICLE, Recording, record, record_mean_currents
+from ..solvers.refinement import Control
 from ..solvers.stepping import Steps, choose_grid, grid_through, requested_times
 
 
@@ -154,6 +155,8 @@ def _evolved(
         doubt_cutoff(recording.sweep)
         currents = result._currents[PARTICLE].sum(axis=-1) / unit
         values = np.r_[result.rho.ravel(), currents.ravel()] if tol else None
+        if tol:
+            result.settings["gamma"] = unit
         return Sample(values, result, timeline.left_out, bool(recording.state_bond))
 
     if tol is None:
@@ -161,17 +164,9 @@ def _evolved(
         warn_if_unphysical(result.rho)
         return result
     settled = control.converge(problem, solve, sweep, tol, steps.level(0))
-    fine, coarse = settled.fine, settled.coarse
-    rho = extrapolated(fine.rho, coarse.rho)
-    return replace(
-        fine,
-        rho=rho,
-        error=settled.error,
-        settings=fine.settings | {"tol": tol},
-        _currents=extrapolated(fine._currents, coarse._currents),
-        # A continuation starts from the finest run, which is not extrapolated.
-        _end_error=settled.error + largest(rho - fine.rho),
-    )
+    # A continuation starts from the finest run, which is not extrapolated.
+    unextrapolated = largest(settled.fine.rho - settled.coarse.rho) / 3
+    return Result._of(settled, _end_error=settled.error + unextrapolated)
 
 
 def _result(problem: Problem, recording: Recording, times: Array) -> Result:
@@ -195,4 +190,5 @@ def _result(problem: Problem, recording: Recording, times: Array) -> Result:
         history,
         timeline.grid.nearest(times),
         None,
+        Control(skips_far_states=bool(problem.cluster)),
     )

@@ -14,13 +14,14 @@ from ..impurity.model import Impurity
 from ..influence.options import BuildOptions
 from ..results.steady import SteadyState
 from ..solvers import control
-from ..solvers.doubts import doubt_cutoff
+from ..solvers.doubts import doubt_cutoff, doubt_horizon
 from ..solvers.guards import cured, warn_if_unphysical
 from ..solvers.history import History, Segment
-from ..solvers.ladder import Sample, extrapolated
+from ..solvers.ladder import Sample
 from ..solvers.lead_list import Leads
 from ..solvers.problem import Problem
-from ..solvers.recording import PARTICLE, add_heat, observed
+from ..solvers.recording import PARTICLE, at_rest
+from ..solvers.refinement import Control
 from ..solvers.steady import settling, uniqueness
 from ..solvers.steady.stationary import Stationary, resting_sweep
 from ..solvers.stepping import PHASE_PER_STEP
@@ -82,7 +83,6 @@ def steady_state(
         if grid is None:
             earlier = latest.get(options.horizon_factor)
             model = problem.stationary(hamiltonian, options, arrays=sweep, earlier=earlier)
-            uniqueness.check_bonds(model.attachments)
             resting, history = (
                 resting_sweep(model.checkpoint(), hamiltonian),
                 History(None, hamiltonian),
@@ -90,7 +90,7 @@ def steady_state(
             uniqueness.doubt_solution(problem, model, slowest, tol)
             latest[options.horizon_factor] = model
             state = _read(problem, resting, history, hamiltonian, None)
-            state._keep(model)
+            state._refiner.own.knowing(model=model)
             traits = {"is_symmetric": model.has_twins, "has_remote_states": model.has_remote_states}
         else:
             step, goal = grid.t_max / 2**level, tol / 10 if tol else _SETTLED
@@ -106,6 +106,7 @@ def steady_state(
             traits = {}
         for generator in state._end.generators:
             problem.builder.doubt_memory(generator)
+            doubt_horizon(problem, generator, np.inf, False)
         currents = state._currents[PARTICLE].sum(axis=-1) / problem.coupling_scale()
         values = np.r_[state.rho.ravel(), currents]
         return Sample(values, state, resting.timeline.left_out, evolves, **traits)
@@ -115,31 +116,23 @@ def steady_state(
         problem.builder.warn()
         warn_if_unphysical(state.rho[None])
         return state
-    settled = control.converge(problem, solve, sweep, tol, grid)
-    fine, coarse = settled.fine, settled.coarse
-    return fine._with(
-        rho=extrapolated(fine.rho, coarse.rho),
-        error=settled.error,
-        settings=fine.settings | {"tol": tol},
-        _currents=extrapolated(fine._currents, coarse._currents),
-    )
+    return SteadyState._of(control.converge(problem, solve, sweep, tol, grid))
 
 
 def _read(
     problem: Problem, sweep: Sweep, history: History, hamiltonian: Array, dt: float | None
 ) -> SteadyState:
     timeline = sweep.timeline
-    currents = np.zeros((3, 1, timeline.leads, len(timeline.flavours)))
-    rho, currents[:2, 0], _ = observed(sweep)
-    add_heat(timeline, currents, np.zeros(1, int))
+    rho, currents = at_rest(sweep)
     settings = problem.settings(timeline) | {"dt": dt}
     return SteadyState(
         timeline.flavours,
         rho,
         None,
         settings,
-        currents[:, 0],
+        currents,
         sweep.checkpoint(),
         history,
         hamiltonian,
+        Control(slowest=problem.slowest),
     )

@@ -15,6 +15,7 @@ from scipy.special import expit
 
 from ..common import checks
 from ..common.checks import Array
+from .lookalikes import doubt_axis, refuse_swapped
 from .piecewise import Feature, Piecewise, graded, vectorised
 from .table_file import read_table
 
@@ -22,6 +23,7 @@ MIXING_BATH = (
     "a bath that mixes flavours is not supported: give each flavour its own band, in the basis "
     "of flavours where the hybridisation is diagonal"
 )
+_LONGEST_CHAIN = 10**7
 _LORENTZIAN_REACH = 1e7  # in widths; the tails beyond hold 6e-8 of the weight
 
 
@@ -185,6 +187,11 @@ class Chain(BandShape):
         hopping, band = checks.positive("|hopping|", abs(self.hopping)), None
         if self.length is not None:
             self._check(length=checks.count)
+            if self.length > _LONGEST_CHAIN:
+                raise ValueError(
+                    f"length={self.length} is beyond the {_LONGEST_CHAIN} levels that can be "
+                    "fitted, and no run would see its end: leave length out"
+                )
             k = np.pi * np.arange(1, self.length + 1) / (self.length + 1)
             amplitudes = self.coupling * np.sqrt(2 / (self.length + 1)) * np.sin(k)
             band = Levels(2 * hopping * np.sin(k - np.pi / 2), amplitudes)
@@ -291,8 +298,10 @@ class Tabulated(SampledBand):
                 "omega and gamma must be lists of one length, with at least two distinct points; "
                 f"got shapes {omega.shape} and {gamma.shape}"
             )
+        refuse_swapped(omega, gamma, "pass omega first")
         if omega[0] > omega[-1]:
             omega, gamma = omega[::-1], gamma[::-1]
+        doubt_axis(omega, gamma)
         if (backwards := np.flatnonzero(np.diff(omega) < 0)).size:
             raise ValueError(
                 f"omega must rise or fall throughout, but it turns at {omega[backwards[0]]:g}: "

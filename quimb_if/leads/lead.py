@@ -13,6 +13,8 @@ from .bands import MIXING_BATH, BandShape, SampledBand
 from .fillings import Fermi, Filling, SampledFilling
 from .piecewise import Feature
 
+_STRONGEST = 1e75
+
 
 @dataclass(frozen=True)
 class Reservoir:
@@ -123,6 +125,11 @@ class Lead:
                 )
         self._filling = _filling(beta, mu, occupation, bands)
         self._coupling, self._shift = Drive("coupling", coupling, complex), Drive("shift", shift)
+        if self._coupling.is_constant and abs(self._coupling.value) > _STRONGEST:
+            raise ValueError(
+                f"coupling={coupling!r} multiplies each t_k, and its square overflows: use other "
+                "units of energy, and put the strength into the band's gamma"
+            )
 
     @property
     def beta(self) -> float | None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..common import checks
 from ..common.checks import Array
+from .lookalikes import refuse_imaginary_time, refuse_matsubara, refuse_swapped
 
 MAX_BYTES = 100_000_000
 NOISE_FLOOR = 1e-2  # wrong-signed values up to this share of the peak are noise
@@ -46,7 +47,8 @@ def read_table(
     try:
         rows = _rows(_text(Path(path)))
         omega, values = _pick(rows, quantity, columns)
-        _refuse_matsubara(omega)
+        refuse_matsubara(omega, _TO_GAMMA[quantity] * values, one_sided=True)
+        refuse_imaginary_time(omega, _TO_GAMMA[quantity] * values)
         return omega, _without_noise(rows, _TO_GAMMA[quantity] * values, quantity)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
@@ -172,6 +174,7 @@ def _pick(rows: list[Row], quantity: str, columns: Sequence[int] | None) -> tupl
     if max(checks.count("columns", k, least=0) for k in columns) >= len(used):
         raise ValueError(f"columns={columns!r}, but the file's columns are 0 to {len(used) - 1}")
     omega, *_, values = (_column(rows, used[k], k) for k in columns)
+    refuse_swapped(omega, values, f"pass columns={(columns[-1], *columns[:-1])}")
     if omega.imag.any():
         raise ValueError("its frequencies are complex, but the real axis is needed")
     if quantity == "delta" and len(columns) == 2:
@@ -199,16 +202,6 @@ def _column(rows: list[Row], position: int, name: int) -> Array:
             f"line {rows[bad[0]][0]} has no finite number in column {name}: mend or remove it"
         )
     return values
-
-
-def _refuse_matsubara(omega: Array) -> None:
-    lowest = np.sort(omega)[:3]
-    if len(lowest) == 3 and lowest[0] > 0 and np.allclose(lowest / lowest[0], [1, 3, 5], 1e-2):
-        raise ValueError(
-            "its frequencies are positive and in the ratio 1:3:5, so this is Matsubara data "
-            f"(beta = {np.pi / lowest[0]:.4g}). Real-time dynamics needs Delta on the real axis: "
-            "export that, or continue the data analytically first"
-        )
 
 
 def _without_noise(rows: list[Row], gamma: Array, quantity: str) -> Array:

@@ -11,7 +11,8 @@ from ..engine.checkpoint import Checkpoint
 from ..impurity.states import state_names
 from ..solvers import counting
 from ..solvers.history import History
-from .observables import Observables
+from ..solvers.refinement import Control, Version, unchanged
+from .observables import Observables, draw_band, with_error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +46,12 @@ class Result(Observables):
     _history: History | None
     _steps: Array  # where `times` lie on the grid of the last run
     _end_error: float | None
+    _control: Control | None = None
+
+    def _version(self) -> Version:
+        assert self._history is not None and self._end is not None
+        skips = bool(self._control and self._control.skips_far_states)
+        return Version(self._history, self._end, unchanged, None, self._steps, skips)
 
     @property
     def _checkpoint_error(self) -> float | None:
@@ -53,20 +60,33 @@ class Result(Observables):
     def _last_rho(self) -> Array:
         return self.rho[self.times.argmax()]
 
-    def cumulants(self, lead: int = 0, *, order: int = 2, max_bond: int | None = None) -> Array:
+    def cumulants(
+        self,
+        lead: int = 0,
+        *,
+        order: int = 2,
+        max_bond: int | None = None,
+        return_error: bool = False,
+    ) -> Any:
         """Cumulants 1 to `order` of the charge that `lead` has given since t = 0, as (n, order).
 
         This runs the evolution three more times with a counting field, on a bond of at least
-        256 for merged leads. `error` does not cover it.
+        256 for merged leads. Under a tolerance `max_bond` is a cap.
         """
         if checks.count("order", order) > counting.MAX_ORDER:
             raise ValueError(f"order must be at most {counting.MAX_ORDER}, got {order}")
-        end, lead = self._checkpoint(), self._check_lead(lead)
-        assert self._history is not None
-        return counting.cumulants(self._history, end, lead, order, max_bond)[self._steps]
+        lead = self._check_lead(lead)
+        found = self._refiner.refined(
+            "list of cumulants",
+            lambda version: counting.cumulants(version, lead, order)[version.steps],
+            lambda values: 1 + abs(values[:, :2]).max(),
+            counted=True,
+            max_bond=max_bond,
+        )
+        return with_error(*found, return_error)
 
     def plot(self, *, ax: Any = None, currents: bool = False) -> Any:
-        """Plot the populations, or the current of each lead. Returns the axes."""
+        """Plot the populations or the currents, with `error` as a band. Returns the axes."""
         ax = ax or checks.plotting().subplots(layout="constrained")[1]
         names = state_names(self.flavours)
         if currents:
@@ -74,10 +94,14 @@ class Result(Observables):
         else:
             shown = sorted(np.argsort(-self.populations.max(axis=0))[:8])
             curves = {names[k]: self.populations[:, k] for k in shown}
-        order = np.argsort(self.times)
+        order, error = np.argsort(self.times), self.error
+        if error and currents:
+            error *= self.settings.get("gamma", 1.0)
         for k, (label, values) in enumerate(curves.items()):
             # Dashes keep curves that coincide by symmetry visible.
-            ax.plot(self.times[order], values[order], "--" if k > 2 else "-", label=label)
+            draw_band(
+                ax, self.times[order], values[order], error, "--" if k > 2 else "-", label=label
+            )
         ax.set(xlabel="time", ylabel="current into the impurity" if currents else "population")
         ax.legend(frameon=False)
         return ax

@@ -1,6 +1,9 @@
 """What a run and a steady state share: a density matrix, currents, and the leads' state."""
 
-from typing import Any
+from abc import abstractmethod
+from dataclasses import fields, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,7 +13,23 @@ from ..engine.checkpoint import Checkpoint
 from ..impurity.operators import as_matrix, flavour_index
 from ..impurity.states import state_names
 from ..solvers.continuation import Resumable
+from ..solvers.control import Settled
+from ..solvers.ladder import extrapolated, largest
 from ..solvers.recording import ENERGY, HEAT, PARTICLE
+from ..solvers.refinement import Control, Refiner, Version
+
+
+def with_error(values: Any, error: Any, wanted: bool) -> Any:
+    """Numbers in place of arrays without axes."""
+    checks.choice("return_error", wanted, (True, False))
+    values, error = (x[()] if isinstance(x, np.ndarray) else x for x in (values, error))
+    return (values, error) if wanted else values
+
+
+def draw_band(ax: Any, x: Array, values: Array, error: Any, *style: str, label: str) -> None:
+    (line,) = ax.plot(x, values, *style, label=label)
+    if error is not None:
+        ax.fill_between(x, values - error, values + error, color=line.get_color(), alpha=0.25, lw=0)
 
 
 class Observables(Resumable):
@@ -21,6 +40,44 @@ class Observables(Resumable):
     settings: dict[str, Any]
     _currents: Array
     _end: Checkpoint | None
+    _control: Control | None  # None in files of format 1
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}  # type: ignore[arg-type]
+
+    @abstractmethod
+    def _version(self) -> Version:
+        """The run that this was read from."""
+
+    def _known(self) -> dict[str, Any]:
+        """The parts of that run which are worth keeping."""
+        return {"currents": self._currents}
+
+    @cached_property
+    def _refiner(self) -> Refiner:
+        end = self._checkpoint()
+        return Refiner(self._version().knowing(end=end), self._control or Control())
+
+    @classmethod
+    def _of(cls, settled: "Settled[Self]", **more: Any) -> Self:
+        """Extrapolated in the step. It keeps what its other outputs can use of the runs."""
+        fine, coarse, control = settled.fine, settled.coarse, settled.control
+        result = replace(  # type: ignore[type-var]
+            fine,
+            rho=extrapolated(fine.rho, coarse.rho),
+            error=settled.error,
+            settings=fine.settings | {"tol": control.tol},
+            _currents=extrapolated(fine._currents, coarse._currents),
+            _control=replace(control, coarse=None if coarse is fine else coarse._history),
+            **more,
+        )
+        if result._end is not None:
+            for settings, run in settled.runs.items():
+                result._refiner.at(settings).knowing(
+                    **run._known(), left_out=run._refiner.own.left_out
+                )
+            result._refiner.own.knowing(**{**fine._refiner.own.__dict__, **fine._known()})
+        return result
 
     @property
     def populations(self) -> Array:
@@ -38,13 +95,31 @@ class Observables(Resumable):
         """Particles per unit time from `lead` into the impurity, of one flavour or of all."""
         return self._flow(PARTICLE, lead, flavour)
 
-    def energy_current(self, lead: int = 0, flavour: str | None = None) -> Any:
+    def energy_current(
+        self, lead: int = 0, flavour: str | None = None, *, return_error: bool = False
+    ) -> Any:
         """Energy per unit time that particles carry out of `lead` towards the impurity."""
-        return self._flow(ENERGY, lead, flavour)
+        return with_error(*self._energy_flow(ENERGY, lead, flavour), return_error)
 
-    def heat_current(self, lead: int = 0, flavour: str | None = None) -> Any:
+    def heat_current(
+        self, lead: int = 0, flavour: str | None = None, *, return_error: bool = False
+    ) -> Any:
         """The energy current, less the lead's chemical potential times its particle current."""
-        return self._flow(HEAT, lead, flavour)
+        return with_error(*self._energy_flow(HEAT, lead, flavour), return_error)
+
+    def _energy_flow(self, kind: int, lead: int, flavour: str | None) -> tuple[Array, Array | None]:
+        read = self._flow(kind, lead, flavour)
+        if self._control is None or self._end is None:
+            return read, None
+        return self._refiner.refined(
+            "heat current" if kind == HEAT else "energy current",
+            lambda version: self._flow_of(version, kind, lead, flavour),
+            lambda values: self._refiner.gamma**2 + largest(values),
+        )
+
+    def _flow_of(self, version: Version, kind: int, lead: int, flavour: str | None) -> Array:
+        is_read = version is self._refiner.own and self.error is None
+        return self._flow(kind, lead, flavour, None if is_read else version.currents)
 
     def _check_lead(self, lead: int) -> int:
         leads = self._currents.shape[-2]
@@ -52,9 +127,10 @@ class Observables(Resumable):
             raise IndexError(f"lead={lead}, but there are {leads} leads, counted from 0")
         return lead % leads
 
-    def _flow(self, kind: int, lead: int, flavour: str | None) -> Any:
+    def _flow(self, kind: int, lead: int, flavour: str | None, currents: Array = None) -> Any:
+        currents = self._currents if currents is None else currents
         chosen = slice(None) if flavour is None else [flavour_index(self.flavours, flavour)]
-        flows = self._currents[..., self._check_lead(lead), :][..., chosen].sum(axis=-1)
+        flows = currents[..., self._check_lead(lead), :][..., chosen].sum(axis=-1)
         if np.isnan(flows[PARTICLE]).any():
             raise ValueError(
                 "A merged influence functional tells its leads apart only as the 'modes' builder "

@@ -1,26 +1,32 @@
 """What `steady_state` returns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..common import checks
 from ..common.checks import Array
-from ..common.grid import Grid
 from ..engine.checkpoint import Checkpoint
 from ..impurity.model import addition_energies
 from ..impurity.operators import flavour_index
-from ..influence.modes.build import HORIZON
+from ..influence.modes.build import present
 from ..solvers import counting
-from ..solvers.history import History, Rebuild, on_grid
+from ..solvers.history import History
+from ..solvers.horizon import too_slow
+from ..solvers.recording import HEAT
+from ..solvers.refinement import Control, Version, unchanged
 from ..solvers.steady import response
+from ..solvers.steady.flux import Flux, baths_of
+from ..solvers.steady.noise import current_and_noise
 from ..solvers.steady.response import LinearResponse
 from ..solvers.steady.spectra import Spectra
-from ..solvers.steady.stationary import Stationary
-from .observables import Observables
+from ..solvers.steady.stationary import are_twins
+from .observables import Observables, draw_band, with_error
+
+_QUANTUM = 1 / (2 * np.pi)  # of conductance
+_ACAUSAL = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,8 +34,8 @@ class SteadyState(Observables):
     """The stationary state: `rho`, `populations`, currents, spectra and their derivatives.
 
     `error` bounds the entries of `rho`, and the currents in units of Gamma, and is None unless
-    a tolerance applied. Spectra, conductances and noise converge more slowly, and are not
-    covered by it.
+    a tolerance applied. The other outputs then refine themselves, and with `return_error=True`
+    return `(value, error)`.
     """
 
     flavours: tuple[str, ...]
@@ -40,73 +46,127 @@ class SteadyState(Observables):
     _end: Checkpoint
     _history: History
     _hamiltonian: Array
+    _control: Control | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+    def _version(self) -> Version:
+        return Version(self._history, self._end, unchanged, self._hamiltonian)
 
-    @cached_property
-    def _spectra(self) -> Spectra:
-        return Spectra(self._end, self._hamiltonian, self.settings.get("dt"))
+    def _known(self) -> dict[str, Any]:
+        return super()._known() | {"end": self._end} if self._history.segments else {}
 
-    def _keep(self, model: Stationary) -> None:
-        self._spectra.__dict__["model"] = model
+    def _twin_of(self, flavour: int) -> int:
+        """The first flavour that a symmetry makes equal to this one."""
+        return 0 if are_twins(self._hamiltonian, self._end.generators) else flavour
 
-    def _with(self, **changes: Any) -> "SteadyState":
-        changed = replace(self, **changes)
-        changed.__dict__["_spectra"] = self._spectra
-        return changed
-
-    def _spectra_on(self, rebuild: Rebuild) -> Spectra:
-        return Spectra(self._solved_again(rebuild), self._hamiltonian, self.settings.get("dt"))
-
-    def _evaluate(
-        self, function: Callable[[Array, int], Array], z: Array, flavour: str | None
-    ) -> Any:
-        """Continue a function of the upper half plane by f(z*) = f(z)*."""
-        if flavour is None and any(map(self._spectra.twin_of, range(len(self.flavours)))):
+    def _index(self, flavour: str | None) -> int:
+        if flavour is None and any(map(self._twin_of, range(len(self.flavours)))):
             raise ValueError(
                 f"These flavours may differ: pass flavour=, one of {list(self.flavours)}"
             )
-        index = 0 if flavour is None else flavour_index(self.flavours, flavour)
-        values = function((z.real + 1j * abs(z.imag)).ravel(), self._spectra.twin_of(index))
-        values = values.reshape(z.shape)
-        return np.where(z.imag < 0, values.conj(), values)[()]
+        return 0 if flavour is None else self._twin_of(flavour_index(self.flavours, flavour))
 
-    def green(self, z: Any, flavour: str | None = None) -> Any:
+    def _evaluate(
+        self,
+        name: str,
+        function: Callable[[Spectra, Array, int], Array],
+        z: Array,
+        flavour: str | None,
+        unit: Callable[[Array], Array] | None = None,
+    ) -> tuple[Array, Array | None]:
+        """Continue a function of the upper half plane by f(z*) = f(z)*."""
+        upper, index = (z.real + 1j * abs(z.imag)).ravel(), self._index(flavour)
+        gamma, which = self._refiner.gamma, int(function is not Spectra.self_energy)
+        self._doubt_slowest(upper)
+        values, error = self._refiner.refined(
+            name,
+            lambda version: function(version.spectra, upper, index).reshape(z.shape),
+            unit or (lambda _: 1 / gamma),
+            least_error=lambda version: version.spectra.mirrored(upper, index)[which].reshape(
+                z.shape
+            ),
+        )
+        if error is None:
+            sigma, green = self._refiner.own.spectra.mirrored(upper, index)
+            if green.max(initial=0.0) * gamma > _ACAUSAL:
+                checks.warn(
+                    f"The {name} is not converged. Im Sigma came out positive, "
+                    f"{sigma[green.argmax()] / 2:.2g} at {upper[green.argmax()].real:.3g}, which "
+                    "takes the spectrum below zero or past the unitary bound. Its sign was turned, "
+                    f"and that moved G by {green.max():.2g}: raise max_bond, or pass tol="
+                )
+        return np.where(z.imag < 0, values.conj(), values), error
+
+    def _doubt_slowest(self, z: Array | None = None) -> None:
+        """Symmetry may have hidden from rho what shows near the Fermi level."""
+        if self._control and (wanted := self._control.slowest.unresolved):
+            generators = self._end.generators
+            edges = [
+                r.shift + getattr(r.filling, "mu", 0) for r in present(generators[0].reservoirs)
+            ]
+            if z is None or (abs(z[:, None] - edges) * generators[0].horizon < 20).any():
+                checks.warn(too_slow(wanted))
+
+    def _green(self, z: Array, flavour: str | None) -> tuple[Array, Array | None]:
+        return self._evaluate("Green's function", Spectra.retarded, z, flavour)
+
+    def green(self, z: Any, flavour: str | None = None, *, return_error: bool = False) -> Any:
         """G(z): retarded on the real axis, and Matsubara at z = i omega_n."""
-        return self._evaluate(self._spectra.retarded, checks.finite_array("z", z, complex), flavour)
+        return with_error(*self._green(checks.finite_array("z", z, complex), flavour), return_error)
 
-    def spectral_function(self, omega: Any, flavour: str | None = None) -> Any:
+    def spectral_function(
+        self, omega: Any, flavour: str | None = None, *, return_error: bool = False
+    ) -> Any:
         """A = -Im G^R / pi of one flavour, which integrates to 1."""
-        return -self.green(checks.finite_array("omega", omega), flavour).imag / np.pi
+        values, error = self._green(checks.finite_array("omega", omega), flavour)
+        return with_error(
+            -values.imag / np.pi, None if error is None else error / np.pi, return_error
+        )
 
-    def lesser(self, omega: Any, flavour: str | None = None) -> Any:
+    def lesser(self, omega: Any, flavour: str | None = None, *, return_error: bool = False) -> Any:
         """G^<(omega). In equilibrium it is 2 pi i f(omega) A(omega)."""
         omega = checks.finite_array("omega", omega)
-        return 2j * np.pi * self._evaluate(self._spectra.occupied, omega, flavour)
+        found = self._evaluate(
+            "lesser function",
+            lambda spectra, z, f: 2j * np.pi * spectra.occupied(z, f),
+            omega,
+            flavour,
+            lambda _: 2 / self._refiner.gamma,
+        )
+        return with_error(*found, return_error)
 
-    def self_energy(self, z: Any, flavour: str | None = None) -> Any:
+    def self_energy(self, z: Any, flavour: str | None = None, *, return_error: bool = False) -> Any:
         """Sigma in G = 1 / (z - eps - Delta - Sigma), Hartree term included.
 
-        It comes from a ratio of two correlators, which is steadier than Dyson's equation.
+        It comes from a ratio of two correlators, which is steadier than Dyson's equation. Where
+        the bond leaves Im Sigma positive, its sign is turned. That change is part of the error,
+        and a plain run warns once it moves G by 0.001 / Gamma.
         """
-        z = checks.finite_array("z", z, complex)
-        values = self._evaluate(self._spectra.self_energy, z, flavour)
-        # Times |G| it is the relative error that the wrong sign makes in G.
-        wrong = np.where(z.imag < 0, -values.imag, values.imag)
-        if np.max(wrong * abs(self.green(z, flavour)), initial=0.0) > 1e-3:
-            checks.warn(
-                f"The self-energy is not converged: Im Sigma reaches {wrong.max():.2g}, but "
-                "cannot be positive. Raise max_bond"
-            )
-        return values
+        z, gamma = checks.finite_array("z", z, complex), self._refiner.gamma
+        found = self._evaluate(
+            "self-energy", Spectra.self_energy, z, flavour, lambda x: (gamma + abs(x)) ** 2 / gamma
+        )
+        return with_error(*found, return_error)
 
-    def conductance(self, lead: int = 0, *, bias: Sequence[float] | None = None) -> float:
+    def _flow_of(self, version: Version, kind: int, lead: int, flavour: str | None) -> Array:
+        baths, lead = baths_of(self._end), self._check_lead(lead)
+        is_discrete = any(r.band.levels() for bath in baths.values() for r in present(bath))
+        if self._history.segments or is_discrete:
+            return super()._flow_of(version, kind, lead, flavour)
+        alone = flavour is not None and self._twin_of(1) != 0 and len(self.flavours) > 1
+        mine = {f: x for f, x in baths.items() if flavour in (None, self.flavours[f])}
+        if not (own := present(tuple(bath[lead] for bath in mine.values()))):
+            return np.zeros(())
+        flux = Flux(version.spectra, lead, [mine], alone=alone)
+        return flux.flows(version.spectra, mine, own[0].mu if kind == HEAT else 0.0)[1]
+
+    def conductance(
+        self, lead: int = 0, *, bias: Sequence[float] | None = None, return_error: bool = False
+    ) -> Any:
         """dI/dV of `lead`, when each lead's mu moves by its entry of `bias` times V.
 
         For two leads the default is (1/2, -1/2). One channel conducts at most 1 / 2 pi.
         """
-        leads = self._currents.shape[-2]
+        leads, lead = self._currents.shape[-2], self._check_lead(lead)
         if bias is None and leads == 2:
             bias = 0.5, -0.5
         shares = checks.finite_array("bias", () if bias is None else bias)
@@ -114,46 +174,77 @@ class SteadyState(Observables):
             raise ValueError(
                 f"bias must list d mu / dV for each of the {leads} leads, got {bias!r}"
             )
-        return float(
-            response.bias_response(self._spectra, self._spectra_on, self._check_lead(lead), shares)[
-                0
-            ]
+        self._doubt_slowest()
+        found = self._refiner.refined(
+            "conductance",
+            lambda version: response.bias_response(version, lead, shares)[0],
+            lambda value: abs(value) + _QUANTUM / 10 * abs(shares).sum(),
         )
+        return with_error(*found, return_error)
 
-    def linear_response(self) -> LinearResponse:
-        """Conductance, thermopower and thermal conductance between two leads in equilibrium."""
+    def linear_response(self, *, return_error: bool = False) -> Any:
+        """Conductance, thermopower and thermal conductance between two leads in equilibrium.
+
+        The value and its error are each a `LinearResponse`.
+        """
         if (leads := self._currents.shape[-2]) != 2:
             raise ValueError(f"linear_response needs two leads, but there are {leads}")
-        return response.linear_response(self._spectra, self._spectra_on)
-
-    def _counted(self, lead: int, max_bond: int | None) -> tuple[float, float]:
-        lead = self._check_lead(lead)
-        if self._history.segments:  # reached by evolving: the slope over the end of that run
-            values = counting.cumulants(self._history, self._end, lead, 2, max_bond)
-            times = self._history.segments[-1].grid.times
-            start = 3 * len(times) // 4
-            return tuple((values[-1] - values[start]) / (times[-1] - times[start]))
-        generators = list(map(counting.counting_bond(max_bond), self._end.generators))
-        model = Stationary(
-            self.flavours,
-            self._hamiltonian,
-            on_grid(self._end.attachments, generators, Grid(np.ones(1))),
+        floors = np.array([_QUANTUM / 10, 3.0, _QUANTUM / response.common_beta(self._end)])
+        self._doubt_slowest()
+        found = self._refiner.refined(
+            "linear response", response.linear_response, lambda x: abs(x) + floors
         )
-        return response.current_and_noise(model, lead)
+        value, error = (None if x is None else LinearResponse(*x.tolist()) for x in found)
+        return with_error(value, error, return_error)
 
-    def noise(self, lead: int = 0, *, max_bond: int | None = None) -> float:
+    def _counted(self, version: Version, lead: int) -> tuple[float, float]:
+        """The current and the noise."""
+        if not version.history.segments:
+            return current_and_noise(version.model, lead)
+        # Reached by evolving: the slope over the end of that run.
+        values, times = (
+            counting.cumulants(version, lead, 2),
+            version.history.segments[-1].grid.times,
+        )
+        start = 3 * len(times) // 4
+        return tuple((values[-1] - values[start]) / (times[-1] - times[start]))
+
+    def noise(
+        self, lead: int = 0, *, max_bond: int | None = None, return_error: bool = False
+    ) -> Any:
         """Zero-frequency noise: the variance of the transferred charge per unit time.
 
         In equilibrium it is 2 G T. It is solved on a bond of its own, by default at least 256.
+        Under a tolerance `max_bond` is a cap.
         """
-        return float(self._counted(lead, max_bond)[1])
+        lead = self._check_lead(lead)
+        self._doubt_slowest()
+        found = self._refiner.refined(
+            "noise",
+            lambda version: self._counted(version, lead)[1],
+            lambda value: abs(value) + self._refiner.gamma / 10,
+            counted=True,
+            max_bond=max_bond,
+        )
+        return with_error(*found, return_error)
 
-    def fano(self, lead: int = 0, *, max_bond: int | None = None) -> float:
+    def fano(
+        self, lead: int = 0, *, max_bond: int | None = None, return_error: bool = False
+    ) -> Any:
         """The Fano factor, `noise` over the size of the current: 1 for Poissonian transfer."""
-        current, noise = self._counted(lead, max_bond)
-        if abs(current) <= 1e-6 * abs(noise):
-            raise ValueError("No current flows, so there is no Fano factor: use noise()")
-        return float(noise / abs(current))
+        lead = self._check_lead(lead)
+
+        def ratio(version: Version) -> float:
+            current, noise = self._counted(version, lead)
+            if abs(current) <= 1e-6 * abs(noise):
+                raise ValueError("No current flows, so there is no Fano factor: use noise()")
+            return noise / abs(current)
+
+        self._doubt_slowest()
+        found = self._refiner.refined(
+            "Fano factor", ratio, lambda x: 1 + abs(x), counted=True, max_bond=max_bond
+        )
+        return with_error(*found, return_error)
 
     def plot(self, omega: Any = None, *, flavour: str | None = None, ax: Any = None) -> Any:
         """Plot the spectral function of one flavour, or of all that differ. Returns the axes."""
@@ -161,11 +252,13 @@ class SteadyState(Observables):
         indices = range(len(self.flavours))
         if omega is None:
             energies = np.concatenate([addition_energies(self._hamiltonian, f) for f in indices])
-            margin = 5 * HORIZON / self.settings["horizon"]
+            margin = 5 * self._refiner.gamma
             omega = np.linspace(energies.min() - margin, energies.max() + margin, 401)
-        distinct = [self.flavours[f] for f in indices if self._spectra.twin_of(f) == f]
+        distinct = [self.flavours[f] for f in indices if self._twin_of(f) == f]
         for name in [flavour] if flavour else distinct:
-            ax.plot(omega, self.spectral_function(omega, name), label=name)
+            draw_band(
+                ax, omega, *self.spectral_function(omega, name, return_error=True), label=name
+            )
         ax.set(xlabel=r"$\omega$", ylabel=r"$A(\omega)$")
         if len(distinct) > 1:
             ax.legend(frameon=False)

@@ -6,7 +6,6 @@ the bond's error, what a longer horizon changes, and what a looser state changes
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any, Generic
 
 import numpy as np
@@ -14,11 +13,12 @@ import numpy as np
 from ..common import checks
 from ..common.checks import Array
 from ..common.grid import Grid
-from ..engine.options import SweepOptions
+from ..engine.options import SweepOptions, loosened
 from ..influence.options import BuildOptions
 from . import ladder
 from .ladder import Payload, Sample, largest
 from .problem import Problem
+from .refinement import Control, Settings
 
 DEFAULT_TOL = 1e-3
 LARGEST_BOND, LARGEST_STEADY_BOND, _LARGEST_COSTLY_BOND = 2048, 4096, 256
@@ -34,8 +34,8 @@ class Settled(Generic[Payload]):
     fine: Payload
     coarse: Payload  # at twice the step; the same if there is no step
     error: float
-    level: int  # of `coarse`
-    inherited: float  # the share of `error` that came with the start
+    control: Control
+    runs: dict[Settings, Payload]  # all that were made with these two steps
 
 
 def tolerance(problem: Problem, tol: float | None, dt: float | None) -> float | None:
@@ -65,12 +65,13 @@ def converge(
 ) -> Settled[Payload]:
     """`grid` is None for a solver without a step. Warns if `tol` is out of reach."""
     options, flavours, notes = problem.options, len(problem.flavours), {}
-    fine = int(grid is not None)
+    fine, samples = int(grid is not None), dict[Any, Sample[Payload]]()
 
-    @cache
     def solve(*settings: Any) -> Sample[Payload]:
-        with checks.held_warnings() as notes[settings]:  # only the final run's concern the user
-            return solver(*settings)
+        if settings not in samples:
+            with checks.held_warnings() as notes[settings]:  # only the final run's matter
+                samples[settings] = solver(*settings)
+        return samples[settings]
 
     earlier, bonds = problem.continuation, ladder.bonds_up_to(largest_bond(problem, not fine), 16)
     inherited = earlier.earlier._checkpoint_error if earlier else None
@@ -78,7 +79,7 @@ def converge(
         grid and earlier and inherited is not None and inherited <= tol
     ) and not earlier.needs_new_bond(grid)  # type: ignore[union-attr,arg-type]
     if flavours > 2:
-        sweep = replace(sweep, cutoff_per_radian=min(tol / 5, 1e-3))
+        sweep = replace(sweep, cutoff_per_radian=_rounded(min(tol / 5, 1e-3)))
     elif not sweep.truncates:
         sweep = replace(
             sweep, cutoff_per_radian=min(sweep.rate(flavours, problem.is_apart), tol / 100)
@@ -93,7 +94,7 @@ def converge(
         cheap = replace(options, max_bond=bond)
         tight = replace(sweep, cutoff_per_radian=min(tol / 50, 1e-4)) if flavours > 2 else sweep
         level, errors = ladder.settle_step(
-            lambda k: solve(cheap, tight, k).values, range(problem.most_halvings(grid)), tol / 3
+            lambda k: solve(cheap, tight, k).values, range(problem.most_halvings(grid)), tol / 2
         )
         step_error = largest(errors)
 
@@ -101,7 +102,9 @@ def converge(
     if keeps_bond:
         options, bond_error = replace(options, max_bond=None), 0.0
     else:
-        runs = _Runs(problem, lambda o, s: solve(o, s, level + fine), sweep, target)
+        # Nor does the error of a bond of modes depend on the step, so the longer one will do.
+        climbed = level if options.method == "modes" else level + fine
+        runs = _Runs(problem, lambda o, s: solve(o, s, climbed), sweep, target)
         rung = ladder.climb(runs.at, bonds, lambda _: target, runs.variation)
         options, sweep = replace(options, max_bond=rung.bond), runs.sweep
         bond_error, limit = largest(rung.error), rung.limit
@@ -120,7 +123,33 @@ def converge(
     for note in dict.fromkeys(notes[options, sweep, level + fine]):
         checks.warn(note)
     coarse = solve(options, sweep, level).payload
-    return Settled(best.payload, coarse, error, level, inherited or 0.0)
+    made = {
+        Settings(o.max_bond, False, o.horizon_factor > 1, k < level + fine, s != sweep): x.payload
+        for (o, s, k), x in samples.items()
+        if o.max_bond and k in (level, level + fine) and s in (sweep, _looser(problem, sweep))
+    }
+    slowest = problem.slowest
+    remembered = Control(
+        tol,
+        max(largest_bond(problem, False), options.max_bond or 0),
+        None,
+        replace(slowest, outlasts_horizon=slowest.outlasts_horizon or best.has_remote_states),
+        bool(problem.cluster),
+        best.compressed and (flavours > 2 or sweep.truncates),
+    )
+    return Settled(best.payload, coarse, error, remembered, made)
+
+
+def _looser(problem: Problem, sweep: SweepOptions) -> SweepOptions:
+    rate = _rounded(3 * sweep.rate(len(problem.flavours), problem.is_apart))
+    return replace(
+        sweep, cutoff_per_radian=rate, **loosened(sweep.max_state_bond, sweep.state_cutoff)
+    )
+
+
+def _rounded(rate: float) -> float:
+    """So that a third of it, times three, is recognised."""
+    return float(np.float32(rate))
 
 
 @dataclass(eq=False)
@@ -136,7 +165,8 @@ class _Runs:
         options = replace(self.problem.options, max_bond=bond, **changes)
         sample = self.solve(options, sweep or self.sweep)
         is_crude = self.problem.slowest.needs_more_than(bond) and sample.left_out > 0
-        return replace(sample, is_crude=is_crude and not sample.is_symmetric)
+        is_slow = self.problem.slowest.is_slow and not sample.is_symmetric
+        return replace(sample, is_crude=is_crude and is_slow, is_slow=is_slow)
 
     def variation(self, bond: int, lower: int) -> Array:
         error = self._state_error(bond)
@@ -153,13 +183,7 @@ class _Runs:
             rate = (sweep := self.sweep).rate(flavours, self.problem.is_apart)
             if flavours <= 2 and not sweep.truncates:
                 return np.array(10 * rate)  # this is so tight that it needs no second run
-            looser = replace(
-                sweep,
-                cutoff_per_radian=3 * rate,
-                state_cutoff=sweep.state_cutoff and min(3 * sweep.state_cutoff, 0.9),
-                max_state_bond=sweep.max_state_bond and max(1, 2 * sweep.max_state_bond // 3),
-            )
-            error = abs(sample.values - self.at(bond, looser).values)
+            error = abs(sample.values - self.at(bond, _looser(self.problem, sweep)).values)
             if largest(error) <= self.target / 2 or sweep.truncates or rate < 1e-9:
                 return error
             self.sweep = replace(sweep, cutoff_per_radian=rate / 3)

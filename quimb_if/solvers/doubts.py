@@ -31,7 +31,7 @@ def doubt_leads(problem: Problem, timeline: Timeline, start: Start, *, plain: bo
         generators = [each.generator for each in built if isinstance(each, ModeInfluence)]
         for generator in generators:
             problem.builder.doubt_memory(generator)
-            _doubt_horizon(problem, generator, duration, isinstance(start, Checkpoint))
+            doubt_horizon(problem, generator, duration, isinstance(start, Checkpoint))
         if not all(map(is_complete, generators)):
             reservoirs = [r for generator in generators for r in present(generator.reservoirs)]
             scale = problem.coupling_scale()
@@ -70,9 +70,7 @@ def doubt_bond(influence: Influence) -> None:
         )
 
 
-def _doubt_horizon(
-    problem: Problem, generator: Generator, duration: float, continued: bool
-) -> None:
+def doubt_horizon(problem: Problem, generator: Generator, duration: float, continued: bool) -> None:
     if not (scale := problem.builder.scale(generator.reservoirs)):
         return
     if generator.horizon < 0.1 * min(duration, 1 / scale) and not continued:

@@ -9,7 +9,7 @@ import numpy as np
 from ..common.checks import Array
 from ..common.grid import Grid
 from ..engine.checkpoint import Checkpoint
-from ..engine.options import SweepOptions
+from ..engine.options import SweepOptions, loosened
 from ..engine.sweep import Sweep
 from ..influence.modes.generator import Generator
 from ..influence.modes.influence import ModeInfluence
@@ -79,6 +79,12 @@ class History:
 
     def then(self, segment: Segment) -> "History":
         return replace(self, segments=(*self.segments, segment))
+
+    def loosened(self) -> "History":
+        """With the state between slices cut harder."""
+        cuts = [loosened(each.max_state_bond, each.state_cutoff) for each in self.segments]
+        segments = (replace(each, **cut) for each, cut in zip(self.segments, cuts))
+        return replace(self, segments=tuple(segments))
 
     def replay(
         self, like: Checkpoint, rebuild: Rebuild, *, skip_last: bool = False

@@ -10,7 +10,7 @@ from ..common import progress
 from ..common.checks import Array, warn
 
 # Errors fall as this power of the weight that the bond leaves out, or faster.
-_POWER, _SLOWEST_FALL = 1.3, 0.8
+_POWER, _SLOW_POWER, _SLOWEST_FALL = 1.3, 0.55, 0.8
 _ROUNDING = 1e-12
 
 Payload = TypeVar("Payload")
@@ -27,6 +27,8 @@ class Sample(Generic[Payload]):
     is_crude: bool = False  # too much so for the slowest scale, which then hides on a plateau
     is_symmetric: bool = False  # between two spins, so that their slow mode has no weight
     has_remote_states: bool = False  # whose rates follow the horizon
+    is_slow: bool = False  # to converge with the bond
+    unit: Array = 1.0  # of the errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +58,9 @@ def bond_error(best: Sample, others: Sequence[Sample]) -> Array:
     """Each cruder run's distance from `best`, scaled down as the weight left out has fallen."""
     error = np.full(best.values.shape, _ROUNDING if others or not best.left_out else 1.0)
     for other in others if best.left_out else ():
-        fall = min((best.left_out / (other.left_out or best.left_out)) ** _POWER, _SLOWEST_FALL)
-        error = np.fmax(error, abs(best.values - other.values) * fall / (1 - fall))
+        power = _SLOW_POWER if best.is_slow else _POWER
+        fall = min((best.left_out / (other.left_out or best.left_out)) ** power, _SLOWEST_FALL)
+        error = np.fmax(error, abs(best.values - other.values) / best.unit * fall / (1 - fall))
     return error
 
 

@@ -259,9 +259,13 @@ class Problem:
             lambda rs: ModeInfluence(self.builder.generator(rs, np.inf, options), grid)
         )
         offered = enumerate(map(self.leads.known_reservoirs, self.flavours))
-        return tuple(
-            Attachment(f, 0, 0, influence(rs)) for f, rs in offered if self.builder.scale(rs)
-        )
+        found = [Attachment(f, 0, 0, influence(rs)) for f, rs in offered if self.builder.scale(rs)]
+        if any(len(each.influence.widest_bond) == 1 for each in found):
+            raise ValueError(
+                "The bond holds no exchange with the lead, so there is no steady state: raise "
+                "max_bond or horizon, or lower cutoff"
+            )
+        return tuple(found)
 
     def stationary(self, hamiltonian: Array, options: BuildOptions, **more: Any) -> Stationary:
         attachments = self.at_rest(hamiltonian, options, Grid(np.ones(1)))

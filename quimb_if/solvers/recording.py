@@ -93,6 +93,14 @@ def observed(sweep: Sweep) -> tuple[Array, Array, float]:
     return (rho + rho.conj().T) / (2 * trace.real), currents / trace.real, float(abs(trace - 1))
 
 
+def at_rest(sweep: Sweep) -> tuple[Array, Array]:
+    """rho and the currents of all three kinds, under leads that are not driven."""
+    currents = np.zeros((3, 1, sweep.timeline.leads, len(sweep.timeline.flavours)))
+    rho, currents[:2, 0], _ = observed(sweep)
+    add_heat(sweep.timeline, currents, np.zeros(1, int))
+    return rho, currents[:, 0]
+
+
 def add_heat(timeline: Timeline, currents: Array, steps: Array) -> None:
     """The energy less mu times the particles; NaN for a lead that is not thermal."""
     for each in timeline.attachments:

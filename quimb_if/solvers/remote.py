@@ -17,6 +17,7 @@ from ..leads.quadrature import coupling_scale, hybridisation
 from ..slices.gate import Gate
 
 _FAINT, _VIRTUAL = 2e-3, 2e-2  # gamma over Gamma, and the weight of a virtual visit
+_BIAS, _FASTEST = 3e-5, 30.0
 
 
 def eigenstates(hamiltonians: Array) -> tuple[Array, Array]:
@@ -100,4 +101,6 @@ def _rates(reservoirs: list[Reservoir], omega: Array) -> Array:
     total = visits.sum(axis=0)
     filling = (visits * [r.occupation(omega) for r in reservoirs]).sum(axis=0) / total
     remote = (gamma <= _FAINT * scale) & (total < _VIRTUAL)
-    return remote * np.sqrt(abs(total)) * np.clip([1 - filling, filling], 0, 1)
+    # A jump also ends virtual visits, which shifts the other rates by about `rate * total`.
+    rate = np.clip(_BIAS / abs(total), np.sqrt(abs(total)), _FASTEST)
+    return remote * rate * np.clip([1 - filling, filling], 0, 1)

@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import shutil
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -88,6 +89,8 @@ def save(obj: Storable, path: str | os.PathLike[str]) -> None:
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
+            if target.exists():  # before any data is in it
+                shutil.copymode(target, draft)
             np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **writer.arrays)
             file.flush()
             os.fsync(file.fileno())

@@ -31,23 +31,35 @@ def _checkpoint(
     return Checkpoint(flavours, attachments, state, owed, steps, *rest)
 
 
-KINDS = CURRENT | {
-    "bond": Kind(CURRENT["bond"].cls, "sizes"),
-    "generator": Kind(
-        CURRENT["generator"].cls,
-        "reservoirs modes basis horizon tau max_bond cutoff discarded_weight",
-    ),
-    "two_time": Kind(CURRENT["two_time"].cls, "times values"),
-    "green_functions": Kind(CURRENT["green_functions"].cls, "times greater lesser"),
-    "mode_track": CURRENT["mode_influence"],
-    "stored_track": CURRENT["stored_influence"],
-    "influence_functional": Kind(
-        object, "track dt method flavours description written exponent", functional
-    ),
-    "source": Kind(object, "given", lambda influence: influence),
-    "bath": Kind(Attachment, "flavour entry first_lead source"),
-    "truncation": Kind(object, ""),
-    "exact_state": Kind(object, "blocks", lambda blocks: blocks),
-    "chain_state": Kind(object, "sites weights", lambda *parts: parts),
-    "checkpoint": Kind(object, "flavours baths state owed steps steps_before elapsed", _checkpoint),
+# These have since gained fields at their ends, whose defaults keep the old behaviour.
+_OLD_FIELDS = {
+    "bond": 1,
+    "generator": 8,
+    "two_time": 2,
+    "green_functions": 3,
+    "result": 12,
+    "steady_state": 8,
 }
+
+KINDS = (
+    CURRENT
+    | {
+        name: Kind(CURRENT[name].cls, " ".join(CURRENT[name].fields[:count]))
+        for name, count in _OLD_FIELDS.items()
+    }
+    | {
+        "mode_track": CURRENT["mode_influence"],
+        "stored_track": CURRENT["stored_influence"],
+        "influence_functional": Kind(
+            object, "track dt method flavours description written exponent", functional
+        ),
+        "source": Kind(object, "given", lambda influence: influence),
+        "bath": Kind(Attachment, "flavour entry first_lead source"),
+        "truncation": Kind(object, ""),
+        "exact_state": Kind(object, "blocks", lambda blocks: blocks),
+        "chain_state": Kind(object, "sites weights", lambda *parts: parts),
+        "checkpoint": Kind(
+            object, "flavours baths state owed steps steps_before elapsed", _checkpoint
+        ),
+    }
+)

@@ -32,6 +32,8 @@ from ..results.two_time import GreenFunctions, TwoTime
 from ..slices.gate import Gate
 from ..slices.timeline import Attachment
 from ..solvers.history import History, Segment
+from ..solvers.horizon import Slowest
+from ..solvers.refinement import Control
 
 
 @dataclass(frozen=True)
@@ -126,13 +128,15 @@ KINDS = {
     "channel": Kind(Gate, "channel", Gate.of_channel, lambda gate: [gate.dense()]),
     "segment": Kind(Segment, "grid hamiltonians drivings insertions max_state_bond state_cutoff"),
     "history": Kind(History, "rho hamiltonian segments"),
+    "slowest": Kind(Slowest, "horizon outlasts_horizon unresolved is_slow"),
+    "control": Kind(Control, "tol largest_bond coarse slowest skips_far_states loosens_state"),
     "result": Kind(
         Result,
         "flavours times rho error trace_drift discarded_weight settings _currents _end _history "
-        "_steps _end_error",
+        "_steps _end_error _control",
     ),
     "steady_state": Kind(
-        SteadyState, "flavours rho error settings _currents _end _history _hamiltonian"
+        SteadyState, "flavours rho error settings _currents _end _history _hamiltonian _control"
     ),
     "two_time": Kind(TwoTime, "times values error"),
     "green_functions": Kind(GreenFunctions, "times greater lesser error"),

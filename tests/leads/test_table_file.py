@@ -110,3 +110,41 @@ def test_ten_thousand_rows_on_a_geometric_mesh_give_the_band_they_sample(tmp_pat
         for lead in (qif.Lead(table, beta=50), COLD)
     ]
     assert gap(runs[0].populations, runs[1].populations) < 1e-4
+
+
+def _written(tmp_path, *columns):
+    np.savetxt(path := tmp_path / "table.dat", np.transpose(columns))
+    return path
+
+
+def test_matsubara_data_is_recognised_on_both_half_axes_and_as_arrays(tmp_path):
+    omega = np.pi * (2 * np.arange(-100, 100) + 1) / 20
+    imag = -(np.sign(omega) * np.hypot(omega, 1) - omega) / 2
+    with pytest.raises(ValueError, match="Matsubara"):
+        qif.Tabulated.from_file(_written(tmp_path, omega, imag), quantity="imag")
+    with pytest.raises(ValueError, match="Matsubara"):
+        qif.Tabulated(omega, -2 * imag)
+    for part in (slice(100, None), slice(None)):
+        with pytest.warns(qif.ConvergenceWarning, match="Matsubara"):
+            qif.Tabulated(omega[part], 2 * abs(imag[part]))
+
+
+@pytest.mark.parametrize("gamma", [np.ones_like, lambda w: 1 / (1 + w**2), lambda w: 9.1 - w**2])
+def test_a_band_on_an_even_grid_without_zero_is_no_matsubara_data(gamma):
+    omega = np.linspace(-3, 3, 100)
+    assert qif.Tabulated(omega, gamma(omega))(omega[7]) == pytest.approx(gamma(omega)[7])
+
+
+def test_imaginary_time_is_recognised(tmp_path):
+    tau = np.linspace(0, 10, 201)
+    delta = -np.cosh(0.7 * (tau - 5)) / np.cosh(3.5) / 8
+    with pytest.warns(qif.ConvergenceWarning, match=r"Delta\(tau\)"):
+        qif.Tabulated.from_file(_written(tmp_path, tau, delta), quantity="imag")
+    with pytest.raises(ValueError, match=r"Delta\(tau\)"):
+        qif.Tabulated.from_file(_written(tmp_path, tau, delta), quantity="gamma")
+
+
+def test_swapped_columns_are_named(tmp_path):
+    omega = np.linspace(-3, 3, 31)
+    with pytest.raises(ValueError, match=r"swapped: pass columns=\(1, 0\)"):
+        qif.Tabulated.from_file(_written(tmp_path, 1 / (1 + omega**2), omega), quantity="gamma")

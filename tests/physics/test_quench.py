@@ -61,6 +61,12 @@ def test_cold_quench_meets_the_reference():
     assert result.trace_drift < 1e-10
 
 
+def test_cold_quench_meets_the_exact_chain_evolution_in_its_reference():
+    times, exact = [0.2, 0.4, 0.6, 0.8, 1], [0.8341, 0.7593, 0.7621, 0.7532, 0.7414]
+    result = qif.evolve(qif.AndersonImpurity(U=8), [h.COLD], initial="up", times=times, tol=2e-4)
+    assert gap(result.populations[:, 1], exact) < 2e-4 + result.error
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_trace_and_hermiticity_hold_at_any_bond(seed):
     """On the network, whose rho nothing normalises or symmetrises."""

@@ -188,7 +188,10 @@ def _balance(
         np.einsum("ra,ca,axij->ricxj", rows, columns, part).reshape(len(rows) * size, -1)
         for part in pairs
     )
-    u, sigma, vh = scipy.linalg.svd(hankel, full_matrices=False)
+    try:
+        u, sigma, vh = scipy.linalg.svd(hankel, full_matrices=False)
+    except np.linalg.LinAlgError:  # divide and conquer fails on a few matrices
+        u, sigma, vh = scipy.linalg.svd(hankel, full_matrices=False, lapack_driver="gesvd")
     kept = sigma > tolerance * sigma[0]
     sigma = sigma[kept]
     left, right = (u[:, kept] / np.sqrt(sigma)).conj().T, vh[kept].conj().T / np.sqrt(sigma)

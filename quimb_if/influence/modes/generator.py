@@ -24,6 +24,8 @@ from .fit import Modes
 from .fock import FockBasis, kept_and_folded
 from .terms import PROBE_FACTOR, Terms
 
+_KEPT_SIZE = 1000
+
 
 @dataclass(frozen=True, eq=False)
 class Generator:
@@ -119,7 +121,12 @@ class Generator:
     def matrix(self, sector: int, factors: Array | None = None) -> Array:
         size = len(self.bond.positions(sector))
         if factors is None:
-            return self.apply(sector, sp.eye_array(size, format="csr"))
+            matrix = self._kept.get(("matrix", sector))
+            if matrix is None:
+                matrix = self.apply(sector, sp.eye_array(size, format="csr"))
+            if size < _KEPT_SIZE:  # for another step
+                self._kept["matrix", sector] = matrix
+            return matrix
         # A drive asks at every step, and L is quadratic in its factors.
         if ("products", sector) not in self._kept:
             units = np.eye(factors.size + 1)

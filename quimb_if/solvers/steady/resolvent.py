@@ -14,9 +14,9 @@ from .adaptive import solved
 from .stationary import Stationary
 from .system import System
 
-_RESIDUAL = 1e-4  # the Green's function comes out about ten times better
+_FINEST, _PATIENCE = 1e-4, 20  # residual; solves
 _LOOSER = 10  # than the steady state, in the parts of a large bond
-_LOOSEST = 2e-3
+_LOOSEST = 4e-3
 _MOST_SOLVES = 120
 _CANDIDATES = 400
 
@@ -29,6 +29,15 @@ class RationalKrylov:
         self.scale = float(np.linalg.norm(system.vector(blocks)))
         self.source = {key: block / (self.scale or 1.0) for key, block in blocks.items()}
         self._hold(system, [])
+
+    @property
+    def goal(self) -> float:
+        """The residual: near what the bond leaves out, and looser for a spectrum of many peaks.
+
+        G comes out about ten times better, except on a sharp peak.
+        """
+        relaxed = 8 ** min(len(self.basis) / _PATIENCE, 1.0)
+        return max(_FINEST, relaxed * self.model.accuracy)
 
     def _hold(self, system: System, basis: list[Array]) -> None:
         self.system, self.basis = system, np.array(basis).reshape(len(basis), system.size)
@@ -47,7 +56,7 @@ class RationalKrylov:
         if not len(self.basis):
             self._extend(z[abs(z - self.model.centre).argmin()])
         for points in (z[:: 1 + len(z) // _CANDIDATES], z):
-            while (fit := self._fit(points))[1].max() > _RESIDUAL:
+            while (fit := self._fit(points))[1].max() > self.goal:
                 if len(self.basis) == _MOST_SOLVES or not self._extend(points[fit[1].argmax()]):
                     if points is z:
                         warn(f"The Green's function has not converged: residual {fit[1].max():.1g}")
@@ -62,7 +71,7 @@ class RationalKrylov:
         old, accuracy = self.system, self.model.accuracy
         guess = old.blocks(self._fit(np.array([z]))[0][0] @ self.basis) if len(self.basis) else None
         system, vector, _ = solved(
-            old, self.source, 1j * z, _RESIDUAL / 3, min(_LOOSER * accuracy, _LOOSEST), guess
+            old, self.source, 1j * z, self.goal / 2, min(_LOOSER * accuracy, _LOOSEST), guess
         )
         if system is not old:
             self._hold(system, [system.vector(old.blocks(x)) for x in self.basis])

@@ -16,7 +16,7 @@ from ..guards import watch
 from ..problem import Problem
 from ..recording import PARTICLE
 from ..remote import eigenstates
-from .uniqueness import check_bonds, slow_mode
+from .uniqueness import slow_mode
 
 _LONGEST = 20.0  # horizons
 
@@ -50,7 +50,7 @@ def settled(
     """A sweep whose state moves by less than `goal`, even over the `slowest` time."""
     unit, hamiltonian = problem.coupling_scale(), problem.hamiltonians(Grid(np.ones(1)))[0]
     grid = Grid.uniform(dt, int(longest_run(problem) / dt) + 1)
-    check_bonds(attachments := problem.at_rest(hamiltonian, options, grid))
+    attachments = problem.at_rest(hamiltonian, options, grid)
     sweep = Sweep(
         Timeline(problem.flavours, grid, problem.followed(grid), attachments), start, state
     )

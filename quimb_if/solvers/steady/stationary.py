@@ -59,11 +59,7 @@ class Stationary:
         if jumps := thermalisation(hamiltonian, self.generators):
             self.setting = replace(self.setting, liouvillian=liouvillian + self.on_wires(jumps))
         self.has_remote_states, self.residual = bool(jumps), 0.0
-        self.has_twins = (
-            len(flavours) == 2
-            and self.generators[0] is self.generators[1]
-            and are_alike(hamiltonian)
-        )
+        self.has_twins = are_twins(hamiltonian, [g for g in self.generators if g])
         self.accuracy = self._accuracy([g for g in self.generators if g], float(damping))
 
     def _accuracy(self, generators: list[Generator], damping: float) -> float:
@@ -130,7 +126,9 @@ class Stationary:
             for (first, second), block in blocks.items()
             for wires in np.flatnonzero(block.any(axis=(1, 2)))
         }
-        return System(self._unitary, apart(system.sides), sorted(seeds), False), blocks
+        # Its residual need not be small, and each correction is checked in double precision.
+        setting = replace(self._unitary, cast=replace(self.arrays, dtype="complex64").cast)
+        return System(setting, apart(system.sides), sorted(seeds), False), blocks
 
     def checkpoint(self) -> Checkpoint:
         (system, x), homes = self.solution, tuple(each.flavour for each in self.attachments)
@@ -153,8 +151,10 @@ class Stationary:
         )
 
 
-def are_alike(hamiltonian: Array) -> bool:
-    """Whether two flavours that do not mix have the same level."""
+def are_twins(hamiltonian: Array, generators: Sequence[Generator]) -> bool:
+    """Whether there are two flavours, which do not mix and have the same level and leads."""
+    if len(hamiltonian) != 4 or len(generators) != 2 or generators[0] is not generators[1]:
+        return False
     energies = hamiltonian.diagonal()
     same = abs(energies[1] - energies[2]) <= 1e-14 * abs(energies - energies[0]).max()
     return bool(same) and np.count_nonzero(hamiltonian) == np.count_nonzero(energies)

@@ -1,6 +1,5 @@
 """Whether there is a steady state, only one, and one that the solver can find."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,6 @@ from ...impurity.model import constant_hamiltonian
 from ...impurity.operators import annihilator, occupations
 from ...influence.modes.build import present
 from ...leads.lead import is_stationary, is_switched_off
-from ...slices.timeline import Attachment
 from ..doubts import free_bound_state
 from ..problem import Problem
 from .slow import hot_relaxation_time, relaxation_time
@@ -52,11 +50,6 @@ def checked_hamiltonian(problem: Problem) -> Array:
             )
             break
     return hamiltonian
-
-
-def check_bonds(attachments: Sequence[Attachment]) -> None:
-    if any(len(each.influence.widest_bond) == 1 for each in attachments):
-        raise ValueError("A bond of 1 has no steady state: raise max_bond or lower cutoff")
 
 
 def slowest_time(problem: Problem, hamiltonian: Array, evolves: bool) -> float:

@@ -1,0 +1,134 @@
+"""The errors of outputs other than rho, against Landauer, rate equations and diagonalisation."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+import quimb_if as qif
+from tests import helpers as h
+from tests.helpers import gap
+from tests.physics import free
+from tests.physics.exact import Exact
+
+DOT = qif.AndersonImpurity(U=3, eps=-1)
+
+
+def holds(found, expected, slack=1e-7):
+    value, error = found
+    return np.shape(value) == np.shape(error) and np.all(abs(value - expected) <= 2 * error + slack)
+
+
+def test_no_heat_flows_out_of_a_single_lead():
+    state = qif.steady_state(qif.ResonantLevel(-3), [qif.Lead(qif.Lorentzian(1, 20), beta=5)])
+    assert abs(state.heat_current()) < 1e-9
+
+
+def test_the_conductance_finds_a_narrow_shifted_pole():
+    leads = [qif.Lead(qif.Lorentzian(1, 1), beta=5, mu=30)] * 2
+    assert qif.steady_state(qif.ResonantLevel(30), leads).conductance() == pytest.approx(
+        6.846e-4, rel=1e-3
+    )
+
+
+def test_cold_noise_admits_its_large_error():
+    leads = [qif.Lead(qif.Lorentzian(1, 5), beta=np.inf, mu=mu) for mu in (0.1, -0.1)]
+    with pytest.warns(qif.ConvergenceWarning, match="leads this cold"):
+        found = qif.steady_state(qif.ResonantLevel(0), leads).fano(max_bond=512, return_error=True)
+    assert holds(found, 0.0021)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_conductance_heat_and_noise_meet_landauer_within_their_errors(seed):
+    rng = np.random.default_rng(seed)
+    eps, shapes = rng.uniform(-1, 1), rng.uniform([0.3, 3, -1], [1, 6, 1], (2, 3))
+    sides = rng.uniform([0.3, 0.3], [1.5, 1.5]), rng.uniform([0.3, -1.5], [1.5, -0.3])
+    leads = [qif.Lead(qif.Lorentzian(*x), beta=b, mu=mu) for x, (b, mu) in zip(shapes, sides)]
+    transmitted = free.transmission(eps, *(free.lorentzian_delta(*x) for x in shapes))
+    state = qif.steady_state(qif.ResonantLevel(eps), leads, tol=3e-3)
+    current, heat, noise = (
+        free.landauer(transmitted, *sides, k) for k in ("particle", "heat", "noise")
+    )
+    above, below = (
+        free.landauer(transmitted, sides[0] + [0, x], sides[1] - [0, x]) for x in (5e-4, -5e-4)
+    )
+    assert holds(state.conductance(return_error=True), (above - below) / 2e-3, 1e-5)
+    assert holds(state.heat_current(return_error=True), heat, 1e-5)
+    assert holds(state.energy_current(return_error=True), heat + sides[0][1] * current, 1e-5)
+    assert holds(state.noise(return_error=True), noise)
+    assert holds(state.fano(return_error=True), noise / current)
+
+
+def test_interacting_thermoelectrics_meet_rate_equations():
+    gamma, beta, (eps, U) = 1e-4, 1.5, (-0.7, 2.5)
+    weights = np.exp(-beta * np.array([0, eps, 2 * eps + U])) * [1, 2, 1]
+    energies = np.array([eps, eps + U])
+    # Each transition carries its equilibrium rate of events through two barriers in a row.
+    rates = gamma * weights[:2] / weights.sum() * [2, 1] * free.fermi(energies, beta, 0) / 2
+    l0, l1, l2 = (beta * rates @ energies**n for n in range(3))
+    leads = [qif.Lead(qif.FlatBand(gamma, 10), beta=beta)] * 2
+    state = qif.steady_state(qif.AndersonImpurity(U=U, eps=eps), leads)
+    found, error = state.linear_response(return_error=True)
+    assert found.conductance == pytest.approx(l0, rel=5e-3)
+    assert found.thermopower == pytest.approx(beta * l1 / l0, rel=5e-3)
+    assert found.thermal_conductance == pytest.approx(beta * (l2 - l1**2 / l0), rel=1e-2)
+    assert 0 < error.thermopower < 0.01
+
+
+def test_the_spectrum_meets_heom_within_its_error(tmp_path):
+    (omega, expected), dot = h.reference("warm_spectrum").T, qif.AndersonImpurity(U=4, eps=-1.5)
+    state = qif.steady_state(dot, [h.WARM])
+    found = state.spectral_function(omega, return_error=True)
+    assert holds(found, expected, 2e-5) and found[1].max() < 2e-3
+    assert holds(
+        state.lesser(omega, return_error=True),
+        2j * np.pi * free.fermi(omega, 2, 0) * expected,
+        1e-4,
+    )
+    assert state.self_energy(omega, return_error=True)[1].shape == omega.shape
+    assert len(state.plot(omega).collections) == 1
+    qif.save(state, tmp_path / "state")
+    for again in (qif.load(tmp_path / "state"), pickle.loads(pickle.dumps(state))):
+        assert gap(again.spectral_function(omega, return_error=True), found) < 5e-5
+
+
+def test_flows_and_cumulants_of_a_run_meet_diagonalisation_within_their_errors(tmp_path):
+    baths = [h.LEFT, h.RIGHT]
+    result = qif.evolve(DOT, list(map(h.lead_of, baths)), initial="up", times=[1.0, 2.0])
+    exact = Exact(h.anderson(), baths, np.diag([0, 1.0, 0, 0]))
+    energy = [exact.energy_current(0, exact.state(t)) for t in (1, 2)]
+    cumulants = [exact.cumulants(0, exact.unitary(0, t))[:2] for t in (1, 2)]
+    qif.save(result, tmp_path / "result")
+    for each in (result, qif.load(tmp_path / "result")):
+        assert holds(found := each.energy_current(return_error=True), energy, 1e-5)
+        assert found[1].max() < 5e-3
+        assert holds(each.cumulants(return_error=True), cumulants, 1e-5)
+    assert len(result.plot().collections) == 4
+
+
+def test_two_time_grids_take_a_tolerance():
+    exact = Exact(h.anderson(), [h.THREE_LEVELS], np.diag([0, 1.0, 0, 0]))
+    found = qif.green_functions(
+        DOT, [h.lead_of(h.THREE_LEVELS)], "up", initial="up", times=[0.5, 1.5], tol=1e-3
+    )
+    pairs = [(h.UP.T, exact.unitary(0, 0.5)), (h.UP, exact.unitary(0, 1.5))]
+    assert abs(found.lesser[1, 0] - 1j * exact.product(pairs)) < 2 * found.error < 2e-3
+
+
+def test_a_plain_run_has_no_errors():
+    state = qif.steady_state(DOT, h.BIASED, max_bond=16)
+    result = qif.evolve(DOT, h.BIASED, initial="up", t_max=0.5, dt=0.1, max_bond=16)
+    for output in (state.conductance, state.heat_current, result.energy_current):
+        value, error = output(return_error=True)
+        assert error is None and np.array_equal(value, output())
+    assert state.green(1j, return_error=True)[1] is None
+    assert (
+        qif.two_time(DOT, h.BIASED, h.N_UP, h.N_UP, initial="up", t_max=0.2, dt=0.1).error is None
+    )
+
+
+def test_a_huge_frequency_spoils_nothing():
+    state = qif.steady_state(DOT, [h.WARM], max_bond=16)
+    before = qif.steady_state(DOT, [h.WARM], max_bond=16).spectral_function(0.3)
+    assert state.spectral_function(1e300) == 0 == state.lesser(-1e300)
+    assert state.spectral_function(0.3) == pytest.approx(before, abs=1e-3)
