@@ -34,8 +34,8 @@ def against_nrg() -> None:
         dot = qif.AndersonImpurity(U, field=(field := 0.03 / chi))
         seconds, state, warned = watched(partial(qif.steady_state, dot, [LEAD], tol=field_tol))
         report(
-            f"  tol={field_tol:g}: chi off by {state.expect(dot.sz()) / field / chi - 1:+.1%}, error "
-            f"{state.error / 0.03:.0%}, bond {state.settings['max_bond']}, {seconds:.0f} s"
+            f"  tol={field_tol:g}: chi off by {state.expect(dot.sz()) / field / chi - 1:+.1%}, "
+            f"error {state.error / 0.03:.0%}, bond {state.settings['max_bond']}, {seconds:.0f} s"
             f"{', warned' * warned}"
         )
 

@@ -14,6 +14,7 @@ from .influence.build import gaussian_influence, influence_functional
 from .influence.functional import InfluenceFunctional, compress
 from .leads.bands import Band, Chain, FlatBand, Levels, Lorentzian, Semicircle, Tabulated
 from .leads.lead import Lead
+from .leads.ordered import Ferromagnet, Superconductor
 from .networks.drawing import draw
 from .networks.order import sweep_path
 from .networks.tn import contract
@@ -31,6 +32,7 @@ __all__ = [
     "ConvergenceWarning",
     "DoubleDot",
     "FailedPoint",
+    "Ferromagnet",
     "FlatBand",
     "Impurity",
     "InfluenceFunctional",
@@ -42,6 +44,7 @@ __all__ = [
     "Result",
     "Semicircle",
     "SteadyState",
+    "Superconductor",
     "Tabulated",
     "compress",
     "contract",

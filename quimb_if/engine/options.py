@@ -75,10 +75,15 @@ class SweepOptions:
             else do("asarray", array.copy(), like=self.backend)
         )
 
-    def rate(self, flavours: int, apart: bool) -> float:
-        """The automatic cutoff per radian. `apart` is for several functionals on a wire."""
+    def rate(self, flavours: int, apart: bool, mixes: bool = False) -> float:
+        """The automatic cutoff per radian. `apart` is for several functionals on a wire.
+
+        If the gates also mix their flavours, the rank grows far faster as it falls.
+        """
         few = flavours <= 2 or self.truncates
-        return self.cutoff_per_radian or (2e-4 if not few else 2e-5 if apart else 3e-6)
+        return self.cutoff_per_radian or (
+            2e-4 if not few or (apart and mixes) else 2e-5 if apart else 3e-6
+        )
 
     def comb(
         self,
@@ -125,7 +130,8 @@ class SweepOptions:
             entries, "The compressed state between slices", "Lower max_bond or max_state_bond"
         )
         if (cutoff := self.state_cutoff) is None:
-            cutoff = self.rate(flavours, len(set(homes)) < len(homes)) * min(1.0, angle())
+            apart = len(set(homes)) < len(homes)
+            cutoff = self.rate(flavours, apart, mixes) * min(1.0, angle())
             cutoff = max(cutoff, min(10 * cutoff, _FAST_CUTOFF))
         return Comb(Truncation(self.max_state_bond, max(cutoff, 1e-14)), tuple(leaves))
 

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from autoray import to_numpy
 
 from ..common.checks import Array
 from ..impurity.model import energy_scale
-from ..influence.modes.terms import PROBED_WIRE
-from ..influence.sites import WIRE_TRACE
+from ..impurity.operators import without_noise
+from ..influence.sites import WIRE_TRACE, Site
 from ..slices import signs
 from ..slices.gate import Gate
 from ..slices.timeline import Timeline
@@ -39,26 +40,35 @@ class Sweep:
         elif any(each.bond(0).modulus for each in influences):
             grading = Grading.of_parity(len(timeline.flavours))
         else:
-            grading = Grading.conserved_by(timeline.hamiltonians)
+            grading = Grading.conserved_by(timeline.conserving)
 
         def angle() -> float:
             return energy_scale(timeline.hamiltonians) * timeline.grid.widths.max()
 
         comb = options.comb(grading, homes, [each.widest_bond for each in influences], angle)
         self.boundary = Boundary(options, comb)
-        self.reader, self.owed = Reader(self.boundary), None
+        self.reader = Reader(self.boundary)
+        self.owed: Gate | None = None
+        self.facing: Gate | None = None  # from the frame that the state is in, to the flavours
         if isinstance(start, Checkpoint):
             self.state = self.boundary.adopted(replace(start.state, discarded_weight=0.0))
             self.owed = None if start.owed is None else Gate.unitary(start.owed)
+            self.facing = None if start.facing is None else Gate.unitary(start.facing)
         else:
+            if (
+                frame := timeline.frames
+                and timeline.attachments[timeline.slice(0).layers[0][0]].frame
+            ):
+                self.owed = self.facing = Gate.unitary(frame.unitary())
+                start = without_noise(self.facing.inverse(start))
             bonds, vectors = (
                 [each.bond(0) for each in influences],
                 [each.start for each in influences],
             )
             empty = State.empty(grading, homes, bonds, vectors, comb.leaves if comb else None)
             self.state = self.boundary.apply(self.boundary.adopted(empty), Gate.preparing(start))
-        self._joined: tuple[Any, ...] = None, None, None
-        self._weights: dict[int, tuple[Gate | None, Array]] = {}
+        self._joined = lru_cache(4)(Gate.after)
+        self._weights: dict[int, tuple[Any, Array]] = {}
         self._ends: dict[bool, list[Array]] = {}
 
     def fork(self) -> "Sweep":
@@ -66,13 +76,17 @@ class Sweep:
 
     def apply(self, gate: Gate) -> None:
         """Between two slices."""
-        self.settle()
+        if self.facing and self.owed and gate.sandwiches:  # in the frame, the charges stay sharp
+            gate, self.owed = self.facing.inverse.after(gate.after(self.owed)), self.facing
+        else:
+            self.settle()
         self.state = self.boundary.apply(self.state, gate)
 
     def settle(self) -> None:
         """Apply the half step that is owed."""
         if self.owed is not None:
-            self.state, self.owed = self.boundary.apply(self.state, self.owed), None
+            self.state = self.boundary.apply(self.state, self.owed)
+            self.owed = self.facing = None
 
     def sites(self) -> Steps:
         layers, influences = self.timeline.slice(self.step).layers, self.timeline.influences
@@ -81,13 +95,21 @@ class Sweep:
     def enter_step(self) -> None:
         """Apply what the impurity does before the leads act."""
         early = self.timeline.slice(self.step).early
-        if self._joined[:2] != (early, self.owed):
-            self._joined = early, self.owed, early.after(self.owed) if self.owed else early
-        self.state, self.owed = self.boundary.apply(self.state, self._joined[2]), None
+        gate = self._joined(early, self.owed) if self.owed else early
+        self.state, self.owed = self.boundary.apply(self.state, gate), None
 
     def leave_step(self) -> None:
-        self.state = self.boundary.absorb(self.state, self.sites())
-        self.owed = self.timeline.slice(self.step).late
+        piece, influences = self.timeline.slice(self.step), self.timeline.influences
+        sites: list[tuple[int, Site]] = []
+        for turn, layer in zip(piece.turns, piece.layers):
+            if turn:
+                self.state, sites = (
+                    self.boundary.apply(self.boundary.absorb(self.state, sites), turn),
+                    [],
+                )
+            sites += [(a, influences[a].site(self.step)) for a in layer]
+        self.state = self.boundary.absorb(self.state, sites)
+        self.owed, self.facing = piece.late, piece.facing
         self.step += 1
 
     def advance(self) -> None:
@@ -118,6 +140,7 @@ class Sweep:
             self.step,
             timeline.steps_before,
             getattr(self.start, "elapsed", 0.0) + timeline.grid.times[self.step],
+            self.facing and self.facing.sandwiches[0][0],
         )
 
     def ends(self, probed: bool) -> list[Array]:
@@ -154,19 +177,28 @@ class Sweep:
         currents = np.zeros((2, self.timeline.leads, len(self.timeline.flavours)))
         for a, rows in probed.items():
             each = self.timeline.attachments[a]
-            slow, fast = 2 * (rows @ self._probe_weights(each.flavour)).real.reshape(2, 2, -1, 2)
-            currents[:, each.lead_numbers, each.flavour] = slow[..., 0] + fast[..., 1]
+            rows = rows.reshape(2, 2, -1, rows.shape[-1])
+            currents[:, each.lead_numbers] += 2 * (rows @ self._probe_weights(a)).real.sum(axis=0)
         return self._settled(wires), currents
 
-    def _probe_weights(self, flavour: int) -> Array:
-        """Turns the wires beside a probed bond into a current, after and before the step owed."""
-        if flavour not in self._weights or self._weights[flavour][0] is not self.owed:
-            values = signs.wire_values(len(self.timeline.flavours))
-            others = np.delete(WIRE_TRACE[values], flavour, axis=1).prod(axis=1)
-            before = signs.from_wires(others * (values[:, flavour] == PROBED_WIRE))
-            after = before if self.owed is None else self.owed.transposed(before)
-            self._weights[flavour] = self.owed, signs.to_wires(np.array([after, before])).T
-        return self._weights[flavour][1]
+    def _probe_weights(self, a: int) -> Array:
+        """Turns the wires beside a probed bond into currents, as (mode, kind, wires, flavour).
+
+        Slow modes are read after the half step that is owed, and fast ones before it.
+        """
+        each, plain = self.timeline.attachments[a], self.timeline.plain_frame
+        frame = each.frame or plain
+        key = self.owed, frame.angles is not None and self.step
+        if a not in self._weights or self._weights[a][0] != key:
+            parts = []
+            for gate, moment in (
+                (self.owed, 2 * self.step),
+                (self.facing, max(2 * self.step - 1, 0)),
+            ):
+                carriers = frame.carriers(each.flavour, moment).swapaxes(-1, -2)
+                parts.append(gate.transposed(carriers) if gate else carriers)
+            self._weights[a] = key, signs.to_wires(np.array(parts)).swapaxes(-1, -2)
+        return self._weights[a][1]
 
     def transfers(self, flavours: Sequence[int]) -> Array:
         """Between `enter_step` and `leave_step`: the particles that each attachment will add."""

@@ -22,7 +22,7 @@ from ..solvers.lead_list import Leads
 from ..solvers.problem import Problem
 from ..solvers.recording import PARTICLE, at_rest
 from ..solvers.refinement import Control
-from ..solvers.steady import settling, uniqueness
+from ..solvers.steady import rotating, settling, uniqueness
 from ..solvers.steady.stationary import Stationary, resting_sweep
 from ..solvers.stepping import PHASE_PER_STEP
 
@@ -54,8 +54,11 @@ def steady_state(
     """
     sweep = SweepOptions(max_state_bond, state_cutoff, None, backend, dtype)
     problem = Problem(impurity, leads, None, BuildOptions("modes", max_bond, cutoff, horizon))
+    described = {"impurity": repr(impurity), "leads": problem.leads.described()}
+    if rotation := rotating.voltage(problem):
+        problem = rotating.at_rest(problem, rotation)
     hamiltonian, once = uniqueness.checked_hamiltonian(problem), Grid(np.ones(1))
-    evolves = len(problem.flavours) > 2 or problem.is_turned
+    evolves = len(problem.flavours) > 2 or (problem.is_turned and problem.is_apart)
     if not evolves and (dt is not None or sweep.truncates):
         raise ValueError(
             "This steady state is solved directly: leave out dt, max_state_bond and state_cutoff"
@@ -100,10 +103,13 @@ def steady_state(
                 lambda o: settling.settled(problem, start, o, sweep, step, goal, slowest),
             )
             doubt_cutoff(resting)
+            problem.slowest.warn()
             state = _read(
                 problem, resting, History(start, None, (Segment.of(resting),)), hamiltonian, step
             )
             traits = {}
+        if rotation:
+            state.settings.update(described, rotation=rotation)
         for generator in state._end.generators:
             problem.builder.doubt_memory(generator)
             doubt_horizon(problem, generator, np.inf, False)

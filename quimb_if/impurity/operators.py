@@ -42,11 +42,17 @@ def conserves_number(matrices: Array) -> bool:
     return not matrices[..., number[:, None] != number].any()
 
 
+def without_noise(matrix: Array) -> Array:
+    """So that what a product conserves shows in its zeros."""
+    size = abs(matrix)
+    return np.where(size > 1e-14 * size.max(initial=0), matrix, 0)
+
+
 def parity_parts(matrix: Array) -> tuple[Array, Array]:
     """The even and the odd part, less what is only rounding noise."""
     parity = parities(matrix.shape[-1])
     odd = parity[:, None] != parity
-    matrix = np.where(abs(matrix) > 1e-14 * abs(matrix).max(initial=0), matrix, 0)
+    matrix = without_noise(matrix)
     return matrix * ~odd, matrix * odd
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from ..common import checks
 from ..common.grid import Grid
 from ..common.progress import with_progbar
+from ..impurity.frames import Frame
 from ..leads.fillings import Fermi
-from ..leads.lead import Driving, Lead, Reservoir, reservoir_of
+from ..leads.lead import Driving, Lead, Reservoir, is_plain, reservoir_of
 from ..leads.quadrature import middle_of
 from .fishman_white.build import fishman_white_influence
 from .fishman_white.gaussian import GaussianInfluence
@@ -19,6 +20,7 @@ from .influence import Influence
 from .modes.build import ModeBuilder, present
 from .modes.influence import ModeInfluence
 from .options import KERNELS, BuildOptions
+from .placement import is_paired, placed, running
 
 
 def build_influence(
@@ -53,8 +55,11 @@ def influence_functional(
     kernel: str | None = None,
     boost: float | None = None,
     progbar: bool | None = None,
-) -> InfluenceFunctional:
+) -> Any:
     """The influence functional of a lead, or the merged one of a list of leads.
+
+    A magnet, or channels of unequal strength, have several: without `flavour` they come as a dict,
+    which goes into a list of leads as it is. Each remembers the mode that it hangs on.
 
     Parameters
     ----------
@@ -77,15 +82,29 @@ def influence_functional(
     """
     options = BuildOptions(method, max_bond, cutoff, horizon, epsilon, kernel, boost)
     grid, builder = Grid.uniform(dt, steps), ModeBuilder()
-    leads, reservoirs = _reservoirs(lead, flavour)
-    options = replace(options, centre=_own_centre(present(reservoirs)))
-    influence = build_influence(leads, reservoirs, grid, options, builder)
-    if isinstance(influence, ModeInfluence):
-        builder.doubt_memory(influence.generator)
-    builder.warn()
-    description = ", ".join([*map(repr, leads), f"method={method!r}", *options.given])
-    arrays, served = list(lazy_arrays(influence)), _served(leads, flavour)
-    return assembled(arrays, float(dt), method, served, description, influence)
+    given = _listed(lead)
+    leads, frame = _on_own_modes(given, grid)
+    description = ", ".join([*map(repr, given), f"method={method!r}", *options.given])
+
+    def built(flavour: str | None, served: tuple[str, ...] | None) -> InfluenceFunctional:
+        reservoirs = _reservoirs(leads, flavour)
+        centre = 0.0 if frame and frame.paired.any() else _own_centre(present(reservoirs))
+        influence = build_influence(
+            leads, reservoirs, grid, replace(options, centre=centre), builder
+        )
+        if isinstance(influence, ModeInfluence):
+            builder.doubt_memory(influence.generator)
+        builder.warn()
+        arrays = list(lazy_arrays(influence))
+        return assembled(arrays, float(dt), method, served, description, influence, frame)
+
+    if flavour is not None or all(map(is_plain, given)):
+        return built(flavour, _served(leads, flavour))
+    alike: dict[Any, list[str]] = {}
+    for name in dict.fromkeys(name for each in leads for name in each.flavours or _names(given)):
+        alike.setdefault(_reservoirs(leads, name), []).append(name)
+    made = [built(names[0], tuple(names)) for names in alike.values()]
+    return {name: mps for mps in made for name in mps.flavours} if made[1:] else made[0]
 
 
 def gaussian_influence(
@@ -99,22 +118,44 @@ def gaussian_influence(
     """The uncompressed influence functional, with its `kernel`, `correlations` and `circuit`."""
     checks.choice("kernel", kernel, KERNELS)
     grid = Grid.uniform(dt, steps)
-    leads, reservoirs = _reservoirs(lead, flavour)
+    leads, _ = _on_own_modes(given := _listed(lead), grid)
+    if flavour is None and any(map(is_paired, given)):  # both modes have the same
+        flavour = next(each.flavours[0] for each in given if each.flavours and is_paired(each))
+    reservoirs = _reservoirs(leads, flavour)
     return GaussianInfluence(reservoirs, grid, Driving.of(leads, reservoirs, grid), kernel)
 
 
-def _reservoirs(
-    lead: Lead | Sequence[Lead], flavour: str | None
-) -> tuple[list[Lead], tuple[Reservoir | None, ...]]:
+def _listed(lead: Lead | Sequence[Lead]) -> list[Lead]:
     leads: list[Any] = list(lead) if isinstance(lead, list | tuple) else [lead]
     if not leads or not all(isinstance(each, Lead) for each in leads):
         raise TypeError(f"lead must be a Lead(band, beta=...) or a list of them, got {lead!r}")
+    return leads
+
+
+def _names(leads: list[Lead]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for each in leads for name in each.flavours or ()))
+
+
+def _on_own_modes(leads: list[Lead], grid: Grid) -> tuple[list[Lead], Frame | None]:
+    found = placed(leads, _names(leads))
+    if len({each.group for each in found}) > 1:
+        raise ValueError(
+            "These leads hang on different modes, so they cannot be merged: build one influence "
+            "functional for each"
+        )
+    frame = found[0].frame
+    for lead in filter(is_paired, leads):
+        frame = frame and running(frame, lead, grid)
+    return [each.lead for each in found], frame
+
+
+def _reservoirs(leads: list[Lead], flavour: str | None) -> tuple[Reservoir | None, ...]:
     reservoirs = tuple(reservoir_of(each, flavour) for each in leads)
     if flavour is None and len({frozenset(each.flavours or ()) for each in leads}) > 1:
         raise ValueError("These leads serve different flavours: pass flavour= to merge them")
     if not any(reservoirs):
-        raise ValueError(f"flavour={flavour!r} is not served by {lead!r}")
-    return leads, reservoirs
+        raise ValueError(f"flavour={flavour!r} is not served by {leads!r}")
+    return reservoirs
 
 
 def _own_centre(reservoirs: list[Reservoir]) -> float:

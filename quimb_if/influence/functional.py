@@ -10,6 +10,7 @@ from quimb.tensor import MatrixProductState, Tensor, TensorNetwork, rand_uuid
 
 from ..common import checks
 from ..common.checks import Array
+from ..impurity.frames import Frame
 from ..tensors.lazy import LazyArray, LazyTensor, meaning_of
 from ..tensors.splitting import Truncation
 from . import gauge, names
@@ -35,13 +36,14 @@ class InfluenceFunctional(MatrixProductState):
 
     _EXTRA_PROPS = (
         *MatrixProductState._EXTRA_PROPS,
-        *("_dt", "_method", "_flavours", "_description", "_built"),
+        *("_dt", "_method", "_flavours", "_description", "_built", "_frame"),
     )
     dt = _fixed("dt", "The time step.")
     method = _fixed("method", 'The builder: "modes", "fishman-white", or "user" after `from_mps`.')
     flavours = _fixed("flavours", "The flavours that it serves; None for all.")
     description = _fixed("description", "The leads and options that it was built from.")
     built = _fixed("built", "Private: the builder's own sites, before any edit.")
+    frame = _fixed("frame", "Private: the modes that it hangs on, if they are not the flavours.")
 
     def __init__(self, arrays: Any, **options: Any) -> None:
         if not isinstance(arrays, InfluenceFunctional):
@@ -147,6 +149,7 @@ def assembled(
     flavours: tuple[str, ...] | None,
     description: str,
     built: Influence | None,
+    frame: Frame | None = None,
 ) -> InfluenceFunctional:
     bonds = [rand_uuid() for _ in arrays[1:]]
     tensors = [
@@ -164,6 +167,7 @@ def assembled(
         flavours=flavours,
         description=description,
         built=built,
+        frame=frame,
     )
 
 
@@ -269,4 +273,4 @@ def compress(
     smaller = gauge.compressed(influence_of(mps), truncation)
     description = f"{mps.description}, compressed to max_bond={max_bond}, cutoff={cutoff:g}"
     arrays = list(lazy_arrays(smaller))
-    return assembled(arrays, mps.dt, mps.method, mps.flavours, description, smaller)
+    return assembled(arrays, mps.dt, mps.method, mps.flavours, description, smaller, mps.frame)

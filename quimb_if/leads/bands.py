@@ -20,8 +20,8 @@ from .piecewise import Feature, Piecewise, graded, vectorised
 from .table_file import read_table
 
 MIXING_BATH = (
-    "a bath that mixes flavours is not supported: give each flavour its own band, in the basis "
-    "of flavours where the hybridisation is diagonal"
+    "a bath that mixes flavours is given by its channels: use Lead(band, couples_to=...), with one "
+    "Lead for each shape of band"
 )
 _LONGEST_CHAIN = 10**7
 _LORENTZIAN_REACH = 1e7  # in widths; the tails beyond hold 6e-8 of the weight

@@ -1,7 +1,8 @@
 """A lead: a band for each flavour, its filling, and its drive."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..common.checks import Array
 from ..common.grid import Drive, DriveLike, Grid
 from .bands import MIXING_BATH, BandShape, SampledBand
 from .fillings import Fermi, Filling, SampledFilling
+from .ordered import Ferromagnet, Superconductor, check_band
 from .piecewise import Feature
 
 _STRONGEST = 1e75
@@ -63,6 +65,8 @@ class Reservoir:
 
 
 def _same(first: Any, second: Any) -> bool:
+    if type(first) is type(second) and hasattr(first, "band"):  # one that is made from another
+        return replace(first, band=second.band) == second and _same(first.band, second.band)
     sampled = SampledBand, SampledFilling
     if isinstance(first, sampled) and isinstance(second, sampled):
         a, b = first.curve, second.curve
@@ -83,13 +87,18 @@ class Lead:
     Parameters
     ----------
     band
-        A band, or a dict from flavour to band. Each flavour couples to a copy of its own.
+        A band, or a dict from flavour to band: each flavour couples to a copy of its own. Or a
+        `Ferromagnet` or `Superconductor`.
     beta, mu
         `beta` may be 0 or `np.inf`. `mu` fills the band and does not move it.
     occupation
         Any filling f(omega), in place of `beta` and `mu`.
     flavours
-        The flavours that the lead serves; by default all.
+        The flavours that the lead serves; by default all. For a magnet or a superconductor, the
+        pair (up, down).
+    couples_to
+        In place of `flavours`, a list of channels. Each is a copy of the band that couples to
+        sum_f a_f d_f, given as a dict from flavour to a_f.
     coupling, shift
         Every t_k is multiplied by `coupling`, and every level moves by `shift` and keeps its
         filling. Each is a number, a function of t, or one value per step.
@@ -97,12 +106,13 @@ class Lead:
 
     def __init__(
         self,
-        band: BandShape | Mapping[str, BandShape],
+        band: BandShape | Mapping[str, BandShape] | Ferromagnet | Superconductor,
         *,
         beta: float | None = None,
         mu: float | None = None,
         occupation: Callable[..., Any] | None = None,
         flavours: Sequence[str] | None = None,
+        couples_to: Sequence[Mapping[str, complex]] | None = None,
         coupling: DriveLike = 1.0,
         shift: DriveLike = 0.0,
     ) -> None:
@@ -115,14 +125,16 @@ class Lead:
             if missing := [name for name in self.flavours if name not in self.band]:
                 raise ValueError(f"flavours lists {missing}, for which band has no entry")
         bands: list[Any] = list(self.band.values()) if isinstance(self.band, dict) else [self.band]
+        self.couples_to = None if couples_to is None else _channels(couples_to, self.band, flavours)
+        if self.couples_to:
+            self.flavours = tuple(dict.fromkeys(name for each in self.couples_to for name in each))
+        if isinstance(band, Ferromagnet | Superconductor):
+            self.flavours = self.flavours or ("up", "down")
+            bands = _bands_of_order(band, self.flavours, mu, occupation)
         for each in bands:
             if np.ndim(each) == 2:
                 raise ValueError(f"band is a matrix, but {MIXING_BATH}")
-            if not isinstance(each, BandShape):
-                raise TypeError(
-                    f"band must be a band such as FlatBand(...), got {each!r}; wrap a function "
-                    "as Band(function, support=(low, high))"
-                )
+            check_band("band", each)
         self._filling = _filling(beta, mu, occupation, bands)
         self._coupling, self._shift = Drive("coupling", coupling, complex), Drive("shift", shift)
         if self._coupling.is_constant and abs(self._coupling.value) > _STRONGEST:
@@ -142,11 +154,56 @@ class Lead:
     def __repr__(self) -> str:
         parts = [repr(self.band)]
         parts.append("occupation=..." if self.mu is None else f"beta={self.beta:g}, mu={self.mu:g}")
-        if self.flavours and not isinstance(self.band, dict):
+        if self.couples_to:
+            parts.append(f"couples_to={self.couples_to}")
+        elif self.flavours and not isinstance(self.band, dict):
             parts.append(f"flavours={list(self.flavours)}")
         if not (self._coupling.equals(1) and self._shift.equals(0)):
             parts.append(f"coupling={self._coupling}, shift={self._shift}")
         return f"Lead({', '.join(parts)})"
+
+
+def _channels(couples_to: Any, band: Any, flavours: Any) -> list[dict[str, complex]]:
+    if flavours is not None:
+        raise ValueError("couples_to takes the place of flavours: give only one of them")
+    if isinstance(band, dict | Ferromagnet | Superconductor):
+        raise ValueError("couples_to goes with a plain band: give each band a Lead of its own")
+    listed = [couples_to] if isinstance(couples_to, Mapping) else couples_to
+    if not (
+        isinstance(listed, Sequence) and listed and all(isinstance(x, Mapping) for x in listed)
+    ):
+        raise TypeError(
+            "couples_to must be a list of channels such as [{'a': 1, 'b': 1j}], "
+            f"got {couples_to!r:.80}"
+        )
+    channels = []
+    for each in listed:
+        amplitudes = checks.finite_array("couples_to", list(each.values()), complex)
+        if amplitudes.ndim != 1 or not amplitudes.any():
+            raise ValueError(f"couples_to needs numbers, not all zero, in a channel; got {each!r}")
+        channels.append(
+            dict(zip(checks.flavour_names(each), np.real_if_close(amplitudes).tolist()))
+        )
+    return channels
+
+
+def _bands_of_order(
+    order: Ferromagnet | Superconductor, flavours: Sequence[str], mu: Any, occupation: Any
+) -> list[BandShape]:
+    if len(flavours) != 2:
+        raise ValueError(
+            f"flavours must be the pair (up, down) that a {type(order).__name__} acts on, got "
+            f"{list(flavours)}: give each orbital a Lead of its own"
+        )
+    if isinstance(order, Ferromagnet):
+        return [order.majority_band, order.minority_band]
+    if mu is not None:
+        raise ValueError(
+            "A Superconductor takes no mu: give its voltage as shift=, under which its phase runs"
+        )
+    if occupation is not None:
+        raise ValueError("A Superconductor takes no occupation: give its temperature as beta=")
+    return [order.band]
 
 
 def _filling(
@@ -163,10 +220,10 @@ def _filling(
 
 
 def reservoir_of(lead: Lead, flavour: str | None) -> Reservoir | None:
-    """What `lead` offers to `flavour`; None if it does not serve it."""
+    """What a plain `lead` offers to `flavour`; None if it does not serve it."""
     if flavour is not None and lead.flavours is not None and flavour not in lead.flavours:
         return None
-    band = lead.band
+    band: Any = lead.band
     if isinstance(band, dict):
         if flavour is None:
             raise ValueError(
@@ -177,6 +234,31 @@ def reservoir_of(lead: Lead, flavour: str | None) -> Reservoir | None:
     coupling = complex(lead._coupling.value) if lead._coupling.is_constant else 0.0
     shift = float(lead._shift.value) if lead._shift.is_constant else 0.0
     return Reservoir(band, lead._filling, coupling or 1.0, shift)
+
+
+def is_plain(lead: Lead) -> bool:
+    """Whether it gives each flavour a bath of its own."""
+    return lead.couples_to is None and not isinstance(lead.band, Ferromagnet | Superconductor)
+
+
+def stand_in(lead: Lead, bands: dict[str, BandShape], *, paired: bool = False) -> Lead:
+    """A plain lead with these bands. If `paired`, its frame takes over the phases of the drive."""
+    plain = copy.copy(lead)
+    plain.band, plain.flavours, plain.couples_to = bands, tuple(bands), None
+    if paired:
+        g = lead._coupling.value
+        plain._coupling = Drive(
+            "coupling", (lambda t: abs(g(t))) if callable(g) else abs(g), complex
+        )
+        plain._shift = Drive("shift", 0.0)
+    return plain
+
+
+def shifted(lead: Lead, amount: float) -> Lead:
+    """A stationary lead, moved as a whole."""
+    moved = copy.copy(lead)
+    moved._shift = Drive("shift", lead._shift.value + amount)
+    return moved
 
 
 def is_switched_off(lead: Lead) -> bool:

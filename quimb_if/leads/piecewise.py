@@ -61,7 +61,7 @@ def vectorised(name: str, function: Callable[..., Array]) -> Callable[[Array], A
         if values.shape != flat.shape:
             raise ValueError(
                 f"{name} must return one number per frequency. A matrix would be a bath that "
-                "mixes flavours, which is not supported: use flavours in which it is diagonal"
+                "mixes flavours, which is given as Lead(band, couples_to=...)"
             )
         return finite_array(name, values).reshape(omega.shape)
 
@@ -90,8 +90,10 @@ class Piecewise:
         return cls(np.r_[x[:-1][keep], x[-1]], np.array([y[:-1][keep], np.diff(y)[keep]]))
 
     @classmethod
-    def sample(cls, function: Callable[[Array], Array], edges: Array) -> "Piecewise":
-        """Refine the panels between `edges` until they match `function` to ten digits."""
+    def sample(
+        cls, function: Callable[[Array], Array], edges: Array, precision: float = 1e-10
+    ) -> "Piecewise":
+        """Refine the panels between `edges` until they match `function`."""
         lengths = np.diff(edges)
         means = abs(_fit(function, edges[:-1] + lengths / 2, lengths / 2)[:, 0])
         peak = np.quantile(means[means > 0], 0.9) if means.any() else 0.0
@@ -100,7 +102,7 @@ class Piecewise:
         def too_long(middle: Array, half: Array) -> Array:
             fit = _fit(function, middle, half)
             misfit = _misfit(fit)
-            return (misfit > 1e-10 * np.maximum(peak, abs(fit[:, 0]))) & (
+            return (misfit > precision * np.maximum(peak, abs(fit[:, 0]))) & (
                 misfit * half > negligible
             )
 

@@ -21,7 +21,7 @@ from ..influence.functional import lazy_arrays
 from ..influence.sites import DEPOLARISE
 from ..slices import signs
 from ..slices.gate import Gate
-from ..slices.timeline import Attachment, Timeline
+from ..slices.timeline import Attachment, Layer, Timeline
 from ..tensors.lazy import LazyArray, LazyTensor
 from ..tensors.symmetric import to_plain
 from .klein_string import change_of_frame, string_size, string_state
@@ -90,7 +90,7 @@ def line(
         if m == 0:
             yield from _start(timeline, start, stages[0])
         else:
-            before, (_, layers, late) = names.step_tag(m - 1), timeline.slice(m - 1)
+            before, (_, layers, late, *_) = names.step_tag(m - 1), timeline.slice(m - 1)
             legs = _legs(m - 1, "_late" if layers else "_early")
             yield LazyTensor(lazy(late), [*stages[0], *legs], ["GATE", LATE_TAG, before])
             if m == steps and string is not None:
@@ -103,7 +103,7 @@ def line(
             yield LazyTensor(
                 lazy(timeline.slice(m).early), [*_legs(m, "_early"), *ahead], ["GATE", "EARLY", tag]
             )
-            yield from _plumbing(timeline, m, state_is_odd, lazy_signs)
+            yield from _plumbing(timeline, m, state_is_odd, lazy_signs, lazy)
         elif not open_final:
             yield Tensor(np.eye(dimension, dtype=complex), ahead, ["TRACE", tag])
         elif m in cuts:
@@ -153,27 +153,36 @@ def _start(timeline: Timeline, start: Array | Checkpoint | None, legs: Legs) -> 
 
 
 def _plumbing(
-    timeline: Timeline, m: int, state_is_odd: bool, lazy: Callable[..., LazyArray]
+    timeline: Timeline,
+    m: int,
+    state_is_odd: bool,
+    lazy: Callable[..., LazyArray],
+    lazy_gate: Callable[[Gate], LazyArray],
 ) -> Iterator[Tensor]:
     """From the legs after the early gate, through each layer's ports, to those of the late one."""
-    layers, legs, previous = (
-        timeline.slice(m).layers,
-        [*_legs(m, "_early")],
-        tuple[tuple[int, int], ...](),
-    )
+    piece, legs, previous = timeline.slice(m), [*_legs(m, "_early")], tuple[tuple[int, int], ...]()
+    # An empty layer leads back to ket and bra, where a turn or the late gate acts.
+    stages: list[tuple[Layer, Gate | None]] = []
+    for turn, layer in zip(piece.turns, piece.layers):
+        stages += [((), turn)] * bool(turn) + [(layer, None)]
     counts, strings = (
         (len(timeline.flavours), len(timeline.attachments)),
         _string(timeline) is not None,
     )
-    for place, layer in enumerate([*layers, ()] if layers else ()):
+    for place, (layer, turn) in enumerate([*stages, ((), None)] if stages else ()):
         wires = [names.wire_index(name, m, place) for name in timeline.flavours]
-        outputs = wires if layer else [*_legs(m, "_late")]
-        string = f"string{m}_{place + 1}" if layer else f"string{m + 1}_0"
+        outputs = wires if layer else [*_legs(m, f"_turn{place}" if turn else "_late")]
+        string = f"string{m}_{place + 1}" if layer or turn else f"string{m + 1}_0"
         inds = [*outputs, *[string] * strings, *legs, *[f"string{m}_{place}"] * strings]
         pairs = tuple((timeline.homes[a], a) for a in layer)
-        tags = ["SIGN", *[LATE_TAG] * (not layer), names.step_tag(m)]
+        tags = ["SIGN", *[LATE_TAG] * (not (layer or turn)), names.step_tag(m)]
         yield LazyTensor(lazy(FrameChange(*counts, pairs, previous, state_is_odd)), inds, tags)
         legs, previous = list(outputs), pairs
+        if turn:
+            legs = [*_legs(m, f"_turned{place}")]
+            yield LazyTensor(
+                lazy_gate(turn), [*legs, *outputs], ["GATE", "TURN", names.step_tag(m)]
+            )
         for f, a in pairs:
             site, legs[f] = (
                 (timeline.flavours[f], timeline.attachments[a].entry, m),

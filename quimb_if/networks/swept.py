@@ -45,7 +45,7 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
 
     def angle() -> float:
         turns = [abs(x.values - (x.rows == x.columns)).max() for x in entries]
-        return 4 / max(len(found.flavours), 2) * float(np.median(turns or [1.0]))
+        return 2 / max(len(found.flavours), 2) * float(np.median(turns or [1.0]))
 
     comb = options.comb(grading, homes, [each.widest_bond for each in influences], angle)
     boundary = Boundary(options, comb)
@@ -97,6 +97,7 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
 def _line_gates(found: Recognised) -> tuple[list[list[Gate]], Legs, list[Gate]]:
     """The gates before each passage and after the last, the legs then, and the steps among them."""
     tn, known = found.tn, {}
+    own_gates: set[Gate] = set()
     steps: dict[Gate, None] = {}
 
     def walk(legs: Legs | None, near: slice, far: slice) -> tuple[list[Gate], Any]:
@@ -111,7 +112,7 @@ def _line_gates(found: Recognised) -> tuple[list[list[Gate]], Legs, list[Gate]]:
                     known[id(tensor.data)] = Gate.of_channel(to_numpy(tensor.data))
                 gate = known[id(tensor.data)]
             if "GATE" in tensor.tags:
-                steps[gate] = None
+                own_gates.add(gate)
             gates.append(gate)
             legs = found.line.pop(tids[0]).inds[far]
         return gates, legs
@@ -127,8 +128,10 @@ def _line_gates(found: Recognised) -> tuple[list[list[Gate]], Legs, list[Gate]]:
         )
         own, pending = [found.line.pop(tid) for tid in pending[:count]], pending[count:]
         middle = [_between(own, into, out, len(found.flavours))] if own or into != out else []
-        lines.append(product([*first, *middle, *last[::-1]]))
-    return [*lines, forward[-1][0]], forward[-1][1], list(steps)
+        lines.append(product(line := [*first, *middle, *last[::-1]]))
+        if lines[1:] and own_gates.issuperset(line):  # their products stay in the leads' frames
+            steps |= dict.fromkeys(lines[-1])
+    return [*lines, forward[-1][0]], forward[-1][1], list(steps or own_gates)
 
 
 class _Products(dict[tuple[Gate, Gate], Gate]):

@@ -75,7 +75,7 @@ class Result(Observables):
         """
         if checks.count("order", order) > counting.MAX_ORDER:
             raise ValueError(f"order must be at most {counting.MAX_ORDER}, got {order}")
-        lead = self._check_lead(lead)
+        lead = self._countable(lead)
         found = self._refiner.refined(
             "list of cumulants",
             lambda version: counting.cumulants(version, lead, order)[version.steps],

@@ -26,6 +26,16 @@ def with_error(values: Any, error: Any, wanted: bool) -> Any:
     return (values, error) if wanted else values
 
 
+def is_on_pairs(end: Checkpoint, lead: int) -> bool:
+    """Whether the lead's functional hangs on modes that mix particles and holes."""
+    return any(
+        each.frame and each.frame.paired[each.flavour] and reservoir
+        for each, generator in zip(end.attachments, end.generators)
+        for k, reservoir in enumerate(generator.reservoirs, each.first_lead)
+        if k == lead
+    )
+
+
 def draw_band(ax: Any, x: Array, values: Array, error: Any, *style: str, label: str) -> None:
     (line,) = ax.plot(x, values, *style, label=label)
     if error is not None:
@@ -134,7 +144,8 @@ class Observables(Resumable):
         if np.isnan(flows[PARTICLE]).any():
             raise ValueError(
                 "A merged influence functional tells its leads apart only as the 'modes' builder "
-                "made it: use merge=False, or one functional for each lead"
+                "made it: use merge=False, or one functional for each lead. Beside a shared lead, "
+                "a tilted magnet or a superconductor, currents need method='modes', unchanged"
             )
         if np.isnan(flows[min(kind, ENERGY)]).any():
             raise ValueError(
@@ -144,6 +155,15 @@ class Observables(Resumable):
         if np.isnan(flows[kind]).any():
             raise ValueError("A lead with occupation= has no mu, so no heat: use energy_current")
         return flows[kind][()]
+
+    def _countable(self, lead: int) -> int:
+        lead = self._check_lead(lead)
+        if is_on_pairs(self._checkpoint(), lead):
+            raise ValueError(
+                "Noise and cumulants cannot be counted on a superconductor, nor on a normal lead "
+                "at mu=0 that is merged with one: count a normal lead at a bias"
+            )
+        return lead
 
     def _last_rho(self) -> Array:
         return self.rho

@@ -18,15 +18,18 @@ from ..solvers.horizon import too_slow
 from ..solvers.recording import HEAT
 from ..solvers.refinement import Control, Version, unchanged
 from ..solvers.steady import response
-from ..solvers.steady.flux import Flux, baths_of
+from ..solvers.steady.flux import Flux, baths_of, is_turned
 from ..solvers.steady.noise import current_and_noise
 from ..solvers.steady.response import LinearResponse
-from ..solvers.steady.spectra import Spectra
-from ..solvers.steady.stationary import are_twins
-from .observables import Observables, draw_band, with_error
+from ..solvers.steady.spectra import Spectra, twin_of
+from .observables import Observables, draw_band, is_on_pairs, with_error
 
 _QUANTUM = 1 / (2 * np.pi)  # of conductance
 _ACAUSAL = 1e-3
+_NO_BIAS = (
+    "A conductance cannot bias a superconductor, nor a normal lead at mu=0 that is merged with "
+    "one: give the normal lead a small mu, and let bias= move only that"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,39 +57,48 @@ class SteadyState(Observables):
     def _known(self) -> dict[str, Any]:
         return super()._known() | {"end": self._end} if self._history.segments else {}
 
-    def _twin_of(self, flavour: int) -> int:
-        """The first flavour that a symmetry makes equal to this one."""
-        return 0 if are_twins(self._hamiltonian, self._end.generators) else flavour
+    def _distinct(self) -> list[str]:
+        """The flavours that no symmetry makes equal to an earlier one."""
+        return [
+            x for f, x in enumerate(self.flavours) if twin_of(self._end, self._hamiltonian, f) == f
+        ]
 
     def _index(self, flavour: str | None) -> int:
-        if flavour is None and any(map(self._twin_of, range(len(self.flavours)))):
+        if flavour is None and self._distinct()[1:]:
             raise ValueError(
                 f"These flavours may differ: pass flavour=, one of {list(self.flavours)}"
             )
-        return 0 if flavour is None else self._twin_of(flavour_index(self.flavours, flavour))
+        index = 0 if flavour is None else flavour_index(self.flavours, flavour)
+        return twin_of(self._end, self._hamiltonian, index)
 
     def _evaluate(
         self,
         name: str,
-        function: Callable[[Spectra, Array, int], Array],
+        function: Callable[..., Array],
         z: Array,
-        flavour: str | None,
+        components: tuple[int, ...],
         unit: Callable[[Array], Array] | None = None,
     ) -> tuple[Array, Array | None]:
-        """Continue a function of the upper half plane by f(z*) = f(z)*."""
-        upper, index = (z.real + 1j * abs(z.imag)).ravel(), self._index(flavour)
+        """Continue a matrix of the upper half plane by f(z*) = f(z)^+."""
+        upper = (z.real + 1j * abs(z.imag)).ravel() - self.settings.get("rotation", 0.0)
         gamma, which = self._refiner.gamma, int(function is not Spectra.self_energy)
         self._doubt_slowest(upper)
+
+        def measure(version: Version) -> Array:
+            values = function(version.spectra, upper, *components).reshape(z.shape)
+            if (z.imag < 0).any():
+                swapped = function(version.spectra, upper, *components[::-1]).reshape(z.shape)
+                values = np.where(z.imag < 0, swapped.conj(), values)
+            return values
+
         values, error = self._refiner.refined(
             name,
-            lambda version: function(version.spectra, upper, index).reshape(z.shape),
+            measure,
             unit or (lambda _: 1 / gamma),
-            least_error=lambda version: version.spectra.mirrored(upper, index)[which].reshape(
-                z.shape
-            ),
+            least_error=lambda x: x.spectra.mirrored(upper, *components)[which].reshape(z.shape),
         )
         if error is None:
-            sigma, green = self._refiner.own.spectra.mirrored(upper, index)
+            sigma, green = self._refiner.own.spectra.mirrored(upper, *components)
             if green.max(initial=0.0) * gamma > _ACAUSAL:
                 checks.warn(
                     f"The {name} is not converged. Im Sigma came out positive, "
@@ -94,7 +106,7 @@ class SteadyState(Observables):
                     "takes the spectrum below zero or past the unitary bound. Its sign was turned, "
                     f"and that moved G by {green.max():.2g}: raise max_bond, or pass tol="
                 )
-        return np.where(z.imag < 0, values.conj(), values), error
+        return values, error
 
     def _doubt_slowest(self, z: Array | None = None) -> None:
         """Symmetry may have hidden from rho what shows near the Fermi level."""
@@ -106,18 +118,45 @@ class SteadyState(Observables):
             if z is None or (abs(z[:, None] - edges) * generators[0].horizon < 20).any():
                 checks.warn(too_slow(wanted))
 
-    def _green(self, z: Array, flavour: str | None) -> tuple[Array, Array | None]:
-        return self._evaluate("Green's function", Spectra.retarded, z, flavour)
+    def green(
+        self,
+        z: Any,
+        flavour: str | None = None,
+        *,
+        other: str | None = None,
+        return_error: bool = False,
+    ) -> Any:
+        """G(z) = <<d_flavour; d_other^+>>: retarded on the real axis, and Matsubara at i omega_n.
 
-    def green(self, z: Any, flavour: str | None = None, *, return_error: bool = False) -> Any:
-        """G(z): retarded on the real axis, and Matsubara at z = i omega_n."""
-        return with_error(*self._green(checks.finite_array("z", z, complex), flavour), return_error)
+        By default `other` is the same flavour.
+        """
+        z, pair = checks.finite_array("z", z, complex), (flavour, other)
+        if other is None or other == flavour:
+            components: tuple[int, ...] = (self._index(flavour),)
+        else:
+            components = tuple(flavour_index(self.flavours, name) for name in pair)
+        found = self._evaluate("Green's function", Spectra.retarded, z, components)
+        return with_error(*found, return_error)
+
+    def anomalous_green(
+        self, z: Any, flavour: str, other: str, *, return_error: bool = False
+    ) -> Any:
+        """<<d_flavour; d_other>>(z), which pairing makes nonzero."""
+        if "rotation" in self.settings:
+            raise ValueError(
+                "Under a shift the pair amplitude turns, so there is no anomalous_green of one "
+                "frequency: count all energies from the superconductor, and leave its shift out"
+            )
+        row, column = (flavour_index(self.flavours, name) for name in (flavour, other))
+        z, components = checks.finite_array("z", z, complex), (row, column + len(self.flavours))
+        found = self._evaluate("Green's function", Spectra.retarded, z, components)
+        return with_error(*found, return_error)
 
     def spectral_function(
         self, omega: Any, flavour: str | None = None, *, return_error: bool = False
     ) -> Any:
         """A = -Im G^R / pi of one flavour, which integrates to 1."""
-        values, error = self._green(checks.finite_array("omega", omega), flavour)
+        values, error = self.green(checks.finite_array("omega", omega), flavour, return_error=True)
         return with_error(
             -values.imag / np.pi, None if error is None else error / np.pi, return_error
         )
@@ -129,7 +168,7 @@ class SteadyState(Observables):
             "lesser function",
             lambda spectra, z, f: 2j * np.pi * spectra.occupied(z, f),
             omega,
-            flavour,
+            (self._index(flavour),),
             lambda _: 2 / self._refiner.gamma,
         )
         return with_error(*found, return_error)
@@ -143,16 +182,27 @@ class SteadyState(Observables):
         """
         z, gamma = checks.finite_array("z", z, complex), self._refiner.gamma
         found = self._evaluate(
-            "self-energy", Spectra.self_energy, z, flavour, lambda x: (gamma + abs(x)) ** 2 / gamma
+            "self-energy",
+            Spectra.self_energy,
+            z,
+            (self._index(flavour),),
+            lambda x: (gamma + abs(x)) ** 2 / gamma,
         )
         return with_error(*found, return_error)
 
     def _flow_of(self, version: Version, kind: int, lead: int, flavour: str | None) -> Array:
         baths, lead = baths_of(self._end), self._check_lead(lead)
         is_discrete = any(r.band.levels() for bath in baths.values() for r in present(bath))
-        if self._history.segments or is_discrete:
-            return super()._flow_of(version, kind, lead, flavour)
-        alone = flavour is not None and self._twin_of(1) != 0 and len(self.flavours) > 1
+        if self._history.segments or is_discrete or is_turned(self._end):
+            rotation = self.settings.get("rotation", 0.0) * (kind != HEAT)
+            return super()._flow_of(version, kind, lead, flavour) + rotation * self.current(
+                lead, flavour
+            )
+        alone = (
+            flavour is not None
+            and twin_of(self._end, self._hamiltonian, 1) != 0
+            and len(self.flavours) > 1
+        )
         mine = {f: x for f, x in baths.items() if flavour in (None, self.flavours[f])}
         if not (own := present(tuple(bath[lead] for bath in mine.values()))):
             return np.zeros(())
@@ -164,16 +214,20 @@ class SteadyState(Observables):
     ) -> Any:
         """dI/dV of `lead`, when each lead's mu moves by its entry of `bias` times V.
 
-        For two leads the default is (1/2, -1/2). One channel conducts at most 1 / 2 pi.
+        For two leads the default is (1/2, -1/2); beside a superconductor the normal lead takes all
+        of V. One channel conducts at most 1 / 2 pi.
         """
         leads, lead = self._currents.shape[-2], self._check_lead(lead)
+        fixed = np.array([is_on_pairs(self._end, k) for k in range(leads)])
         if bias is None and leads == 2:
-            bias = 0.5, -0.5
+            bias = (0.5, -0.5) if fixed[0] == fixed[1] else (0, -1) if fixed[0] else (1, 0)
         shares = checks.finite_array("bias", () if bias is None else bias)
         if shares.shape != (leads,) or not shares.any():
             raise ValueError(
                 f"bias must list d mu / dV for each of the {leads} leads, got {bias!r}"
             )
+        if shares[fixed].any():
+            raise ValueError(_NO_BIAS)
         self._doubt_slowest()
         found = self._refiner.refined(
             "conductance",
@@ -189,6 +243,8 @@ class SteadyState(Observables):
         """
         if (leads := self._currents.shape[-2]) != 2:
             raise ValueError(f"linear_response needs two leads, but there are {leads}")
+        if is_on_pairs(self._end, 0) or is_on_pairs(self._end, 1):
+            raise ValueError(_NO_BIAS)
         floors = np.array([_QUANTUM / 10, 3.0, _QUANTUM / response.common_beta(self._end)])
         self._doubt_slowest()
         found = self._refiner.refined(
@@ -217,7 +273,7 @@ class SteadyState(Observables):
         In equilibrium it is 2 G T. It is solved on a bond of its own, by default at least 256.
         Under a tolerance `max_bond` is a cap.
         """
-        lead = self._check_lead(lead)
+        lead = self._countable(lead)
         self._doubt_slowest()
         found = self._refiner.refined(
             "noise",
@@ -232,7 +288,7 @@ class SteadyState(Observables):
         self, lead: int = 0, *, max_bond: int | None = None, return_error: bool = False
     ) -> Any:
         """The Fano factor, `noise` over the size of the current: 1 for Poissonian transfer."""
-        lead = self._check_lead(lead)
+        lead = self._countable(lead)
 
         def ratio(version: Version) -> float:
             current, noise = self._counted(version, lead)
@@ -254,7 +310,7 @@ class SteadyState(Observables):
             energies = np.concatenate([addition_energies(self._hamiltonian, f) for f in indices])
             margin = 5 * self._refiner.gamma
             omega = np.linspace(energies.min() - margin, energies.max() + margin, 401)
-        distinct = [self.flavours[f] for f in indices if self._twin_of(f) == f]
+        distinct = self._distinct()
         for name in [flavour] if flavour else distinct:
             draw_band(
                 ax, omega, *self.spectral_function(omega, name, return_error=True), label=name

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..common.checks import Array
-from ..impurity.operators import parity_parts
+from ..impurity.operators import parity_parts, without_noise
 from . import signs
 
 # A leg of this name is the parity of the state that a gate acts on.
@@ -111,9 +111,18 @@ class Gate:
         return max(1.0, float(sum(map(math.prod, norms))))
 
     def after(self, earlier: "Gate") -> "Gate":
-        """The product of two single sandwiches."""
-        ((left, right),), ((first_left, first_right),) = self.sandwiches, earlier.sandwiches
-        return Gate.sandwich(left @ first_left, first_right @ right)
+        """The product of two sums of sandwiches."""
+        products = (
+            (without_noise(left @ first_left), without_noise(first_right @ right))
+            for left, right in self.sandwiches
+            for first_left, first_right in earlier.sandwiches
+        )
+        return Gate(self.flavours, tuple(products))
+
+    @cached_property
+    def inverse(self) -> "Gate":
+        """Of a unitary."""
+        return Gate.sandwich(*self.sandwiches[0][::-1])
 
     def __call__(self, rho: Array) -> Array:
         """A single sandwich on plain matrices."""

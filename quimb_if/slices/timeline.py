@@ -2,9 +2,11 @@
 
 A slice is: half a step of the impurity, one step of every influence functional, and the other
 half. Several functionals on a wire act first to last on even steps and last to first on odd ones,
-which keeps the split second order. Insertions sit between the slices.
+which keeps the split second order. Insertions sit between the slices. Where a functional hangs on
+other modes than the flavours, the gates on either side of it also turn the impurity there and back.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -14,6 +16,8 @@ import scipy.linalg
 
 from ..common.checks import Array
 from ..common.grid import Grid
+from ..impurity.frames import Frame
+from ..impurity.operators import without_noise
 from ..influence.influence import Influence
 from ..influence.modes.generator import Generator
 from ..influence.modes.influence import ModeInfluence
@@ -30,6 +34,7 @@ class Attachment:
     entry: int  # its place in the user's list
     first_lead: int  # the number of the first lead that is merged in it
     influence: Influence
+    frame: Frame | None = None  # whose mode stands in for the flavour; one for a whole entry
 
     @property
     def lead_numbers(self) -> slice:
@@ -40,6 +45,8 @@ class Slice(NamedTuple):
     early: Gate
     layers: tuple[Layer, ...]
     late: Gate
+    turns: tuple[Gate | None, ...]  # before each layer, from the frame of the last
+    facing: Gate | None  # from the last layer's frame to the flavours; `late` begins with it
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,25 +88,76 @@ class Timeline:
 
     @cached_property
     def is_constant(self) -> bool:
-        return len(self.hamiltonians) == 1 and self.grid.is_uniform
+        runs = any(frame.angles is not None for frame in self.frames)
+        return len(self.hamiltonians) == 1 and self.grid.is_uniform and not runs
+
+    @cached_property
+    def plain_frame(self) -> Frame:
+        return Frame.plain(self.flavours)
+
+    @cached_property
+    def frames(self) -> list[Frame]:
+        """Those that differ. Empty if all functionals hang on the flavours."""
+        if not any(each.frame for each in self.attachments):
+            return []
+        return list(dict.fromkeys(each.frame or self.plain_frame for each in self.attachments))
+
+    @cached_property
+    def conserving(self) -> Array:
+        """Matrices that together link the same states as the gates do."""
+        if not self.frames:
+            return self.hamiltonians
+        first, pattern = (
+            self.frames[0],
+            [frame.seen(self.hamiltonians).any(axis=0) for frame in self.frames],
+        )
+        for frame in self.frames:
+            pattern.append(without_noise(first.unitary().conj().T @ frame.unitary()))
+            if frame.angles is not None:
+                pattern.append(frame.seen(np.diag(frame.paired_number)))
+        return np.array(pattern)
 
     def slice(self, step: int) -> Slice:
-        half = self._half_step(0 if self.is_constant else step)
-        return Slice(half, self._layers[:: -1 if (self.steps_before + step) % 2 else 1], half)
+        return self._slices(step % 2 if self.is_constant else step)
+
+    @cached_property
+    def _slices(self) -> Callable[[int], Slice]:
+        # No reference to itself, which would keep its sites alive until the next collection.
+        layers, half_step, before = self._layers, self._half_step, self.steps_before
+        frames = [self.attachments[layer[0]].frame for layer in layers]
+        is_constant, plain = self.is_constant, self.plain_frame
+
+        @lru_cache(2)
+        def made(step: int) -> Slice:
+            half, order = half_step(0 if is_constant else step), -1 if (before + step) % 2 else 1
+            if not any(frames):
+                return Slice(half, layers[::order], half, (None,) * len(layers), None)
+            ours = frames[::order]
+            gates = [Gate.unitary((frame or plain).unitary(2 * step + 1)) for frame in ours]
+            turns = [
+                None if ours[k] is ours[k - 1] else gates[k].inverse.after(gates[k - 1])
+                for k in range(1, len(ours))
+            ]
+            early, late = gates[0].inverse.after(half), half.after(gates[-1])
+            return Slice(early, layers[::order], late, (None, *turns), gates[-1])
+
+        return made
 
     @cached_property
     def _layers(self) -> tuple[Layer, ...]:
         places = [self.homes[:k].count(flavour) for k, flavour in enumerate(self.homes)]
+        if self.frames:
+            places = [each.entry for each in self.attachments]
         return tuple(
             tuple(k for k, p in enumerate(places) if p == place) for place in sorted(set(places))
         )
 
     @cached_property
     def _half_step(self) -> Any:
-        widths = self.grid.widths[:1] if self.is_constant else self.grid.widths
+        widths = self.grid.widths[: 1 if self.grid.is_uniform else None]
         exponents = -0.5j * widths[:, None, None] * self.hamiltonians
         if np.count_nonzero(exponents) == np.count_nonzero(np.diagonal(exponents, 0, 1, 2)):
             halves = np.exp(exponents) * np.eye(exponents.shape[1])
         else:
             halves = scipy.linalg.expm(exponents)  # unlike eigh, it keeps zeros exact
-        return lru_cache(2)(lambda step: Gate.unitary(halves[step]))
+        return lru_cache(2)(lambda step: Gate.unitary(halves[step % len(halves)]))

@@ -8,6 +8,7 @@ from functools import partial
 from ..common.checks import Array
 from ..common.grid import Grid
 from ..engine.checkpoint import Checkpoint
+from ..impurity.frames import same_modes
 from ..influence.modes.build import ModeBuilder, is_built_with
 from ..influence.modes.generator import Generator
 from ..influence.options import BuildOptions
@@ -72,7 +73,12 @@ class Continuation:
             for old, driving in zip(start.influences, self._drivings(grid))
         }
         pairs = zip(start.attachments, start.influences)
-        return start, [replace(each, influence=following[old]) for each, old in pairs]
+        gained = {each.entry: each.frame.gained for each in start.attachments if each.frame}
+        frames = self.leads.frames_on(grid, gained)
+        return start, [
+            replace(each, influence=following[old], frame=each.frame and frames[each.entry])
+            for each, old in pairs
+        ]
 
     def _check_leads(self) -> None:
         if self.end.flavours != self.leads.flavours:
@@ -80,6 +86,15 @@ class Continuation:
                 f"initial is a result for the flavours {list(self.end.flavours)}, but the impurity "
                 f"has {list(self.leads.flavours)}"
             )
+        for each, generator in zip(self.end.attachments, self.end.generators):
+            for k, reservoir in enumerate(generator.reservoirs, each.first_lead):
+                now = self.leads.frames[k] if k < len(self.leads.frames) else None
+                if reservoir and not same_modes([each.frame, now]):
+                    raise ValueError(
+                        f"Lead {k} hangs on other modes than in initial: its couples_to, axis or "
+                        "phase cannot change. Nor can a drive begin where a normal lead at mu=0 "
+                        "was merged with a superconductor: give the first run merge=False"
+                    )
         for f, name in enumerate(self.end.flavours):
             before = {
                 each.first_lead + k: reservoir
@@ -87,13 +102,13 @@ class Continuation:
                 for k, reservoir in enumerate(generator.reservoirs)
                 if each.flavour == f and reservoir is not None
             }
-            now = {k: r for k, r in enumerate(self.leads.reservoirs(name)) if r is not None}
-            if before.keys() != now.keys():
+            after = {k: r for k, r in enumerate(self.leads.reservoirs(name)) if r is not None}
+            if before.keys() != after.keys():
                 raise ValueError(
                     f"initial had the leads {list(before)} on flavour {name!r}, and this run has "
-                    f"{list(now)}: pass the same leads, in the same order"
+                    f"{list(after)}: pass the same leads, in the same order"
                 )
-            for k, reservoir in now.items():
+            for k, reservoir in after.items():
                 if changed := before[k].difference(reservoir):
                     raise ValueError(
                         f"Lead {k} has another {changed} than in initial. A correlated start "

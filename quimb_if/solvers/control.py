@@ -57,6 +57,7 @@ def tolerance(problem: Problem, tol: float | None, dt: float | None) -> float | 
 def largest_bond(problem: Problem, direct: bool) -> int:
     costly = problem.options.method != "modes" or (problem.is_apart and not problem.is_turned)
     default = LARGEST_STEADY_BOND if direct else _LARGEST_COSTLY_BOND if costly else LARGEST_BOND
+    default //= 2 if problem.is_apart and not costly else 1
     return problem.options.max_bond or default
 
 
@@ -80,6 +81,8 @@ def converge(
     ) and not earlier.needs_new_bond(grid)  # type: ignore[union-attr,arg-type]
     if flavours > 2:
         sweep = replace(sweep, cutoff_per_radian=_rounded(min(tol / 5, 1e-3)))
+    elif problem.is_apart and problem.is_turned and not sweep.truncates:
+        sweep = replace(sweep, cutoff_per_radian=tol / 10)
     elif not sweep.truncates:
         sweep = replace(
             sweep, cutoff_per_radian=min(sweep.rate(flavours, problem.is_apart), tol / 100)
@@ -182,7 +185,8 @@ class _Runs:
         while (sample := self.at(bond)).compressed:
             rate = (sweep := self.sweep).rate(flavours, self.problem.is_apart)
             if flavours <= 2 and not sweep.truncates:
-                return np.array(10 * rate)  # this is so tight that it needs no second run
+                # This is so tight that it needs no second run.
+                return np.array((3 if self.problem.is_turned else 10) * rate)
             error = abs(sample.values - self.at(bond, _looser(self.problem, sweep)).values)
             if largest(error) <= self.target / 2 or sweep.truncates or rate < 1e-9:
                 return error

@@ -32,7 +32,7 @@ def doubt_leads(problem: Problem, timeline: Timeline, start: Start, *, plain: bo
         for generator in generators:
             problem.builder.doubt_memory(generator)
             doubt_horizon(problem, generator, duration, isinstance(start, Checkpoint))
-        if not all(map(is_complete, generators)):
+        if not (all(map(is_complete, generators)) or timeline.frames):
             reservoirs = [r for generator in generators for r in present(generator.reservoirs)]
             scale = problem.coupling_scale()
             if reason := free_bound_state(reservoirs, timeline.hamiltonians[-1], f, scale):

@@ -11,6 +11,7 @@ from ..common.grid import Grid
 from ..engine.checkpoint import Checkpoint
 from ..engine.options import SweepOptions, loosened
 from ..engine.sweep import Sweep
+from ..impurity.frames import Frame
 from ..influence.modes.generator import Generator
 from ..influence.modes.influence import ModeInfluence
 from ..leads.lead import Driving
@@ -29,6 +30,7 @@ class Segment:
     insertions: dict[int, list[Gate]]
     max_state_bond: int | None
     state_cutoff: float | None
+    frames: tuple[Frame | None, ...] = ()  # one for each attachment, if any has one
 
     @classmethod
     def of(cls, sweep: Sweep) -> "Segment":
@@ -43,6 +45,7 @@ class Segment:
             timeline.insertions,
             comb.truncation.max_bond if comb else None,
             comb.truncation.cutoff if comb else None,
+            tuple(each.frame for each in timeline.attachments if timeline.frames),
         )
 
     def sweep(
@@ -61,7 +64,8 @@ class Segment:
             fields = None if counting is None else counting[each.lead_numbers]
             if (key := (generator, driving, str(fields))) not in influences:
                 influences[key] = ModeInfluence(generator, self.grid, driving, phases, fields)
-            attachments.append(replace(each, influence=influences[key]))
+            frame = self.frames[a] if self.frames else None
+            attachments.append(replace(each, influence=influences[key], frame=frame))
         steps = before.all_steps if before else 0
         timeline = Timeline(
             like.flavours, self.grid, self.hamiltonians, tuple(attachments), steps, self.insertions
@@ -107,4 +111,8 @@ def on_grid(
 ) -> tuple[Attachment, ...]:
     """The same places, with these generators undriven."""
     influences = {generator: ModeInfluence(generator, grid) for generator in generators}
-    return tuple(replace(each, influence=influences[g]) for each, g in zip(attachments, generators))
+    frames = {x.frame: x.frame and Frame(x.frame.flavours, x.frame.modes) for x in attachments}
+    return tuple(
+        replace(each, influence=influences[g], frame=frames[each.frame])
+        for each, g in zip(attachments, generators)
+    )

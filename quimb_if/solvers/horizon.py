@@ -8,7 +8,9 @@ import numpy as np
 from ..common.checks import Array, warn
 from ..impurity.operators import particle_number
 from ..influence.modes.build import HORIZON
+from ..leads.derived import Paired
 from ..leads.fillings import Fermi
+from ..leads.lead import Reservoir
 from .steady.slow import relaxation_time
 
 if TYPE_CHECKING:
@@ -38,10 +40,25 @@ class Slowest:
 def too_slow(wanted: float) -> str:
     lasts = f"needs a horizon near {wanted:.1g}" if wanted < np.inf else "has no end in sight"
     return (
-        f"The slowest scale of this problem, such as 1 / T_K, {lasts}, which is beyond the one "
-        "used. The result is that of a warmer state, and `error` does not cover that: raise the "
-        "temperature, or give that horizon= and a large max_bond"
+        f"The slowest scale of this problem, such as 1 / T_K or the life of an Andreev level, "
+        f"{lasts}, which is beyond the one used. The result is that of a warmer state, and `error` "
+        "does not cover that: raise the temperature or the damping, or give that horizon= and a "
+        "large max_bond"
     )
+
+
+def relaxing_rate(problem: "Problem", reservoir: Reservoir | None) -> float:
+    """Gamma, as far as it reaches into a superconductor's gap."""
+    if reservoir is None or reservoir.band.levels() is not None:
+        return 0.0
+    rate, band = problem.builder.scale((reservoir,)), reservoir.band
+    return rate * band.dynes / (band.dynes + band.gap + rate) if isinstance(band, Paired) else rate
+
+
+def andreev_rate(problem: "Problem") -> float:
+    """How fast the leads empty a level within the gap."""
+    offers = map(problem.leads.known_reservoirs, problem.flavours)
+    return max(sum(relaxing_rate(problem, r) for r in each) for each in offers)
 
 
 def slowest(problem: "Problem", hamiltonian: Array, duration: float) -> Slowest:
@@ -51,6 +68,12 @@ def slowest(problem: "Problem", hamiltonian: Array, duration: float) -> Slowest:
         return Slowest()
     default = problem.options.horizon or HORIZON / scale
     thermal = [r for r in reservoirs if isinstance(r.filling, Fermi)]
+    if problem.is_paired:  # an Andreev level rings at any temperature
+        rate = andreev_rate(problem)
+        wanted = min(duration, 2 * _LIFETIMES / rate if rate else np.inf)
+        if wanted > (longest := problem.options.horizon or _LONGEST * default):
+            return Slowest(longest, True, wanted if wanted > 2 * longest else 0.0)
+        return Slowest(wanted if wanted > default else 0.0, duration > default)
     longest = min(duration, 2 * max(getattr(r.filling, "beta", np.inf) for r in reservoirs))
     if longest <= default:
         return Slowest()
@@ -59,7 +82,7 @@ def slowest(problem: "Problem", hamiltonian: Array, duration: float) -> Slowest:
     energies = np.linalg.eigvalsh(hamiltonian - np.mean(potentials) * number)
     if (
         len(problem.flavours) != 2
-        or problem.is_turned
+        or (problem.is_turned and problem.is_apart)
         or _LIFETIMES <= default * (cut := max(np.ptp(potentials), energies[1] - energies[0]))
     ):
         return Slowest(0.0, True)

@@ -7,8 +7,10 @@ import numpy as np
 
 from ..common import checks
 from ..common.grid import Grid
+from ..impurity.frames import Frame, same_modes
 from ..influence.functional import InfluenceFunctional, is_as_built
 from ..influence.modes.influence import ModeInfluence
+from ..influence.placement import Placed, is_paired, placed, running
 from ..leads.lead import Driving, Lead, Reservoir, reservoir_of
 
 Entry = Lead | InfluenceFunctional | Mapping[str, InfluenceFunctional]
@@ -16,14 +18,60 @@ Leads = Sequence[Entry] | Entry
 
 
 class LeadList:
-    def __init__(self, leads: Leads, flavours: tuple[str, ...]) -> None:
+    """In `entries` every lead is a plain one, on the modes of its entry in `frames`.
+
+    Entries of one number in `groups` can be merged. See `placed` for `joined`.
+    """
+
+    def __init__(
+        self, leads: Leads, flavours: tuple[str, ...], merge: bool, joined: bool = True
+    ) -> None:
         self.flavours = flavours
-        self.entries: list[Any] = list(leads) if isinstance(leads, list | tuple) else [leads]
+        self.given: list[Any] = list(leads) if isinstance(leads, list | tuple) else [leads]
+        offers = [self._checked(k, entry) for k, entry in enumerate(self.given)]
+        offered = {id(x): x for each in offers for x in each.values()}.values()
+        self.functionals: list[Any] = [x for x in offered if not isinstance(x, Lead)]
+        self.leads: list[Lead] = [entry for entry in self.given if isinstance(entry, Lead)]
+        self.merge = merge and not self.functionals
+        if self.merge:
+            found = placed(self.leads, flavours, joined=joined)
+        else:
+            found = [self._alone(k, each) for k, each in enumerate(offers)]
+        self.entries: list[Any] = [each.lead for each in found]
+        self.frames, self.groups = [each.frame for each in found], [each.group for each in found]
         # What each entry offers to each flavour that it serves.
         self.offers = [self._checked(k, entry) for k, entry in enumerate(self.entries)]
-        offered = {id(x): x for each in self.offers for x in each.values()}.values()
-        self.functionals: list[Any] = [x for x in offered if not isinstance(x, Lead)]
-        self.leads: list[Lead] = [entry for entry in self.entries if isinstance(entry, Lead)]
+
+    def _alone(self, k: int, offers: dict[str, Any]) -> Placed:
+        if isinstance(entry := self.given[k], Lead):
+            return placed([entry], self.flavours)[0]._replace(group=k)
+        frames = [mps.frame for mps in offers.values()]
+        if not any(frames):
+            return Placed(entry, None, k)
+        if not same_modes(frames) or any(name not in mps.flavours for name, mps in offers.items()):
+            raise ValueError(
+                f"leads[{k}] mixes influence functionals that hang on different modes: keep "
+                "each under the name that it was built for, and each lead in an entry of its own"
+            )
+        if missing := set(frames[0].flavours) - set(self.flavours):
+            raise ValueError(f"leads[{k}] couples to {sorted(missing)}, which the impurity lacks")
+        return Placed(entry, frames[0].within(self.flavours), k)
+
+    def frames_on(self, grid: Grid, gained: Mapping[int, float] = {}) -> dict[int, Frame | None]:
+        """Of each group. `gained` has the phases of earlier runs."""
+        frames = dict(zip(self.groups, self.frames))
+        for lead, frame, group in zip(self.given, self.frames, self.groups):
+            if frame and is_paired(lead):
+                frames[group] = running(frame, lead, grid, gained.get(group, 0.0))
+        return frames
+
+    def in_group(self, flavour: str, group: int) -> tuple[Reservoir | None, ...]:
+        """What each lead offers to the mode in `flavour`'s place; None in other groups."""
+        if not any(self.frames):
+            return self.reservoirs(flavour)
+        return tuple(
+            r if own == group else None for r, own in zip(self.reservoirs(flavour), self.groups)
+        )
 
     def _checked(self, k: int, entry: Any) -> dict[str, Any]:
         served: dict[str, Any]
@@ -82,10 +130,11 @@ class LeadList:
             built = (mps := offers.get(flavour, next(iter(offers.values())))).built
             if not (
                 isinstance(built, ModeInfluence) and built.driving is None and is_as_built(mps)
-            ):
+            ) or any(self.frames):
                 raise ValueError(
                     "A steady state or a start from a result needs the leads, or stationary "
-                    "'modes' influence functionals as they were built: pass the Lead objects"
+                    "'modes' influence functionals of plain leads as they were built: pass the "
+                    "Lead objects"
                 )
             flat += [(None, r if flavour in offers else None) for r in built.generator.reservoirs]
         return flat
@@ -118,5 +167,5 @@ class LeadList:
             repr({k: v.description for k, v in entry.items()})
             if isinstance(entry, Mapping)
             else getattr(entry, "description", None) or repr(entry)
-            for entry in self.entries
+            for entry in self.given
         ]

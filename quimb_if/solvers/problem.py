@@ -27,6 +27,7 @@ from ..influence.influence import Influence
 from ..influence.modes.build import ModeBuilder, present
 from ..influence.modes.influence import ModeInfluence
 from ..influence.options import BuildOptions
+from ..influence.placement import is_paired
 from ..leads.lead import Lead, Reservoir, drives_of, reservoir_of
 from ..slices.timeline import Attachment, Timeline
 from . import remote, scales
@@ -52,22 +53,24 @@ class Problem:
     ) -> None:
         check_impurity(impurity)
         self.impurity, self.flavours, self.options = impurity, impurity.flavours, options
-        self.leads, self.builder = LeadList(leads, self.flavours), ModeBuilder()
-        self.rho, self.continuation, built = None, None, bool(self.leads.functionals)
+        self.rho, self.continuation, self.builder = None, None, ModeBuilder()
         if merge is not None:
             checks.choice("merge", merge, (True, False))
+        wanted, joined = options.method == "modes" if merge is None else merge, True
+        if isinstance(initial, Resumable):
+            if options.method != "modes":
+                raise ValueError("A run that starts from a result needs method='modes'")
+            before = initial._checkpoint().attachments  # the earlier run has decided
+            wanted, joined = not any(x.first_lead for x in before), not any(x.entry for x in before)
+        self.leads = LeadList(leads, self.flavours, wanted, joined)
+        self.merge, built = self.leads.merge, bool(self.leads.functionals)
         if merge and built:
             raise ValueError(
                 "merge=True needs leads, not influence functionals: build the merged one with "
                 "influence_functional([left, right], ...)"
             )
-        self.merge = (options.method == "modes" and not built) if merge is None else merge
         if isinstance(initial, Resumable):
-            if options.method != "modes":
-                raise ValueError("A run that starts from a result needs method='modes'")
             self.continuation = Continuation(initial, self.leads, self.builder)
-            homes = self.continuation.end.state.homes
-            self.merge = len(set(homes)) == len(homes)  # the earlier run has decided
         elif initial is not None:
             self.rho = density_matrix("initial", initial, self.flavours)
         self.hamiltonians = lru_cache(8)(partial(hamiltonians, impurity))
@@ -83,11 +86,18 @@ class Problem:
     @property
     def is_apart(self) -> bool:
         """Whether several functionals take turns on a wire."""
-        return not self.merge and len(self.leads.entries) > 1
+        if self.continuation:
+            return len(set(homes := self.continuation.end.state.homes)) < len(homes)
+        return len(set(self.leads.groups)) > 1
 
     @property
     def is_turned(self) -> bool:
-        return False
+        """Whether any lead hangs on other modes than the flavours."""
+        return any(self.leads.frames)
+
+    @property
+    def is_paired(self) -> bool:
+        return any(frame and frame.paired.any() for frame in self.leads.frames)
 
     def coupling_scale(self) -> float:
         """Gamma of the most strongly coupled flavour, with all its leads."""
@@ -103,7 +113,9 @@ class Problem:
         if self._is_placed:
             return
         built = [getattr(mps.built, "generator", None) for mps in self.leads.functionals]
-        if built or self.continuation:
+        if self.is_paired:
+            centre = 0.0
+        elif built or self.continuation:
             first = self.continuation.end.generators[:1] if self.continuation else built
             centre = first[0].centre if first and first[0] else 0.0
         else:
@@ -150,6 +162,9 @@ class Problem:
         """The largest energy that a step must resolve; if `usual`, apart from brief pulses."""
         drives = [self.leads.driving(name, grid) for name in self.flavours]
         shifts = [abs(driving.shift).max() for driving in drives if driving]
+        shifts += [
+            abs(drives_of(x)[1].on_steps(grid)).max() for x in self.leads.leads if is_paired(x)
+        ]
         strength = max((driving.strength for driving in drives if driving), default=1.0)
         matrices, rate = self.centred(grid), 2 * strength * self.coupling_scale()
         energy = energy_scale(matrices) + max(shifts, default=0.0)
@@ -175,8 +190,10 @@ class Problem:
     def signal(self) -> Signal | None:
         """All that is given as a function of t."""
         parts = list(filter(None, [signal_of(self.impurity)]))
-        for lead in self.leads.leads:
-            coupling, shift = drives_of(lead)
+        for given, lead in zip(self.leads.given, self.leads.entries):
+            if not isinstance(lead, Lead):
+                continue
+            coupling, shift = drives_of(given)
             if coupling.is_function:
                 scale = 2 * max(self.builder.scale((reservoir_of(lead, x),)) for x in self.flavours)
                 parts.append(partial(_scaled, coupling, scale))
@@ -231,21 +248,24 @@ class Problem:
         def built(leads: tuple[Lead, ...], reservoirs: Any) -> Influence:
             return build_influence(leads, reservoirs, grid, options, self.builder)
 
-        def influence(flavour: str, *leads: Any) -> Influence:
-            if id(leads[0]) in given:
-                return given[id(leads[0])]
-            return built(leads, tuple(reservoir_of(lead, flavour) for lead in leads))
+        def influence(flavour: str, lead: Any) -> Influence:
+            return given.get(id(lead)) or built((lead,), (reservoir_of(lead, flavour),))
 
+        frames = self.leads.frames_on(grid)
         if self.merge:
-            served = [name for name in self.flavours if any(name in x for x in self.leads.offers)]
+            leads = tuple(self.leads.entries)
             return [
-                Attachment(self.flavours.index(x), 0, 0, influence(x, *self.leads.entries))
-                for x in served
+                Attachment(f, group, 0, built(leads, reservoirs), frames[group])
+                for f, name in enumerate(self.flavours)
+                for group in sorted(frames)
+                if any(reservoirs := self.leads.in_group(name, group))
             ]
         attachments, first_lead = [], 0
         for k, offers in enumerate(self.leads.offers):
             found = {self.flavours.index(name): influence(name, x) for name, x in offers.items()}
-            attachments += [Attachment(f, k, first_lead, each) for f, each in found.items()]
+            attachments += [
+                Attachment(f, k, first_lead, each, frames[k]) for f, each in found.items()
+            ]
             first_lead += max(each.leads if each else 1 for each in found.values())
         return sorted(attachments, key=lambda each: each.flavour)
 
@@ -258,8 +278,17 @@ class Problem:
         influence = cache(
             lambda rs: ModeInfluence(self.builder.generator(rs, np.inf, options), grid)
         )
-        offered = enumerate(map(self.leads.known_reservoirs, self.flavours))
-        found = [Attachment(f, 0, 0, influence(rs)) for f, rs in offered if self.builder.scale(rs)]
+        frames = dict(zip(self.leads.groups, self.leads.frames)) if self.is_turned else {0: None}
+        found = [
+            Attachment(f, group, 0, influence(rs), frames[group])
+            for f, name in enumerate(self.flavours)
+            for group in sorted(frames)
+            if self.builder.scale(
+                rs := self.leads.in_group(name, group)
+                if self.is_turned
+                else self.leads.known_reservoirs(name)
+            )
+        ]
         if any(len(each.influence.widest_bond) == 1 for each in found):
             raise ValueError(
                 "The bond holds no exchange with the lead, so there is no steady state: raise "
@@ -273,7 +302,7 @@ class Problem:
 
     def given(self, attachment: Attachment) -> Any:
         """The user's own functional behind `attachment`; None if it was built for this run."""
-        offers = {} if self.continuation else self.leads.offers[attachment.entry]
+        offers = {} if self.continuation or self.merge else self.leads.offers[attachment.entry]
         offer = offers.get(self.flavours[attachment.flavour])
         return None if isinstance(offer, Lead) else offer
 

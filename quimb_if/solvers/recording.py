@@ -39,7 +39,7 @@ def record(sweep: Sweep, wanted: Array) -> Recording:
     unprobed = {
         each.flavour
         for each in timeline.attachments
-        if not isinstance(each.influence, ModeInfluence)
+        if not (isinstance(each.influence, ModeInfluence) or timeline.frames)
     }
     transfers = np.zeros((last if unprobed else 0, len(timeline.attachments)))
     # A current without a probe comes from the steps on both sides, and at the end from three.
@@ -62,8 +62,8 @@ def record(sweep: Sweep, wanted: Array) -> Recording:
     for a, each in enumerate(timeline.attachments):
         if not isinstance(each.influence, ModeInfluence):
             mine = currents[:, :, each.lead_numbers, each.flavour]
-            mine[:] = np.nan
-            if each.influence.leads == 1:
+            currents[:, :, each.lead_numbers, slice(None) if each.frame else each.flavour] = np.nan
+            if each.influence.leads == 1 and not timeline.frames:
                 mine[PARTICLE, :, 0] = _rates(transfers[:, a], timeline.grid.widths[0])[steps]
     refuse_slow_growth(timeline, timeline.grid.times[steps], rho)
     chosen = slice(None) if np.array_equal(steps, wanted) else order
@@ -103,15 +103,21 @@ def at_rest(sweep: Sweep) -> tuple[Array, Array]:
 
 def add_heat(timeline: Timeline, currents: Array, steps: Array) -> None:
     """The energy less mu times the particles; NaN for a lead that is not thermal."""
+    potentials, condensates = np.zeros((2, *currents.shape[1:]))
     for each in timeline.attachments:
-        if isinstance(influence := each.influence, ModeInfluence):
-            potentials = [
-                0.0 if r is None else r.mu if isinstance(r.filling, Fermi) else np.nan
-                for r in influence.generator.reservoirs
-            ]
-            shifts = 0.0 if influence.driving is None else influence.driving.shift_at_times[steps]
-            mine = currents[:, :, each.lead_numbers, each.flavour]
-            mine[HEAT] = mine[ENERGY] - (np.array(potentials) + shifts) * mine[PARTICLE]
+        if not isinstance(influence := each.influence, ModeInfluence):
+            continue
+        served = slice(None) if each.frame else [each.flavour]
+        for k, r in enumerate(influence.generator.reservoirs):
+            if r is not None:
+                mu = r.mu if isinstance(r.filling, Fermi) else np.nan
+                shift = influence.driving.shift_at_times[steps, k, None] if influence.driving else 0
+                potentials[:, each.first_lead + k, served] = mu + shift
+                if each.frame and each.frame.shifts is not None:
+                    condensates[:, each.first_lead + k] = each.frame.shifts[steps, None]
+    # A superconductor's probe counts energies from its condensate.
+    currents[HEAT] = currents[ENERGY] - potentials * currents[PARTICLE]
+    currents[ENERGY] += condensates * currents[PARTICLE]
 
 
 def _rates(transfers: Array, dt: float) -> Array:

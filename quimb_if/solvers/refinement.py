@@ -15,6 +15,7 @@ from ..common import checks, progress
 from ..common.checks import Array
 from ..common.grid import Grid
 from ..engine.checkpoint import Checkpoint
+from ..engine.options import SweepOptions
 from ..engine.sweep import Sweep
 from ..influence.modes.build import ModeBuilder, present
 from ..influence.modes.generator import Generator
@@ -30,6 +31,7 @@ from .steady.stationary import Stationary, resting_sweep
 
 # In tolerances: what an output aims at while the bond is cheap, and what it must reach by then.
 _AIM, _ALLOWED, _COSTLY_BOND = 3.0, 30.0, 768
+_SOLVERS = 1e-4  # what resolvents, quadrature and differences leave, in an output's unit
 _COUNTING_BOND = 256  # below it merged leads lack the counting field's own modes
 
 
@@ -102,7 +104,9 @@ class Version:
     @cached_property
     def spectra(self) -> Spectra:
         if self.history.segments:
-            return Spectra(self.end, self.hamiltonian, dt=self.history.segments[-1].grid.widths[0])
+            last = self.history.segments[-1]
+            cut = SweepOptions(last.max_state_bond, last.state_cutoff)
+            return Spectra(self.end, self.hamiltonian, None, last.grid.widths[0], cut)
         return Spectra(self.end, self.hamiltonian, self.model)
 
     @cached_property
@@ -250,7 +254,7 @@ class _Climb:
 
     def concluded(self, name: str, rung: ladder.Rung, allowed: float) -> tuple[Array, Array]:
         control, best, error = self.refiner.control, self.sample(rung.bond), rung.error
-        values, limit = best.values, rung.limit
+        values, limit, error = best.values, rung.limit, error + _SOLVERS
         if control.loosens_state:
             looser = abs(values - self._values(rung.bond, looser=True)) / best.unit
             error = np.fmax(error, looser)

@@ -10,7 +10,7 @@ from ..common.memory import fits
 from ..common.progress import counted
 from ..engine.state import Sectors, State
 from ..engine.sweep import Sweep
-from ..impurity.operators import parity_parts
+from ..impurity.operators import parity_parts, without_noise
 from ..influence.sites import Site
 from ..slices import signs
 from ..slices.gate import Gate
@@ -71,9 +71,12 @@ def _futures(sweep: Sweep, reading: Array, lags: int, copies: int) -> Sectors | 
     None unless every step is alike, so that they depend on the lag alone.
     """
     timeline, state, boundary = sweep.timeline, sweep.state, sweep.boundary
-    early, layers, late = timeline.slice(0)
+    early, layers, late, _, facing = timeline.slice(0)
     if not (timeline.is_constant and sweep.is_uniform and len(layers) < 2 and state.is_whole):
         return None
+    if facing:  # the state stays in its frame
+        early, late = early.after(facing), facing.inverse.after(late)
+        reading = without_noise(facing.inverse(reading))
     if not fits(
         2.0
         * copies

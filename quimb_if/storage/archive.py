@@ -70,21 +70,30 @@ class _Writer:
         return {"object": len(self.objects) - 1}
 
 
-def save(obj: Storable, path: str | os.PathLike[str]) -> None:
-    """Write an influence functional or a result to one .npz file at exactly `path`.
+def _is_storable(obj: Any) -> bool:
+    if isinstance(obj, dict):
+        return all(
+            isinstance(k, str) and isinstance(x, InfluenceFunctional) for k, x in obj.items()
+        )
+    return isinstance(obj, Storable)
+
+
+def save(obj: Storable | dict[str, InfluenceFunctional], path: str | os.PathLike[str]) -> None:
+    """Write a result, an influence functional or a dict of them to one .npz file at exactly `path`.
 
     An earlier file there survives unless the new one is complete.
     """
-    if not isinstance(obj, Storable):
+    if not _is_storable(obj):
         raise TypeError(
             f"save(obj, path) takes an InfluenceFunctional or a result, got {type(obj).__name__}"
         )
     writer, target = _Writer(), Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist")
-    writer.value(obj)
+    root = writer.value(obj)
     header = json.dumps(
-        {"format": FORMAT, "version": VERSION, "objects": writer.objects}, allow_nan=False
+        {"format": FORMAT, "version": VERSION, "objects": writer.objects, "root": root},
+        allow_nan=False,
     )
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
@@ -134,7 +143,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             ) from error
 
 
-def _read(arrays: Any) -> Storable:
+def _read(arrays: Any) -> Any:
     header = json.loads(arrays["header"].tobytes())
     if header["format"] != FORMAT:
         raise ValueError(f"its format is {header['format']!r}")
@@ -160,6 +169,6 @@ def _read(arrays: Any) -> Storable:
     for record in header["objects"]:
         kind = _READERS[header["version"]][record["kind"]]
         objects.append((kind.build or kind.cls)(*(value(record[name]) for name in kind.fields)))
-    if not isinstance(objects[-1], Storable):
+    if not _is_storable(root := value(header["root"]) if "root" in header else objects[-1]):
         raise ValueError("it holds no influence functional or result")
-    return objects[-1]
+    return root

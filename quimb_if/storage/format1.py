@@ -39,6 +39,7 @@ _OLD_FIELDS = {
     "green_functions": 3,
     "result": 12,
     "steady_state": 8,
+    "segment": 6,
 }
 
 KINDS = (
@@ -51,7 +52,9 @@ KINDS = (
         "mode_track": CURRENT["mode_influence"],
         "stored_track": CURRENT["stored_influence"],
         "influence_functional": Kind(
-            object, "track dt method flavours description written exponent", functional
+            object,
+            "track dt method flavours description written exponent",
+            lambda *x: functional(*x, None),
         ),
         "source": Kind(object, "given", lambda influence: influence),
         "bath": Kind(Attachment, "flavour entry first_lead source"),

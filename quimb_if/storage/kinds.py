@@ -15,6 +15,7 @@ from ..common.grid import Grid
 from ..engine.charges import Grading
 from ..engine.checkpoint import Checkpoint
 from ..engine.state import State, loose
+from ..impurity.frames import Frame
 from ..influence.functional import InfluenceFunctional, assembled, lazy_arrays, written_arrays
 from ..influence.influence import Influence, StoredInfluence
 from ..influence.modes.fit import Modes
@@ -23,6 +24,7 @@ from ..influence.modes.generator import Generator
 from ..influence.modes.influence import ModeInfluence
 from ..influence.sites import Bond, StoredSite
 from ..leads import bands
+from ..leads.derived import Paired, Scaled
 from ..leads.fillings import Fermi, SampledFilling
 from ..leads.lead import Driving, Reservoir
 from ..leads.piecewise import Piecewise
@@ -59,15 +61,15 @@ def _sampled(cls: type[bands.SampledBand]) -> Kind:
 
 def _read_functional(mps: InfluenceFunctional) -> list[Any]:
     built = mps.built, mps.dt, mps.method, mps.flavours, mps.description
-    return [*built, written_arrays(mps), float(mps.exponent)]
+    return [*built, written_arrays(mps), float(mps.exponent), mps.frame]
 
 
 def functional(built: Influence | None, *fields: Any) -> InfluenceFunctional:
-    *described, written, exponent = fields
+    *described, written, exponent, frame = fields
     arrays = dict(enumerate(lazy_arrays(built) if built else ())) | written
     for array in written.values():
         array.flags.writeable = False
-    mps = assembled([arrays[m] for m in range(len(arrays))], *described, built)  # type: ignore[call-arg]
+    mps = assembled([arrays[m] for m in range(len(arrays))], *described, built, frame)  # type: ignore[call-arg]
     mps.exponent = exponent
     return mps
 
@@ -97,6 +99,9 @@ KINDS = {
     "levels": Kind(bands.Levels, "energies couplings"),
     "band": _sampled(bands.Band),
     "tabulated": _sampled(bands.Tabulated),
+    "scaled": Kind(Scaled, "band weight"),
+    "paired": Kind(Paired, "band gap dynes"),
+    "frame": Kind(Frame, "flavours modes angles shifts gained"),
     "piecewise": Kind(Piecewise, "edges powers"),
     "fermi": Kind(Fermi, "beta mu"),
     "occupation": Kind(SampledFilling, "curve"),
@@ -116,17 +121,21 @@ KINDS = {
     "stored_influence": Kind(StoredInfluence, "sites leads discarded_weight circuit_depth"),
     "influence_functional": Kind(
         InfluenceFunctional,
-        "built dt method flavours description written exponent",
+        "built dt method flavours description written exponent frame",
         functional,
         _read_functional,
     ),
-    "attachment": Kind(Attachment, "flavour entry first_lead influence"),
+    "attachment": Kind(Attachment, "flavour entry first_lead influence frame"),
     "grading": Kind(Grading, "weights modulus"),
     "tensor": Kind(Tensor, "inds duals symmetry sectors shapes entries", _tensor, _read_tensor),
     "state": Kind(State, "grading homes bonds spine leaves centre_is_first"),
-    "checkpoint": Kind(Checkpoint, "flavours attachments state owed steps steps_before elapsed"),
+    "checkpoint": Kind(
+        Checkpoint, "flavours attachments state owed steps steps_before elapsed facing"
+    ),
     "channel": Kind(Gate, "channel", Gate.of_channel, lambda gate: [gate.dense()]),
-    "segment": Kind(Segment, "grid hamiltonians drivings insertions max_state_bond state_cutoff"),
+    "segment": Kind(
+        Segment, "grid hamiltonians drivings insertions max_state_bond state_cutoff frames"
+    ),
     "history": Kind(History, "rho hamiltonian segments"),
     "slowest": Kind(Slowest, "horizon outlasts_horizon unresolved is_slow"),
     "control": Kind(Control, "tol largest_bond coarse slowest skips_far_states loosens_state"),

@@ -27,6 +27,10 @@ def test_problems_that_are_hard_on_the_solver():
     assert (
         0.14 < qif.steady_state(qif.AndersonImpurity(U=4), soft, max_bond=96).populations[3] < 0.15
     )
+    hot = [qif.Lead(qif.FlatBand(1, 10), beta=0)]
+    assert (
+        gap(qif.steady_state(qif.AndersonImpurity(U=4), hot, max_bond=128).populations, 0.25) < 1e-8
+    )
     exceptional = [qif.Lead(qif.Lorentzian(1, 2), beta=0)]
     assert gap(qif.steady_state(qif.AndersonImpurity(U=2), exceptional).populations, 0.25) < 1e-8
 

@@ -52,10 +52,12 @@ class Modes:
         values, amplitudes = self._exponentials()
         return amplitudes @ np.exp(-1j * np.outer(values, times))
 
-    def filled_density(self, omega: Array) -> Array:
-        """gamma f / 2 pi of the whole bath, as the modes have it."""
+    def density(self, omega: Array, *, filled: bool) -> Array:
+        """gamma f / 2 pi of the whole bath, or gamma (1 - f) / 2 pi, as the modes have it."""
         values, amplitudes = self._exponentials()
-        return (amplitudes[:, 1].sum(axis=0) / (values - omega[:, None])).imag.sum(axis=1) / np.pi
+        return (amplitudes[:, int(filled)].sum(axis=0) / (values - omega[:, None])).imag.sum(
+            axis=1
+        ) / np.pi
 
 
 def fit_modes(

@@ -81,12 +81,12 @@ def extended(
 
 
 def weight(system: System, x: Array) -> float:
-    """The norm of `x` where a bond is charged. At weak coupling the vacuum would dwarf that."""
-    return float(
-        np.linalg.norm(
-            [np.linalg.norm(x[at]) for key, (_, at) in system.pieces.items() if any(key)]
-        )
-    )
+    """The norm of `x` where a bond is charged. At weak coupling the vacuum would dwarf that.
+
+    At infinite temperature there is only the vacuum.
+    """
+    charged = [np.linalg.norm(x[at]) for key, (_, at) in system.pieces.items() if any(key)]
+    return float(max(np.linalg.norm(charged), 1e-7 * np.linalg.norm(x)))
 
 
 def widened(

@@ -27,6 +27,11 @@ def baths_of(end: Checkpoint) -> Baths:
     return {home: g.reservoirs for home, g in zip(end.state.homes, end.generators)}
 
 
+def is_turned(end: Checkpoint) -> bool:
+    """Whether a lead hangs on other modes than the flavours, which `Flux` does not cover."""
+    return any(each.frame for each in end.attachments)
+
+
 class Flux:
     """The integrals for one lead, on a grid that suits each of `variants` and the spectrum.
 

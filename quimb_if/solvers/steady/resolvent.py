@@ -62,9 +62,10 @@ class RationalKrylov:
                         warn(f"The Green's function has not converged: residual {fit[1].max():.1g}")
                     fit = self._fit(points)
                     break
-        return self.scale * self.model.as_matrix(
+        found = self.scale * self.model.as_matrix(
             fit[0] @ np.array(list(map(self.system.wires, self.basis)))
         )
+        return self.model.facing(found) if self.model.facing else found
 
     def _extend(self, z: complex) -> bool:
         require_memory(8.0 * self.known.size, "The Green's function", "Lower max_bond")

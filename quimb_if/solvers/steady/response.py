@@ -13,8 +13,9 @@ from ...engine.checkpoint import Checkpoint
 from ...influence.modes.build import Reservoirs, present, variants_of
 from ...leads.fillings import Fermi
 from ...leads.lead import Reservoir
+from ..recording import HEAT, PARTICLE
 from ..refinement import Version
-from .flux import Baths, Flux, baths_of
+from .flux import Baths, Flux, baths_of, is_turned
 
 _STEP = 0.05  # of the temperature, or of the modes' resolution
 
@@ -80,24 +81,29 @@ def linear_response(version: Version) -> Array:
 
 
 def _derivative(version: Version, lead: int, change: Change, step: float) -> Array:
-    spectra, fine = version.spectra, 1e-3 * step
-    baths = baths_of(spectra.end)
-
     def changed(reservoirs: Reservoirs, amount: float) -> Reservoirs:
         return tuple(
             r and replace(r, filling=change(k, _fermi(r), amount)) for k, r in enumerate(reservoirs)
         )
 
+    def neighbours() -> list[Version]:
+        variants = {
+            g: variants_of(g, [changed(g.reservoirs, step), changed(g.reservoirs, -step)])
+            for g in set(version.end.generators)
+        }
+        return [version.varied(lambda g, k=k: variants[g][k]) for k in (0, 1)]  # type: ignore[misc]
+
+    if is_turned(version.like):  # there the bond's own probes are read
+        above, below = (x.currents[[PARTICLE, HEAT], lead].sum(axis=-1) for x in neighbours())
+        return (above - below) / (2 * step)
+    spectra, fine = version.spectra, 1e-3 * step
+    baths = baths_of(spectra.end)
     nearby: list[Baths] = [{f: changed(x, s * fine) for f, x in baths.items()} for s in (1, -1)]
     flux, own = Flux(spectra, lead, nearby), present(tuple(x[lead] for x in baths.values()))
     mu = own[0].mu if own else 0.0
     # The leads' own change at a fixed spectrum, then the spectrum's change at fixed leads.
     derivative = np.subtract(*(flux.flows(spectra, each, mu) for each in nearby)) / (2 * fine)
     if flux.feels_spectrum(baths):
-        variants = {
-            g: variants_of(g, [changed(g.reservoirs, step), changed(g.reservoirs, -step)])
-            for g in set(version.end.generators)
-        }
-        states = (version.varied(lambda g, k=k: variants[g][k]).spectra for k in (0, 1))  # type: ignore[misc]
+        states = (each.spectra for each in neighbours())
         derivative += np.subtract(*(flux.flows(each, baths, mu) for each in states)) / (2 * step)
     return derivative

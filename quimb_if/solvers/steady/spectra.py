@@ -1,21 +1,26 @@
-"""The Green's functions of a steady state."""
+"""The Green's functions of a steady state.
+
+They are matrices on (d, d^+), whose *components* count from 0 to twice the flavours. Only the
+block that the leads tie to the components asked for is worked out: one number, for plain leads.
+"""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from threading import Lock
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from ...common.checks import Array
 from ...common.grid import Grid
 from ...engine.checkpoint import Checkpoint
 from ...engine.options import SweepOptions
 from ...engine.sweep import Sweep
+from ...impurity.frames import Frame, nambu
 from ...impurity.model import energy_scale
-from ...impurity.operators import FockSpace
 from ...influence.modes.build import present
 from ...influence.modes.generator import Generator
 from ...leads.quadrature import hybridisation
@@ -24,122 +29,178 @@ from ...slices.gate import Gate
 from ...slices.timeline import Timeline
 from ..history import on_grid
 from .resolvent import RationalKrylov, TimeDomain
-from .stationary import Stationary
+from .stationary import Stationary, are_twins
 
 _FAR = 1e6  # times the largest energy
 _LONGEST = 5.0  # horizons, for a Green's function that is followed in time
 
+Block = list[int]
+
 
 @dataclass(eq=False)
 class Spectra:
-    """Of a state that `model` solved for, or else one that was reached in steps of `dt`."""
+    """Of a state that `model` solved for, or else one that was reached in steps of `dt`.
+
+    All frequencies have Im z >= 0.
+    """
 
     end: Checkpoint
     hamiltonian: Array
     model: Stationary | None = None
     dt: float = 0.0
+    cut: SweepOptions = SweepOptions()  # of the state between those steps
     _transforms: dict[tuple[int, bool], Callable[[Array], Array]] = field(default_factory=dict)
     _lock: Any = field(default_factory=Lock)
-    _latest: tuple[object, Array] = None, None
+    _latest: dict[tuple[int, bool], tuple[bytes, Array]] = field(default_factory=dict)
 
-    @cached_property
-    def _far(self) -> tuple[float, float]:
-        """The zero of energy, and the distance from it beyond which Sigma is constant."""
-        centre = self.end.generators[0].centre
-        modes = max(
-            abs(g.modes.omega - centre * np.eye(len(g.modes.omega))).max(initial=0)
-            for g in self.end.generators
-        )
-        return centre, _FAR * (modes + energy_scale(self.hamiltonian[None]) + abs(centre))
-
-    def retarded(self, z: Array, flavour: int) -> Array:
-        """G^R for Im z >= 0, from the self-energy and the exact hybridisation.
+    def retarded(self, z: Array, row: int, column: int | None = None) -> Array:
+        """G^R, from the self-energy and the exact hybridisation.
 
         That removes the error which the modes make in the hybridisation itself, the largest one
         at a sharp Fermi edge.
         """
-        return 1 / (
-            z - self._level(flavour) - self.delta(z, flavour) - self.self_energy(z, flavour)
-        )
+        block, place = self._block(row, column)
+        return self._dyson(z, block, _causal(self._ratio(z, block)))[place]
 
-    def delta(self, z: Array, flavour: int) -> Array:
-        reservoirs = Counter(r for g in self._generators(flavour) for r in present(g.reservoirs))
-        return sum(
-            (n * hybridisation(r, self._within_reach(z)) for r, n in reservoirs.items()), 0j * z
-        )
-
-    def occupied(self, omega: Array, flavour: int) -> Array:
+    def occupied(self, omega: Array, row: int) -> Array:
         """-i G^< / 2 pi, the occupied part of the spectral function, improved as `retarded` is.
 
-        It is |G^R|^2 times what the leads and the interaction feed in.
+        It is G^R G^A around what the leads and the interaction feed in.
         """
-        wanted, omega = omega.real, self._within_reach(omega.real).real
-        direct = self._probe(self._annihilator(flavour), omega, flavour, lesser=True).real / np.pi
-        fed = direct / abs(self._direct(omega, flavour)) ** 2
-        for generator in self._generators(flavour):
-            fed -= generator.modes.filled_density(omega)
-            continua = [r for r in present(generator.reservoirs) if r.band.levels() is None]
-            fed += sum(r.gamma(omega) * r.occupation(omega) for r in continua) / (2 * np.pi)
-        return abs(self.retarded(wanted, flavour)) ** 2 * fed
+        (block, place), wanted = self._block(row), omega.real
+        omega = self._within_reach(wanted).real
+        half = self._probe(self._operators[block], omega, block, lesser=True) / (2 * np.pi)
+        inverse = np.linalg.inv(self._direct(omega, block))
+        fed = inverse @ (half + _adjoint(half)) @ _adjoint(inverse)
+        for generator, is_hole, projector in self._channels(block):
+            own = -omega if is_hole else omega
+            missing = -generator.modes.density(own, filled=not is_hole)
+            for r in (r for r in present(generator.reservoirs) if r.band.levels() is None):
+                missing += r.gamma(own) * abs(is_hole - r.occupation(own)) / (2 * np.pi)
+            fed += missing[:, None, None] * projector
+        green = self._dyson(wanted, block, _causal(self._ratio(omega, block)))
+        return (green @ fed @ _adjoint(green))[place].real
 
-    def self_energy(self, z: Array, flavour: int) -> Array:
-        """A positive Im Sigma is mirrored, which takes it nearer to any causal value."""
-        sigma = self._ratio(z, flavour)
-        return sigma.real - 1j * abs(sigma.imag)
+    def self_energy(self, z: Array, row: int) -> Array:
+        block, place = self._block(row)
+        return _causal(self._ratio(z, block))[place]
 
-    def mirrored(self, z: Array, flavour: int) -> tuple[Array, Array]:
-        """How far `self_energy` has moved Sigma, and G with it."""
-        sigma = self._ratio(z, flavour)
-        if not (moved := 2 * np.maximum(sigma.imag, 0)).any():
-            return moved, moved
-        inverse = z - self._level(flavour) - self.delta(z, flavour)
-        return moved, moved / abs((inverse - sigma) * (inverse - sigma.conj()))
+    def mirrored(self, z: Array, row: int, column: int | None = None) -> tuple[Array, Array]:
+        """How far making it causal has moved Sigma, and G with it."""
+        block, place = self._block(row, column)
+        causal = _causal(sigma := self._ratio(z, block))
+        if causal is sigma:
+            return np.zeros(len(z)), np.zeros(len(z))
+        moved = self._dyson(z, block, causal) - self._dyson(z, block, sigma)
+        return abs(causal - sigma)[place], abs(moved)[place]
 
-    def _ratio(self, z: Array, flavour: int) -> Array:
+    def twin_of(self, flavour: int) -> int:
+        """The first flavour that a symmetry makes equal to this one."""
+        return twin_of(self.end, self.hamiltonian, flavour)
+
+    @cached_property
+    def _operators(self) -> Array:
+        return nambu(len(self.end.flavours), np.eye(2 * len(self.end.flavours)))
+
+    @cached_property
+    def _levels(self) -> Array:
+        single = 1 << np.arange(len(self.end.flavours))
+        levels = (self.hamiltonian[single, single] - self.hamiltonian[0, 0]).real
+        return np.r_[levels, -levels]
+
+    def _channels(self, block: Block | slice) -> Iterator[tuple[Generator, bool, Array]]:
+        """Each bath, as it acts on its mode and on that mode's hole, with the projector on it."""
+        for each, generator in zip(self.end.attachments, self.end.generators):
+            mode = (each.frame or Frame.plain(self.end.flavours)).modes[each.flavour]
+            for is_hole, row in enumerate((mode, np.roll(mode.conj(), len(mode) // 2))):
+                if row[block].any():
+                    yield generator, bool(is_hole), np.outer(row[block].conj(), row[block])
+
+    @cached_property
+    def _families(self) -> Array:
+        return connected_components(sum(abs(x) for *_, x in self._channels(slice(None))) > 0)[1]
+
+    def _block(self, row: int, column: int | None = None) -> tuple[Block, tuple[Any, ...]]:
+        """The components that are needed, and the place of the wanted entry among them."""
+        pair = [row, row if column is None else column]
+        block = np.flatnonzero(np.isin(self._families, self._families[pair])).tolist()
+        return block, (slice(None), *map(block.index, pair))
+
+    def _dyson(self, z: Array, block: Block, sigma: Array) -> Array:
+        inverse = (z[:, None] - self._levels[block])[..., None] * np.eye(len(block)) - sigma
+        near = self._within_reach(z)
+        for generator, is_hole, projector in self._channels(block):
+            own, reservoirs = (
+                -near.conj() if is_hole else near,
+                Counter(present(generator.reservoirs)),
+            )
+            delta = sum(n * hybridisation(r, own) for r, n in reservoirs.items())
+            inverse -= np.multiply.outer(-np.conj(delta) if is_hole else delta, projector)
+        return np.linalg.inv(inverse)
+
+    def _ratio(self, z: Array, block: Block) -> Array:
         """F / G, where F has the commutator of d with all but the flavour's own bare level."""
-        d, h = self._annihilator(flavour), self.hamiltonian
-        commutator = d @ h - h @ d - self._level(flavour) * d
-        return -1j * self._probe(commutator, z, flavour, lesser=False) / self._direct(z, flavour)
+        d, h = self._operators[block], self.hamiltonian
+        commutators = d @ h - h @ d - self._levels[block, None, None] * d
+        return -1j * self._probe(commutators, z, block) @ np.linalg.inv(self._direct(z, block))
 
-    def _direct(self, z: Array, flavour: int) -> Array:
-        return -1j * self._probe(self._annihilator(flavour), z, flavour, lesser=False)
+    def _direct(self, z: Array, block: Block) -> Array:
+        return -1j * self._probe(self._operators[block], z, block)
 
-    def _level(self, flavour: int) -> float:
-        return float((self.hamiltonian[1 << flavour, 1 << flavour] - self.hamiltonian[0, 0]).real)
-
-    def _generators(self, flavour: int) -> list[Generator]:
-        return [g for home, g in zip(self.end.state.homes, self.end.generators) if home == flavour]
-
-    def _annihilator(self, flavour: int) -> Array:
-        return np.asarray(FockSpace(self.end.flavours).d(self.end.flavours[flavour]))
-
-    def _probe(self, operator: Array, z: Array, flavour: int, *, lesser: bool) -> Array:
+    def _probe(self, operators: Array, z: Array, block: Block, *, lesser: bool = False) -> Array:
+        """As (z, operator, the component whose adjoint has kicked the state)."""
+        z, columns = self._within_reach(z), []
         with self._lock:  # the transforms grow as they are used
-            if (flavour, lesser) not in self._transforms:
-                creator = self._annihilator(flavour).conj().T
-                sides = [signs.insertion(creator, on_ket, True, False) for on_ket in (False, True)]
-                kick = Gate(len(self.end.flavours), tuple(sides[: 2 - lesser]))
-                self._transforms[flavour, lesser] = self._transform(kick)
-            if self._latest[0] != (key := (flavour, lesser, z.dtype, z.tobytes())):
-                self._latest = key, self._transforms[flavour, lesser](self._within_reach(z))
-            return np.einsum("ij,zji->z", operator, self._latest[1])
+            for key in ((component, lesser) for component in block):
+                if key not in self._transforms:
+                    self._transforms[key] = self._transform(*key)
+                if key not in self._latest or self._latest[key][0] != z.tobytes():
+                    self._latest[key] = z.tobytes(), self._transforms[key](z)
+                columns.append(np.einsum("aij,zji->za", operators, self._latest[key][1]))
+        return np.stack(columns, axis=-1)
+
+    @cached_property
+    def _reach(self) -> tuple[float, float]:
+        """The zero of energy, and the distance from it beyond which Sigma is constant."""
+        centre = self.end.generators[0].centre
+        modes = max(abs(g.modes.omega).max(initial=0) for g in self.end.generators)
+        return centre, _FAR * (modes + energy_scale(self.hamiltonian[None]))
 
     def _within_reach(self, z: Array) -> Array:
-        centre, far = self._far
-        beyond = abs(z - centre) > far
-        return np.where(beyond, centre + far * np.exp(1j * np.angle(z - centre)), z)
+        centre, far = self._reach
+        return np.where(abs(z - centre) > far, centre + far * np.exp(1j * np.angle(z - centre)), z)
 
-    def _transform(self, kick: Gate) -> Callable[[Array], Array]:
+    def _transform(self, component: int, lesser: bool) -> Callable[[Array], Array]:
+        creator = self._operators[component].T
+        sides = [signs.insertion(creator, on_ket, True, False) for on_ket in (False, True)]
+        kick = Gate(len(self.end.flavours), tuple(sides[: 2 - lesser]))
         if self.model:
             return RationalKrylov(self.model, kick)
         horizon = max(generator.horizon for generator in self.end.generators)
         grid = Grid.uniform(self.dt, int(_LONGEST * horizon / self.dt) + 4)
         attachments = on_grid(self.end.attachments, self.end.generators, grid)
-        timeline = Timeline(self.end.flavours, grid, self.hamiltonian[None], attachments)
-        sweep = Sweep(timeline, self.end, SweepOptions())
+        timeline = Timeline(
+            self.end.flavours, grid, self.hamiltonian[None], attachments, self.end.all_steps
+        )
+        sweep = Sweep(timeline, self.end, self.cut)
         sweep.apply(kick)
         return TimeDomain(sweep)
 
-    def twin_of(self, flavour: int) -> int:
-        """The first flavour that a symmetry makes equal to this one."""
-        return 0 if self.model and self.model.has_twins else flavour
+
+def twin_of(end: Checkpoint, hamiltonian: Array, flavour: int) -> int:
+    """0 for two flavours of one level that every lead serves alike, on whatever modes."""
+    entries = {each.entry for each in end.attachments}
+    served = ([g for x, g in zip(end.attachments, end.generators) if x.entry == k] for k in entries)
+    return 0 if all(are_twins(hamiltonian, each) for each in served) else flavour
+
+
+def _adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def _causal(sigma: Array) -> Array:
+    """A positive Im Sigma is mirrored, which takes it nearer to any causal value."""
+    rates, vectors = np.linalg.eigh((sigma - _adjoint(sigma)) / 2j)
+    if not (rates > 0).any():
+        return sigma
+    return sigma - 2j * (vectors * np.maximum(rates, 0)[:, None]) @ _adjoint(vectors)

@@ -42,6 +42,10 @@ class Stationary:
         arrays: SweepOptions | None = None,
         earlier: "Stationary | None" = None,
     ) -> None:
+        # All leads hang on one set of modes, and the state is solved for in their Fock states.
+        frame = attachments[0].frame
+        self.facing = frame and Gate.unitary(frame.unitary())
+        hamiltonian = frame.seen(hamiltonian) if frame else hamiltonian
         self.flavours, self.hamiltonian, self.attachments = flavours, hamiltonian, attachments
         self.arrays, self._earlier = arrays or SweepOptions(), earlier
         self.generators: list[Generator | None] = [None, None]
@@ -119,6 +123,7 @@ class Stationary:
 
     def kicked(self, gate: Gate) -> tuple[System, Blocks]:
         """The steady state after an operator, with the system that it then lies in."""
+        gate = self.facing.inverse.after(gate.after(self.facing)) if self.facing else gate
         (system, x), matrix = self.solution, self.on_wires(gate)
         blocks = {key: np.tensordot(matrix, block, 1) for key, block in system.blocks(x).items()}
         seeds: set[Key] = {
@@ -146,9 +151,11 @@ class Stationary:
         bonds = tuple(each.influence.bond(0) for each in self.attachments)
         grading = Grading.conserved_by(self.hamiltonian[None])
         state = State.from_chain(grading, homes, bonds, sites[: len(self.flavours)])
-        return Checkpoint(
-            self.flavours, self.attachments, replace(state, centre_is_first=False), None, 0, 0, 0.0
+        state, facing = (
+            replace(state, centre_is_first=False),
+            self.facing and self.facing.sandwiches[0][0],
         )
+        return Checkpoint(self.flavours, self.attachments, state, facing, 0, 0, 0.0, facing)
 
 
 def are_twins(hamiltonian: Array, generators: Sequence[Generator]) -> bool:
@@ -156,7 +163,7 @@ def are_twins(hamiltonian: Array, generators: Sequence[Generator]) -> bool:
     if len(hamiltonian) != 4 or len(generators) != 2 or generators[0] is not generators[1]:
         return False
     energies = hamiltonian.diagonal()
-    same = abs(energies[1] - energies[2]) <= 1e-14 * abs(energies - energies[0]).max()
+    same = abs(energies[1] - energies[2]) <= 1e-13 * abs(energies - energies[0]).max()
     return bool(same) and np.count_nonzero(hamiltonian) == np.count_nonzero(energies)
 
 

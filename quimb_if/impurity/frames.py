@@ -1,0 +1,103 @@
+"""Other modes of the impurity than its flavours, on which a lead may hang."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..common.checks import Array
+from .operators import annihilator, occupations, without_noise
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """In place of each flavour f stands the mode sum_k modes[f, k] (d, d^+)_k.
+
+    The modes of a superconductor run with its phase: each paired d gains exp(i angle). `angles`
+    lists that at each time and in the middle of each step, by turns, and a *moment* counts them.
+    """
+
+    flavours: tuple[str, ...]
+    modes: Array
+    angles: Array | None = None
+    shifts: Array | None = None  # at each time
+    gained: float = 0.0  # the integral of the shift, by the end
+
+    @classmethod
+    def plain(cls, flavours: tuple[str, ...]) -> "Frame":
+        return cls(flavours, np.eye(len(flavours), 2 * len(flavours), dtype=complex))
+
+    def within(self, flavours: tuple[str, ...]) -> "Frame":
+        """For an impurity that has these flavours among others."""
+        places, modes = (
+            np.array(list(map(flavours.index, self.flavours))),
+            self.plain(flavours).modes,
+        )
+        modes[np.ix_(places, np.r_[places, places + len(flavours)])] = self.modes
+        return replace(self, flavours=flavours, modes=modes)
+
+    @cached_property
+    def paired(self) -> Array:
+        """Which flavours mix particles and holes."""
+        return self.modes[:, len(self.flavours) :].any(axis=0)
+
+    @cached_property
+    def paired_number(self) -> Array:
+        return occupations(len(self.flavours)) @ self.paired.astype(float)
+
+    @cached_property
+    def _still(self) -> Array:
+        creators = nambu(len(self.flavours), self.modes).conj().transpose(0, 2, 1)
+        states = np.linalg.eigh(sum(a @ a.conj().T for a in creators))[1][:, :1]
+        for creator in creators[::-1]:  # the first flavour is created last, and is the fastest bit
+            states = np.stack([states, creator @ states], -1).reshape(len(states), -1)
+        return without_noise(states)
+
+    def unitary(self, moment: int = 0) -> Array:
+        """Its columns are the Fock states of the modes."""
+        if self.angles is None:
+            return self._still
+        return np.exp(-1j * self.angles[moment] * self.paired_number)[:, None] * self._still
+
+    def seen(self, operators: Array) -> Array:
+        """In the Fock states of the modes, before they have run."""
+        return without_noise(self._still.conj().T @ operators @ self._still)
+
+    def carriers(self, slot: int, moment: int) -> Array:
+        """What a lead's operator meets in a current, as (particle or energy, flavour, row, column).
+
+        That is the part of the mode's creator on each flavour. A hole carries the opposite charge.
+        """
+        count = len(self.flavours)
+        if self.angles is None and slot in self._carriers:
+            return self._carriers[slot]
+        phases = np.exp(1j * self.paired * (0.0 if self.angles is None else self.angles[moment]))
+        parts = nambu(count, np.diag(self.modes[slot] * np.r_[phases, phases.conj()]))
+        particle, hole = np.split(parts.conj().transpose(0, 2, 1), 2)
+        self._carriers[slot] = found = np.array([particle - hole, particle + hole])
+        return found
+
+    @cached_property
+    def _carriers(self) -> dict[int, Array]:
+        return {}
+
+
+def nambu(flavours: int, rows: Array) -> Array:
+    """The operator sum_k row[k] (d, d^+)_k of each row."""
+    plain = [annihilator(2**flavours, f) for f in range(flavours)]
+    return np.tensordot(rows, [*plain, *(d.T for d in plain)], 1)
+
+
+def same_modes(frames: Sequence[Frame | None]) -> bool:
+    first, *others = frames
+    return all(
+        first is other
+        or (
+            first
+            and other
+            and first.flavours == other.flavours
+            and abs(first.modes - other.modes).max() < 1e-9
+        )
+        for other in others
+    )

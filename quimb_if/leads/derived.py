@@ -1,0 +1,90 @@
+"""The bands that a shared channel and a superconductor offer to their own modes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..common.checks import Array
+from .bands import BandShape
+from .fillings import Fermi
+from .lead import Reservoir
+from .piecewise import Feature, Piecewise, graded
+from .quadrature import hybridisation
+
+_EDGE = 1e-12  # of the gap: the narrowest panel at its square-root edge
+_TAIL = 1e5  # times the band's reach, for the tails that broadening gives it
+
+
+@dataclass(frozen=True)
+class Scaled(BandShape):
+    band: BandShape
+    weight: float
+
+    @property
+    def is_piecewise_linear(self) -> bool:  # type: ignore[override]
+        return self.band.is_piecewise_linear
+
+    def density(self, omega: Array) -> Array:
+        return self.weight * self.band.density(omega)
+
+    def levels(self) -> tuple[Array, Array] | None:
+        return (levels := self.band.levels()) and (levels[0], self.weight * levels[1])
+
+    def mesh(self) -> Array:
+        return self.band.mesh()
+
+    def features(self, resolution: float, tolerance: float) -> list[Feature]:
+        return self.band.features(resolution, tolerance)
+
+
+@dataclass(frozen=True)
+class Paired(BandShape):
+    """Delta(z) = (z + gap) / xi Delta_N(xi), with xi^2 = z^2 - gap^2 and z = omega + i dynes."""
+
+    band: BandShape
+    gap: float
+    dynes: float
+
+    def density(self, omega: Array) -> Array:
+        if self.dynes:
+            return np.maximum(self._broadened(omega), 0.0)
+        xi = np.sqrt(np.maximum((omega - self.gap) * (omega + self.gap), 0))
+        return self.band.density(xi) * abs(omega + self.gap) / np.where(xi > 0, xi, np.inf)
+
+    def levels(self) -> tuple[Array, Array] | None:
+        if self.dynes or (levels := self.band.levels()) is None:
+            return None
+        energies = np.outer([1, -1], np.hypot(levels[0], self.gap))
+        weights = (levels[1] * (1 + self.gap / energies) / 2).ravel()
+        _, first, owner = np.unique((energies / energies.max()).round(12).ravel(), True, True)
+        return energies.ravel()[first], np.bincount(owner, weights)
+
+    def mesh(self) -> Array:
+        return self._broadened.edges if self.dynes else self._mesh()
+
+    def _mesh(self) -> Array:
+        if (levels := self.levels()) is not None:
+            return levels[0]
+        upper = np.hypot(self.band.mesh(), self.gap)
+        top = _TAIL * (np.median(upper) + self.dynes) + upper.max() if self.dynes else upper.max()
+        sharp = [self.gap, *(x for x, _ in self.features(0.0, 1e-2) if x > 0 and self.dynes)]
+        ladders = [graded(x, self.dynes or _EDGE * self.gap, 0.0, top) for x in sharp]
+        upper = np.concatenate([upper[:: 1 + len(upper) // 200 * bool(self.dynes)], *ladders])
+        return np.union1d(upper, -upper)
+
+    @cached_property
+    def _broadened(self) -> Piecewise:
+        normal = Reservoir(self.band, Fermi(0.0, 0.0))
+
+        def gamma(omega: Array) -> Array:
+            z = omega.ravel() + 1j * self.dynes
+            xi = np.sqrt(z - self.gap) * np.sqrt(z + self.gap)
+            return -2 * ((z + self.gap) / xi * hybridisation(normal, xi)).imag.reshape(omega.shape)
+
+        return Piecewise.sample(gamma, self._mesh(), 1e-7)
+
+    def features(self, resolution: float, tolerance: float) -> list[Feature]:
+        own = self.band.features(resolution or self.dynes, tolerance)
+        edges = [(self.gap, 0.0), *((float(np.hypot(x, self.gap)), width) for x, width in own)]
+        return [(s * x, width + self.dynes) for x, width in dict.fromkeys(edges) for s in (1, -1)]

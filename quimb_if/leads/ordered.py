@@ -1,0 +1,82 @@
+"""Magnets and superconductors, as they are given to a `Lead`."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from ..common import checks
+from .bands import BandShape
+
+
+def check_band(name: str, band: object) -> None:
+    if not isinstance(band, BandShape):
+        raise TypeError(
+            f"{name} must be a band such as FlatBand(...), got {band!r}; wrap a function as "
+            "Band(function, support=(low, high))"
+        )
+
+
+@dataclass(frozen=True)
+class Ferromagnet:
+    """Two bands: `majority_band` for the spin that points along `axis`, and one for the other."""
+
+    majority_band: BandShape
+    minority_band: BandShape
+    _: KW_ONLY
+    axis: Sequence[float] = (0.0, 0.0, 1.0)
+
+    def __post_init__(self) -> None:
+        check_band("majority_band", self.majority_band)
+        check_band("minority_band", self.minority_band)
+        if (axis := checks.finite_array("axis", self.axis)).shape != (3,) or not axis.any():
+            raise ValueError(f"axis must be a direction (x, y, z), got {self.axis!r}")
+        object.__setattr__(self, "axis", tuple(axis.tolist()))
+
+
+@dataclass(frozen=True)
+class Superconductor:
+    """`band`, symmetric about 0, paired by -gap (e^(i phase) c_up^+ c_down^+ + h.c.).
+
+    `dynes` is an energy that broadens it: omega -> omega + i dynes. Its voltage is the `shift` of
+    its `Lead`, under which the phase runs.
+    """
+
+    band: BandShape
+    gap: float
+    _: KW_ONLY
+    phase: float = 0.0
+    dynes: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_band("band", self.band)
+        for name, rule in (
+            ("gap", checks.non_negative),
+            ("phase", checks.real),
+            ("dynes", checks.non_negative),
+        ):
+            object.__setattr__(self, name, rule(name, getattr(self, name)))
+        if not is_symmetric(self.band):
+            raise ValueError(
+                "A Superconductor's band must be symmetric about 0, where its condensate lies: "
+                "centre the band, and move the whole lead with shift="
+            )
+
+
+def is_symmetric(band: BandShape) -> bool:
+    if (levels := band.levels()) is not None:
+        energies, weights = levels
+        near = 1e-9 * abs(energies).max()
+        order = np.argsort(energies)
+        total = np.r_[0, np.cumsum(weights[order])]
+        below, above = (
+            np.searchsorted(energies[order], [x - near, x + near]) for x in (energies, -energies)
+        )
+        return not near or bool(
+            abs(np.diff(total[below], axis=0) - np.diff(total[above], axis=0)).max()
+            <= 1e-9 * total[-1]
+        )
+    mesh = band.mesh()
+    omega = mesh[:-1] + np.diff(mesh) * [[0.31], [0.74]]
+    weights = abs(band.density(omega) - band.density(-omega)) @ np.diff(mesh)
+    return bool(weights.sum() <= 1e-6 * (band.density(omega) @ np.diff(mesh)).sum())
