@@ -1,4 +1,4 @@
-"""Beside the last release, which it takes from git, in the same run. Takes 25 minutes.
+"""Beside the last release, which it takes from git, in the same run. Takes 15 minutes.
 
 Each case runs in a fresh process. Where it has a bond, the new code is also timed at the least
 bond that is as accurate as the old one was; the truth is then the new code at a large bond.
@@ -65,13 +65,13 @@ def hubbard_sigma(max_bond: int) -> Any:
 
 KANAMORI = qif.Kanamori(4, 4 / 6), [qif.Lead(COLD.band, beta=10)], "a_up+b_up"
 CASES = {
-    "four functionals, bond 256": Case(quench(DOT, PAIR, merge=False), 256, 640),
+    "four functionals, bond 256": Case(quench(DOT, PAIR, merge=False), 256, 512),
     "four functionals, bond 48": Case(quench(DOT, PAIR, merge=False), 48, 256),
     "four functionals, bond 16": Case(quench(MILD, BIASED, merge=False), 16, 128),
     "one functional, bond 32": Case(quench(qif.ResonantLevel(0.3), [COLD], "d", t_max=50), 32, 512),
     "two functionals, bond 64": Case(quench(DOT, [COLD], t_max=50), 64, 512),
     "two functionals, bond 256": Case(quench(DOT, [COLD]), 256, 1400),
-    "two functionals, bond 1024": Case(quench(DOT, [COLD]), 1024, 2400),
+    "two functionals, bond 1024": Case(quench(DOT, [COLD]), 1024),
     "driven lead": Case(quench(DOT, [qif.Lead(COLD.band, beta=50, shift=np.sin)]), 64, 256),
     "two orbitals": Case(quench(*KANAMORI), 384),
     "fishman-white": Case(quench(DOT, [COLD], method="fishman-white", t_max=3, dt=0.1), 48),
@@ -121,7 +121,7 @@ def compare(*words: str) -> None:
             truth = case.run(case.true_bond)
             wanted = abs(theirs - truth).max()
             line += f"; off by {abs(ours - truth).max():.1e} for {wanted:.1e}"
-            for bond in (np.array([4, 6, 8, 10, 12, 14, 16, 20, 24]) * case.bond // 16).tolist():
+            for bond in (np.array([6, 8, 12, 16, 24]) * case.bond // 16).tolist():
                 seconds, found = measured(name, bond)
                 if abs(found - truth).max() <= wanted:
                     line += f"; as accurate at bond {bond}, ratio {seconds / old:.2f}"

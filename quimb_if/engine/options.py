@@ -78,12 +78,11 @@ class SweepOptions:
     def rate(self, flavours: int, apart: bool, mixes: bool = False) -> float:
         """The automatic cutoff per radian. `apart` is for several functionals on a wire.
 
-        If the gates also mix their flavours, the rank grows far faster as it falls.
+        If they hang on different modes, the rank grows far faster as it falls.
         """
         few = flavours <= 2 or self.truncates
-        return self.cutoff_per_radian or (
-            2e-4 if not few or (apart and mixes) else 2e-5 if apart else 3e-6
-        )
+        usual = (1e-3 if mixes else 2e-5) if apart else 3e-6
+        return self.cutoff_per_radian or (usual if few else max(usual, 2e-4))
 
     def comb(
         self,
@@ -91,8 +90,9 @@ class SweepOptions:
         homes: Sequence[int],
         bonds: Sequence[Bond],
         angle: Callable[[], float],
+        turns: bool = False,
     ) -> Comb | None:
-        """None to keep the state whole. The impurity turns by `angle` in a step."""
+        """None to keep the state whole. A step has this `angle`, and `turns` between frames."""
         flavours = len(grading.weights)
         on = [tuple(a for a, home in enumerate(homes) if home == f) for f in range(flavours)]
         sizes = [_neutral_size([bonds[a] for a in each]) for each in on]
@@ -131,7 +131,7 @@ class SweepOptions:
         )
         if (cutoff := self.state_cutoff) is None:
             apart = len(set(homes)) < len(homes)
-            cutoff = self.rate(flavours, apart, mixes) * min(1.0, angle())
+            cutoff = self.rate(flavours, apart, mixes and turns) * min(1.0, angle())
             cutoff = max(cutoff, min(10 * cutoff, _FAST_CUTOFF))
         return Comb(Truncation(self.max_state_bond, max(cutoff, 1e-14)), tuple(leaves))
 

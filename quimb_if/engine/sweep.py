@@ -43,9 +43,19 @@ class Sweep:
             grading = Grading.conserved_by(timeline.conserving)
 
         def angle() -> float:
-            return energy_scale(timeline.hamiltonians) * timeline.grid.widths.max()
+            # Between frames the leads themselves entangle the wires.
+            rates = [
+                2 * g.modes.hankel[:1].sum() for g in timeline.generators if timeline.frames[1:]
+            ]
+            return max([energy_scale(timeline.hamiltonians), *rates]) * timeline.grid.widths.max()
 
-        comb = options.comb(grading, homes, [each.widest_bond for each in influences], angle)
+        comb = options.comb(
+            grading,
+            homes,
+            [each.widest_bond for each in influences],
+            angle,
+            len(timeline.frames) > 1,
+        )
         self.boundary = Boundary(options, comb)
         self.reader = Reader(self.boundary)
         self.owed: Gate | None = None

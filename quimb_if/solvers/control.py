@@ -82,7 +82,7 @@ def converge(
     if flavours > 2:
         sweep = replace(sweep, cutoff_per_radian=_rounded(min(tol / 5, 1e-3)))
     elif problem.is_apart and problem.is_turned and not sweep.truncates:
-        sweep = replace(sweep, cutoff_per_radian=tol / 10)
+        sweep = replace(sweep, cutoff_per_radian=_rounded(min(tol / 2, 3e-3)))
     elif not sweep.truncates:
         sweep = replace(
             sweep, cutoff_per_radian=min(sweep.rate(flavours, problem.is_apart), tol / 100)
@@ -138,7 +138,8 @@ def converge(
         None,
         replace(slowest, outlasts_horizon=slowest.outlasts_horizon or best.has_remote_states),
         bool(problem.cluster),
-        best.compressed and (flavours > 2 or sweep.truncates),
+        best.compressed
+        and (flavours > 2 or sweep.truncates or (problem.is_turned and problem.is_apart)),
     )
     return Settled(best.payload, coarse, error, remembered, made)
 
@@ -184,9 +185,10 @@ class _Runs:
         flavours = len(self.problem.flavours)
         while (sample := self.at(bond)).compressed:
             rate = (sweep := self.sweep).rate(flavours, self.problem.is_apart)
-            if flavours <= 2 and not sweep.truncates:
-                # This is so tight that it needs no second run.
-                return np.array((3 if self.problem.is_turned else 10) * rate)
+            if flavours <= 2 and not (
+                sweep.truncates or (self.problem.is_turned and self.problem.is_apart)
+            ):
+                return np.array(10 * rate)  # this is so tight that it needs no second run
             error = abs(sample.values - self.at(bond, _looser(self.problem, sweep)).values)
             if largest(error) <= self.target / 2 or sweep.truncates or rate < 1e-9:
                 return error

@@ -54,6 +54,8 @@ def settled(
     sweep = Sweep(
         Timeline(problem.flavours, grid, problem.followed(grid), attachments), start, state
     )
+    if comb := sweep.boundary.comb:  # a state that is cut in every step never comes to rest
+        goal = max(goal, comb.truncation.cutoff)
     # An even stride, since functionals that take turns act alike only in pairs of steps.
     stride, marks, hopeless = 2 * int(0.5 / unit / dt + 1), [], slowest > grid.t_max / 5
     for m in sweep.walk():
