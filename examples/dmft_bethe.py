@@ -1,34 +1,81 @@
-"""Real-axis DMFT for the half-filled Hubbard model on the Bethe lattice. Saves dmft_bethe.png."""
+"""Real-axis DMFT of the half-filled Hubbard model on the Bethe lattice. Saves dmft_bethe.png.
+
+It runs a metal and a Mott insulator. With --bias V, each site of the metal also touches two
+reservoirs at +V/2 and -V/2, and the distribution is found self-consistently too.
+"""
+
+import argparse
+import warnings
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 import quimb_if as qif
 
-D, U, BETA = 1.0, 1.0, 100.0
-omega = 3 * np.sinh(2 * np.linspace(-1, 1, 301)) / np.sinh(2)
+BETA, OMEGA = 50.0, np.linspace(-4, 4, 801)  # the half-width of the band is the unit
+RESERVOIR = qif.FlatBand(gamma=0.05, half_width=3.0, edge=0.1)
+# The early iterations need no large bond. Each stage has a bond, and the change that ends it.
+STAGES = (48, 3e-3), (128, 3e-3)
 
 
-def lattice_spectrum(self_energy: np.ndarray) -> np.ndarray:
-    z = omega + U / 2 - self_energy.real + 1j * np.maximum(-self_energy.imag, 1e-12)
-    return -(2 / (z + np.sqrt(z - D) * np.sqrt(z + D))).imag / np.pi
+def solve(U: float, bias: float | None = None, stages: Any = STAGES) -> tuple[Any, Any, Any]:
+    """The impurity's steady state, the spectrum and its occupied part, from the free spectrum."""
+    biases = () if bias is None else (bias / 2, -bias / 2)
+    outside = [qif.Lead(RESERVOIR, beta=BETA, mu=mu) for mu in biases]
+    spectrum = 2 / np.pi * np.sqrt(np.clip(1 - OMEGA**2, 0, None))
+    occupied = spectrum * (1 - np.tanh(BETA * OMEGA / 2)) / 2
+    for bond, goal in stages:
+        for _ in range(60):
+            # Self-consistency: Delta = G / 4, and gamma = -2 Im Delta.
+            band = qif.Tabulated(OMEGA, np.pi / 2 * spectrum)
+            if outside:
+                share = np.clip(occupied / np.maximum(spectrum, 1e-12), 0, 1)
+                lattice = qif.Lead(band, occupation=lambda w, f=share: np.interp(w, OMEGA, f))
+            else:
+                lattice = qif.Lead(band, beta=BETA)
+            with warnings.catch_warnings(record=True) as doubts:
+                warnings.simplefilter("always")
+                state = qif.steady_state(
+                    qif.AndersonImpurity(U), [lattice, *outside], max_bond=bond
+                )
+                if outside:
+                    new, filled = (
+                        state.spectral_function(OMEGA),
+                        state.lesser(OMEGA).imag / 2 / np.pi,
+                    )
+                else:
+                    z = OMEGA + U / 2 - state.self_energy(OMEGA) + 1e-12j
+                    new, filled = (
+                        -(2 / (z + np.sqrt(z - 1) * np.sqrt(z + 1))).imag / np.pi,
+                        occupied,
+                    )
+            # Half filling is symmetric between particles and holes, so rounding must not grow.
+            new, filled = (new + new[::-1]) / 2, (filled + (new - filled)[::-1]) / 2
+            change = np.trapezoid(
+                abs(new - spectrum) + abs(filled - occupied) * bool(outside), OMEGA
+            )
+            spectrum, occupied = new, filled
+            print(f"U = {U:g}, bond {bond}: change {change:.1e}, double {state.populations[3]:.4f}")
+            if change < goal:
+                break
+        else:
+            raise SystemExit("The loop has not converged")
+    for doubt in doubts:  # of the last iteration only
+        print(doubt.message)
+    return state, spectrum, occupied
 
 
-free = spectrum = lattice_spectrum(np.full(len(omega), U / 2))
-for iteration in range(1, 21):
-    # Self-consistency: Delta = (D / 2)^2 G, and gamma = -2 Im Delta.
-    lead = qif.Lead(qif.Tabulated(omega, 2 * np.pi * (D / 2) ** 2 * spectrum), beta=BETA)
-    state = qif.steady_state(qif.AndersonImpurity(U=U), [lead], max_bond=256)
-    previous, spectrum = spectrum, lattice_spectrum(state.self_energy(omega))
-    change, pinned = abs(spectrum - previous).max(), state.spectral_function(0.0) * np.pi * D / 2
-    print(f"{iteration}: change {change:.1e}, A(0) over its pinned value {pinned:.4f}")
-    if change < 2e-3:
-        break
-else:
-    raise SystemExit("The loop has not converged")
-
-plt.plot(omega, spectrum, label=f"U = {U:g} D")
-plt.plot(omega, free, "k:", label="U = 0")
-plt.gca().set(xlabel=r"$\omega / D$", ylabel=r"$A(\omega)$")
-plt.legend(frameon=False)
-plt.savefig("dmft_bethe.png", dpi=150)
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--bias", type=float)
+    if (bias := parser.parse_args().bias) is None:
+        for U in (2.0, 3.5):
+            plt.plot(OMEGA, solve(U)[1], label=f"U = {U:g} D")
+    else:
+        _, spectrum, occupied = solve(2.0, bias)
+        plt.plot(OMEGA, spectrum, label=f"U = 2 D, V = {bias:g} D")
+        plt.fill_between(OMEGA, occupied, alpha=0.3, label="occupied")
+    plt.gca().set(xlabel=r"$\omega / D$", ylabel=r"$A(\omega)$")
+    plt.legend(frameon=False)
+    plt.savefig("dmft_bethe.png", dpi=150)

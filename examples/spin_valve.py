@@ -12,7 +12,7 @@ def current(U: float, angle: float) -> float:
     left = qif.Ferromagnet(*BANDS, axis=(0, 0, 1))
     right = qif.Ferromagnet(*BANDS, axis=(np.sin(angle), 0, np.cos(angle)))
     leads = [qif.Lead(left, beta=1.0, mu=1.0), qif.Lead(right, beta=1.0, mu=-1.0)]
-    return qif.steady_state(qif.AndersonImpurity(U=U, eps=0.0), leads, max_bond=16).current(0)
+    return qif.steady_state(qif.AndersonImpurity(U=U, eps=0.0), leads, max_bond=32).current(0)
 
 
 for U in (0.0, 4.0):

@@ -17,6 +17,11 @@ LEADS = [
     qif.Lead(qif.FlatBand(0.5, 6, 0.2), beta=np.inf, mu=0.5),
     qif.Lead(qif.Tabulated([-6, 0, 6], [0.2, 0.6, 0.1]), beta=2, mu=-0.5),
 ]
+TURNED = [
+    qif.Lead(qif.Ferromagnet(qif.Lorentzian(1, 5), qif.Lorentzian(0.3, 5), axis=(1, 0, 1)), beta=2),
+    qif.Lead(qif.Superconductor(qif.Levels([0.0], [0.5]), gap=1, phase=0.3), beta=2, shift=0.4),
+    qif.Lead(qif.Levels([0.2], [0.3]), beta=1, couples_to=[{"up": 1, "down": 2j}]),
+]
 
 
 def examples():
@@ -40,6 +45,9 @@ def examples():
         "result": qif.evolve(DOT, LEADS, channels=channels, **options),
         "compressed_result": qif.evolve(DOT, LEADS, merge=False, max_state_bond=8, **options),
         "steady_state": qif.steady_state(DOT, h.BIASED, max_bond=8),
+        "magnet": qif.influence_functional(TURNED[0], 0.1, 4, max_bond=8, flavour="up"),
+        "turned_result": qif.evolve(DOT, TURNED, **options),
+        "controlled_state": qif.steady_state(DOT, h.BIASED, tol=1e-2, max_bond=32),
         "two_time": qif.two_time(DOT, [modes], h.N_UP, h.N_DOWN, initial="up"),
         "green_functions": qif.green_functions(DOT, [modes], "up", initial="up"),
     }
@@ -52,6 +60,7 @@ def numbers(thing):
         parts = [result.rho, result.current(0), thing.norm()]
     elif isinstance(thing, qif.Result | qif.SteadyState):
         leads = LEADS if isinstance(thing, qif.Result) else h.BIASED
+        leads = TURNED if len(thing.settings["leads"]) == 3 else leads
         later = qif.evolve(DOT, leads, initial=thing, t_max=0.2, dt=0.1)
         parts = [thing.rho, thing.heat_current(1), later.rho, later.current(0)]
     else:

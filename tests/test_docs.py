@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import quimb_if as qif
+from tests.helpers import reference
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -57,5 +58,8 @@ def test_the_optimised_pulse_loads_the_dot(monkeypatch):
     assert run_example("optimise_pulse", monkeypatch)["result"].populations[-1, 3] > 0.5
 
 
-def test_the_dmft_loop_converges_to_a_pinned_metal(monkeypatch):
-    assert run_example("dmft_bethe", monkeypatch)["pinned"] == pytest.approx(1, abs=0.03)
+def test_the_dmft_loop_reaches_the_mott_insulator():
+    example = runpy.run_path(str(ROOT / "examples" / "dmft_bethe.py"))
+    state, spectrum, _ = example["solve"](3.5, None, [(48, 1e-2)])
+    assert state.populations[3] == pytest.approx(reference("cthyb_bethe")[1, 1], abs=3e-3)
+    assert spectrum[abs(example["OMEGA"]) < 0.3].max() < 0.02

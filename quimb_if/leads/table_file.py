@@ -94,6 +94,9 @@ def _rows(text: str) -> list[Row]:
         leads_with_number = (
             next(a for a, b in zip(cells, rows[first][1]) if b is not None) is not None
         )
+        leads_with_number |= bool(
+            counts[first - 1] and _STARTS_AS_NUMBER.match(lines[first - 1][1])
+        )
         if not leads_with_number and counts[first - 1] < max(2, usual - 1):
             break
         first -= 1

@@ -148,3 +148,10 @@ def test_swapped_columns_are_named(tmp_path):
     omega = np.linspace(-3, 3, 31)
     with pytest.raises(ValueError, match=r"swapped: pass columns=\(1, 0\)"):
         qif.Tabulated.from_file(_written(tmp_path, 1 / (1 + omega**2), omega), quantity="gamma")
+
+
+@pytest.mark.parametrize("first", ["2.0-,0.1", ",0.1"])
+def test_a_damaged_first_frequency_is_no_title(tmp_path, first):
+    (path := tmp_path / "table.csv").write_text(f"omega,gamma\n{first}\n0,1\n1,0.6\n2,0.2\n")
+    with pytest.raises(ValueError, match="line 2"):
+        qif.Tabulated.from_file(path, quantity="gamma")
