@@ -16,7 +16,7 @@ import quimb_if as qif
 BETA, OMEGA = 50.0, np.linspace(-4, 4, 801)  # the half-width of the band is the unit
 RESERVOIR = qif.FlatBand(gamma=0.05, half_width=3.0, edge=0.1)
 # The early iterations need no large bond. Each stage has a bond, and the change that ends it.
-STAGES = (48, 3e-3), (128, 3e-3)
+STAGES, MIXING = ((96, 1e-1), (320, 1e-2)), 0.7
 
 
 def solve(U: float, bias: float | None = None, stages: Any = STAGES) -> tuple[Any, Any, Any]:
@@ -26,7 +26,7 @@ def solve(U: float, bias: float | None = None, stages: Any = STAGES) -> tuple[An
     spectrum = 2 / np.pi * np.sqrt(np.clip(1 - OMEGA**2, 0, None))
     occupied = spectrum * (1 - np.tanh(BETA * OMEGA / 2)) / 2
     for bond, goal in stages:
-        for _ in range(60):
+        for _ in range(40):
             # Self-consistency: Delta = G / 4, and gamma = -2 Im Delta.
             band = qif.Tabulated(OMEGA, np.pi / 2 * spectrum)
             if outside:
@@ -55,7 +55,10 @@ def solve(U: float, bias: float | None = None, stages: Any = STAGES) -> tuple[An
             change = np.trapezoid(
                 abs(new - spectrum) + abs(filled - occupied) * bool(outside), OMEGA
             )
-            spectrum, occupied = new, filled
+            spectrum, occupied = (
+                spectrum + MIXING * (new - spectrum),
+                occupied + MIXING * (filled - occupied),
+            )
             print(f"U = {U:g}, bond {bond}: change {change:.1e}, double {state.populations[3]:.4f}")
             if change < goal:
                 break

@@ -62,7 +62,10 @@ def numbers(thing):
         leads = LEADS if isinstance(thing, qif.Result) else h.BIASED
         leads = TURNED if len(thing.settings["leads"]) == 3 else leads
         later = qif.evolve(DOT, leads, initial=thing, t_max=0.2, dt=0.1)
-        parts = [thing.rho, thing.heat_current(1), later.rho, later.current(0)]
+        # Since format 2 a steady state's heat is not stored, but comes from an iterative solver.
+        is_stored = isinstance(thing, qif.Result) or thing._control is None
+        flow = thing.heat_current(1) if is_stored else thing.current(1)
+        parts = [thing.rho, flow, later.rho, later.current(0)]
     else:
         parts = [x for name, x in vars(thing).items() if name != "error"]
     return np.concatenate([np.ravel(part) for part in parts]).astype(complex).view(float)

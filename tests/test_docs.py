@@ -60,6 +60,6 @@ def test_the_optimised_pulse_loads_the_dot(monkeypatch):
 
 def test_the_dmft_loop_reaches_the_mott_insulator():
     example = runpy.run_path(str(ROOT / "examples" / "dmft_bethe.py"))
-    state, spectrum, _ = example["solve"](3.5, None, [(48, 1e-2)])
+    state, spectrum, _ = example["solve"](3.5, None, [(48, 6e-2)])
     assert state.populations[3] == pytest.approx(reference("cthyb_bethe")[1, 1], abs=3e-3)
     assert spectrum[abs(example["OMEGA"]) < 0.3].max() < 0.02

@@ -81,7 +81,7 @@ class SweepOptions:
         If they hang on different modes, the rank grows far faster as it falls.
         """
         few = flavours <= 2 or self.truncates
-        usual = (1e-3 if mixes else 2e-5) if apart else 3e-6
+        usual = (1e-3 if mixes and not self.truncates else 2e-5) if apart else 3e-6
         return self.cutoff_per_radian or (usual if few else max(usual, 2e-4))
 
     def comb(

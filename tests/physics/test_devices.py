@@ -80,7 +80,7 @@ def test_a_common_rotation_of_all_axes_changes_nothing():
 
 def test_parallel_magnets_have_the_same_spectra_and_transport_along_any_axis():
     along_z, along_x = (
-        qif.steady_state(DOT, valve(x, x), max_bond=48) for x in ((0, 0, 1), (1, 0, 0))
+        qif.steady_state(DOT, valve(x, x), max_bond=64) for x in ((0, 0, 1), (1, 0, 0))
     )
     up, down = (along_z.green(Z, name) for name in DOT.flavours)
     assert gap(along_x.green(Z, "up"), (up + down) / 2) < 1e-3
@@ -120,8 +120,8 @@ def test_the_andreev_current_meets_free_fermions_wherever_the_condensate_lies():
     state = qif.steady_state(
         qif.AndersonImpurity(U=0, eps=0.2 + voltage), leads, max_bond=64, dt=0.15
     )
-    assert state.current(0) == pytest.approx(andreev_current(0.2, 1.0, 2, 0.6), rel=2e-2)
-    assert state.current(1) == pytest.approx(-state.current(0), rel=2e-2)
+    expected = andreev_current(0.2, 1.0, 2, 0.6)
+    assert [state.current(0), -state.current(1)] == pytest.approx([expected] * 2, rel=2e-2)
 
 
 def test_normal_and_anomalous_spectra_meet_free_fermions():

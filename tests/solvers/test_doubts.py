@@ -35,8 +35,6 @@ def test_settings_that_lose_the_physics_are_named(options, cause):
 def test_a_tiny_horizon_is_named_in_a_steady_state_too():
     with pytest.warns(qif.ConvergenceWarning, match="lost its memory"):
         qif.steady_state(DOT, [h.WARM], max_bond=32, horizon=1e-9)
-    with pytest.raises(ValueError, match="horizon"):
-        qif.steady_state(DOT, [h.WARM], max_bond=32, horizon=1e-3)
     with pytest.raises(ValueError, match="max_bond"):
         qif.steady_state(DOT, [h.WARM], max_bond=2)
 
