@@ -249,7 +249,9 @@ class Problem:
             return build_influence(leads, reservoirs, grid, options, self.builder)
 
         def influence(flavour: str, lead: Any) -> Influence:
-            return given.get(id(lead)) or built((lead,), (reservoir_of(lead, flavour),))
+            if id(lead) in given:
+                return given[id(lead)]
+            return built((lead,), (reservoir_of(lead, flavour),))
 
         frames = self.leads.frames_on(grid)
         if self.merge:
