@@ -14,18 +14,20 @@ import numpy as np
 import quimb_if as qif
 
 BETA, OMEGA = 50.0, np.linspace(-4, 4, 801)  # the half-width of the band is the unit
-RESERVOIR = qif.FlatBand(gamma=0.05, half_width=3.0, edge=0.1)
+RESERVOIR = qif.FlatBand(gamma=0.1, half_width=3.0, edge=0.1)
 # The early iterations need no large bond. Each stage has a bond, and the change that ends it.
 STAGES, MIXING = ((96, 1e-1), (320, 1e-2)), 0.7
+DAMPED_STAGES = ((128, 1e-2),)  # the reservoirs broaden every peak
 
 
-def solve(U: float, bias: float | None = None, stages: Any = STAGES) -> tuple[Any, Any, Any]:
+def solve(U: float, bias: float | None = None, stages: Any = None) -> tuple[Any, Any, Any]:
     """The impurity's steady state, the spectrum and its occupied part, from the free spectrum."""
     biases = () if bias is None else (bias / 2, -bias / 2)
     outside = [qif.Lead(RESERVOIR, beta=BETA, mu=mu) for mu in biases]
     spectrum = 2 / np.pi * np.sqrt(np.clip(1 - OMEGA**2, 0, None))
-    occupied = spectrum * (1 - np.tanh(BETA * OMEGA / 2)) / 2
-    for bond, goal in stages:
+    fillings = [(1 - np.tanh(BETA * (OMEGA - mu) / 2)) / 2 for mu in biases or [0.0]]
+    occupied = spectrum * np.mean(fillings, axis=0)
+    for bond, goal in stages or (STAGES if bias is None else DAMPED_STAGES):
         for _ in range(40):
             # Self-consistency: Delta = G / 4, and gamma = -2 Im Delta.
             band = qif.Tabulated(OMEGA, np.pi / 2 * spectrum)
