@@ -58,7 +58,7 @@ def steady_state(
     if rotation := rotating.voltage(problem):
         problem = rotating.at_rest(problem, rotation)
     hamiltonian, once = uniqueness.checked_hamiltonian(problem), Grid(np.ones(1))
-    evolves = len(problem.flavours) > 2 or (problem.is_turned and problem.is_apart)
+    evolves = len(problem.flavours) > 2 or problem.has_several_frames
     if not evolves and (dt is not None or sweep.truncates):
         raise ValueError(
             "This steady state is solved directly: leave out dt, max_state_bond and state_cutoff"

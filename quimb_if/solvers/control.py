@@ -81,7 +81,7 @@ def converge(
     ) and not earlier.needs_new_bond(grid)  # type: ignore[union-attr,arg-type]
     if flavours > 2:
         sweep = replace(sweep, cutoff_per_radian=_rounded(min(tol / 5, 1e-3)))
-    elif problem.is_apart and problem.is_turned and not sweep.truncates:
+    elif problem.has_several_frames and not sweep.truncates:
         sweep = replace(sweep, cutoff_per_radian=_rounded(min(tol / 2, 3e-3)))
     elif not sweep.truncates:
         sweep = replace(
@@ -138,8 +138,7 @@ def converge(
         None,
         replace(slowest, outlasts_horizon=slowest.outlasts_horizon or best.has_remote_states),
         bool(problem.cluster),
-        best.compressed
-        and (flavours > 2 or sweep.truncates or (problem.is_turned and problem.is_apart)),
+        best.compressed and (flavours > 2 or sweep.truncates or problem.has_several_frames),
     )
     return Settled(best.payload, coarse, error, remembered, made)
 
@@ -185,9 +184,7 @@ class _Runs:
         flavours = len(self.problem.flavours)
         while (sample := self.at(bond)).compressed:
             rate = (sweep := self.sweep).rate(flavours, self.problem.is_apart)
-            if flavours <= 2 and not (
-                sweep.truncates or (self.problem.is_turned and self.problem.is_apart)
-            ):
+            if flavours <= 2 and not (sweep.truncates or self.problem.has_several_frames):
                 return np.array(10 * rate)  # this is so tight that it needs no second run
             error = abs(sample.values - self.at(bond, _looser(self.problem, sweep)).values)
             if largest(error) <= self.target / 2 or sweep.truncates or rate < 1e-9:

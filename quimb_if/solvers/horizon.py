@@ -82,7 +82,7 @@ def slowest(problem: "Problem", hamiltonian: Array, duration: float) -> Slowest:
     energies = np.linalg.eigvalsh(hamiltonian - np.mean(potentials) * number)
     if (
         len(problem.flavours) != 2
-        or (problem.is_turned and problem.is_apart)
+        or problem.has_several_frames
         or _LIFETIMES <= default * (cut := max(np.ptp(potentials), energies[1] - energies[0]))
     ):
         return Slowest(0.0, True)

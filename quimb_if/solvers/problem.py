@@ -96,6 +96,11 @@ class Problem:
         return any(self.leads.frames)
 
     @property
+    def has_several_frames(self) -> bool:
+        """Whether the impurity is turned between one lead and the next."""
+        return self.is_turned and self.is_apart
+
+    @property
     def is_paired(self) -> bool:
         return any(frame and frame.paired.any() for frame in self.leads.frames)
 

@@ -35,7 +35,7 @@ def checked_hamiltonian(problem: Problem) -> Array:
             "Nothing relaxes an Andreev level between superconductors alone, so there is no unique "
             "steady state: add a normal lead, give dynes=, or use evolve"
         )
-    if problem.is_turned and problem.is_apart:  # `slowest_time` finds what is isolated there
+    if problem.has_several_frames:  # `slowest_time` finds what is isolated there
         return hamiltonian
     seen = (
         frame.seen(hamiltonian)
