@@ -12,6 +12,7 @@ from .sides import Part, Side, triangle
 from .system import Blocks, System
 
 _MOST_ROUNDS, _NEW_STATES = 40, 16
+_LEAST_GROWTH = 1.06  # of the unknowns; further rounds would only add a state or two
 
 
 def solved(
@@ -39,10 +40,9 @@ def solved(
             return system, x, residual
         sides, change = _grown(system, x, shift, accuracy)
         guess = system.blocks(x)
-        if sides is None:
+        size, system = system.size, system if sides is None else system.on(sides)
+        if system.size < _LEAST_GROWTH * size:
             change = 0.0
-        else:
-            system = system.on(sides)
     raise StalledError(
         "The stationary equations did not converge, which happens where the truncated leads are "
         "unstable: try another max_bond or a shorter horizon, or use evolve"

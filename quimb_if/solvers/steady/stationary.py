@@ -59,7 +59,7 @@ class Stationary:
         )
         damping = np.mean([g.modes.hankel[0] for g in self.generators if g])
         self.centre = next(g.centre for g in self.generators if g)
-        self.setting = self._unitary = Setting(liouvillian, float(damping), self.arrays.cast)
+        self.setting = self._unitary = Setting(liouvillian, float(damping), self.arrays)
         if jumps := thermalisation(hamiltonian, self.generators):
             self.setting = replace(self.setting, liouvillian=liouvillian + self.on_wires(jumps))
         self.has_remote_states, self.residual = bool(jumps), 0.0
@@ -75,7 +75,7 @@ class Stationary:
         coarsest = _COARSEST
         if not self.has_twins:  # what is left out would relax a slow spin
             length = max(g.horizon for g in generators) * damping / HORIZON
-            coarsest = max(_COARSEST / max(length, 1) ** 4, _COARSEST / 10)
+            coarsest = max(_COARSEST / max(length, 1) ** 4, np.clip(lost / 100, _COARSEST / 10, _COARSEST / 3))
         return float(np.clip(min(_ACCURACY * lost, 0.5 / bond), _FINEST, coarsest))
 
     def on_wires(self, gate: Gate) -> Array:
@@ -131,9 +131,7 @@ class Stationary:
             for (first, second), block in blocks.items()
             for wires in np.flatnonzero(block.any(axis=(1, 2)))
         }
-        # Its residual need not be small, and each correction is checked in double precision.
-        setting = replace(self._unitary, cast=replace(self.arrays, dtype="complex64").cast)
-        return System(setting, apart(system.sides), sorted(seeds), False), blocks
+        return System(self._unitary, apart(system.sides), sorted(seeds), False), blocks
 
     def checkpoint(self) -> Checkpoint:
         (system, x), homes = self.solution, tuple(each.flavour for each in self.attachments)

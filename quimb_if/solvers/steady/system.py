@@ -6,7 +6,7 @@ diagonal in the eigenstates of the impurity and of the modes, whatever the inter
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -15,6 +15,7 @@ from autoray import do, to_numpy
 
 from ...common.checks import Array
 from ...common.memory import require_memory
+from ...engine.options import SweepOptions
 from ...influence.sites import WIRE_CHARGE, WIRE_PARITY, WIRE_TRACE
 from .krylov import gmres_cycle, refined
 from .sides import Side
@@ -24,6 +25,8 @@ Key = tuple[int, int]
 Blocks = dict[Key, Array]
 Cast = Callable[[Array], Array]
 
+_SINGLE_SIZE = 5000  # unknowns, from which single precision saves time
+
 
 @dataclass(frozen=True, eq=False)
 class Setting:
@@ -31,7 +34,7 @@ class Setting:
 
     liouvillian: Array  # of the impurity, between the 16 values of the two wires
     damping: float  # a typical rate of tunnelling
-    cast: Cast
+    arrays: SweepOptions  # in which corrections are sought
 
 
 class System:
@@ -61,7 +64,7 @@ class System:
         self.ends = np.cumsum([0, *(rows * columns for rows, columns in self.shapes)]).tolist()
         self.size = self.ends[-1]
         require_memory(40.0 * self.size, "The steady state at this bond", "Lower max_bond")
-        self.is_symmetric = sides[0] is sides[1]
+        self.is_symmetric, self._devices = sides[0] is sides[1], dict[str, _Operator]()
 
         found: dict[Key, dict[int, Array]] = {}
         for key, places in zip(self.keys, self.matrices(np.arange(self.size))):
@@ -131,27 +134,33 @@ class System:
     def host(self) -> "_Operator":
         return _Operator(self, np.asarray)
 
-    @cached_property
-    def _device(self) -> "_Operator":
-        sample = self.setting.cast(np.zeros(1))
-        plain = isinstance(sample, np.ndarray) and sample.dtype == complex
-        return self.host if plain else _Operator(self, self.setting.cast)
+    def _device(self, dtype: str) -> "_Operator":
+        arrays = replace(self.setting.arrays, dtype=dtype)
+        if dtype == "complex128" and arrays.backend in (None, "numpy"):
+            return self.host
+        if dtype not in self._devices:
+            self._devices[dtype] = _Operator(self, arrays.cast)
+        return self._devices[dtype]
 
     def solve(
         self, source: Array, shift: complex, goal: float, guess: Array | None = None
     ) -> tuple[Array, float]:
-        """x with (L + shift) x = source, and the norm of its residual, which may miss `goal`."""
-        device = self._device
-        precondition = device.preconditioner(shift)
+        """x with (L + shift) x = source, and the norm of its residual, which may miss `goal`.
 
-        def correction(unit: Array, rtol: float) -> Array:
-            found = gmres_cycle(
-                lambda x: device.apply(x) + shift * x, precondition, device.cast(unit), rtol
+        Every correction is checked in double precision, so single will do as long as it helps.
+        """
+        dtypes = ["complex64"] * (self.size >= _SINGLE_SIZE) + ["complex128"]
+        if self.setting.arrays.dtype is not None:
+            dtypes = [np.dtype(self.setting.arrays.dtype).name]
+        x = 0 * source if guess is None else self.host.symmetrised(guess)
+        for dtype in dtypes:
+            correction = self._device(dtype).corrector(shift)
+            x, residual = refined(
+                lambda x: source - self.host.apply(x) - shift * x, correction, x, goal
             )
-            return self.host.symmetrised(np.array(to_numpy(found), complex))
-
-        start = 0 * source if guess is None else self.host.symmetrised(guess)
-        return refined(lambda x: source - self.host.apply(x) - shift * x, correction, start, goal)
+            if residual <= goal:
+                break
+        return x, residual
 
 
 class _Operator:
@@ -239,6 +248,18 @@ class _Operator:
                 )
             )
         return found
+
+    def corrector(self, shift: complex) -> Callable[[Array, float], Array]:
+        """Solves for a unit vector of the host, to a given residual."""
+        precondition, shift = self.preconditioner(shift), complex(shift)
+
+        def correction(unit: Array, rtol: float) -> Array:
+            found = gmres_cycle(
+                lambda x: self.apply(x) + shift * x, precondition, self.cast(unit), rtol
+            )
+            return self.symmetrised(np.array(to_numpy(found), complex))
+
+        return correction
 
     def preconditioner(self, shift: complex) -> Callable[[Array], Array]:
         def inverse(rates: Array, bases: list[Array], states: Array) -> Callable[[Array], Array]:
