@@ -1,11 +1,12 @@
 """The stationary state: solved for directly where that is possible, or else reached by evolving."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..common.checks import Array
+from ..common.checks import Array, held_warnings
 from ..common.grid import Grid
 from ..common.progress import with_progbar
 from ..engine.options import SweepOptions
@@ -22,11 +23,10 @@ from ..solvers.lead_list import Leads
 from ..solvers.problem import Problem
 from ..solvers.recording import PARTICLE, at_rest
 from ..solvers.refinement import Control
-from ..solvers.steady import rotating, settling, uniqueness
+from ..solvers.steady import rotating, uniqueness
+from ..solvers.steady.settling import Settling, first_guess, longest_run
 from ..solvers.steady.stationary import Stationary, resting_sweep
 from ..solvers.stepping import PHASE_PER_STEP
-
-_SETTLED = 1e-4
 
 
 @with_progbar
@@ -69,69 +69,92 @@ def steady_state(
     if given := problem.leads.functionals:  # only their leads and their size matter here
         options = replace(options, max_bond=max(mps.max_bond() or 1 for mps in given))
 
-    grid = None
-    if evolves:
-        start = settling.first_guess(problem, hamiltonian)
-        long = Grid(np.full(1, settling.longest_run(problem)))
-        if tol or dt is None:
-            problem.skip_far_states(long, rho=start)
-        step = PHASE_PER_STEP / (1 if tol else 2) / problem.fastest_rate(long)
-        grid = Grid.uniform(step if dt is None else dt, 1)
-    slowest, latest = (
-        uniqueness.slowest_time(problem, hamiltonian, evolves),
-        dict[Any, Stationary](),
+    solver = (
+        _Evolving(problem, hamiltonian, tol, dt) if evolves else _Direct(problem, hamiltonian, tol)
     )
 
     def solve(options: BuildOptions, sweep: SweepOptions, level: int) -> Sample[SteadyState]:
-        if grid is None:
-            earlier = latest.get(options.horizon_factor)
-            model = problem.stationary(hamiltonian, options, arrays=sweep, earlier=earlier)
-            resting, history = (
-                resting_sweep(model.checkpoint(), hamiltonian),
-                History(None, hamiltonian),
-            )
-            uniqueness.doubt_solution(problem, model, slowest, tol)
-            latest[options.horizon_factor] = model
-            state = _read(problem, resting, history, hamiltonian, None)
-            state._refiner.own.knowing(model=model)
-            traits = {"is_symmetric": model.has_twins, "has_remote_states": model.has_remote_states}
-        else:
-            step, goal = grid.t_max / 2**level, tol / 10 if tol else _SETTLED
-            resting = cured(
-                problem,
-                options,
-                lambda o: settling.settled(problem, start, o, sweep, step, goal, slowest),
-            )
-            doubt_cutoff(resting)
-            problem.slowest.warn()
-            state = _read(
-                problem, resting, History(start, None, (Segment.of(resting),)), hamiltonian, step
-            )
-            traits = {}
+        sample = solver.sample(options, sweep, level)
         if rotation:
-            state.settings.update(described, rotation=rotation)
-        for generator in state._end.generators:
+            sample.payload.settings.update(described, rotation=rotation)
+        for generator in sample.payload._end.generators:
             problem.builder.doubt_memory(generator)
             doubt_horizon(problem, generator, np.inf, False)
-        currents = state._currents[PARTICLE].sum(axis=-1) / problem.coupling_scale()
-        values = np.r_[state.rho.ravel(), currents]
-        return Sample(values, state, resting.timeline.left_out, evolves, **traits)
+        return sample
 
     if tol is None:
         state = solve(options, sweep, 0).payload
         problem.builder.warn()
         warn_if_unphysical(state.rho[None])
         return state
-    return SteadyState._of(control.converge(problem, solve, sweep, tol, grid))
+    return SteadyState._of(control.converge(problem, solve, sweep, tol, solver.grid, solver.brief))
+
+
+class _Direct:
+    """Each bond starts from the solution on the last."""
+
+    grid = brief = None
+
+    def __init__(self, problem: Problem, hamiltonian: Array, tol: float | None) -> None:
+        self.problem, self.hamiltonian, self.tol = problem, hamiltonian, tol
+        self.slowest = uniqueness.slowest_time(problem, hamiltonian, False)
+        self.latest: dict[float, Stationary] = {}
+
+    def sample(self, options: BuildOptions, arrays: SweepOptions, _: int) -> Sample[SteadyState]:
+        problem, hamiltonian = self.problem, self.hamiltonian
+        earlier = self.latest.get(options.horizon_factor)
+        model = problem.stationary(hamiltonian, options, arrays=arrays, earlier=earlier)
+        resting = resting_sweep(model.checkpoint(), hamiltonian)
+        uniqueness.doubt_solution(problem, model, self.slowest, self.tol)
+        self.latest[options.horizon_factor] = model
+        sample = _read(problem, resting, History(None, hamiltonian), hamiltonian, None)
+        sample.payload._refiner.own.knowing(model=model)
+        return replace(
+            sample, is_symmetric=model.has_twins, has_remote_states=model.has_remote_states
+        )
+
+
+class _Evolving:
+    def __init__(
+        self, problem: Problem, hamiltonian: Array, tol: float | None, dt: float | None
+    ) -> None:
+        self.problem, self.hamiltonian = problem, hamiltonian
+        start = first_guess(problem, hamiltonian)
+        long = Grid(np.full(1, longest_run(problem)))
+        if tol or dt is None:
+            problem.skip_far_states(long, rho=start)
+        # Under `tol` this is the longer of two steps, and is checked.
+        step = PHASE_PER_STEP * (2 if tol else 0.5) / problem.fastest_rate(long)
+        self.grid = Grid.uniform(step if dt is None else dt, 1)
+        slowest = uniqueness.slowest_time(problem, hamiltonian, True)
+        self.settling = Settling(problem, start, slowest, tol)
+
+    def brief(self, options: BuildOptions, state: SweepOptions, level: int) -> Array:
+        run = partial(self.settling.begun, state=state, dt=self.grid.t_max, level=level)
+        with held_warnings():
+            return _values(self.problem, *at_rest(cured(self.problem, options, run)))
+
+    def sample(self, options: BuildOptions, state: SweepOptions, level: int) -> Sample[SteadyState]:
+        problem, step = self.problem, self.grid.t_max / 2**level
+        resting = cured(problem, options, partial(self.settling.settled, state=state, dt=step))
+        doubt_cutoff(resting)
+        problem.slowest.warn()
+        history = History(self.settling.start, None, (Segment.of(resting),))
+        return _read(problem, resting, history, self.hamiltonian, step)
+
+
+def _values(problem: Problem, rho: Array, currents: Array) -> Array:
+    """What a tolerance bounds."""
+    return np.r_[rho.ravel(), currents[PARTICLE].sum(axis=-1) / problem.coupling_scale()]
 
 
 def _read(
     problem: Problem, sweep: Sweep, history: History, hamiltonian: Array, dt: float | None
-) -> SteadyState:
+) -> Sample[SteadyState]:
     timeline = sweep.timeline
     rho, currents = at_rest(sweep)
     settings = problem.settings(timeline) | {"dt": dt}
-    return SteadyState(
+    state = SteadyState(
         timeline.flavours,
         rho,
         None,
@@ -142,3 +165,4 @@ def _read(
         hamiltonian,
         Control(slowest=problem.slowest),
     )
+    return Sample(_values(problem, rho, currents), state, timeline.left_out, dt is not None)

@@ -6,6 +6,7 @@ the bond's error, what a longer horizon changes, and what a looser state changes
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, Generic
 
 import numpy as np
@@ -62,9 +63,17 @@ def largest_bond(problem: Problem, direct: bool) -> int:
 
 
 def converge(
-    problem: Problem, solver: Solver[Payload], sweep: SweepOptions, tol: float, grid: Grid | None
+    problem: Problem,
+    solver: Solver[Payload],
+    sweep: SweepOptions,
+    tol: float,
+    grid: Grid | None,
+    brief: Callable[[BuildOptions, SweepOptions, int], Array] | None = None,
 ) -> Settled[Payload]:
-    """`grid` is None for a solver without a step. Warns if `tol` is out of reach."""
+    """`grid` is None for a solver without a step. Warns if `tol` is out of reach.
+
+    `brief` gives the values of a cheaper run than `solver`'s, from which to settle the step.
+    """
     options, flavours, notes = problem.options, len(problem.flavours), {}
     fine, samples = int(grid is not None), dict[Any, Sample[Payload]]()
 
@@ -96,9 +105,8 @@ def converge(
             bond = min(bonds[-1], 96)
         cheap = replace(options, max_bond=bond)
         tight = replace(sweep, cutoff_per_radian=min(tol / 50, 1e-4)) if flavours > 2 else sweep
-        level, errors = ladder.settle_step(
-            lambda k: solve(cheap, tight, k).values, range(problem.most_halvings(grid)), tol / 2
-        )
+        values = cache(partial(brief or (lambda *each: solve(*each).values), cheap, tight))
+        level, errors = ladder.settle_step(values, range(problem.most_halvings(grid)), tol / 2)
         step_error = largest(errors)
 
     target, limit = max(tol - step_error, tol / 2), ""

@@ -6,6 +6,7 @@ Both classes map complex frequencies z to int_0^inf dt exp(i z t) Tr_leads exp(L
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from ...common import progress
 from ...common.checks import Array, warn
 from ...common.memory import require_memory
 from ...engine.sweep import Sweep
@@ -19,6 +20,7 @@ _LOOSER = 10  # than the steady state, in the parts of a large bond
 _LOOSEST = 4e-3
 _MOST_SOLVES = 120
 _CANDIDATES = 400
+_DECAYED = 1e-3
 
 
 class RationalKrylov:
@@ -104,33 +106,38 @@ class RationalKrylov:
 
 
 class TimeDomain:
-    """Follows the kicked state until it has decayed. For more than two flavours."""
+    """Follows the kicked state until it has decayed, or Im z has damped it."""
 
     def __init__(self, sweep: Sweep) -> None:
-        samples = [sweep.rho()]
-        while sweep.step < sweep.timeline.grid.steps:
+        self.sweep, self.samples = sweep, [sweep.rho()]
+
+    def _follow(self, damping: float) -> Array:
+        """The times of the samples, which then reach far enough for this `damping`."""
+        sweep, samples, times = self.sweep, self.samples, self.sweep.timeline.grid.times
+        while True:
+            first = max(4 * len(samples) // 5 - 1, 0)
+            tail = abs(np.array(samples[first:])).max() * np.exp(-damping * times[sweep.step])
+            if sweep.step > 3 and tail <= _DECAYED * abs(samples[0]).max():
+                break
+            if sweep.step == sweep.timeline.grid.steps:
+                warn("The Green's function has not decayed in time, so its sharp features are lost")
+                break
+            progress.tick("Green's function")
             sweep.advance()
             samples.append(sweep.rho())
-            tail = abs(np.array(samples[-1 - len(samples) // 5 :])).max()
-            if tail <= 1e-3 * abs(samples[0]).max():
-                break
-        else:
-            warn("The Green's function has not decayed in time, so its sharp features are lost")
-        values = np.array(samples).reshape(len(samples), -1)
-        self.shape, self.used = samples[0].shape, np.flatnonzero(values.any(axis=0))
-        times = sweep.timeline.grid.times[: len(samples)]
-        self.times = np.linspace(0, times[-1], 8 * len(times))
-        self.values = CubicSpline(times, values[:, self.used])(self.times)
+        return times[: len(samples)]
 
     def __call__(self, z: Array) -> Array:
-        """Exact for straight lines between the samples, so that no frequency aliases."""
-        result, dt = np.zeros((len(z), np.prod(self.shape)), complex), self.times[1]
+        """Exact for straight lines between finer samples, so that no frequency aliases."""
+        times, shape = self._follow(z.imag.min(initial=1e300)), self.samples[0].shape
+        values = np.array(self.samples).reshape(len(times), -1)
+        used, fine = np.flatnonzero(values.any(axis=0)), np.linspace(0, times[-1], 8 * len(times))
+        values, dt = CubicSpline(times, values[:, used])(fine), fine[1]
+        result = np.zeros((len(z), np.prod(shape)), complex)
         for row, x in zip(result, 1j * z * dt):
             small = abs(x) < 1e-3
             first = 0.5 + x / 6 if small else (np.exp(x) - 1 - x) / x**2
             second = 0.5 + x / 3 if small else (np.exp(x) * (x - 1) + 1) / x**2
-            phases = np.exp(x * np.arange(len(self.times) - 1))
-            row[self.used] = dt * (
-                first * (phases @ self.values[:-1]) + second * (phases @ self.values[1:])
-            )
-        return result.reshape(-1, *self.shape)
+            phases = np.exp(x * np.arange(len(fine) - 1))
+            row[used] = dt * (first * (phases @ values[:-1]) + second * (phases @ values[1:]))
+        return result.reshape(-1, *shape)

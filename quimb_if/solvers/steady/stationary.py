@@ -75,7 +75,9 @@ class Stationary:
         coarsest = _COARSEST
         if not self.has_twins:  # what is left out would relax a slow spin
             length = max(g.horizon for g in generators) * damping / HORIZON
-            coarsest = max(_COARSEST / max(length, 1) ** 4, np.clip(lost / 100, _COARSEST / 10, _COARSEST / 3))
+            coarsest = max(
+                _COARSEST / max(length, 1) ** 4, np.clip(lost / 100, _COARSEST / 10, _COARSEST / 3)
+            )
         return float(np.clip(min(_ACCURACY * lost, 0.5 / bond), _FINEST, coarsest))
 
     def on_wires(self, gate: Gate) -> Array:
