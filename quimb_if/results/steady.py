@@ -21,7 +21,8 @@ from ..solvers.steady import response
 from ..solvers.steady.flux import Flux, baths_of, is_turned
 from ..solvers.steady.noise import current_and_noise
 from ..solvers.steady.response import LinearResponse
-from ..solvers.steady.spectra import Spectra, twin_of
+from ..solvers.steady.spectra import Spectra
+from ..solvers.steady.symmetry import twin_of
 from .observables import Observables, draw_band, is_on_pairs, with_error
 
 _QUANTUM = 1 / (2 * np.pi)  # of conductance

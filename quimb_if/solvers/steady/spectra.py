@@ -29,7 +29,8 @@ from ...slices.gate import Gate
 from ...slices.timeline import Timeline
 from ..history import on_grid
 from .resolvent import RationalKrylov, TimeDomain
-from .stationary import Stationary, are_twins
+from .stationary import Stationary
+from .symmetry import has_particle_hole_symmetry, twin_of
 
 _FAR = 1e6  # times the largest energy
 _LONGEST = 5.0  # horizons, for a Green's function that is followed in time
@@ -140,12 +141,27 @@ class Spectra:
 
     def _ratio(self, z: Array, block: Block) -> Array:
         """F / G, where F has the commutator of d with all but the flavour's own bare level."""
-        d, h = self._operators[block], self.hamiltonian
+        d, h, (z, is_image) = self._operators[block], self.hamiltonian, self._folded(z, block)
         commutators = d @ h - h @ d - self._levels[block, None, None] * d
-        return -1j * self._probe(commutators, z, block) @ np.linalg.inv(self._direct(z, block))
+        sigma = -1j * self._probe(commutators, z, block) @ np.linalg.inv(self._direct(z, block))
+        hartree = self._reach[0] - self._levels[block[0]]
+        return np.where(is_image, 2 * hartree - sigma.conj(), sigma)
 
     def _direct(self, z: Array, block: Block) -> Array:
-        return -1j * self._probe(self._operators[block], z, block)
+        z, is_image = self._folded(z, block)
+        green = -1j * self._probe(self._operators[block], z, block)
+        return np.where(is_image, -green.conj(), green)
+
+    def _folded(self, z: Array, block: Block) -> tuple[Array, Array]:
+        """Where particles and holes are alike, only one half of the axis is solved for."""
+        centre = self._reach[0]
+        is_image = (z.real < centre) & (len(block) == 1 and self._is_half_filled)
+        return np.where(is_image, 2 * centre - z.conj(), z), is_image[:, None, None]
+
+    @cached_property
+    def _is_half_filled(self) -> bool:
+        is_plain = not any(each.frame for each in self.end.attachments)
+        return is_plain and has_particle_hole_symmetry(self.hamiltonian, self.end.generators)
 
     def _probe(self, operators: Array, z: Array, block: Block, *, lesser: bool = False) -> Array:
         """As (z, operator, the component whose adjoint has kicked the state)."""
@@ -185,13 +201,6 @@ class Spectra:
         sweep = Sweep(timeline, self.end, self.cut)
         sweep.apply(kick)
         return TimeDomain(sweep)
-
-
-def twin_of(end: Checkpoint, hamiltonian: Array, flavour: int) -> int:
-    """0 for two flavours of one level that every lead serves alike, on whatever modes."""
-    entries = {each.entry for each in end.attachments}
-    served = ([g for x, g in zip(end.attachments, end.generators) if x.entry == k] for k in entries)
-    return 0 if all(are_twins(hamiltonian, each) for each in served) else flavour
 
 
 def _adjoint(matrices: Array) -> Array:

@@ -24,6 +24,7 @@ from ..remote import thermalisation
 from .adaptive import carried_over, solved
 from .krylov import StalledError
 from .sides import Part, Side
+from .symmetry import are_twins
 from .system import Blocks, Key, Setting, System
 
 _ACCURACY, _FINEST, _COARSEST = 0.1, 1e-7, 1e-3
@@ -156,15 +157,6 @@ class Stationary:
             self.facing and self.facing.sandwiches[0][0],
         )
         return Checkpoint(self.flavours, self.attachments, state, facing, 0, 0, 0.0, facing)
-
-
-def are_twins(hamiltonian: Array, generators: Sequence[Generator]) -> bool:
-    """Whether there are two flavours, which do not mix and have the same level and leads."""
-    if len(hamiltonian) != 4 or len(generators) != 2 or generators[0] is not generators[1]:
-        return False
-    energies = hamiltonian.diagonal()
-    same = abs(energies[1] - energies[2]) <= 1e-13 * abs(energies - energies[0]).max()
-    return bool(same) and np.count_nonzero(hamiltonian) == np.count_nonzero(energies)
 
 
 def apart(sides: tuple[Side, Side]) -> tuple[Side, Side]:
