@@ -14,9 +14,9 @@ from tests.helpers import gap, reference
 from tests.physics import free
 
 
-def quietly(*arguments: Any) -> tuple[float, Any]:
+def quietly(*arguments: Any, **options: Any) -> tuple[float, Any]:
     with contextlib.redirect_stdout(io.StringIO()):
-        return timed(lambda: solve(*arguments))
+        return timed(lambda: solve(*arguments, **options))
 
 
 def equilibrium() -> None:
@@ -34,12 +34,17 @@ def equilibrium() -> None:
 
 def out_of_equilibrium() -> None:
     for U, bias in ((0.0, 1.0), (2.0, 0.0)):
-        seconds, (_, spectrum, occupied) = quietly(U, bias)
+        seconds, (state, spectrum, occupied) = quietly(U, bias)
         filling = sum(free.fermi(OMEGA, BETA, side * bias / 2) for side in (1, -1)) / 2
         report(
             f"U={U:g}, V={bias:g}: {seconds:.0f} s; the occupied part is off by "
             f"{gap(occupied, spectrum * filling):.1e} from the reservoirs' mean filling"
         )
+    _, (thermal, expected, _) = quietly(2.0, 0.0, thermal=True)
+    report(
+        f"  from the equilibrium loop: the spectrum by {gap(spectrum, expected):.1e}, the double "
+        f"occupancy by {abs(state.populations[3] - thermal.populations[3]):.1e}"
+    )
 
 
 if __name__ == "__main__":

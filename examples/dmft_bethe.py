@@ -6,6 +6,7 @@ reservoirs at +V/2 and -V/2, and the distribution is found self-consistently too
 
 import argparse
 import warnings
+from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -20,47 +21,50 @@ STAGES, MIXING = ((96, 1e-1), (320, 1e-2)), 0.7
 DAMPED_STAGES = ((128, 1e-2),)  # the reservoirs broaden every peak
 
 
-def solve(U: float, bias: float | None = None, stages: Any = None) -> tuple[Any, Any, Any]:
-    """The impurity's steady state, the spectrum and its occupied part, from the free spectrum."""
-    biases = () if bias is None else (bias / 2, -bias / 2)
-    outside = [qif.Lead(RESERVOIR, beta=BETA, mu=mu) for mu in biases]
+def iterated(U: float, leads: list[qif.Lead], bond: int, driven: bool) -> tuple[Any, Any, Any]:
+    """The impurity's state, and the lattice's spectrum with its occupied part."""
+    state = qif.steady_state(qif.AndersonImpurity(U), leads, max_bond=bond)
+    if leads[1:]:
+        spectrum = state.spectral_function(OMEGA)
+    else:  # a closed lattice has its G in closed form, which takes fewer iterations
+        z = OMEGA + U / 2 - state.self_energy(OMEGA) + 1e-12j
+        spectrum = -(2 / (z + np.sqrt(z - 1) * np.sqrt(z + 1))).imag / np.pi
+    occupied = state.lesser(OMEGA).imag / (2 * np.pi) if driven else spectrum * fermi(0.0)
+    # Half filling is symmetric between particles and holes, so rounding must not grow.
+    return state, (spectrum + spectrum[::-1]) / 2, (occupied + (spectrum - occupied)[::-1]) / 2
+
+
+def fermi(mu: float) -> Any:
+    return (1 - np.tanh(BETA * (OMEGA - mu) / 2)) / 2
+
+
+def solve(
+    U: float, bias: float | None = None, stages: Any = None, *, thermal: bool = False
+) -> tuple[Any, Any, Any]:
+    """Those three, self-consistently. `thermal` holds the lattice in equilibrium regardless."""
+    potentials, driven = (
+        () if bias is None else (bias / 2, -bias / 2),
+        bias is not None and not thermal,
+    )
+    reservoirs = [qif.Lead(RESERVOIR, beta=BETA, mu=mu) for mu in potentials]
     spectrum = 2 / np.pi * np.sqrt(np.clip(1 - OMEGA**2, 0, None))
-    fillings = [(1 - np.tanh(BETA * (OMEGA - mu) / 2)) / 2 for mu in biases or [0.0]]
-    occupied = spectrum * np.mean(fillings, axis=0)
-    for bond, goal in stages or (STAGES if bias is None else DAMPED_STAGES):
+    occupied = spectrum * np.mean([fermi(mu) for mu in potentials or [0.0]], axis=0)
+    for bond, goal in stages or (DAMPED_STAGES if reservoirs else STAGES):
         for _ in range(40):
             # Self-consistency: Delta = G / 4, and gamma = -2 Im Delta.
             band = qif.Tabulated(OMEGA, np.pi / 2 * spectrum)
-            if outside:
-                share = np.clip(occupied / np.maximum(spectrum, 1e-12), 0, 1)
-                lattice = qif.Lead(band, occupation=lambda w, f=share: np.interp(w, OMEGA, f))
-            else:
-                lattice = qif.Lead(band, beta=BETA)
+            share = np.clip((occupied + 1e-9 * fermi(0.0)) / (spectrum + 1e-9), 0, 1)
+            filling = (
+                {"occupation": partial(np.interp, xp=OMEGA, fp=share)} if driven else {"beta": BETA}
+            )
             with warnings.catch_warnings(record=True) as doubts:
                 warnings.simplefilter("always")
-                state = qif.steady_state(
-                    qif.AndersonImpurity(U), [lattice, *outside], max_bond=bond
+                state, new, filled = iterated(
+                    U, [qif.Lead(band, **filling), *reservoirs], bond, driven
                 )
-                if outside:
-                    new, filled = (
-                        state.spectral_function(OMEGA),
-                        state.lesser(OMEGA).imag / 2 / np.pi,
-                    )
-                else:
-                    z = OMEGA + U / 2 - state.self_energy(OMEGA) + 1e-12j
-                    new, filled = (
-                        -(2 / (z + np.sqrt(z - 1) * np.sqrt(z + 1))).imag / np.pi,
-                        occupied,
-                    )
-            # Half filling is symmetric between particles and holes, so rounding must not grow.
-            new, filled = (new + new[::-1]) / 2, (filled + (new - filled)[::-1]) / 2
-            change = np.trapezoid(
-                abs(new - spectrum) + abs(filled - occupied) * bool(outside), OMEGA
-            )
-            spectrum, occupied = (
-                spectrum + MIXING * (new - spectrum),
-                occupied + MIXING * (filled - occupied),
-            )
+            change = np.trapezoid(abs(new - spectrum) + driven * abs(filled - occupied), OMEGA)
+            spectrum = spectrum + MIXING * (new - spectrum)
+            occupied = occupied + MIXING * (filled - occupied)
             print(f"U = {U:g}, bond {bond}: change {change:.1e}, double {state.populations[3]:.4f}")
             if change < goal:
                 break

@@ -7,6 +7,7 @@ import psutil
 
 LIMIT_VARIABLE = "QUIMB_IF_MAX_GB"
 COMPLEX_BYTES = 16
+_TRIFLE = 1e6  # numbers, which are not worth asking the system about
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -26,6 +27,8 @@ def available_bytes() -> float:
 
 def fits(entries: float) -> bool:
     """Whether this many complex numbers fit in memory."""
+    if entries < _TRIFLE and LIMIT_VARIABLE not in os.environ:
+        return True
     return entries * COMPLEX_BYTES <= available_bytes()
 
 

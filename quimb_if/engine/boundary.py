@@ -102,7 +102,7 @@ class Boundary:
             phases = self._kept(
                 key, lambda: operators.diagonal_like(state, gate.diagonal, self.cast)
             )
-            return replace(state, spine=(tensor * phases,))
+            return replace(state, spine=(Tensor(tensor.data * phases.data, tensor.inds),))
         memory, order = Memory.of(state), self._order(state)
         key = gate, order[0], memory.charges.tobytes(), memory.is_leg, id(state.open_legs or None)
         tensors, legs, _ = self._kept(key, lambda: self._gate_tensors(state, gate, memory))

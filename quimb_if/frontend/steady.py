@@ -28,6 +28,8 @@ from ..solvers.steady.settling import Settling, first_guess, longest_run
 from ..solvers.steady.stationary import Stationary, resting_sweep
 from ..solvers.stepping import PHASE_PER_STEP
 
+_MANY_FLAVOURS_TOL = 1e-2  # the state's rank grows too fast for the usual one
+
 
 @with_progbar
 def steady_state(
@@ -50,7 +52,8 @@ def steady_state(
     One or two flavours are solved directly, with no time step, if all leads hang on one set of
     modes. Otherwise the state is evolved until it settles; only then do `dt`, `max_state_bond`
     and `state_cutoff` apply. The arguments are those of `evolve`. `horizon` is 20 / Gamma by
-    default, or longer where the problem has a slower scale such as 1 / T_K.
+    default, or longer where the problem has a slower scale such as 1 / T_K. From four flavours
+    on, `tol` is 1e-2 by default.
     """
     sweep = SweepOptions(max_state_bond, state_cutoff, None, backend, dtype)
     problem = Problem(impurity, leads, None, BuildOptions("modes", max_bond, cutoff, horizon))
@@ -63,7 +66,8 @@ def steady_state(
         raise ValueError(
             "This steady state is solved directly: leave out dt, max_state_bond and state_cutoff"
         )
-    tol = control.tolerance(problem, tol, None)
+    default = _MANY_FLAVOURS_TOL if len(problem.flavours) > 3 else control.DEFAULT_TOL
+    tol = control.tolerance(problem, tol, None, default)
     problem.follow_slowest(once, np.inf)
     options = problem.options
     if given := problem.leads.functionals:  # only their leads and their size matter here
@@ -108,7 +112,7 @@ class _Direct:
         uniqueness.doubt_solution(problem, model, self.slowest, self.tol)
         self.latest[options.horizon_factor] = model
         sample = _read(problem, resting, History(None, hamiltonian), hamiltonian, None)
-        sample.payload._refiner.own.knowing(model=model)
+        sample.payload._refiner.own.knowing(model=model, arrays=arrays)
         return replace(
             sample, is_symmetric=model.has_twins, has_remote_states=model.has_remote_states
         )

@@ -39,7 +39,9 @@ class Settled(Generic[Payload]):
     runs: dict[Settings, Payload]  # all that were made with these two steps
 
 
-def tolerance(problem: Problem, tol: float | None, dt: float | None) -> float | None:
+def tolerance(
+    problem: Problem, tol: float | None, dt: float | None, default: float = DEFAULT_TOL
+) -> float | None:
     """The tolerance that applies, or None for a plain run."""
     if tol is not None:
         if problem.leads.functionals:
@@ -52,7 +54,7 @@ def tolerance(problem: Problem, tol: float | None, dt: float | None) -> float | 
         return checks.positive("tol", tol)
     options = problem.options
     fixed = problem.leads.functionals or options.max_bond is not None or options.cutoff is not None
-    return None if fixed or (problem.continuation and dt is not None) else DEFAULT_TOL
+    return None if fixed or (problem.continuation and dt is not None) else default
 
 
 def largest_bond(problem: Problem, direct: bool) -> int:

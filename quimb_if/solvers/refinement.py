@@ -72,6 +72,7 @@ class Version:
     steps: Array | None = None  # of the last segment, at which a run was read
     mean_currents: bool = False
     earlier: "Version | None" = None  # from whose steady state the solver starts
+    arrays: SweepOptions | None = None  # in which it works
 
     def knowing(self, **parts: Any) -> "Version":
         self.__dict__.update(parts)
@@ -93,7 +94,7 @@ class Version:
     def model(self) -> Stationary:
         attachments = on_grid(self.like.attachments, self.generators, Grid(np.ones(1)))
         earlier = vars(self.earlier).get("model") if self.earlier else None
-        return Stationary(self.like.flavours, self.hamiltonian, attachments, earlier=earlier)
+        return Stationary(self.like.flavours, self.hamiltonian, attachments, self.arrays, earlier)
 
     @cached_property
     def end(self) -> Checkpoint:

@@ -41,23 +41,12 @@ class Modes:
             self.hankel[:count],
         )
 
-    def _exponentials(self) -> tuple[Array, Array]:
-        """Complex frequencies, and their amplitudes as (lead, empty or filled, frequency)."""
-        values, vectors = np.linalg.eig(self.omega)
-        inputs = np.linalg.solve(vectors, self.inputs.sum(axis=0))
-        return values, (self.outputs[0] @ vectors)[:, None] * inputs.T
-
     def correlations(self, times: Array) -> Array:
         """(lead, empty or filled, time)."""
-        values, amplitudes = self._exponentials()
+        values, vectors = np.linalg.eig(self.omega)
+        inputs = np.linalg.solve(vectors, self.inputs.sum(axis=0))
+        amplitudes = (self.outputs[0] @ vectors)[:, None] * inputs.T
         return amplitudes @ np.exp(-1j * np.outer(values, times))
-
-    def density(self, omega: Array, *, filled: bool) -> Array:
-        """gamma f / 2 pi of the whole bath, or gamma (1 - f) / 2 pi, as the modes have it."""
-        values, amplitudes = self._exponentials()
-        return (amplitudes[:, int(filled)].sum(axis=0) / (values - omega[:, None])).imag.sum(
-            axis=1
-        ) / np.pi
 
 
 def fit_modes(

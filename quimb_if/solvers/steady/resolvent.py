@@ -3,6 +3,8 @@
 Both classes map complex frequencies z to int_0^inf dt exp(i z t) Tr_leads exp(L t) kicked.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 
@@ -20,7 +22,7 @@ _LOOSER = 10  # than the steady state, in the parts of a large bond
 _LOOSEST = 4e-3
 _MOST_SOLVES = 120
 _CANDIDATES = 400
-_DECAYED = 1e-3
+_DECAYED, _MOST_LOOSENED = 1e-3, 10.0
 
 
 class RationalKrylov:
@@ -110,6 +112,17 @@ class TimeDomain:
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep, self.samples = sweep, [sweep.rho()]
+        self.comb, self.norm = sweep.boundary.comb, float(sweep.state.norm())
+
+    def _advance(self) -> None:
+        """What has decayed needs fewer digits, so the cutoff stays a share of the first norm."""
+        if self.comb and (norm := float(self.sweep.state.norm())):
+            cut = self.comb.truncation
+            looser = replace(cut, cutoff=cut.cutoff * np.clip(self.norm / norm, 1, _MOST_LOOSENED))
+            self.sweep.boundary.comb = replace(self.comb, truncation=looser)
+        progress.tick("Green's function")
+        self.sweep.advance()
+        self.samples.append(self.sweep.rho())
 
     def _follow(self, damping: float) -> Array:
         """The times of the samples, which then reach far enough for this `damping`."""
@@ -122,9 +135,7 @@ class TimeDomain:
             if sweep.step == sweep.timeline.grid.steps:
                 warn("The Green's function has not decayed in time, so its sharp features are lost")
                 break
-            progress.tick("Green's function")
-            sweep.advance()
-            samples.append(sweep.rho())
+            self._advance()
         return times[: len(samples)]
 
     def __call__(self, z: Array) -> Array:

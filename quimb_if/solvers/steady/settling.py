@@ -22,7 +22,7 @@ from .uniqueness import slow_mode
 
 _LONGEST = 20.0  # horizons
 _PATIENT_BOND = 320  # smaller ones get that much less time
-_BRIEF = 4.0  # times 1 / Gamma
+_BRIEF = 2.0  # times 1 / Gamma
 _SETTLED = 1e-4
 _NOISE = 0.3  # of all the cutoffs within a time 1 / Gamma
 

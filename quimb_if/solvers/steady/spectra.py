@@ -35,6 +35,9 @@ from .symmetry import has_particle_hole_symmetry, twin_of
 _FAR = 1e6  # times the largest energy
 _LONGEST = 5.0  # horizons, for a Green's function that is followed in time
 
+# Kicks: by d^+ on both branches, by d^+ on one, and by its commutator on that one.
+_RETARDED, _LESSER, _DRESSED = "retarded", "lesser", "dressed"
+
 Block = list[int]
 
 
@@ -50,9 +53,9 @@ class Spectra:
     model: Stationary | None = None
     dt: float = 0.0
     cut: SweepOptions = SweepOptions()  # of the state between those steps
-    _transforms: dict[tuple[int, bool], Callable[[Array], Array]] = field(default_factory=dict)
+    _transforms: dict[tuple[int, str], Callable[[Array], Array]] = field(default_factory=dict)
     _lock: Any = field(default_factory=Lock)
-    _latest: dict[tuple[int, bool], tuple[bytes, Array]] = field(default_factory=dict)
+    _latest: dict[tuple[int, str], tuple[bytes, Array]] = field(default_factory=dict)
 
     def retarded(self, z: Array, row: int, column: int | None = None) -> Array:
         """G^R, from the self-energy and the exact hybridisation.
@@ -66,19 +69,27 @@ class Spectra:
     def occupied(self, omega: Array, row: int) -> Array:
         """-i G^< / 2 pi, the occupied part of the spectral function, improved as `retarded` is.
 
-        It is G^R G^A around what the leads and the interaction feed in.
+        It is G^R G^A around what the leads and the interaction feed in. The latter's share
+        follows from F^< = Sigma^R G^< + Sigma^< G^A.
         """
         (block, place), wanted = self._block(row), omega.real
-        omega = self._within_reach(wanted).real
-        half = self._probe(self._operators[block], omega, block, lesser=True) / (2 * np.pi)
-        inverse = np.linalg.inv(self._direct(omega, block))
-        fed = inverse @ (half + _adjoint(half)) @ _adjoint(inverse)
+        omega, d, q = (
+            self._within_reach(wanted).real,
+            self._operators[block],
+            self._commutators[block],
+        )
+        half = self._probe(d, omega, block, _LESSER)
+        mixed = self._probe(q, omega, block, _LESSER) + _adjoint(
+            self._probe(d, omega, block, _DRESSED)
+        )
+        fed = mixed - self._ratio(omega, block) @ (half + _adjoint(half))
+        fed = fed @ np.linalg.inv(_adjoint(self._direct(omega, block)))
+        fed = (fed + _adjoint(fed)) / (4 * np.pi)
         for generator, is_hole, projector in self._channels(block):
             own = -omega if is_hole else omega
-            missing = -generator.modes.density(own, filled=not is_hole)
             for r in (r for r in present(generator.reservoirs) if r.band.levels() is None):
-                missing += r.gamma(own) * abs(is_hole - r.occupation(own)) / (2 * np.pi)
-            fed += missing[:, None, None] * projector
+                rate = r.gamma(own) * abs(is_hole - r.occupation(own)) / (2 * np.pi)
+                fed += rate[:, None, None] * projector
         green = self._dyson(wanted, block, _causal(self._ratio(omega, block)))
         return (green @ fed @ _adjoint(green))[place].real
 
@@ -108,6 +119,12 @@ class Spectra:
         single = 1 << np.arange(len(self.end.flavours))
         levels = (self.hamiltonian[single, single] - self.hamiltonian[0, 0]).real
         return np.r_[levels, -levels]
+
+    @cached_property
+    def _commutators(self) -> Array:
+        """Of each component with all of H but its own bare level."""
+        d, h = self._operators, self.hamiltonian
+        return d @ h - h @ d - self._levels[:, None, None] * d
 
     def _channels(self, block: Block | slice) -> Iterator[tuple[Generator, bool, Array]]:
         """Each bath, as it acts on its mode and on that mode's hole, with the projector on it."""
@@ -140,9 +157,8 @@ class Spectra:
         return np.linalg.inv(inverse)
 
     def _ratio(self, z: Array, block: Block) -> Array:
-        """F / G, where F has the commutator of d with all but the flavour's own bare level."""
-        d, h, (z, is_image) = self._operators[block], self.hamiltonian, self._folded(z, block)
-        commutators = d @ h - h @ d - self._levels[block, None, None] * d
+        """F / G, where F has the commutator in place of d."""
+        commutators, (z, is_image) = self._commutators[block], self._folded(z, block)
         sigma = -1j * self._probe(commutators, z, block) @ np.linalg.inv(self._direct(z, block))
         hartree = self._reach[0] - self._levels[block[0]]
         return np.where(is_image, 2 * hartree - sigma.conj(), sigma)
@@ -163,11 +179,11 @@ class Spectra:
         is_plain = not any(each.frame for each in self.end.attachments)
         return is_plain and has_particle_hole_symmetry(self.hamiltonian, self.end.generators)
 
-    def _probe(self, operators: Array, z: Array, block: Block, *, lesser: bool = False) -> Array:
+    def _probe(self, operators: Array, z: Array, block: Block, kick: str = _RETARDED) -> Array:
         """As (z, operator, the component whose adjoint has kicked the state)."""
         z, columns = self._within_reach(z), []
         with self._lock:  # the transforms grow as they are used
-            for key in ((component, lesser) for component in block):
+            for key in ((component, kick) for component in block):
                 if key not in self._transforms:
                     self._transforms[key] = self._transform(*key)
                 if key not in self._latest or self._latest[key][0] != z.tobytes():
@@ -186,10 +202,10 @@ class Spectra:
         centre, far = self._reach
         return np.where(abs(z - centre) > far, centre + far * np.exp(1j * np.angle(z - centre)), z)
 
-    def _transform(self, component: int, lesser: bool) -> Callable[[Array], Array]:
-        creator = self._operators[component].T
+    def _transform(self, component: int, kind: str) -> Callable[[Array], Array]:
+        creator = _adjoint((self._commutators if kind == _DRESSED else self._operators)[component])
         sides = [signs.insertion(creator, on_ket, True, False) for on_ket in (False, True)]
-        kick = Gate(len(self.end.flavours), tuple(sides[: 2 - lesser]))
+        kick = Gate(len(self.end.flavours), tuple(sides[: 1 + (kind == _RETARDED)]))
         if self.model:
             return RationalKrylov(self.model, kick)
         horizon = max(generator.horizon for generator in self.end.generators)

@@ -45,7 +45,7 @@ class Stationary:
     ) -> None:
         # All leads hang on one set of modes, and the state is solved for in their Fock states.
         frame = attachments[0].frame
-        self.facing = frame and Gate.unitary(frame.unitary())
+        self.facing = Gate.unitary(frame.unitary()) if frame else None
         hamiltonian = frame.seen(hamiltonian) if frame else hamiltonian
         self.flavours, self.hamiltonian, self.attachments = flavours, hamiltonian, attachments
         self.arrays, self._earlier = arrays or SweepOptions(), earlier
