@@ -2,6 +2,7 @@
 
 from harness import report, run_parts, timed  # isort: skip
 
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,10 @@ def solver(U: float, eps: float, environment: Any, depth: int, **options: Any) -
     return HEOMSolver(hamiltonian, [(environment, UP), (environment, DOWN)], depth, **options)
 
 
-def five_exponents(times: np.ndarray) -> Any:
+@cache
+def five_exponents() -> Any:
     """A least-squares fit of the cold band's C(t), the same for particles and holes."""
+    times = np.geomspace(1e-3, 5, 400)
     series = LorentzianEnvironment(T=1 / 50, mu=0, gamma=2, W=10).approx_by_pade(Nk=120)
     target, weights = series.correlation_function_plus(times), np.sqrt(np.gradient(times) * times)
 
@@ -40,6 +43,13 @@ def five_exponents(times: np.ndarray) -> Any:
     return ExponentialFermionicEnvironment(amplitudes, rates, amplitudes, rates)
 
 
+def cold_heom(times: np.ndarray, depth: int) -> np.ndarray:
+    options = {"rtol": 1e-4, "atol": 1e-7, "nsteps": 10**6, "progress_bar": False}
+    start = qutip.basis([2, 2], [1, 0]).proj()
+    run = solver(8, -4, five_exponents(), depth, options=options).run(start, times)
+    return np.array([state.diag()[ORDER].real for state in run.states])
+
+
 def cold_quench() -> None:
     times, dot = np.linspace(0, 5, 51), qif.AndersonImpurity(U=8)
     lead = qif.Lead(qif.Lorentzian(2, 10), beta=50)
@@ -47,16 +57,10 @@ def cold_quench() -> None:
     report(f"reference: {best}")
     ours, result = timed(lambda: qif.evolve(dot, [lead], initial="up", times=times), 3)
     report(f"default call: {ours:.2f} s, error {gap(result.rho, best.rho):.1e}; {result}")
-    environment, start = (
-        five_exponents(np.geomspace(1e-3, 5, 400)),
-        qutip.basis([2, 2], [1, 0]).proj(),
-    )
-    options = {"rtol": 1e-4, "atol": 1e-7, "nsteps": 10**6, "progress_bar": False}
+    five_exponents()  # the fit is not timed
     for depth in (3, 4, 5):
-        theirs, run = timed(
-            lambda d=depth: solver(8, -4, environment, d, options=options).run(start, times)
-        )
-        error = gap([state.diag()[ORDER] for state in run.states], best.populations)
+        theirs, populations = timed(partial(cold_heom, times, depth))
+        error = gap(populations, best.populations)
         report(f"HEOM, depth {depth}: {theirs:.1f} s, error {error:.1e}, ratio {theirs / ours:.0f}")
 
 

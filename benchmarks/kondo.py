@@ -12,7 +12,7 @@ from tests.helpers import gap, reference
 
 LEAD = qif.Lead(qif.FlatBand(2, 10), beta=np.inf)
 # For the double occupancy and G, and for the susceptibility.
-TOLERANCES = {4: (5e-4, 1e-3), 8: (5e-4, 4e-3), 12: (2e-3, 2e-2), 16: (1e-2, 1e-2)}
+TOLERANCES = {4: (5e-4, 1e-3), 8: (5e-4, 4e-3), 12: (2e-3, 1e-2), 16: (1e-2, 1e-2)}
 
 
 def against_nrg() -> None:

@@ -1,11 +1,13 @@
-"""The Kanamori quench at U = 4, J = U / 6, beta = 10, to t = 5. Takes 20 minutes."""
+"""The Kanamori quench at U = 4, J = U / 6, beta = 10, and a steady state. Takes 20 minutes."""
 
 from harness import peak_megabytes, report, run_parts, timed  # isort: skip
 
 from typing import Any
 
+import numpy as np
+
 import quimb_if as qif
-from tests.helpers import gap
+from tests.helpers import gap, reference
 
 LEAD = qif.Lead(qif.FlatBand(2, 10, 0.1), beta=10)
 
@@ -47,5 +49,18 @@ def growth() -> None:
         )
 
 
+def against_cthyb() -> None:
+    (double, *green), atom = reference("cthyb_kanamori"), qif.Kanamori(2, 0.3)
+    lead, z = qif.Lead(qif.Semicircle(1, 1), beta=20), 1j * np.pi * np.arange(1, 12, 2) / 20
+    for options in ({}, {"max_bond": 48}):
+        seconds, state = timed(lambda o=options: qif.steady_state(atom, [lead], **o))
+        missed = abs(state.expect(atom.n("a_up") @ atom.n("a_down")) - double)
+        report(f"{options or 'default'}: double off by {missed:.1e}, {seconds:.0f} s; {state}")
+        seconds, (found, error) = timed(lambda s=state: s.green(z, "a_up", return_error=True))
+        missed = abs(found - 1j * np.array(green))
+        share = "" if error is None else f", {(missed / error).max():.2f} of its error"
+        report(f"  G off by {missed.max():.1e}{share}, {seconds:.0f} s")
+
+
 if __name__ == "__main__":
-    run_parts(settling, cost, growth)
+    run_parts(settling, cost, growth, against_cthyb)

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import quimb_if as qif
-from tests.helpers import reference
+from tests.helpers import gap, reference
+from tests.physics import free
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -63,3 +64,10 @@ def test_the_dmft_loop_reaches_the_mott_insulator():
     state, spectrum, _ = example["solve"](3.5, None, [(48, 6e-2)])
     assert state.populations[3] == pytest.approx(reference("cthyb_bethe")[1, 1], abs=3e-3)
     assert spectrum[abs(example["OMEGA"]) < 0.3].max() < 0.02
+
+
+def test_the_driven_dmft_loop_without_interaction_has_the_reservoirs_distribution():
+    example = runpy.run_path(str(ROOT / "examples" / "dmft_bethe.py"))
+    _, spectrum, occupied = example["solve"](0.0, 1.0, [(16, 0.1)])
+    filling = sum(free.fermi(example["OMEGA"], 50, mu) for mu in (0.5, -0.5)) / 2
+    assert gap(occupied, spectrum * filling) < 1e-4

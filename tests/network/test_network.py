@@ -99,7 +99,7 @@ def test_bad_input_is_named(options, message):
         qif.network(DOT, functionals(), initial="up", **options)
 
 
-@pytest.mark.parametrize("backend", ["numpy", "jax", "torch"])
+@pytest.mark.parametrize("backend", ["numpy", "jax", "torch", "cupy"])
 @pytest.mark.parametrize(("count", "options"), [(1, {}), (2, {}), (2, {"max_state_bond": 64})])
 def test_other_arrays_and_single_precision(backend, count, options):
     pytest.importorskip(backend)

@@ -143,3 +143,31 @@ def test_tol_works_beyond_two_flavours():
         dot, [h.lead_of(baths[0], dot.flavours)], initial="a_up+b_down", times=[0.5], tol=2e-3
     )
     assert gap(result.rho[0], exact.reduce(exact.state(0.5))) < result.error < 2e-3
+
+
+def test_the_steady_state_of_two_orbitals_meets_cthyb():
+    (double, *green), atom = h.reference("cthyb_kanamori"), qif.Kanamori(2, 0.3)
+    lead = qif.Lead(qif.Semicircle(1, 1), beta=20)
+    state = qif.steady_state(atom, [lead], max_bond=128, dt=0.2, state_cutoff=1e-3)
+    assert state.expect(N[0] @ N[1]) == pytest.approx(double, abs=1e-2)
+    assert (
+        gap(state.green(1j * np.pi * np.arange(1, 12, 2) / 20, "a_up"), 1j * np.array(green)) < 0.03
+    )
+
+
+def test_an_evolved_steady_state_lies_within_its_error():
+    """Three flavours settle by evolving. One is a spectator, and two can be solved directly."""
+    leads, dot = h.BIASED, qif.AndersonImpurity(U=3, eps=-1)
+    three = qif.Impurity(
+        ["up", "down", "x"], lambda m: 3 * m.n("up") @ m.n("down") - m.n() + 1.4 * m.n("x")
+    )
+    state, expected = (
+        qif.steady_state(three, leads, tol=5e-3),
+        qif.steady_state(dot, leads, tol=1e-4),
+    )
+    assert (
+        gap(state.populations.reshape(2, 4).sum(axis=0), expected.populations) < state.error < 5e-3
+    )
+    for z in ([1j, 0.5 + 2j], [-1.0, 0.3]):  # the real axis takes up the same run, and goes further
+        found, error = state.green(z, "up", return_error=True)
+        assert (abs(found - expected.green(z)) < 2 * error).all()

@@ -192,3 +192,44 @@ def test_a_bound_state_is_named():
     assert any(
         "no unique steady state" in str(w.message) and "bound" in str(w.message) for w in caught
     )
+
+
+def test_free_fermions_have_their_exact_distribution_at_any_bond():
+    left, right, omega = (20.0, 0.8), (3.0, -0.8), np.linspace(-3, 3, 25)
+    state = qif.steady_state(qif.ResonantLevel(0.4), pair(left, right, DIFFERENT), max_bond=12)
+    deltas = [free.lorentzian_delta(x.gamma, x.width, x.center)(omega) for x in DIFFERENT]
+    fed = sum(-2 * x.imag * free.fermi(omega, *each) for x, each in zip(deltas, (left, right)))
+    assert gap(state.lesser(omega), 1j * fed / abs(omega - 0.4 - sum(deltas)) ** 2) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("centre", "changes", "is_symmetric"),
+    [
+        (0.0, {}, True),
+        (2.5, {}, True),
+        (0.0, {"eps": 0.1}, False),
+        (0.0, {"field": 0.1}, False),
+        (0.0, {"mu": 0.1}, False),
+        (0.0, {"center": 0.5}, False),
+    ],
+)
+def test_only_a_symmetric_spectrum_is_solved_on_half_of_the_axis(centre, changes, is_symmetric):
+    def state(detuning):
+        eps, mu, middle = (centre + changes.get(name, 0) for name in ("eps", "mu", "center"))
+        dot = qif.AndersonImpurity(4, eps=eps - 2 + detuning, field=changes.get("field", 0))
+        return qif.steady_state(
+            dot, [qif.Lead(qif.Lorentzian(1, 5, middle), beta=2, mu=mu)], max_bond=48
+        )
+
+    found, detuned, z = state(0.0), state(1e-5), centre + np.array([-2, -0.3 + 0.2j, 0, 1, -1 - 1j])
+    assert found._refiner.own.spectra._is_half_filled == is_symmetric
+    assert not detuned._refiner.own.spectra._is_half_filled
+    for output, points in (("self_energy", z), ("green", z), ("lesser", z.real)):
+        assert gap(*(getattr(x, output)(points, "up") for x in (found, detuned))) < 2e-3
+
+
+@pytest.mark.parametrize("U", [4, 1e4])
+def test_corrections_in_single_precision_cost_no_accuracy(U):
+    dot = qif.AndersonImpurity(U, eps=-1, field=0.2)
+    mixed, double = (qif.steady_state(dot, [h.WARM], max_bond=96, dtype=x) for x in (None, complex))
+    assert gap(mixed.rho, double.rho) < 1e-9

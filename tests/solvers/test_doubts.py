@@ -10,6 +10,7 @@ import scipy.linalg
 
 import quimb_if as qif
 from quimb_if.common import progress
+from quimb_if.solvers.refinement import Settings
 from tests import helpers as h
 from tests.helpers import gap
 
@@ -115,10 +116,12 @@ def test_long_work_shows_a_bar_on_a_terminal(monkeypatch, terminal, progbar, sho
     assert ("stationary" in screen.getvalue()) == shown
 
 
-@pytest.mark.parametrize("backend", ["numpy", "jax", "torch"])
+@pytest.mark.parametrize("backend", ["numpy", "jax", "torch", "cupy"])
 def test_steady_states_on_other_arrays(backend):
     pytest.importorskip(backend)
     expected = qif.steady_state(DOT, h.BIASED, max_bond=16)
     found = qif.steady_state(DOT, h.BIASED, max_bond=16, backend=backend, dtype="complex64")
     assert gap(found.rho, expected.rho) < 1e-7
     assert found.green(0.3) == pytest.approx(expected.green(0.3), abs=1e-3)
+    controlled = qif.steady_state(DOT, h.BIASED, tol=1e-2, backend=backend)
+    assert controlled._refiner.at(Settings(24)).model.arrays.backend == backend
