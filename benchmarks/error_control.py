@@ -87,6 +87,26 @@ def seeded_steady_states() -> None:
     summarise("steady", ratios)
 
 
+def evolved_steady_states() -> None:
+    """A free third flavour makes the solver evolve. The truth is solved directly without it."""
+    ratios = []
+    for seed in (100, 101, 102, 105, 106, 107, 110, 111, 112, 115):  # beta up to 10
+        dot, leads, label = random_case(seed)
+        three = qif.Impurity(["up", "down", "x"], np.kron(np.eye(2), dot.hamiltonian()))
+        seconds, state, warned = watched(partial(qif.steady_state, three, leads, tol=1e-2))
+        best, found = qif.steady_state(dot, leads, max_bond=1024), state.populations
+        true = max(  # each of these sums two entries
+            gap(found[:4] + found[4:], best.populations) / 2,
+            abs(state.current(0, "up") - best.current(0, "up")),
+        )
+        ratios.append(true / state.error)
+        report(
+            f"{label}: bond {state.settings['max_bond']}, {seconds:.1f} s, "
+            f"error {state.error:.1e}, true {true:.1e}{', warned' * warned}"
+        )
+    summarise("evolved", ratios)
+
+
 def every_bond() -> None:
     box, bonds = [qif.Lead(qif.FlatBand(1, 10), beta=10)] * 2, range(48, 257, 16)
     states = (qif.steady_state(qif.AndersonImpurity(U=4), box, max_bond=b) for b in bonds)
@@ -165,5 +185,11 @@ def long_times() -> None:
 
 if __name__ == "__main__":
     run_parts(
-        seeded_quenches, seeded_steady_states, every_bond, no_stalls, lasting_memory, long_times
+        seeded_quenches,
+        seeded_steady_states,
+        evolved_steady_states,
+        every_bond,
+        no_stalls,
+        lasting_memory,
+        long_times,
     )

@@ -93,7 +93,8 @@ class Continuation:
                     raise ValueError(
                         f"Lead {k} hangs on other modes than in initial: its couples_to, axis or "
                         "phase cannot change. Nor can a drive begin where a normal lead at mu=0 "
-                        "was merged with a superconductor: give the first run merge=False"
+                        "was merged with a superconductor: give the first run merge=False, or in "
+                        "a steady state give that lead a small mu"
                     )
         for f, name in enumerate(self.end.flavours):
             before = {

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, cached_property, lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,16 +21,13 @@ from ..impurity.model import (
 )
 from ..impurity.operators import particle_number
 from ..impurity.states import density_matrix
-from ..influence.build import build_influence
-from ..influence.functional import influence_of
-from ..influence.influence import Influence
 from ..influence.modes.build import ModeBuilder, present
-from ..influence.modes.influence import ModeInfluence
 from ..influence.options import BuildOptions
 from ..influence.placement import is_paired
 from ..leads.lead import Lead, Reservoir, drives_of, reservoir_of
 from ..slices.timeline import Attachment, Timeline
 from . import remote, scales
+from .attaching import attached, attached_at_rest
 from .continuation import Continuation, Resumable
 from .horizon import Slowest, slowest
 from .lead_list import LeadList, Leads
@@ -236,7 +233,7 @@ class Problem:
             return Timeline(
                 self.flavours, grid, matrices, tuple(attachments), start.all_steps
             ), start
-        attachments = self._attached(grid, self.completed(options, self.centred(grid)), dense)
+        attachments = attached(self, grid, self.completed(options, self.centred(grid)), dense)
         return Timeline(self.flavours, grid, matrices, tuple(attachments)), self.rho
 
     def completed(self, options: BuildOptions, centred: Array) -> BuildOptions:
@@ -244,67 +241,8 @@ class Problem:
         own = replace(options, centre=self.options.centre, slow_horizon=self.options.slow_horizon)
         return own.for_energy(self.near_energy(centred))
 
-    def _attached(self, grid: Grid, options: BuildOptions, dense: bool) -> list[Attachment]:
-        given = {
-            id(mps): mps.built if dense else influence_of(mps) for mps in self.leads.functionals
-        }
-
-        @cache
-        def built(leads: tuple[Lead, ...], reservoirs: Any) -> Influence:
-            return build_influence(leads, reservoirs, grid, options, self.builder)
-
-        def influence(flavour: str, lead: Any) -> Influence:
-            if id(lead) in given:
-                return given[id(lead)]
-            return built((lead,), (reservoir_of(lead, flavour),))
-
-        frames = self.leads.frames_on(grid)
-        if self.merge:
-            leads = tuple(self.leads.entries)
-            return [
-                Attachment(f, group, 0, built(leads, reservoirs), frames[group])
-                for f, name in enumerate(self.flavours)
-                for group in sorted(frames)
-                if any(reservoirs := self.leads.in_group(name, group))
-            ]
-        attachments, first_lead = [], 0
-        for k, offers in enumerate(self.leads.offers):
-            found = {self.flavours.index(name): influence(name, x) for name, x in offers.items()}
-            attachments += [
-                Attachment(f, k, first_lead, each, frames[k]) for f, each in found.items()
-            ]
-            first_lead += max(each.leads if each else 1 for each in found.values())
-        return sorted(attachments, key=lambda each: each.flavour)
-
-    def at_rest(
-        self, hamiltonian: Array, options: BuildOptions, grid: Grid
-    ) -> tuple[Attachment, ...]:
-        """The leads merged and undriven, for a run of any length."""
-        number = particle_number(len(hamiltonian))
-        options = self.completed(options, hamiltonian[None] - self.options.centre * number)
-        influence = cache(
-            lambda rs: ModeInfluence(self.builder.generator(rs, np.inf, options), grid)
-        )
-        frames = dict(zip(self.leads.groups, self.leads.frames)) if self.is_turned else {0: None}
-        found = [
-            Attachment(f, group, 0, influence(rs), frames[group])
-            for f, name in enumerate(self.flavours)
-            for group in sorted(frames)
-            if self.builder.scale(
-                rs := self.leads.in_group(name, group)
-                if self.is_turned
-                else self.leads.known_reservoirs(name)
-            )
-        ]
-        if any(len(each.influence.widest_bond) == 1 for each in found):
-            raise ValueError(
-                "The bond holds no exchange with the lead, so there is no steady state: raise "
-                "max_bond or horizon, or lower cutoff"
-            )
-        return tuple(found)
-
     def stationary(self, hamiltonian: Array, options: BuildOptions, **more: Any) -> Stationary:
-        attachments = self.at_rest(hamiltonian, options, Grid(np.ones(1)))
+        attachments = attached_at_rest(self, hamiltonian, options, Grid(np.ones(1)))
         return Stationary(self.flavours, hamiltonian, attachments, **more)
 
     def given(self, attachment: Attachment) -> Any:

@@ -14,6 +14,7 @@ from ...influence.modes.build import HORIZON
 from ...influence.options import BuildOptions
 from ...leads.fillings import Fermi
 from ...slices.timeline import Timeline
+from ..attaching import attached_at_rest
 from ..guards import watch
 from ..problem import Problem
 from ..recording import PARTICLE
@@ -55,7 +56,9 @@ class Settling:
 
     def sweep(self, options: BuildOptions, state: SweepOptions, grid: Grid) -> Sweep:
         problem = self.problem
-        attachments = problem.at_rest(problem.hamiltonians(Grid(np.ones(1)))[0], options, grid)
+        attachments = attached_at_rest(
+            problem, problem.hamiltonians(Grid(np.ones(1)))[0], options, grid
+        )
         timeline = Timeline(problem.flavours, grid, problem.followed(grid), attachments)
         return Sweep(timeline, self.start, state)
 
