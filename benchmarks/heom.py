@@ -55,13 +55,13 @@ def cold_quench() -> None:
     lead = qif.Lead(qif.Lorentzian(2, 10), beta=50)
     best = qif.evolve(dot, [lead], initial="up", times=times, tol=5e-5)
     report(f"reference: {best}")
-    ours, result = timed(lambda: qif.evolve(dot, [lead], initial="up", times=times), 3)
+    ours, result = timed(lambda: qif.evolve(dot, [lead], initial="up", times=times), 5)
     report(f"default call: {ours:.2f} s, error {gap(result.rho, best.rho):.1e}; {result}")
     five_exponents()  # the fit is not timed
     for depth in (3, 4, 5):
-        theirs, populations = timed(partial(cold_heom, times, depth))
+        theirs, populations = timed(partial(cold_heom, times, depth), 5 if depth < 5 else 1)
         error = gap(populations, best.populations)
-        report(f"HEOM, depth {depth}: {theirs:.1f} s, error {error:.1e}, ratio {theirs / ours:.0f}")
+        report(f"HEOM, depth {depth}: {theirs:.1f} s, error {error:.1e}, ratio {theirs / ours:.1f}")
 
 
 def heom_spectrum(omega: np.ndarray, terms: int, depth: int) -> np.ndarray:

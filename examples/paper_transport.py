@@ -52,7 +52,9 @@ def landauer(coupling: float, bias: float) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--coupling", choices=COUPLINGS, default="published")
-    parser.add_argument("--paper", action="store_true", help="four Fishman-White IFs (slow)")
+    parser.add_argument(
+        "--paper", action="store_true", help="four Fishman-White IFs: ten minutes a bias"
+    )
     arguments = parser.parse_args()
     coupling, biases = COUPLINGS[arguments.coupling], [0.36, 1, 2, 3, 4.5, 6, 8, 10, 12.5, 14.8]
     with ProcessPoolExecutor() as pool:

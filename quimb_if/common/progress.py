@@ -65,8 +65,12 @@ def with_progbar(call: Callable[Options, Item]) -> Callable[Options, Item]:
     return shown
 
 
-def counted(items: Iterable[Item], name: str, total: int) -> Iterator[Item]:
+def counted(items: Iterable[Item], name: str, total: int, *, slow: bool = False) -> Iterator[Item]:
+    """A `slow` item may outlast the user's patience, so its bar does not wait."""
     bar, task = _BAR.get(), object()
+    if bar is not None and slow:
+        bar.due -= PATIENCE
+        bar.show(task, name, 0, total)
     for done, item in enumerate(items, 1):
         yield item
         if bar is not None:

@@ -52,7 +52,7 @@ def scan(
     futures = {}
     # Workers that are threads of this process can be limited only from here.
     limited = nullcontext() if executor is None else _ONE_THREAD
-    done = counted(count(), "scan", len(values))
+    done = counted(count(), "scan", len(values), slow=True)
     next(done)
     with limited:
         try:

@@ -114,6 +114,8 @@ def test_long_work_shows_a_bar_on_a_terminal(monkeypatch, terminal, progbar, sho
     assert ("evolve" in screen.getvalue()) == shown
     qif.steady_state(DOT, [h.WARM], max_bond=16, progbar=progbar)
     assert ("stationary" in screen.getvalue()) == shown
+    monkeypatch.setattr(progress, "PATIENCE", 60.0)
+    assert qif.scan(lambda _: "scan" in screen.getvalue(), [0], progbar=progbar) == [shown]
 
 
 @pytest.mark.parametrize("backend", ["numpy", "jax", "torch", "cupy"])
