@@ -243,7 +243,7 @@ class Problem:
 
     def stationary(self, hamiltonian: Array, options: BuildOptions, **more: Any) -> Stationary:
         attachments = attached_at_rest(self, hamiltonian, options, Grid(np.ones(1)))
-        return Stationary(self.flavours, hamiltonian, attachments, **more)
+        return Stationary(self.flavours, hamiltonian, attachments, builder=self.builder, **more)
 
     def given(self, attachment: Attachment) -> Any:
         """The user's own functional behind `attachment`; None if it was built for this run."""

@@ -10,10 +10,10 @@ from scipy.sparse.csgraph import connected_components
 
 from ..common.checks import Array
 from ..impurity.operators import annihilator, parities
-from ..influence.modes.build import HORIZON, present
+from ..influence.modes.build import HORIZON, ModeBuilder, present
 from ..influence.modes.generator import Generator
 from ..leads.lead import Reservoir
-from ..leads.quadrature import coupling_scale, hybridisation
+from ..leads.quadrature import hybridisation
 from ..slices.gate import Gate
 
 _FAINT, _VIRTUAL = 2e-3, 2e-2  # gamma over Gamma, and the weight of a virtual visit
@@ -67,7 +67,9 @@ def softened(hamiltonians: Array, widths: Array, cluster: slice) -> Array:
     return (states * soft[:, None]) @ states.conj().swapaxes(1, 2)
 
 
-def thermalisation(hamiltonian: Array, generators: Sequence[Generator | None]) -> Gate | None:
+def thermalisation(
+    hamiltonian: Array, generators: Sequence[Generator | None], builder: ModeBuilder
+) -> Gate | None:
     """Weak jumps that give remote states the leads' filling, or None if there are none.
 
     Their rate lies between the modes' errors there and the rates that matter.
@@ -81,7 +83,8 @@ def thermalisation(hamiltonian: Array, generators: Sequence[Generator | None]) -
         rates = np.zeros((2, *d.shape))
         if generator is not None:
             allowed = abs(d) > 1e-9
-            rates[:, allowed] = _rates(present(generator.reservoirs), omega[allowed])
+            scale = builder.scale(generator.reservoirs)
+            rates[:, allowed] = _rates(present(generator.reservoirs), scale, omega[allowed])
             rates *= HORIZON / generator.horizon
         for jump in (d * np.sqrt(rates[0]), (d * np.sqrt(rates[1])).conj().T):
             if jump.any():
@@ -91,9 +94,8 @@ def thermalisation(hamiltonian: Array, generators: Sequence[Generator | None]) -
     return Gate(flavours, tuple(sandwiches)) if sandwiches else None
 
 
-def _rates(reservoirs: list[Reservoir], omega: Array) -> Array:
+def _rates(reservoirs: list[Reservoir], scale: float, omega: Array) -> Array:
     """Out of and into the impurity, in units of Gamma; zero where `omega` is not remote."""
-    scale = coupling_scale(reservoirs)
     gamma = sum(r.gamma(omega) for r in reservoirs if r.band.levels() is None)
     if np.all(gamma > _FAINT * scale):
         return np.zeros((2, len(omega)))

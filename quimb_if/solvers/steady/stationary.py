@@ -14,7 +14,7 @@ from ...engine.checkpoint import Checkpoint
 from ...engine.options import SweepOptions
 from ...engine.state import State
 from ...engine.sweep import Sweep
-from ...influence.modes.build import HORIZON
+from ...influence.modes.build import HORIZON, ModeBuilder
 from ...influence.modes.generator import Generator
 from ...influence.sites import WIRE_CHARGE
 from ...slices import signs
@@ -42,6 +42,7 @@ class Stationary:
         attachments: tuple[Attachment, ...],
         arrays: SweepOptions | None = None,
         earlier: "Stationary | None" = None,
+        builder: ModeBuilder | None = None,
     ) -> None:
         # All leads hang on one set of modes, and the state is solved for in their Fock states.
         frame = attachments[0].frame
@@ -61,7 +62,7 @@ class Stationary:
         damping = np.mean([g.modes.hankel[0] for g in self.generators if g])
         self.centre = next(g.centre for g in self.generators if g)
         self.setting = self._unitary = Setting(liouvillian, float(damping), self.arrays)
-        if jumps := thermalisation(hamiltonian, self.generators):
+        if jumps := thermalisation(hamiltonian, self.generators, builder or ModeBuilder()):
             self.setting = replace(self.setting, liouvillian=liouvillian + self.on_wires(jumps))
         self.has_remote_states, self.residual = bool(jumps), 0.0
         self.has_twins = are_twins(hamiltonian, [g for g in self.generators if g])
