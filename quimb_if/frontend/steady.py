@@ -127,8 +127,10 @@ class _Evolving:
         long = Grid(np.full(1, longest_run(problem)))
         if tol or dt is None:
             problem.skip_far_states(long, rho=start)
-        # Under `tol` this is the longer of two steps, and is checked.
-        step = PHASE_PER_STEP * (2 if tol else 0.5) / problem.fastest_rate(long)
+        # Under `tol` this is the longer of two steps, and is checked. Turning between frames has
+        # a larger error than the impurity's own phases.
+        share = 0.5 if tol is None else 1 if problem.has_several_frames else 2
+        step = share * PHASE_PER_STEP / problem.fastest_rate(long)
         self.grid = Grid.uniform(step if dt is None else dt, 1)
         slowest = uniqueness.slowest_time(problem, hamiltonian, True)
         self.settling = Settling(problem, start, slowest, tol)
