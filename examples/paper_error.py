@@ -1,7 +1,7 @@
 """The paper's error figure e(t, bond), with both builders. Saves paper_error.png.
 
 The error is the trace norm of the distance from the same builder's largest bond. By default it
-takes about a minute. With --paper it uses the paper's own size, and takes far longer.
+takes about a minute. With --paper it uses the paper's own size, and takes about an hour.
 """
 
 import argparse

@@ -11,6 +11,7 @@ import scipy.linalg
 import quimb_if as qif
 from quimb_if.common import progress
 from quimb_if.solvers.refinement import Settings
+from quimb_if.solvers.steady import system
 from tests import helpers as h
 from tests.helpers import gap
 
@@ -127,3 +128,17 @@ def test_steady_states_on_other_arrays(backend):
     assert found.green(0.3) == pytest.approx(expected.green(0.3), abs=1e-3)
     controlled = qif.steady_state(DOT, h.BIASED, tol=1e-2, backend=backend)
     assert controlled._refiner.at(Settings(24)).model.arrays.backend == backend
+
+
+def test_single_precision_stays_single(monkeypatch):
+    cycle, seen = system.gmres_cycle, set()
+
+    def watched(apply, precondition, unit, rtol):
+        seen.add(apply(precondition(unit)).dtype.name)
+        return cycle(apply, precondition, unit, rtol)
+
+    expected = qif.steady_state(DOT, h.BIASED, max_bond=96).green(0.3)
+    monkeypatch.setattr(system, "gmres_cycle", watched)
+    found = qif.steady_state(DOT, h.BIASED, max_bond=96, dtype="complex64").green(0.3)
+    assert seen == {"complex64"}
+    assert found == pytest.approx(expected, abs=1e-4)

@@ -251,7 +251,8 @@ class _Operator:
 
     def corrector(self, shift: complex) -> Callable[[Array, float], Array]:
         """Solves for a unit vector of the host, to a given residual."""
-        precondition, shift = self.preconditioner(shift), complex(shift)
+        shift = complex(shift)  # a numpy scalar would lift single precision to double
+        precondition = self.preconditioner(shift)
 
         def correction(unit: Array, rtol: float) -> Array:
             found = gmres_cycle(
