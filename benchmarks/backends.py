@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 
 import quimb_if as qif
-from tests.helpers import gap
+from tests.helpers import COLD, gap
 
-COLD = qif.Lead(qif.FlatBand(2, 10, 0.1), beta=50)
-BIASED = [qif.Lead(qif.Lorentzian(1, 10), beta=10, mu=mu) for mu in (1, -1)]
+PAIR = [qif.Lead(qif.Lorentzian(1, 10), beta=10, mu=mu) for mu in (1, -1)]
 DOT = qif.AndersonImpurity(8)
 
 
@@ -37,12 +36,13 @@ def backends() -> list[str]:
     return found
 
 
-def compare(name: str, work: Callable[..., Any], names: list[str] | None = None) -> None:
+def compare(name: str, work: Callable[..., Any], *, with_jax: bool = True) -> None:
+    """jax compiles anew for every shape, so it sits out where a state's shape keeps changing."""
     warnings.simplefilter("ignore", qif.ConvergenceWarning)
     base, expected = timed(partial(work, backend="numpy"))
     report(f"{name}: numpy {base:.2f} s")
     for backend in backends():
-        if names is None or backend in names:
+        if with_jax or backend != "jax":
             seconds, found = timed(partial(work, backend=backend))
             report(
                 f"  {backend}: {base / seconds:.2f} times as fast, {gap(found, expected):.0e} apart"
@@ -65,17 +65,20 @@ def evolving() -> None:
     compare("warming up", partial(quench, DOT, [COLD], 16, 4))
     for bond in (64, 512, 2048):
         compare(f"two IFs at bond {bond}, 100 steps", partial(quench, DOT, [COLD], bond, 100))
-    # jax compiles anew for every rank of a compressed state.
-    eager = ["cupy", "torch"]
-    compare("four IFs at bond 128", partial(quench, DOT, BIASED, 128, 50, merge=False), eager)
-    compare("two orbitals at 128", partial(quench, qif.Kanamori(4, 0.5), [COLD], 128, 50), eager)
+    compare(
+        "four IFs at bond 128", partial(quench, DOT, PAIR, 128, 50, merge=False), with_jax=False
+    )
+    compare(
+        "two orbitals at 128",
+        partial(quench, qif.Kanamori(4, 0.5), [COLD], 128, 50),
+        with_jax=False,
+    )
 
 
 def solving() -> None:
     compare("warming up", partial(steady, 16))
     for bond in (96, 512, 2048):
-        names = None if bond < 100 else ["cupy", "torch"]  # parts of a bond change their shape
-        compare(f"steady state and G at bond {bond}", partial(steady, bond), names)
+        compare(f"steady state and G at bond {bond}", partial(steady, bond), with_jax=bond < 100)
 
 
 if __name__ == "__main__":
