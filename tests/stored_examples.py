@@ -63,7 +63,7 @@ def numbers(thing):
         leads = TURNED if len(thing.settings["leads"]) == 3 else leads
         later = qif.evolve(DOT, leads, initial=thing, t_max=0.2, dt=0.1)
         # Since format 2 a steady state's heat is not stored, but comes from an iterative solver.
-        is_stored = isinstance(thing, qif.Result) or thing._control is None
+        is_stored = isinstance(thing, qif.Result) or thing._numerics is None
         flow = thing.heat_current(1) if is_stored else thing.current(1)
         parts = [thing.rho, flow, later.rho, later.current(0)]
     else:

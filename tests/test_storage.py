@@ -6,7 +6,9 @@ import pytest
 
 import quimb_if as qif
 from tests import helpers as h
+from tests import released_examples as released
 from tests.helpers import gap
+from tests.physics.exact import Bath, Exact
 from tests.stored_examples import DOT, LEADS, examples, numbers
 
 MPS = qif.influence_functional(h.WARM, 0.1, 4, max_bond=8)
@@ -28,6 +30,47 @@ def test_everything_comes_back(tmp_path):
 def test_files_of_every_released_format_open_whole(path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
     assert gap(numbers(qif.load(path)), expected) < 1e-8
+
+
+RELEASED = sorted(h.DATA.glob("released/*/*.npz"))
+
+
+@pytest.mark.filterwarnings("ignore:.*band has a gap")
+@pytest.mark.parametrize("path", RELEASED, ids=lambda p: f"{p.parent.name}/{p.stem}")
+def test_files_of_every_release_continue_as_they_did_there(path, tmp_path):
+    expected, start = json.loads((path.parent / "expected.json").read_text()), qif.load(path)
+    found = released.continued(path.stem, start)
+    differences = abs(found - expected[path.stem])
+    if path.parent.name == "5b2bfa9":  # which read the current at t = 0 as if no step had been made
+        differences[-6] = 0
+    # The two releases cut a state in different places.
+    assert differences.max() < (2e-4 if path.stem in ("two_orbitals", "spin_flips") else 1e-8)
+    qif.save(start, tmp_path / "again")
+    assert gap(released.continued(path.stem, qif.load(tmp_path / "again")), found) < 1e-12
+
+
+@pytest.mark.parametrize("release", ["5b2bfa9", "78352c4"])
+@pytest.mark.parametrize("name", ["selected_twice", "after_steady", "controlled_steady"])
+def test_an_old_file_continues_under_a_tolerance_as_a_new_result_does(release, name):
+    dot, leads = released.model(name)
+    start = qif.load(h.DATA / "released" / release / f"{name}.npz")
+    found = qif.evolve(dot, leads, initial=start, times=[0.4], tol=3e-3)
+    if name == "selected_twice":
+        whole = qif.evolve(dot, leads, initial=np.eye(4) / 4, times=[1.0], channels=released.HALF)
+        assert qif.correlator(dot, leads, [], initial=start, dt=0.1) == pytest.approx(1)
+    else:
+        whole = qif.steady_state(dot, leads)
+    assert gap(found.rho, whole.rho) < found.error + whole.error < 4e-3
+
+
+def test_an_old_driven_result_still_has_outputs_with_errors():
+    bath = Bath([0.3], [0.6], beta=1, shift=np.sin)
+    exact = Exact(lambda t: h.anderson(2, -np.cos(2 * t)), [bath], np.diag([0, 1.0, 0, 0]))
+    old = qif.load(h.DATA / "released" / "78352c4" / "controlled.npz")
+    value, error = old.energy_current(tol=1e-4, return_error=True)
+    assert (
+        abs(value[1] - exact.energy_current(0, exact.state(1, 40), 1)) < error.max() + 1e-5 < 1e-3
+    )
 
 
 def test_a_loaded_result_can_be_solved_again_for_a_bias_step(tmp_path):

@@ -14,6 +14,7 @@ DriveLike = complex | Callable[[float], complex] | Sequence[complex] | np.ndarra
 
 _ON_GRID = 1e-6  # in steps: absorbs the rounding of t / dt, and no real offset
 _SAME_TIME = 1e-12  # of the run
+_LARGEST = 1e75
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +143,7 @@ class Drive:
 
     def __init__(self, name: str, value: Any, dtype: type = float) -> None:
         self.name, self.dtype = name, dtype
-        self.value = value if callable(value) else finite_array(name, value, dtype)
+        self.value = value if callable(value) else self._checked(name, value)
         if not callable(value) and self.value.ndim > 1:
             raise ValueError(f"{name} must be a number, a function of t, or one value per step")
 
@@ -164,6 +165,12 @@ class Drive:
             return np.full(grid.steps, self.value)
         return per_step(self.name, self.value, grid)
 
+    def means(self, grid: Grid) -> Array:
+        """Over each step, by Gauss's rule of two points."""
+        if not callable(self.value):
+            return self.on_steps(grid)
+        return sum(self.at(grid.midpoints + x * grid.widths / np.sqrt(12)) for x in (-1, 1)) / 2
+
     def on_times(self, grid: Grid) -> Array:
         """The values between the steps, where currents are read."""
         if callable(self.value):
@@ -174,10 +181,15 @@ class Drive:
     def at(self, times: Array) -> Array:
         """Of a function."""
         name = f"{self.name}(t)"
-        values = finite_array(name, [self.value(float(t)) for t in times], self.dtype)
+        values = self._checked(name, [self.value(float(t)) for t in times])
         if values.ndim != 1:
             raise ValueError(f"{name} must return one number")
         return values
+
+    def _checked(self, name: str, values: Any) -> Array:
+        if abs(array := finite_array(name, values, self.dtype)).max(initial=0) > _LARGEST:
+            raise ValueError(f"{name} is so large that its square overflows: use other units")
+        return array
 
     def __repr__(self) -> str:
         if callable(self.value):

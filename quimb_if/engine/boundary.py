@@ -7,15 +7,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from autoray import to_numpy
 from quimb.tensor import Tensor, TensorNetwork, tensor_network_1d_compress
+from quimb.utils import LRU
 
+from ..common.calibration import GATE_CUTOFF, LEAF_CUTOFF, REAL_SIZE, ZIP_CUTOFF
 from ..common.memory import require_memory
 from ..influence.sites import Site
 from ..slices.gate import Gate
 from ..tensors.paths import Paths
 from ..tensors.splitting import Cut, Truncation, ZeroTensorError, discarded
-from ..tensors.symmetric import Symmetric, converted
+from ..tensors.symmetric import Symmetric, converted, on_own_backend, to_numpy
 from . import operators
 from .operators import OUT, LegOperator, Memory
 from .options import Comb, SweepOptions
@@ -23,9 +24,7 @@ from .state import MEMORY, State, loose, regrouped, unfused, without_idle_memory
 
 Steps = Sequence[tuple[int, Site]]  # attachments with their sites, in the order in which they act
 
-_LEAF_CUTOFF, _ZIP_CUTOFF, _GATE_CUTOFF = 0.4, 0.25, 0.01  # shares of the spine's
 _KEPT_GATES = 12
-_REAL_SIZE = 400  # from here on, a real product saves more than its change of basis costs
 
 
 class Boundary:
@@ -33,9 +32,10 @@ class Boundary:
 
     def __init__(self, options: SweepOptions, comb: Comb | None) -> None:
         self.cast, self.comb, self.paths = options.cast, comb, Paths(options.optimize)
-        self._gates: dict[Hashable, Any] = {}
+        self._gates = LRU(_KEPT_GATES)
         self._sites: dict[int, tuple[Site, LegOperator]] = {}
 
+    @on_own_backend
     def adopted(self, state: State) -> State:
         """A state from elsewhere, in this sweep's arrays and shape."""
         state = with_arrays(state, lambda block: self.cast(to_numpy(block)))
@@ -45,7 +45,9 @@ class Boundary:
             whole = self.contract([*map(loose, state.spine), *map(loose, state.leaves.values())])
             return replace(state, spine=(whole,), leaves={}, centre_is_first=True)
         if len(state.spine) == state.flavours and (state.leaves or not self.comb.leaves):
-            return state
+            # A gate needs each wire as a leg of its own.
+            spine = [regrouped(site, [f"w{f}"]) for f, site in enumerate(state.spine)]
+            return replace(state, spine=tuple(spine))
         if state.is_whole:
             spine, rest = [], state.spine[0]
             for f in range(state.flavours - 1):
@@ -86,6 +88,7 @@ class Boundary:
                 return Tensor(array.copy_with(indices=tuple(indices), blocks=blocks), tensor.inds)
         return Tensor(self.paths.contract([array, *matrices.values()], inputs, output), tensor.inds)
 
+    @on_own_backend
     def apply(self, state: State, gate: Gate) -> State:
         try:
             for k, factor in enumerate(() if state.is_zero else gate.factors or [gate]):
@@ -126,15 +129,14 @@ class Boundary:
     def _gate_tensors(self, state: State, gate: Gate, memory: Memory) -> tuple[Any, ...]:
         """With the state's open legs, whose identity must outlive the key that holds it."""
         tensor, legs = operators.gate_tensor(gate.entries, state.grading, memory)
-        cutoff = max(1e-14, _GATE_CUTOFF * self.comb.truncation.cutoff) if self.comb else 0.0
+        cutoff = max(1e-14, GATE_CUTOFF * self.comb.truncation.cutoff) if self.comb else 0.0
         sites = operators.gate_sites(tensor, self._order(state)[::-1], cutoff)
         return [Tensor(converted(t.data, self.cast), t.inds) for t in sites], legs, state.open_legs
 
     def _kept(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        self._gates[key] = found = self._gates.pop(key, None) or make()
-        if len(self._gates) > _KEPT_GATES:
-            del self._gates[next(iter(self._gates))]
-        return found
+        if key not in self._gates:
+            self._gates[key] = make()
+        return self._gates[key]
 
     @staticmethod
     def _order(state: State) -> range:
@@ -150,7 +152,7 @@ class Boundary:
             require_memory(entries, "The state between slices", "Set or lower max_state_bond")
         # Between two sites the gauge is right.
         cut = (
-            Truncation(bond and 2 * bond, _ZIP_CUTOFF * cutoff)
+            Truncation(bond and 2 * bond, ZIP_CUTOFF * cutoff)
             if len(gate) > 2
             else self.comb.truncation
         )
@@ -175,6 +177,7 @@ class Boundary:
             state, [Tensor(t.data, [names.get(ix, ix) for ix in t.inds]) for t in spine], log
         )
 
+    @on_own_backend
     def absorb(self, state: State, steps: Steps, new_leaves: Sequence[int] = ()) -> State:
         """One step of the attachments listed."""
         if state.is_zero:
@@ -221,7 +224,7 @@ class Boundary:
     ) -> tuple[Tensor, Tensor]:
         assert self.comb is not None
         return _split(
-            tensor, left, bond, Truncation(None, _LEAF_CUTOFF * self.comb.truncation.cutoff), log
+            tensor, left, bond, Truncation(None, LEAF_CUTOFF * self.comb.truncation.cutoff), log
         )
 
     def _absorbed_whole(self, state: State, on: list[list[tuple[int, Site]]]) -> Tensor:
@@ -260,7 +263,7 @@ class Boundary:
             return None
         block = array.blocks[0, 0]
         if (
-            len(block) < _REAL_SIZE
+            len(block) < REAL_SIZE
             or (array.backend, array.dtype) != ("numpy", "complex128")
             or site.real_form is None
         ):

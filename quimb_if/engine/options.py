@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from autoray import do
 
+from ..common import calibration as tuned
 from ..common import checks
 from ..common.checks import Array
 from ..common.memory import fits, require_memory
@@ -17,11 +18,7 @@ from ..tensors.splitting import Truncation
 from .charges import Grading
 
 BACKENDS = "numpy", "jax", "torch", "cupy"
-# Numbers in the state, beyond which the comb is faster.
-_WHOLE_LIMIT, _WHOLE_LIMIT_ONE_FUNCTIONAL, _WHOLE_LIMIT_MANY_FLAVOURS = 1.2e6, 1.3e5, 3e4
 _FAST_CUTOFF = 1.5e-7  # from here on, every split can go through the Gram matrix
-# States of a flavour's bonds together, beyond which leaves are faster.
-_LEAF_LIMIT, _LEAF_LIMIT_MANY_FLAVOURS = 3000, 32
 _COPIES, _USUAL_RANK, _USUAL_LEAF = 8, 64, 40
 
 
@@ -38,9 +35,8 @@ class SweepOptions:
     optimize: Any = None
     backend: str | None = None
     dtype: Any = None
-    # The automatic cutoff, per radian that the impurity turns. A fixed one would cut off all that
-    # a short step adds, and freeze the dynamics as the step shrinks.
-    cutoff_per_radian: float | None = None
+    tol: float | None = None  # which the automatic cutoff follows
+    tighter: int = 0  # how often the cutoff is divided by 3, and the rank raised by half
 
     def __post_init__(self) -> None:
         if self.max_state_bond is not None:
@@ -54,7 +50,14 @@ class SweepOptions:
                     f"backend={self.backend!r} is not installed: install it, or leave backend out"
                 )
         if self.dtype is not None:
-            checks.choice("dtype", np.dtype(self.dtype).name, ("complex128", "complex64"))
+            name = str(getattr(self.dtype, "__name__", self.dtype)).removeprefix("torch.")
+            name = (
+                np.dtype(name).name
+                if name in np.sctypeDict or name in np.typecodes["All"]
+                else name
+            )
+            checks.choice("dtype", name, ("complex128", "complex64"))
+            object.__setattr__(self, "dtype", name)
 
     @property
     def truncates(self) -> bool:
@@ -75,14 +78,23 @@ class SweepOptions:
             else do("asarray", array.copy(), like=self.backend)
         )
 
-    def rate(self, flavours: int, apart: bool, mixes: bool = False) -> float:
-        """The automatic cutoff per radian. `apart` is for several functionals on a wire.
+    def _truncation(self, flavours: int, apart: bool, turns: bool, angle: float) -> Truncation:
+        """The automatic cutoff is per radian that a step turns the impurity.
 
-        If they hang on different modes, the rank grows far faster as it falls.
+        A fixed one would cut off all that a short step adds, and freeze the dynamics.
         """
-        few = flavours <= 2 or self.truncates
-        usual = (1e-3 if mixes and not self.truncates else 2e-5) if apart else 3e-6
-        return self.cutoff_per_radian or (usual if few else max(usual, 2e-4))
+        rule = tuned.CUTOFF_APART if apart else tuned.CUTOFF_MERGED
+        if flavours > 2 and (self.tol or not self.truncates) and (self.tol or not turns):
+            rule = tuned.CUTOFF_MANY_FLAVOURS
+        elif turns and not self.truncates:
+            rule = tuned.CUTOFF_TURNED
+        rate = min(rule[1] * self.tol, rule[2]) if self.tol else rule[0]
+        cutoff = rate * min(1.0, angle) / 3**self.tighter
+        cutoff = max(cutoff, min(10 * cutoff, _FAST_CUTOFF))
+        if self.state_cutoff is not None:
+            cutoff = self.state_cutoff / 3**self.tighter
+        bond = self.max_state_bond and math.ceil(self.max_state_bond * 1.5**self.tighter)
+        return Truncation(bond, max(cutoff, 1e-14))
 
     def comb(
         self,
@@ -100,9 +112,13 @@ class SweepOptions:
         whole *= (
             (8 if grading.modulus == 2 else 3 ** (flavours // 2)) if mixes else 1
         )  # other sectors
-        limit = _WHOLE_LIMIT if flavours <= 2 else _WHOLE_LIMIT_MANY_FLAVOURS * (flavours <= 4)
+        limit = (
+            tuned.WHOLE_LIMIT
+            if flavours <= 2
+            else tuned.WHOLE_LIMIT_MANY_FLAVOURS * (flavours <= 4)
+        )
         if flavours == 2 and len(homes) <= 2 and not mixes:
-            limit = _WHOLE_LIMIT_ONE_FUNCTIONAL
+            limit = tuned.WHOLE_LIMIT_ONE_FUNCTIONAL
         exact = self.state_cutoff == 0 and self.max_state_bond is None and flavours <= 4
         small = whole <= limit and fits(_COPIES * whole) and (flavours == 1 or not self.truncates)
         small |= flavours == 1 and len(homes) < 2
@@ -113,7 +129,7 @@ class SweepOptions:
             )
             return None
 
-        crowded = _LEAF_LIMIT if flavours <= 2 else _LEAF_LIMIT_MANY_FLAVOURS
+        crowded = tuned.LEAF_LIMIT if flavours <= 2 else tuned.LEAF_LIMIT_MANY_FLAVOURS
         leaves = [
             a
             for each in on
@@ -129,11 +145,9 @@ class SweepOptions:
         require_memory(
             entries, "The compressed state between slices", "Lower max_bond or max_state_bond"
         )
-        if (cutoff := self.state_cutoff) is None:
-            apart = len(set(homes)) < len(homes)
-            cutoff = self.rate(flavours, apart, mixes and turns) * min(1.0, angle())
-            cutoff = max(cutoff, min(10 * cutoff, _FAST_CUTOFF))
-        return Comb(Truncation(self.max_state_bond, max(cutoff, 1e-14)), tuple(leaves))
+        apart = len(set(homes)) < len(homes)
+        turns = turns and (bool(self.tol) or (mixes and apart))
+        return Comb(self._truncation(flavours, apart, turns, angle()), tuple(leaves))
 
 
 def _neutral_size(bonds: Sequence[Bond]) -> float:
@@ -143,11 +157,3 @@ def _neutral_size(bonds: Sequence[Bond]) -> float:
         counts = np.convolve(counts, np.bincount(bond.charges - bond.charges[0]))
     charges = np.arange(len(counts)) + sum(bond.charges[0] for bond in bonds)
     return float(np.dot(counts, 2 * (charges == 0) + (abs(charges) == 1)))
-
-
-def loosened(max_state_bond: int | None, state_cutoff: float | None) -> dict[str, Any]:
-    """The harder cut whose effect stands for the error of this one."""
-    return {
-        "max_state_bond": max_state_bond and max(1, 2 * max_state_bond // 3),
-        "state_cutoff": state_cutoff and min(3 * state_cutoff, 0.9),
-    }

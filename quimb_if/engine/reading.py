@@ -7,12 +7,13 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from autoray import do, to_numpy
+from autoray import do
 from quimb.tensor import Tensor
+from quimb.utils import LRU
 
 from ..common.checks import Array
 from ..influence.sites import NO_BOND, Bond
-from ..tensors.symmetric import converted, to_plain
+from ..tensors.symmetric import converted, to_numpy, to_plain
 from .boundary import Boundary, layout
 from .operators import LegOperator, Memory, closing_entries
 from .state import MEMORY, State, loose
@@ -27,7 +28,7 @@ class Reader:
     def __init__(self, boundary: Boundary) -> None:
         self.boundary = boundary
         self._closers: dict[Hashable, tuple[list[Array], LegOperator]] = {}
-        self._plans: dict[Hashable, tuple[Array, ...]] = {}
+        self._plans = LRU(_KEPT_PLANS)
 
     def read(self, state: State, ends: Sequence[Array]) -> tuple[Array, dict[int, Array]]:
         """The wires, and for each attachment with probes the wires under each of them."""
@@ -68,7 +69,6 @@ class Reader:
         if blocks := [block.reshape(-1) for block in tensor.data.phase_sync().blocks.values()]:
             key = tensor.inds, layout(tensor.data), shape, memory.charges.tobytes()
             if key not in self._plans:
-                self._plans = dict(list(self._plans.items())[-_KEPT_PLANS:])
                 self._plans[key] = _plan(state, tensor, spaces, memory)
             where, source, sign = self._plans[key]
             flat = blocks[0] if len(blocks) == 1 else do("concatenate", blocks, like=blocks[0])

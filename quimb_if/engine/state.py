@@ -9,19 +9,18 @@ for what charge the rest has, so that no array is ever odd; it also counts open 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import product
 from typing import Any
 
 import numpy as np
 import symmray as sr
-from autoray import to_numpy
 from quimb.tensor import Tensor
 
 from ..common.checks import Array
 from ..influence.sites import Bond
-from ..tensors.symmetric import from_pieces, symmetry_name
+from ..tensors.symmetric import from_pieces, symmetry_name, to_numpy
 from .charges import Grading, Space
 
 MEMORY = "c*"
@@ -57,6 +56,11 @@ class State:
 
     def norm(self) -> Any:
         return self.spine[0 if self.centre_is_first else -1].data.norm()
+
+    def scaled(self, factor: float) -> "State":
+        spine, centre = list(self.spine), 0 if self.centre_is_first else -1
+        spine[centre] = spine[centre] * factor
+        return replace(self, spine=tuple(spine))
 
     def parts_of(self, flavour: int) -> list[str]:
         return [f"w{flavour}", *(f"b{a}" for a, home in enumerate(self.homes) if home == flavour)]

@@ -7,15 +7,17 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from autoray import to_numpy
 
 from ..common.checks import Array
+from ..common.grid import Grid
 from ..impurity.model import energy_scale
 from ..impurity.operators import without_noise
+from ..influence.modes.influence import ModeInfluence
 from ..influence.sites import WIRE_TRACE, Site
 from ..slices import signs
 from ..slices.gate import Gate
 from ..slices.timeline import Timeline
+from ..tensors.symmetric import to_numpy
 from .boundary import Boundary, Steps, with_arrays
 from .charges import Grading
 from .checkpoint import Checkpoint
@@ -27,11 +29,20 @@ _CLOSED = np.ones((1, 1))
 
 
 class Sweep:
-    """Starts from a density matrix or a checkpoint. Neighbouring half steps act as one gate."""
+    """Starts from a density matrix or a checkpoint. Neighbouring half steps act as one gate.
+
+    If it is `conditional`, a channel that selects an outcome leaves the trace as it was, and
+    `log_probability` keeps what the trace would have lost.
+    """
 
     def __init__(
-        self, timeline: Timeline, start: Array | Checkpoint, options: SweepOptions
+        self,
+        timeline: Timeline,
+        start: Array | Checkpoint,
+        options: SweepOptions,
+        conditional: bool = True,
     ) -> None:
+        self.conditional, self.log_probability = conditional, 0.0
         self.timeline, self.start, self.options, self.step = timeline, start, options, 0
         influences, homes = timeline.influences, timeline.homes
         self.is_uniform = all(each.is_uniform for each in influences)
@@ -58,18 +69,18 @@ class Sweep:
         )
         self.boundary = Boundary(options, comb)
         self.reader = Reader(self.boundary)
-        self.owed: Gate | None = None
+        self.pending: Gate | None = None
         self.facing: Gate | None = None  # from the frame that the state is in, to the flavours
         if isinstance(start, Checkpoint):
             self.state = self.boundary.adopted(replace(start.state, discarded_weight=0.0))
-            self.owed = None if start.owed is None else Gate.unitary(start.owed)
+            self.pending = None if start.pending is None else Gate.unitary(start.pending)
             self.facing = None if start.facing is None else Gate.unitary(start.facing)
         else:
             if (
                 frame := timeline.frames
                 and timeline.attachments[timeline.slice(0).layers[0][0]].frame
             ):
-                self.owed = self.facing = Gate.unitary(frame.unitary())
+                self.pending = self.facing = Gate.unitary(frame.unitary())
                 start = without_noise(self.facing.inverse(start))
             bonds, vectors = (
                 [each.bond(0) for each in influences],
@@ -81,22 +92,35 @@ class Sweep:
         self._weights: dict[int, tuple[Any, Array]] = {}
         self._ends: dict[bool, list[Array]] = {}
 
+    @classmethod
+    def resting(cls, end: Checkpoint, hamiltonian: Array) -> "Sweep":
+        """One that stands at `end`, for reading it."""
+        influences = {
+            x: ModeInfluence(x.generator, x.grid, None, *x.ending(end.steps))
+            for x in end.influences
+        }
+        attachments = tuple(
+            replace(x, influence=influences[y]) for x, y in zip(end.attachments, end.influences)
+        )
+        timeline = Timeline(end.flavours, Grid(np.ones(1)), hamiltonian[None], attachments)
+        return cls(timeline, end, SweepOptions(state_cutoff=1e-13))
+
     def fork(self) -> "Sweep":
         return copy.copy(self)
 
     def apply(self, gate: Gate) -> None:
         """Between two slices."""
-        if self.facing and self.owed and gate.sandwiches:  # in the frame, the charges stay sharp
-            gate, self.owed = self.facing.inverse.after(gate.after(self.owed)), self.facing
+        if self.facing and self.pending and gate.sandwiches:  # in the frame, the charges stay sharp
+            gate, self.pending = self.facing.inverse.after(gate.after(self.pending)), self.facing
         else:
             self.settle()
         self.state = self.boundary.apply(self.state, gate)
 
     def settle(self) -> None:
         """Apply the half step that is owed."""
-        if self.owed is not None:
-            self.state = self.boundary.apply(self.state, self.owed)
-            self.owed = self.facing = None
+        if self.pending is not None:
+            self.state = self.boundary.apply(self.state, self.pending)
+            self.pending = self.facing = None
 
     def sites(self) -> Steps:
         layers, influences = self.timeline.slice(self.step).layers, self.timeline.influences
@@ -105,8 +129,8 @@ class Sweep:
     def enter_step(self) -> None:
         """Apply what the impurity does before the leads act."""
         early = self.timeline.slice(self.step).early
-        gate = self._joined(early, self.owed) if self.owed else early
-        self.state, self.owed = self.boundary.apply(self.state, gate), None
+        gate = self._joined(early, self.pending) if self.pending else early
+        self.state, self.pending = self.boundary.apply(self.state, gate), None
 
     def leave_step(self) -> None:
         piece, influences = self.timeline.slice(self.step), self.timeline.influences
@@ -119,7 +143,7 @@ class Sweep:
                 )
             sites += [(a, influences[a].site(self.step)) for a in layer]
         self.state = self.boundary.absorb(self.state, sites)
-        self.owed, self.facing = piece.late, piece.facing
+        self.pending, self.facing = piece.late, piece.facing
         self.step += 1
 
     def advance(self) -> None:
@@ -128,7 +152,19 @@ class Sweep:
 
     def insert(self) -> None:
         for gate in self.timeline.insertions.get(self.step, ()):
+            before = abs(self.rho().trace()) if self.conditional and gate.selects else None
             self.apply(gate)
+            if before is not None:
+                self.rescale(abs(self.rho().trace()) / before)
+
+    def rescale(self, probability: float) -> None:
+        if not probability > 1e-12:
+            raise ValueError(
+                f"At t={self.timeline.grid.times[self.step]:g} a channel has selected an impossible "
+                "outcome, so the trace vanishes: remove it from channels"
+            )
+        self.state = self.state.scaled(1 / float(probability))
+        self.log_probability += np.log(probability)
 
     def walk(self, until: int | None = None) -> Iterator[int]:
         """From the start, insertions included. Pauses at every time."""
@@ -146,7 +182,7 @@ class Sweep:
             timeline.flavours,
             tuple(replace(each, influence=copies[each.influence]) for each in timeline.attachments),
             with_arrays(self.state, lambda block: np.array(to_numpy(block), complex)),
-            self.owed and self.owed.sandwiches[0][0],
+            self.pending and self.pending.sandwiches[0][0],
             self.step,
             timeline.steps_before,
             getattr(self.start, "elapsed", 0.0) + timeline.grid.times[self.step],
@@ -172,7 +208,7 @@ class Sweep:
 
     def _settled(self, wires: Array) -> Array:
         rho = signs.from_wires(wires)
-        return rho if self.owed is None else self.owed(rho)
+        return rho if self.pending is None else self.pending(rho)
 
     def rho(self) -> Array:
         """The impurity's density matrix now, not normalised."""
@@ -198,11 +234,11 @@ class Sweep:
         """
         each, plain = self.timeline.attachments[a], self.timeline.plain_frame
         frame = each.frame or plain
-        key = self.owed, frame.angles is not None and self.step
+        key = self.pending, frame.angles is not None and self.step
         if a not in self._weights or self._weights[a][0] != key:
             parts = []
             for gate, moment in (
-                (self.owed, 2 * self.step),
+                (self.pending, 2 * self.step),
                 (self.facing, max(2 * self.step - 1, 0)),
             ):
                 carriers = frame.carriers(each.flavour, moment).swapaxes(-1, -2)

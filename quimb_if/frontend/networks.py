@@ -1,96 +1,97 @@
 """The run as a dense quimb network, with or without its influence functionals."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..common.progress import with_progbar
 from ..engine.options import SweepOptions
-from ..impurity.channels import Channel
 from ..impurity.model import Impurity
-from ..influence.options import BuildOptions
+from ..influence.functional import InfluenceFunctional
 from ..networks import assembly
 from ..networks.tn import Network
+from ..results.studied import Studied
 from ..slices.contour import insertions, timed_channels, timed_operators
-from ..solvers.doubts import doubt_leads
-from ..solvers.lead_list import Leads
-from ..solvers.problem import Problem
-from ..solvers.stepping import Steps
+from ..solvers.methods.sweeping import Sweeping
+from ..solvers.setup.lead_list import Leads
+from ..solvers.setup.preparation import Request
+from ..solvers.setup.setup import Numerics
+from .evolve import start_of
+
+_OPTIONS = {"t_max", "dt", "max_bond", "cutoff", "horizon", "method", "merge", "progbar"}
 
 
 @with_progbar
-def network(
-    impurity: Impurity,
-    leads: Leads,
-    *,
-    initial: Any = None,
-    operators: Sequence[tuple[Any, float]] = (),
-    channels: Sequence[tuple[Channel, float]] = (),
-    open_legs: Sequence[str | float] = (),
-    t_max: float | None = None,
-    dt: float | None = None,
-    max_bond: int | None = None,
-    cutoff: float | None = None,
-    horizon: float | None = None,
-    method: str = "modes",
-    merge: bool | None = None,
-    progbar: bool | None = None,
-) -> Network:
+def network(impurity: Impurity, leads: Leads, **options: Any) -> Network:
     """The whole network of gates and influence functionals.
 
-    It contracts to the expectation value of `operators`, a product from left to right of
-    (operator, time) pairs, or to the trace if there are none. `open_legs` lists "final" (the
-    indices `ket`, `bra`), "initial" (`ket_in`, `bra_in`), and times at which to cut the
-    impurity's line. The other arguments are those of `evolve`.
+    Parameters
+    ----------
+    operators
+        A product from left to right of (operator, time) pairs.
+    open_legs
+        A list of "final" (the indices `ket`, `bra`), "initial" (`ket_in`, `bra_in`), and times at
+        which to cut the impurity's line.
+    impurity, leads, initial, channels, t_max, dt, max_bond, cutoff, horizon, method, merge, progbar
+        As for `evolve`.
+
+    Returns
+    -------
+    A quimb `TensorNetwork`. It contracts to the expectation value of `operators`, or to the trace.
+
+    Examples
+    --------
+    >>> tn = qif.network(dot, [mps], initial="up", operators=[(dot.n("up"), 1.0)])
+    >>> print(f"{tn.contract().real:.2f}")
+    0.83
     """
-    options = BuildOptions(method, max_bond, cutoff, horizon)
-    problem = Problem(impurity, leads, initial, options, merge)
-    return _assemble(problem, t_max, dt, operators, channels, open_legs, with_functionals=True)
+    return _assemble(True, impurity, leads, **options)
 
 
 @with_progbar
-def gates(
-    impurity: Impurity,
-    leads: Leads,
-    *,
-    initial: Any = None,
-    operators: Sequence[tuple[Any, float]] = (),
-    channels: Sequence[tuple[Channel, float]] = (),
-    open_legs: Sequence[str | float] = (),
-    t_max: float | None = None,
-    dt: float | None = None,
-    max_bond: int | None = None,
-    cutoff: float | None = None,
-    horizon: float | None = None,
-    method: str = "modes",
-    merge: bool | None = None,
-    progbar: bool | None = None,
-) -> Network:
-    """`network` without its influence functionals. Join each as `mps.on(flavour, lead)`.
+def gates(impurity: Impurity, leads: Leads, **options: Any) -> Network:
+    """`network` without its influence functionals.
 
-    The gates carry every fermionic sign, which is why they need to know the functionals.
+    Parameters
+    ----------
+    impurity, leads, **options
+        As for `network`. The gates carry every fermionic sign, so they must know the functionals.
+
+    Returns
+    -------
+    A quimb `TensorNetwork`, to which each functional is joined as `mps.on(flavour, lead)`.
+
+    Examples
+    --------
+    >>> tn = qif.gates(dot, [mps], initial="up") & mps.on("up") & mps.on("down")
+    >>> print(f"{tn.contract().real:.2f}")
+    1.00
     """
-    options = BuildOptions(method, max_bond, cutoff, horizon)
-    problem = Problem(impurity, leads, initial, options, merge)
-    if problem.continuation:
+    if isinstance(options.get("initial"), Studied):
         raise ValueError(
             "A start from a result is entangled with the functionals' first bonds, which "
             "mps.on(...) has closed: use network"
         )
-    return _assemble(problem, t_max, dt, operators, channels, open_legs, with_functionals=False)
+    return _assemble(False, impurity, leads, **options)
 
 
 def _assemble(
-    problem: Problem,
-    t_max: float | None,
-    dt: float | None,
-    operators: Any,
-    channels: Any,
-    open_legs: Any,
-    *,
     with_functionals: bool,
+    impurity: Impurity,
+    leads: Leads,
+    initial: Any = None,
+    operators: Any = (),
+    channels: Any = (),
+    open_legs: Any = (),
+    **options: Any,
 ) -> Network:
-    grid, impurity = problem.leads.grid(t_max, dt), problem.impurity
+    if unknown := options.keys() - _OPTIONS:
+        raise TypeError(f"A network takes no option {unknown.pop()}: see its docstring")
+    start = start_of(initial, optional=True)
+    request = Request(impurity, leads, start, default_tol=None, dense=True, **options)
+    grid = request.leads.grid(request.t_max, request.dt)
     operators = timed_operators(operators, impurity.dimension)
     labels = [impurity._name_of(operator) for operator, _ in operators]
     placed = insertions(grid, operators, timed_channels(channels, impurity.dimension), labels)
@@ -102,17 +103,15 @@ def _assemble(
     for leg in open_legs:
         if isinstance(leg, str) and leg not in ("initial", "final"):
             raise ValueError(f"open_legs takes 'initial', 'final' and times; got {leg!r}")
-    if ("initial" in open_legs) == (problem.rho is not None or problem.continuation is not None):
+    if ("initial" in open_legs) == (initial is not None):
         raise ValueError("Give either initial=, or 'initial' in open_legs")
     cuts = {grid.index("open_legs", leg) for leg in open_legs if not isinstance(leg, str)}
-    timeline, start = problem.laid_on(grid, problem.options, dense=True)
-    doubt_leads(problem, timeline, start, plain=True)
-    Steps(problem, grid, None)
-    functionals, given = [], []
+    solution = Sweeping(request.prepared(np.zeros(0))[0], Numerics())
+    timeline, start, functionals, given = solution.timeline(), solution.start, [], []
     for each in timeline.attachments:
-        name = timeline.flavours[each.flavour]
-        if (mps := problem.given(each)) is None:
-            functionals.append(assembly.functional(each, name, bool(problem.continuation)))
+        name, offers = timeline.flavours[each.flavour], request.leads.offers[each.entry]
+        if request.earlier or not isinstance(mps := offers.get(name), InfluenceFunctional):
+            functionals.append(assembly.functional(each, name, bool(request.earlier)))
         else:
             functionals.append(mps.on(name, each.entry))
             given.append(mps)

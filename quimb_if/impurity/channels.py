@@ -12,6 +12,8 @@ from ..common.memory import require_memory
 from .operators import FockSpace, as_matrix, parities, parity_parts
 from .states import density_matrix
 
+Sandwiches = tuple[tuple[Array, Array], ...]  # rho -> the sum of left rho right
+
 
 class Channel:
     """A linear map on the impurity's density matrix. Build one with a class method.
@@ -34,7 +36,7 @@ class Channel:
     def kraus(cls, operators: Sequence[Any]) -> "Channel":
         """rho -> sum_k K rho K^+. One projector is one outcome of a measurement."""
         matrices = _matrices("operators", operators)
-        return cls(_sandwiches(matrices).reshape((len(matrices[0]),) * 4))
+        return cls(_superoperator(_sandwiches(matrices)).reshape((len(matrices[0]),) * 4))
 
     @classmethod
     def measure(cls, observable: Any) -> "Channel":
@@ -58,10 +60,9 @@ class Channel:
     def lindblad(cls, jumps: Sequence[Any], duration: float) -> "Channel":
         """exp(duration D) with D rho = sum_k L rho L^+ - {L^+ L, rho} / 2."""
         matrices = _matrices("jumps", jumps)
-        one, decay = np.eye(len(matrices[0])), np.sum([x.conj().T @ x for x in matrices], axis=0)
-        generator = _sandwiches(matrices) - (np.kron(decay, one) + np.kron(one, decay.T)) / 2
+        generator = _superoperator(lindbladian(0 * matrices[0], matrices))
         flow = scipy.linalg.expm(checks.non_negative("duration", duration) * generator)
-        return cls(flow.reshape((len(one),) * 4))
+        return cls(flow.reshape((len(matrices[0]),) * 4))
 
     def __repr__(self) -> str:
         return f"<Channel on {len(self.array).bit_length() - 1} flavours>"
@@ -81,8 +82,18 @@ def _matrices(name: str, operators: Sequence[Any]) -> list[Array]:
     return matrices
 
 
-def _sandwiches(matrices: list[Array]) -> Array:
+def _sandwiches(matrices: Sequence[Array]) -> Sandwiches:
     """sum_k K rho K^+. An odd K anticommutes with the leads, so it acts on P rho P."""
-    parity = 1 - 2 * parities(len(matrices[0]))
-    signed = [k * parity if parity_parts(k)[1].any() else k for k in matrices]
-    return sum(np.kron(k, k.conj()) for k in signed)
+    signed = [k * (1 - 2 * parities(len(k))) if parity_parts(k)[1].any() else k for k in matrices]
+    return tuple((k, k.conj().T) for k in signed)
+
+
+def lindbladian(hamiltonian: Array, jumps: Sequence[Array] = ()) -> Sandwiches:
+    """-i [H, rho] + sum_k (L rho L^+ - {L^+ L, rho} / 2)."""
+    drift = -1j * hamiltonian - sum(x.conj().T @ x for x in jumps) / 2
+    one = np.eye(len(hamiltonian))
+    return (drift, one), (one, drift.conj().T), *_sandwiches(jumps)
+
+
+def _superoperator(sandwiches: Sandwiches) -> Array:
+    return sum(np.kron(left, right.T) for left, right in sandwiches)

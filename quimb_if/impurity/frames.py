@@ -37,6 +37,17 @@ class Frame:
         modes[np.ix_(places, np.r_[places, places + len(flavours)])] = self.modes
         return replace(self, flavours=flavours, modes=modes)
 
+    def first(self, steps: int) -> "Frame":
+        if self.angles is None or self.shifts is None:
+            return self
+        angles = self.angles[: 2 * steps + 1]
+        gained = self.gained - float(self.angles[-1] - angles[-1])
+        return replace(self, angles=angles, shifts=self.shifts[: steps + 1], gained=gained)
+
+    @cached_property
+    def at_rest(self) -> "Frame":
+        return self if self.angles is None else Frame(self.flavours, self.modes)
+
     @cached_property
     def paired(self) -> Array:
         """Which flavours mix particles and holes."""

@@ -178,4 +178,5 @@ def _instant(t: float) -> Grid:
 def _takes_time(function: Callable[..., Any]) -> bool:
     parameters = inspect.signature(function).parameters.values()
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    return len(positional) > 1 and positional[1].default is inspect.Parameter.empty
+    # A default marks a constant, as in `lambda m, U=U:`, unless the parameter is named t.
+    return any(p.default is p.empty or p.name == "t" for p in positional[1:2])

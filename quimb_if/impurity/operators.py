@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from ..common import checks
 from ..common.checks import Array
@@ -54,6 +55,19 @@ def parity_parts(matrix: Array) -> tuple[Array, Array]:
     odd = parity[:, None] != parity
     matrix = without_noise(matrix)
     return matrix * ~odd, matrix * odd
+
+
+def eigenstates(hamiltonians: Array) -> tuple[Array, Array]:
+    """Rising, and block by block, so that what is conserved stays exactly so."""
+    linked = hamiltonians.reshape(-1, *hamiltonians.shape[-2:]).any(axis=0)
+    labels = connected_components(linked)[1]
+    energies, states = np.zeros(hamiltonians.shape[:-1]), np.zeros(hamiltonians.shape, complex)
+    for label in np.unique(labels):
+        mine = np.flatnonzero(labels == label)
+        block = ..., mine[:, None], mine
+        energies[..., mine], states[block] = np.linalg.eigh(hamiltonians[block])
+    order = np.argsort(energies, kind="stable")
+    return np.sort(energies), np.take_along_axis(states, order[..., None, :], -1)
 
 
 def as_matrix(name: str, operator: Any, dimension: int) -> Array:

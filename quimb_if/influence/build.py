@@ -4,40 +4,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ..common import checks
 from ..common.grid import Grid
 from ..common.progress import with_progbar
 from ..impurity.frames import Frame
-from ..leads.fillings import Fermi
+from ..leads.energies import zero_of_energy
 from ..leads.lead import Driving, Lead, Reservoir, is_plain, reservoir_of
-from ..leads.quadrature import middle_of
 from .fishman_white.build import fishman_white_influence
 from .fishman_white.gaussian import GaussianInfluence
 from .functional import InfluenceFunctional, assembled, lazy_arrays
 from .influence import Influence
-from .modes.build import ModeBuilder, present
+from .modes.build import ModeBuilder, present, warn_of_memory
 from .modes.influence import ModeInfluence
 from .options import KERNELS, BuildOptions
 from .placement import is_paired, placed, running
-
-
-def build_influence(
-    leads: Sequence[Lead],
-    reservoirs: tuple[Reservoir | None, ...],
-    grid: Grid,
-    options: BuildOptions,
-    builder: ModeBuilder,
-) -> Influence:
-    driving = Driving.of(leads, reservoirs, grid)
-    if options.method == "fishman-white":
-        return fishman_white_influence(reservoirs, grid, driving, options)
-    strength = 1.0 if driving is None else driving.strength
-    generator = builder.generator(
-        reservoirs, grid.t_max, options, separate=driving is not None, strength=strength
-    )
-    return ModeInfluence(generator, grid, driving)
 
 
 @with_progbar
@@ -88,13 +68,17 @@ def influence_functional(
 
     def built(flavour: str | None, served: tuple[str, ...] | None) -> InfluenceFunctional:
         reservoirs = _reservoirs(leads, flavour)
-        centre = 0.0 if frame and frame.paired.any() else _own_centre(present(reservoirs))
-        influence = build_influence(
-            leads, reservoirs, grid, replace(options, centre=centre), builder
-        )
-        if isinstance(influence, ModeInfluence):
-            builder.doubt_memory(influence.generator)
-        builder.warn()
+        centre = 0.0 if frame and frame.paired.any() else zero_of_energy(present(reservoirs))
+        driving = Driving.of(leads, reservoirs, grid)
+        own = replace(options, centre=centre).driven(driving)
+        influence: Influence
+        if method == "modes":
+            longest = min(grid.t_max, builder.default_horizon(reservoirs, own))
+            generator = builder.generator(reservoirs, replace(own, horizon=horizon or longest))
+            warn_of_memory(builder.lasting_memories([generator]))
+            influence = ModeInfluence(generator, grid, driving)
+        else:
+            influence = fishman_white_influence(reservoirs, grid, driving, own)
         arrays = list(lazy_arrays(influence))
         return assembled(arrays, float(dt), method, served, description, influence, frame)
 
@@ -156,16 +140,6 @@ def _reservoirs(leads: list[Lead], flavour: str | None) -> tuple[Reservoir | Non
     if not any(reservoirs):
         raise ValueError(f"flavour={flavour!r} is not served by {leads!r}")
     return reservoirs
-
-
-def _own_centre(reservoirs: list[Reservoir]) -> float:
-    """The zero of energy, for an impurity that is not known yet: 0, unless all lies far from it."""
-    middle = middle_of(reservoirs)
-    marks = [(x, width) for r in reservoirs for x, width in r.features(np.inf, 1e-2)]
-    extent = max((abs(x - middle) + 2 * width for x, width in marks), default=0.0)
-    fermi = [r.mu for r in reservoirs if isinstance(r.filling, Fermi) and r.filling.beta]
-    is_far = abs(middle) > extent > 0 and all(abs(mu - middle) < abs(mu) for mu in fermi)
-    return middle if is_far and all(r.band.levels() is None for r in reservoirs) else 0.0
 
 
 def _served(leads: list[Lead], flavour: str | None) -> tuple[str, ...] | None:

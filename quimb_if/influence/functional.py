@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
-from autoray import to_numpy
 from quimb.tensor import MatrixProductState, Tensor, TensorNetwork, rand_uuid
 
 from ..common import checks
@@ -13,6 +12,7 @@ from ..common.checks import Array
 from ..impurity.frames import Frame
 from ..tensors.lazy import LazyArray, LazyTensor, meaning_of
 from ..tensors.splitting import Truncation
+from ..tensors.symmetric import to_numpy
 from . import gauge, names
 from .influence import Influence
 

@@ -16,7 +16,15 @@ from quimb.tensor import Tensor, TensorNetwork, tensor_canonize_bond, tensor_net
 from ..common.checks import Array, warn
 from ..common.memory import require_memory
 from ..tensors.splitting import Cut, Truncation, discarded
-from ..tensors.symmetric import Symmetric, charges_of, index_of, oriented, symmetry_name, to_plain
+from ..tensors.symmetric import (
+    Symmetric,
+    charges_of,
+    index_of,
+    on_own_backend,
+    oriented,
+    symmetry_name,
+    to_plain,
+)
 from .influence import Influence, StoredInfluence
 from .sites import TRANSFER, Bond, StoredSite, wrapped
 
@@ -36,6 +44,7 @@ def _array(blocks: dict[tuple[int, int, int], Array], modulus: int) -> Symmetric
     return sr.AbelianArray.from_blocks(blocks, _DUALS, 0, symmetry_name(modulus))
 
 
+@on_own_backend
 def _swept(chain: Chain, method: str, cut: Truncation, **options: Any) -> tuple[Chain, list[Cut]]:
     """Consumes `chain`. Long ones overflow unless the scale is dropped on the way."""
     log: list[Cut] = []
@@ -116,6 +125,7 @@ def entanglement(influence: Influence) -> Array:
     return np.array([-each @ np.log2(each) for each in weights])
 
 
+@on_own_backend
 def with_charges(
     arrays: list[Array], like: Influence | None, precision: float, strict: bool
 ) -> StoredInfluence:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ..common import checks
+from ..leads.lead import Driving
 
 METHODS = ("modes", "fishman-white")
 KERNELS = ("floquet", "continuum")
@@ -18,13 +19,12 @@ class BuildOptions:
     epsilon: float | None = None
     kernel: str | None = None
     boost: float | None = None
-    # The cure for growth varies the two free choices of the modes builder.
-    horizon_factor: float = 1.0
-    tau_factor: float = 1.0
+    # The rest follow from the problem.
     tau_cap: float = math.inf
-    slow_horizon: float = 0.0  # what the slowest scale of the problem asks for
     closed: bool = True  # only what format 1 stored is not
     centre: float = 0.0  # the zero of energy in which the steps are split
+    strength: float = 1.0  # the largest factor that a drive puts on gamma
+    separate: bool = False  # each merged lead can be driven or counted by itself
 
     def __post_init__(self) -> None:
         checks.choice("method", self.method, METHODS)
@@ -48,12 +48,12 @@ class BuildOptions:
         names = "max_bond", "cutoff", "horizon", "epsilon", "kernel", "boost"
         return [f"{n}={getattr(self, n)!r}" for n in names if getattr(self, n) is not None]
 
-    def for_energy(self, energy: float) -> "BuildOptions":
-        """At weak coupling an exchange lasts only a few periods of the impurity's `energy`."""
-        if not energy:
+    def driven(self, driving: Driving | None) -> "BuildOptions":
+        """A bath that was built before keeps its strength, if that is the larger."""
+        if driving is None:
             return self
-        # A power of two, so that a driven impurity gets the same bond on every grid.
-        return replace(self, tau_cap=2.0 ** round(math.log2(6 / energy)))
+        strength = max(driving.strength, self.strength * (self.tau_cap < math.inf))
+        return replace(self, strength=strength, separate=True)
 
     def cutoff_or(self, alone: float, beside_max_bond: float) -> float:
         if self.cutoff is not None:

@@ -13,7 +13,7 @@ from ..impurity.frames import Frame
 from ..leads.bands import BandShape
 from ..leads.derived import Paired, Scaled
 from ..leads.fillings import Fermi
-from ..leads.lead import Lead, drives_of, is_plain, is_stationary, reservoir_of, stand_in
+from ..leads.lead import Lead, drives_of, is_plain, is_stationary, reservoir_of, shifted, stand_in
 from ..leads.ordered import Ferromagnet, Superconductor, is_symmetric
 
 _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -34,18 +34,25 @@ def is_paired(lead: object) -> bool:
 
 
 def placed(
-    leads: Sequence[Lead], flavours: tuple[str, ...], *, joined: bool = True
+    leads: Sequence[Lead], flavours: tuple[str, ...], voltage: float | None = 0.0
 ) -> list[Placed]:
     """In as few frames as a greedy search finds. Superconductors stay apart: phases may run.
 
-    If `joined`, a single one takes in the normal leads that cannot tell particles from holes.
+    A single one whose shift is `voltage` takes in the normal leads at that shift, if they cannot
+    tell particles from holes.
     """
     if all(map(is_plain, leads)):
         return [Placed(lead, None, 0) for lead in leads]
     paired = [k for k, lead in enumerate(leads) if is_paired(lead)]
-    if joined and len(paired) == 1 and all(_joins(x, leads[paired[0]]) for x in leads):
+    if voltage and len(flavours) > 2:  # the frame that runs with it leaves the others behind
+        voltage = None
+    if (
+        voltage is not None
+        and len(paired) == 1
+        and all(_joins(x, leads[paired[0]], voltage) for x in leads)
+    ):
         own, pairs = _on_pairs(leads[paired[0]], flavours)
-        return [Placed(own if is_paired(lead) else lead, pairs, 0) for lead in leads]
+        return [Placed(own if is_paired(x) else shifted(x, -voltage), pairs, 0) for x in leads]
     spans = {k: _spans(lead, flavours) for k, lead in enumerate(leads) if k not in paired}
     groups: list[list[int]] = []
     for k in spans:
@@ -136,19 +143,17 @@ def _on_pairs(lead: Lead, flavours: tuple[str, ...]) -> tuple[Lead, Frame]:
     return stand_in(lead, bands, paired=True), Frame(lead.flavours, modes).within(flavours)  # type: ignore[arg-type]
 
 
-def _joins(lead: Lead, superconductor: Lead) -> bool:
-    coupling, shift = drives_of(lead)
+def _joins(lead: Lead, superconductor: Lead, voltage: float) -> bool:
     if lead is superconductor:
         return True
-    if not (
-        is_plain(lead) and is_stationary(superconductor) and drives_of(superconductor)[1].equals(0)
-    ):
+    shifts = [drives_of(x)[1].equals(voltage) for x in (lead, superconductor)]
+    if not (is_plain(lead) and is_stationary(superconductor) and shifts[1]):
         return False
     up, down = (reservoir_of(lead, name) for name in superconductor.flavours or ())
     if up is None or up != down:
         return up is down
     is_neutral = isinstance(up.filling, Fermi) and not (up.filling.mu and up.filling.beta)
-    return is_neutral and coupling.is_constant and shift.equals(0) and is_symmetric(up.band)
+    return is_neutral and is_stationary(lead) and shifts[0] and is_symmetric(up.band)
 
 
 def running(frame: Frame, lead: Lead, grid: Grid, gained: float = 0.0) -> Frame:
@@ -156,9 +161,15 @@ def running(frame: Frame, lead: Lead, grid: Grid, gained: float = 0.0) -> Frame:
     coupling, shift = drives_of(lead)
     if not gained and coupling.is_constant and shift.equals(0):
         return frame
-    angles = np.cumsum([gained, *np.repeat(shift.on_steps(grid) * grid.widths / 2, 2)])
+    halves = grid.refined(2)
+    angles = np.cumsum([gained, *(shift.means(halves) * halves.widths)])
     end = float(angles[-1])
     if not coupling.is_constant:
         angles[::2] -= np.angle(coupling.on_times(grid))
         angles[1::2] -= np.angle(coupling.on_steps(grid))
-    return replace(frame, angles=angles, shifts=shift.on_times(grid), gained=end)
+    return replace(
+        frame,
+        angles=angles if coupling.is_constant else np.unwrap(angles),
+        shifts=shift.on_times(grid),
+        gained=end,
+    )

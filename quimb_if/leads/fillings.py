@@ -22,6 +22,11 @@ class Fermi:
             return np.heaviside(self.mu - omega, 0.5)
         return expit(self.beta * (self.mu - omega))
 
+    def slope(self, omega: Array, mu: float, temperature: float) -> Array:
+        """Its derivative, when mu and the temperature change at these rates."""
+        x = self.beta * (omega - self.mu)
+        return self.beta * expit(x) * expit(-x) * (mu + temperature * x)
+
     def mesh(self, low: float, high: float) -> Array:
         return graded(self.mu, 2 / self.beta if self.beta else 0.0, low, high)
 
@@ -70,3 +75,10 @@ class SampledFilling:
 
 
 Filling = Fermi | SampledFilling
+
+
+def thermal(filling: Filling, coldest: float = np.inf) -> Fermi:
+    """The same filling, with a beta of at most `coldest`."""
+    if not isinstance(filling, Fermi):
+        raise ValueError("This needs leads with beta and mu, but one has occupation=")
+    return Fermi(min(filling.beta, coldest), filling.mu)

@@ -11,11 +11,9 @@ from ..common import checks
 from ..common.checks import Array
 from ..common.grid import Drive, DriveLike, Grid
 from .bands import MIXING_BATH, BandShape, SampledBand
-from .fillings import Fermi, Filling, SampledFilling
+from .fillings import Fermi, Filling, SampledFilling, thermal
 from .ordered import Ferromagnet, Superconductor, check_band
 from .piecewise import Feature
-
-_STRONGEST = 1e75
 
 
 @dataclass(frozen=True)
@@ -50,9 +48,7 @@ class Reservoir:
     @property
     def mu(self) -> float:
         """The chemical potential, shift included."""
-        if not isinstance(self.filling, Fermi):
-            raise ValueError("This needs a lead with beta and mu, but one has occupation=")
-        return self.filling.mu + self.shift
+        return thermal(self.filling).mu + self.shift
 
     def difference(self, other: "Reservoir") -> str | None:
         """The name of a parameter in which the two differ."""
@@ -137,11 +133,6 @@ class Lead:
             check_band("band", each)
         self._filling = _filling(beta, mu, occupation, bands)
         self._coupling, self._shift = Drive("coupling", coupling, complex), Drive("shift", shift)
-        if self._coupling.is_constant and abs(self._coupling.value) > _STRONGEST:
-            raise ValueError(
-                f"coupling={coupling!r} multiplies each t_k, and its square overflows: use other "
-                "units of energy, and put the strength into the band's gamma"
-            )
 
     @property
     def beta(self) -> float | None:
@@ -255,7 +246,9 @@ def stand_in(lead: Lead, bands: dict[str, BandShape], *, paired: bool = False) -
 
 
 def shifted(lead: Lead, amount: float) -> Lead:
-    """A stationary lead, moved as a whole."""
+    """Moved as a whole. Its shift must be constant, unless `amount` is zero."""
+    if not amount:
+        return lead
     moved = copy.copy(lead)
     moved._shift = Drive("shift", lead._shift.value + amount)
     return moved

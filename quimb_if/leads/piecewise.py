@@ -17,13 +17,13 @@ from ..common.checks import Array, finite_array
 Feature = tuple[float, float]  # position and width; a jump has width 0
 
 _ORDER = 12
-_MAX_PANELS = 20_000
+MAX_PANELS = 20_000
 # Chebyshev points, a hair inside the panel: a jump cannot hide beside an edge, and a function
 # that diverges on an edge is never called there.
-_NODES = -np.cos(np.pi * np.arange(_ORDER) / (_ORDER - 1)) * (1 - 1e-9)
-_TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, _ORDER - 1))
+NODES = -np.cos(np.pi * np.arange(_ORDER) / (_ORDER - 1)) * (1 - 1e-9)
+TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, _ORDER - 1))
 _LEGENDRE_TO_POWERS = np.linalg.solve(
-    polynomial.polyvander((1 + _NODES) / 2, _ORDER - 1), legendre.legvander(_NODES, _ORDER - 1)
+    polynomial.polyvander((1 + NODES) / 2, _ORDER - 1), legendre.legvander(NODES, _ORDER - 1)
 )
 
 
@@ -36,13 +36,13 @@ def graded(point: float, width: float, low: float, high: float) -> Array:
 
 
 def bisect(edges: Array, too_long: Callable[[Array, Array], Array]) -> Array:
-    """Halve panels until `too_long(middles, half_lengths)` marks none."""
+    """Cut panels until `too_long(middles, half_lengths)` marks none. It may move the middles."""
     found, low, high = [edges], edges[:-1], edges[1:]
-    while len(low) and sum(map(len, found)) < _MAX_PANELS:
+    while len(low) and sum(map(len, found[1:])) < MAX_PANELS:
         middle, half = (low + high) / 2, (high - low) / 2
         split = too_long(middle, half) & (half > 64 * np.spacing(abs(middle)))
-        found.append(middle[split])
-        low, high = np.r_[low[split], middle[split]], np.r_[middle[split], high[split]]
+        found.append(middle := middle[split])
+        low, high = np.sort(np.r_[low[split], middle]), np.sort(np.r_[middle, high[split]])
     return np.unique(np.concatenate(found))
 
 
@@ -70,7 +70,7 @@ def vectorised(name: str, function: Callable[..., Array]) -> Callable[[Array], A
 
 def _fit(function: Callable[[Array], Array], middle: Array, half: Array) -> Array:
     reach = np.maximum(half - 4 * np.spacing(abs(middle) + half), 0)  # the hair survives rounding
-    return function(middle[:, None] + reach[:, None] * _NODES) @ _TO_LEGENDRE.T
+    return function(middle[:, None] + reach[:, None] * NODES) @ TO_LEGENDRE.T
 
 
 def _misfit(coefficients: Array) -> Array:

@@ -185,15 +185,6 @@ def whole_bath(reservoirs: Sequence[Reservoir], cuts: Array = ()) -> Measure:
     return sum(parts[1:], parts[0]) if parts else Measure(np.zeros(0), np.zeros(0))
 
 
-def middle_of(reservoirs: Sequence[Reservoir]) -> float:
-    """The mean energy of the bath's weight, without a tenth in either tail."""
-    if not (bath := whole_bath(reservoirs)).weights.size:
-        return 0.0
-    shares = np.diff(np.clip(np.cumsum(bath.weights) / bath.weights.sum(), 0.1, 0.9), prepend=0.1)
-    middle = float(np.average(bath.energies, weights=shares))
-    return middle * (abs(middle) > 1e-9 * shares @ abs(bath.energies))
-
-
 def coupling_scale(reservoirs: Sequence[Reservoir]) -> float:
     """Gamma: the largest width that the bath can give to a level.
 

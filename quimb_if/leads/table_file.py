@@ -29,6 +29,7 @@ _MISSING = re.compile(r"#(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)|\b(n/a|N/A|NA|null
 _BRACKETED = re.compile(r"\(([^()]*)\)")
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)|(?<=\d)(?=[+-]\d{3}$)")
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
+_UNSIGNED = re.compile(r"[\d.]+([eE][+-]?\d+)?")
 _STARTS_AS_NUMBER = re.compile(r"""[\s,;|"'(]*[+-]?[.,]?\d""")
 
 Row = tuple[int, list[complex | None]]  # line number and cells; None is no number
@@ -88,7 +89,13 @@ def _rows(text: str) -> list[Row]:
     if not any(count >= 2 for count in counts):
         raise ValueError("found no rows of two or more numbers")
     usual = max(2, int(np.median([count for count in counts if count >= 2])))
-    first = next(i for i, count in enumerate(counts) if count >= usual)
+    width = np.median([len(cells) for (_, cells), count in zip(rows, counts) if count >= usual])
+    # A title may hold numbers too, as in "U = 2.0 beta = 50".
+    first = next(
+        i
+        for i, count in enumerate(counts)
+        if count >= usual and (len(rows[i][1]) <= width or _STARTS_AS_NUMBER.match(lines[i][1]))
+    )
     # A damaged first row must be reported, not taken for a title such as "beta 50".
     while first and len(cells := rows[first - 1][1]) == len(rows[first][1]):
         leads_with_number = (
@@ -118,8 +125,10 @@ def _refuse_mixed_marks(lines: list[tuple[int, str]], separator: str | None) -> 
 
 
 def _as_one_word(match: re.Match[str]) -> str:
-    """Python's (1 - 2j) and Fortran's (1, -2) both become 1-2j."""
+    """Python's (1 - 2j) and Fortran's (1, -2) both become 1-2j, and a spreadsheet's (0.5) is -0.5."""
     inside = match[1].replace(" ", "")
+    if _UNSIGNED.fullmatch(inside):
+        return f"-{inside}"
     if inside.count(",") == 1 and not inside.endswith(("j", "i")):
         real, imag = inside.split(",")
         return f"{real}{'' if imag.startswith(('+', '-')) else '+'}{imag}j"
@@ -148,6 +157,8 @@ def _cells(line: str, separator: str | None) -> list[str]:
 
 def _number(cell: str) -> complex | None:
     cell = cell.strip().strip("'")
+    if cell.endswith("-") and _UNSIGNED.fullmatch(cell[:-1]):
+        cell = f"-{cell[:-1]}"
     try:
         return float(cell)
     except ValueError:
@@ -176,8 +187,12 @@ def _pick(rows: list[Row], quantity: str, columns: Sequence[int] | None) -> tupl
         raise ValueError(f"columns must list omega and then the value, got {columns!r}")
     if max(checks.count("columns", k, least=0) for k in columns) >= len(used):
         raise ValueError(f"columns={columns!r}, but the file's columns are 0 to {len(used) - 1}")
-    omega, *_, values = (_column(rows, used[k], k) for k in columns)
-    refuse_swapped(omega, values, f"pass columns={(columns[-1], *columns[:-1])}")
+    omega, *others = (_column(rows, used[k], k) for k in columns)
+    for place, values in list(enumerate(others, 1))[::-1]:
+        axis, rest = columns[place], [*columns[:place], *columns[place + 1 :]]
+        orders = f"{(axis, *rest)} if Re comes before Im, or else {(axis, *rest[::-1])}"
+        refuse_swapped(omega, values, f"pass columns={orders if rest[1:] else (axis, *rest)}")
+    values = others[-1]
     if omega.imag.any():
         raise ValueError("its frequencies are complex, but the real axis is needed")
     if quantity == "delta" and len(columns) == 2:

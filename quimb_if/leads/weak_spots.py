@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..common.checks import Array
+from .derived import Paired
 from .lead import Reservoir
 from .quadrature import Measure, whole_bath
 
@@ -40,6 +41,10 @@ def lasting_memory(reservoirs: Sequence[Reservoir], horizon: float, scale: float
         energies = np.unique(whole_bath(discrete).energies)
         if (resolved := 1 + int((np.diff(energies) * horizon > 1).sum())) >= _MANY_LEVELS:
             return f"it has {resolved} separate discrete levels"
+    # Broadening fills a gap too thinly to damp the edges' ringing.
+    gaps = [r.band.gap - r.band.dynes if isinstance(r.band, Paired) else 0 for r in reservoirs]
+    if len(discrete) < len(gaps) and min(gaps) * horizon > 1:
+        return "its band has a gap from pairing"
     bath, holes = _continuum(reservoirs)
     if not holes:
         return None

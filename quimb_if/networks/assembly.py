@@ -202,8 +202,8 @@ def _correlated(start: Checkpoint) -> Array:
     entries = 4.0 ** len(start.flavours) * math.prod(shape) * string_size(len(bonds))
     require_memory(4 * entries, "The correlated start as one tensor", "Use quimb_if.contract")
     state = boundary.adopted(start.state)
-    if start.owed is not None:
-        state = boundary.apply(state, Gate.unitary(start.owed))
+    if start.pending is not None:
+        state = boundary.apply(state, Gate.unitary(start.pending))
     tensor = loose(state.spine[0])
     inds = [*(f"w{f}" for f in range(state.flavours)), *(f"b{a}" for a in range(len(bonds)))]
     legs = [state.space(ix).charges[0] for ix in inds]

@@ -3,16 +3,16 @@
 import math
 import re
 from collections import deque
-from functools import lru_cache
 from typing import Any
 
-from cotengra import RandomGreedyOptimizer
+from cotengra.pathfinders.path_basic import linear_to_ssa
 from quimb.tensor import TensorNetwork
-from quimb.tensor.contraction import array_contract_tree
+
+from ..tensors.paths import Paths
 
 LATE_TAG = "LATE"
 _STEP = re.compile(r"STEP(\d+)")
-_OPTIMAL_SIZE = 16  # tensors in a slice that an exhaustive search orders in well under a second
+_PATHS = Paths(exhaustive=16)  # which takes well under a second
 
 
 def times_of(tn: TensorNetwork) -> dict[int, int]:
@@ -40,19 +40,6 @@ def _slices(tn: TensorNetwork) -> list[list[int]]:
     return [slices[step] for step in sorted(slices)]
 
 
-@lru_cache(maxsize=256)
-def _order_slice(
-    inputs: tuple[tuple[int, ...], ...], output: tuple[int, ...], sizes: tuple[int, ...]
-) -> tuple[tuple[int, ...], ...]:
-    # The preset "random-greedy" would fork a pool of processes.
-    small = len(inputs) <= _OPTIMAL_SIZE
-    optimize = "optimal" if small else RandomGreedyOptimizer(seed=0, parallel=False)
-    shapes = [tuple(sizes[index] for index in term) for term in inputs]
-    return tuple(
-        array_contract_tree(inputs, output, shapes=shapes, optimize=optimize).get_ssa_path()
-    )
-
-
 def sweep_path(tn: TensorNetwork) -> list[tuple[int, int]]:
     """A contraction path for `optimize=` that runs along time.
 
@@ -78,15 +65,10 @@ def path_and_width(tn: TensorNetwork) -> tuple[list[tuple[int, int]], float]:
         nodes: list[Any] = [*tids, *state]
         if state:
             terms.append(tuple(front))
-        number = {
-            index: k for k, index in enumerate(dict.fromkeys(ix for term in terms for ix in term))
-        }
-        front = [index for index in number if unseen[index] or len(tn.ind_map[index]) == 1]
-        # Rounded sizes let slices with slightly different bonds share one search.
-        rounded = tuple(1 << (sizes[index] - 1).bit_length() for index in number)
-        inputs = tuple(tuple(map(number.__getitem__, term)) for term in terms)
-        output = tuple(map(number.__getitem__, front))
-        for pair in _order_slice(inputs, output, rounded) if len(nodes) > 1 else ():
+        inds = dict.fromkeys(ix for term in terms for ix in term)
+        front = [index for index in inds if unseen[index] or len(tn.ind_map[index]) == 1]
+        found = _PATHS(terms, front, {ix: sizes[ix] for ix in inds}) if len(nodes) > 1 else ()
+        for pair in linear_to_ssa(found, len(nodes)):
             first, second = sorted(alive.index(nodes[k]) for k in pair)
             del alive[second], alive[first]
             path.append((first, second))

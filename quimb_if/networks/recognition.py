@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from autoray import to_numpy
 from quimb.tensor import Tensor, TensorNetwork, tensor_contract
 
 from ..common.checks import Array
@@ -20,6 +19,7 @@ from ..influence import names
 from ..influence.functional import influence_from
 from ..influence.influence import Influence
 from ..tensors.lazy import meaning_of
+from ..tensors.symmetric import on_own_backend, to_numpy
 from .assembly import CLOSE, PORT, FrameChange, Legs
 from .klein_string import string_size
 from .order import sweep_path, times_of
@@ -83,6 +83,7 @@ class Recognised:
             raise ForeignNetwork(f"the tensor tagged {', '.join(tensor.tags)} has been changed")
 
 
+@on_own_backend
 def recognised(tn: TensorNetwork) -> Recognised:
     if any(len(tids) > 2 for tids in tn.ind_map.values()):
         raise ForeignNetwork("an index joins more than two tensors")

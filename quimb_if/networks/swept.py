@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from autoray import to_numpy
 from quimb.tensor import Tensor, tensor_contract
 
 from ..common.memory import require_memory
@@ -22,12 +21,14 @@ from ..influence.sites import WIRE_CHARGE, WIRE_PARITY
 from ..slices import signs
 from ..slices.gate import PARITY_LEG, Entries, Gate
 from ..tensors.lazy import meaning_of
+from ..tensors.symmetric import on_own_backend, to_numpy
 from .assembly import Legs
 from .recognition import Recognised
 
 _ON_THE_LINE = {"GATE", "OPERATOR", "CHANNEL", "FINAL"}
 
 
+@on_own_backend
 def swept(found: Recognised, options: SweepOptions) -> Any:
     tn, homes, influences = found.tn, tuple(found.homes), found.influences
     options = options.following([t for t in tn if "IF" in t.tags])
@@ -51,7 +52,7 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
     boundary = Boundary(options, comb)
     if start:
         state = boundary.adopted(start.state)
-        gates[0][:0] = [] if start.owed is None else [Gate.unitary(start.owed)]
+        gates[0][:0] = [] if start.pending is None else [Gate.unitary(start.pending)]
     else:
         bonds, vectors = [each.bond(0) for each in influences], [each.start for each in influences]
         state = boundary.adopted(

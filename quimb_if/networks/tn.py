@@ -9,6 +9,7 @@ from quimb.tensor import Tensor, TensorNetwork
 from ..common.memory import require_memory
 from ..common.progress import with_progbar
 from ..engine.options import SweepOptions
+from ..tensors.paths import Paths
 from .klein_string import fixed_string_values
 from .order import path_and_width, sweep_path
 from .recognition import ForeignNetwork, recognised
@@ -84,6 +85,7 @@ class Network(TensorNetwork):
         """`quimb_if.contract`, unless an option or a fixed path asks for quimb's own scheme."""
         ours = options.keys() <= {"max_bond", "cutoff", "progbar", "output_inds"}
         if ours and isinstance(optimize, str | None) and all(t.backend == "numpy" for t in self):
+            Paths(optimize)  # it orders nothing here, but must be one that quimb knows
             bond, inds = options.get("max_bond"), options.get("output_inds")
             if inds is None or set(inds) == set(self.outer_inds()):
                 found = contract(

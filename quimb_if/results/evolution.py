@@ -9,10 +9,12 @@ from ..common import checks
 from ..common.checks import Array
 from ..engine.checkpoint import Checkpoint
 from ..impurity.states import state_names
-from ..solvers import counting
-from ..solvers.history import History
-from ..solvers.refinement import Control, Version, unchanged
-from .observables import Observables, draw_band, with_error
+from ..solvers.accuracy.solution import Output
+from ..solvers.methods.sweeping import Sweeping
+from ..solvers.outputs import counting, sizes
+from ..solvers.setup.setup import Numerics, Setup
+from .observables import Observables, draw_band
+from .studied import with_error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,14 +26,17 @@ class Result(Observables):
     times, rho, populations
         Of shapes (n,), (n, d, d) and (n, d).
     error
-        The estimated error of the entries of `rho`, and of the currents in units of Gamma.
-        None unless a tolerance applied.
+        The estimated error of the entries of `rho`, and of each current as a share of its size,
+        which is at most Gamma. It is no bound. None unless a tolerance applied.
     trace_drift
         How far the trace strayed from 1 before `rho` was normalised.
     discarded_weight
         The weight cut from the state between slices, summed over steps. Not an error estimate.
     settings
-        The model and the options that the run finally used.
+        "impurity", "leads" and "method" describe the model. "dt", "max_bond", "horizon" and
+        "state_bond" are those of the finest run. Under a tolerance there are also "tol", "gamma"
+        (Gamma) and "errors", the parts of `error`: "step", "bond", "horizon", "state", "solver",
+        and "unknown", which is infinite if something could not be estimated.
     """
 
     flavours: tuple[str, ...]
@@ -43,47 +48,55 @@ class Result(Observables):
     settings: dict[str, Any]
     _currents: Array
     _end: Checkpoint | None
-    _history: History | None
-    _steps: Array  # where `times` lie on the grid of the last run
-    _end_error: float | None
-    _control: Control | None = None
+    _setup: Setup | None
+    _numerics: Numerics | None
 
-    def _version(self) -> Version:
-        assert self._history is not None and self._end is not None
-        skips = bool(self._control and self._control.skips_far_states)
-        return Version(self._history, self._end, unchanged, None, self._steps, skips)
+    def _method(self, setup: Setup) -> type[Sweeping]:
+        return Sweeping
 
-    @property
-    def _checkpoint_error(self) -> float | None:
-        return self._end_error
-
-    def _last_rho(self) -> Array:
-        return self.rho[self.times.argmax()]
+    def _observe(self, solution: Sweeping) -> tuple[Array, Array]:
+        return solution.recorded(self.times)[:2]
 
     def cumulants(
         self,
         lead: int = 0,
         *,
         order: int = 2,
+        tol: float | None = None,
         max_bond: int | None = None,
         return_error: bool = False,
     ) -> Any:
-        """Cumulants 1 to `order` of the charge that `lead` has given since t = 0, as (n, order).
+        """Cumulants of the charge that a lead has given since t = 0, from three more runs.
 
-        This runs the evolution three more times with a counting field, on a bond of at least
-        256 for merged leads. Under a tolerance `max_bond` is a cap.
+        Parameters
+        ----------
+        lead, tol, return_error
+            As for `current`.
+        order
+            The highest, at most 4.
+        max_bond
+            Of those runs; by default at least 256 for merged leads. Under a tolerance a cap.
+
+        Returns
+        -------
+        An array (time, order).
+
+        Examples
+        --------
+        >>> result.cumulants(0, max_bond=16).shape
+        (11, 2)
         """
         if checks.count("order", order) > counting.MAX_ORDER:
             raise ValueError(f"order must be at most {counting.MAX_ORDER}, got {order}")
-        lead = self._countable(lead)
-        found = self._refiner.refined(
-            "list of cumulants",
-            lambda version: counting.cumulants(version, lead, order)[version.steps],
-            lambda values: 1 + abs(values[:, :2]).max(),
-            counted=True,
-            max_bond=max_bond,
-        )
-        return with_error(*found, return_error)
+        lead, setup = self._check_lead(lead), self._study.setup
+
+        def read(solution: Sweeping) -> Array:
+            values = counting.cumulants(lambda x: solution.sweep(solution.timeline(x)), setup, lead)
+            return values[solution.grid.nearest(self.times), :order]
+
+        size = sizes.currents(setup)[lead] * self.times.max() or 1.0
+        output = Output("the cumulants", read, size, precision=10.0 ** (order - 8))
+        return with_error(*self._counted(output, tol, lead, max_bond), return_error)
 
     def plot(self, *, ax: Any = None, currents: bool = False) -> Any:
         """Plot the populations or the currents, with `error` as a band. Returns the axes."""

@@ -1,135 +1,201 @@
-"""What a run and a steady state share: a density matrix, currents, and the leads' state."""
+"""What a run and a steady state share: a density matrix and currents."""
 
 from abc import abstractmethod
-from dataclasses import fields, replace
-from functools import cached_property
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..common import checks
 from ..common.checks import Array
-from ..engine.checkpoint import Checkpoint
 from ..impurity.operators import as_matrix, flavour_index
 from ..impurity.states import state_names
-from ..solvers.continuation import Resumable
-from ..solvers.control import Settled
-from ..solvers.ladder import extrapolated, largest
-from ..solvers.recording import ENERGY, HEAT, PARTICLE
-from ..solvers.refinement import Control, Refiner, Version
-
-
-def with_error(values: Any, error: Any, wanted: bool) -> Any:
-    """Numbers in place of arrays without axes."""
-    checks.choice("return_error", wanted, (True, False))
-    values, error = (x[()] if isinstance(x, np.ndarray) else x for x in (values, error))
-    return (values, error) if wanted else values
-
-
-def is_on_pairs(end: Checkpoint, lead: int) -> bool:
-    """Whether the lead's functional hangs on modes that mix particles and holes."""
-    return any(
-        each.frame and each.frame.paired[each.flavour] and reservoir
-        for each, generator in zip(end.attachments, end.generators)
-        for k, reservoir in enumerate(generator.reservoirs, each.first_lead)
-        if k == lead
-    )
+from ..solvers.accuracy.solution import Output
+from ..solvers.outputs import sizes
+from ..solvers.outputs.recording import ENERGY, HEAT, PARTICLE
+from .studied import Found, Studied, with_error
 
 
 def draw_band(ax: Any, x: Array, values: Array, error: Any, *style: str, label: str) -> None:
     (line,) = ax.plot(x, values, *style, label=label)
-    if error is not None:
+    if error is not None and np.isfinite(error).all():
         ax.fill_between(x, values - error, values + error, color=line.get_color(), alpha=0.25, lw=0)
 
 
-class Observables(Resumable):
+class Observables(Studied):
     """A density matrix and currents, with any leading axis of time."""
 
-    flavours: tuple[str, ...]
-    rho: Array
+    error: float | None
     settings: dict[str, Any]
     _currents: Array
-    _end: Checkpoint | None
-    _control: Control | None  # None in files of format 1
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}  # type: ignore[arg-type]
 
     @abstractmethod
-    def _version(self) -> Version:
-        """The run that this was read from."""
-
-    def _known(self) -> dict[str, Any]:
-        """The parts of that run which are worth keeping."""
-        return {"currents": self._currents}
-
-    @cached_property
-    def _refiner(self) -> Refiner:
-        end = self._checkpoint()
-        return Refiner(self._version().knowing(end=end), self._control or Control())
-
-    @classmethod
-    def _of(cls, settled: "Settled[Self]", **more: Any) -> Self:
-        """Extrapolated in the step. It keeps what its other outputs can use of the runs."""
-        fine, coarse, control = settled.fine, settled.coarse, settled.control
-        result = replace(  # type: ignore[type-var]
-            fine,
-            rho=extrapolated(fine.rho, coarse.rho),
-            error=settled.error,
-            settings=fine.settings | {"tol": control.tol},
-            _currents=extrapolated(fine._currents, coarse._currents),
-            _control=replace(control, coarse=None if coarse is fine else coarse._history),
-            **more,
-        )
-        if result._end is not None:
-            for settings, run in settled.runs.items():
-                result._refiner.at(settings).knowing(
-                    **run._known(), left_out=run._refiner.own.left_out
-                )
-            result._refiner.own.knowing(**{**fine._refiner.own.__dict__, **fine._known()})
-        return result
+    def _observe(self, solution: Any) -> tuple[Array, Array]:
+        """rho and the currents."""
 
     @property
     def populations(self) -> Array:
         """The diagonal of `rho`."""
         return np.diagonal(self.rho, 0, -2, -1).real.copy()
 
-    def expect(self, operator: Any) -> Any:
-        """Tr(rho operator); real if the operator is Hermitian."""
+    def _held(
+        self,
+        name: str,
+        pick: Callable[[Array, Array], Array],
+        size: float,
+        tol: float | None,
+        return_error: bool,
+    ) -> Any:
+        """What `rho` and the currents hold needs no further run, unless it has a `tol` of its own."""
+        found = pick(self.rho, self._currents), self.error and self.error * size
+        if tol is not None or (return_error and self._end and self._last.tol):
+            feels = not self._study.setup.hides_slowest
+            output = Output(name, lambda x: pick(*self._observe(x)), size, feels_slowest=feels)
+            found = self._found(output, tol)
+        return with_error(*found, return_error)
+
+    def expect(self, operator: Any, *, tol: float | None = None, return_error: bool = False) -> Any:
+        """Tr(rho operator).
+
+        Parameters
+        ----------
+        operator
+            A matrix, or an operator of the impurity.
+        tol, return_error
+            As for `current`. The size is the operator's norm.
+
+        Returns
+        -------
+        The value at each time; real if the operator is Hermitian.
+
+        Examples
+        --------
+        >>> print(f"{state.expect(dot.n()):.2f}")
+        1.00
+        """
         matrix = as_matrix("operator", operator, self.rho.shape[-1])
-        values = np.einsum("...ij,ji->...", self.rho, matrix)
         is_hermitian = abs(matrix - matrix.conj().T).max() <= 1e-13 * abs(matrix).max()
-        return (values.real if is_hermitian else values)[()]
 
-    def current(self, lead: int = 0, flavour: str | None = None) -> Any:
-        """Particles per unit time from `lead` into the impurity, of one flavour or of all."""
-        return self._flow(PARTICLE, lead, flavour)
+        def pick(rho: Array, _: Array) -> Array:
+            values = np.einsum("...ij,ji->...", rho, matrix)
+            return values.real if is_hermitian else values
 
-    def energy_current(
-        self, lead: int = 0, flavour: str | None = None, *, return_error: bool = False
+        size = float(np.linalg.norm(matrix, 2)) or 1.0
+        return self._held("the expectation value", pick, size, tol, return_error)
+
+    def current(
+        self,
+        lead: int = 0,
+        flavour: str | None = None,
+        *,
+        tol: float | None = None,
+        return_error: bool = False,
     ) -> Any:
-        """Energy per unit time that particles carry out of `lead` towards the impurity."""
-        return with_error(*self._energy_flow(ENERGY, lead, flavour), return_error)
+        """Particles per unit time from a lead into the impurity.
 
-    def heat_current(
-        self, lead: int = 0, flavour: str | None = None, *, return_error: bool = False
-    ) -> Any:
-        """The energy current, less the lead's chemical potential times its particle current."""
-        return with_error(*self._energy_flow(HEAT, lead, flavour), return_error)
+        Parameters
+        ----------
+        lead, flavour
+            The lead's place in the list, and one flavour or by default all.
+        tol
+            The error allowed, as a share of a size that the problem sets; the guide lists them.
+            By default it is ten times the result's own, and a plain run is not refined.
+        return_error
+            Return `(value, error)`. The error is None where no tolerance applies.
 
-    def _energy_flow(self, kind: int, lead: int, flavour: str | None) -> tuple[Array, Array | None]:
-        read = self._flow(kind, lead, flavour)
-        if self._control is None or self._end is None:
-            return read, None
-        return self._refiner.refined(
-            "heat current" if kind == HEAT else "energy current",
-            lambda version: self._flow_of(version, kind, lead, flavour),
-            lambda values: self._refiner.gamma**2 + largest(values),
+        Returns
+        -------
+        The current at each time.
+
+        Examples
+        --------
+        >>> value, error = state.current(0, tol=1e-2, return_error=True)
+        >>> print(f"{value:.2f}")
+        0.10
+        """
+        lead, size = self._check_lead(lead), self.settings.get("gamma", 1.0)
+        if self._setup and (tol or return_error):
+            size = sizes.currents(self._setup)[lead]
+        return self._held(
+            "the current",
+            lambda _, x: self._flow(PARTICLE, lead, flavour, x),
+            size,
+            tol,
+            return_error,
         )
 
-    def _flow_of(self, version: Version, kind: int, lead: int, flavour: str | None) -> Array:
-        is_read = version is self._refiner.own and self.error is None
-        return self._flow(kind, lead, flavour, None if is_read else version.currents)
+    def energy_current(
+        self,
+        lead: int = 0,
+        flavour: str | None = None,
+        *,
+        tol: float | None = None,
+        return_error: bool = False,
+    ) -> Any:
+        """Energy per unit time that particles carry out of a lead towards the impurity.
+
+        Parameters
+        ----------
+        lead, flavour, tol, return_error
+            As for `current`.
+
+        Returns
+        -------
+        The flow at each time.
+
+        Examples
+        --------
+        >>> result.energy_current(0).shape
+        (11,)
+        """
+        return with_error(*self._energy_flow(ENERGY, lead, flavour, tol), return_error)
+
+    def heat_current(
+        self,
+        lead: int = 0,
+        flavour: str | None = None,
+        *,
+        tol: float | None = None,
+        return_error: bool = False,
+    ) -> Any:
+        """The energy current, less the lead's chemical potential times its particle current.
+
+        Parameters
+        ----------
+        lead, flavour, tol, return_error
+            As for `current`.
+
+        Returns
+        -------
+        The flow at each time.
+
+        Examples
+        --------
+        >>> print(f"{state.heat_current(0):.2f}")
+        -0.05
+        """
+        return with_error(*self._energy_flow(HEAT, lead, flavour, tol), return_error)
+
+    def _energy_flow(self, kind: int, lead: int, flavour: str | None, tol: float | None) -> Found:
+        stored = self._flow(kind, lead := self._check_lead(lead), flavour, self._currents)
+        is_final = (
+            self._end is None or self._numerics is None or (self.rho.ndim > 2 and not self.error)
+        )
+        if is_final and tol is None:
+            return stored, None
+        setup = self._study.setup
+        energy = sizes.energy(setup) + (kind == ENERGY) * abs(setup.scales.centre + setup.voltage)
+        output = Output(
+            "the heat current" if kind == HEAT else "the energy current",
+            lambda solution: self._flow_of(solution, kind, lead, flavour),
+            sizes.currents(setup)[lead] * energy,
+            precision=sizes.SPECTRAL_PRECISION * setup.segments[-1].is_endless,
+            feels_slowest=not setup.hides_slowest,
+        )
+        return self._found(output, tol)
+
+    def _flow_of(self, solution: Any, kind: int, lead: int, flavour: str | None) -> Array:
+        return self._flow(kind, lead, flavour, self._observe(solution)[1])
 
     def _check_lead(self, lead: int) -> int:
         leads = self._currents.shape[-2]
@@ -137,10 +203,9 @@ class Observables(Resumable):
             raise IndexError(f"lead={lead}, but there are {leads} leads, counted from 0")
         return lead % leads
 
-    def _flow(self, kind: int, lead: int, flavour: str | None, currents: Array = None) -> Any:
-        currents = self._currents if currents is None else currents
+    def _flow(self, kind: int, lead: int, flavour: str | None, currents: Array) -> Any:
         chosen = slice(None) if flavour is None else [flavour_index(self.flavours, flavour)]
-        flows = currents[..., self._check_lead(lead), :][..., chosen].sum(axis=-1)
+        flows = currents[..., lead, :][..., chosen].sum(axis=-1)
         if np.isnan(flows[PARTICLE]).any():
             raise ValueError(
                 "A merged influence functional tells its leads apart only as the 'modes' builder "
@@ -155,27 +220,6 @@ class Observables(Resumable):
         if np.isnan(flows[kind]).any():
             raise ValueError("A lead with occupation= has no mu, so no heat: use energy_current")
         return flows[kind][()]
-
-    def _countable(self, lead: int) -> int:
-        lead = self._check_lead(lead)
-        if is_on_pairs(self._checkpoint(), lead):
-            raise ValueError(
-                "Noise and cumulants cannot be counted on a superconductor, nor on a normal lead "
-                "at mu=0 that is merged with one: count a normal lead at a bias"
-            )
-        return lead
-
-    def _last_rho(self) -> Array:
-        return self.rho
-
-    def _checkpoint(self) -> Checkpoint:
-        if self._end is None:
-            raise ValueError(
-                "This needs the leads' state at the end of the run, which only 'modes' "
-                "functionals keep, as they were built: run with the Lead objects and "
-                "method='modes'. For an uncorrelated start use initial=result.rho[-1]"
-            )
-        return self._end
 
     def _summary(self, populations: Array) -> str:
         ranked = sorted(np.argsort(-populations)[:4])

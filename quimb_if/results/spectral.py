@@ -10,19 +10,34 @@ from ..common.checks import Array
 from ..engine.checkpoint import Checkpoint
 from ..impurity.model import addition_energies
 from ..impurity.operators import flavour_index
-from ..influence.modes.build import present
-from ..solvers.horizon import too_slow
-from ..solvers.refinement import Version
-from ..solvers.steady.spectra import Spectra
-from ..solvers.steady.symmetry import twin_of
-from .observables import Observables, draw_band, with_error
+from ..solvers.accuracy.solution import Output
+from ..solvers.methods.resting import Resting
+from ..solvers.outputs.sizes import SPECTRAL_PRECISION
+from ..solvers.outputs.spectra import Spectra
+from ..solvers.setup.scales import potentials
+from ..solvers.stationary.symmetry import twin_of
+from .observables import Observables, draw_band
+from .studied import Found, with_error
 
 _ACAUSAL = 1e-3
 
 
+def _warn_if_acausal(name: str, z: Array, sigma: Array, green: Array, gamma: float) -> None:
+    if green.max(initial=0.0) * gamma > _ACAUSAL:
+        checks.warn(
+            f"{name} is not converged. Im Sigma came out positive, {sigma[green.argmax()] / 2:.2g} at "
+            f"{z[green.argmax()].real:.3g}, which takes the spectrum below zero or past the unitary "
+            f"bound. Its sign was turned, and that moved G by {green.max():.2g}: raise max_bond, or "
+            "pass tol="
+        )
+
+
 class SpectralObservables(Observables):
     _end: Checkpoint
-    _hamiltonian: Array
+
+    @property
+    def _hamiltonian(self) -> Array:
+        return self._study.setup.segments[0].hamiltonians[0]
 
     def _distinct(self) -> list[str]:
         """The flavours that no symmetry makes equal to an earlier one."""
@@ -44,46 +59,35 @@ class SpectralObservables(Observables):
         function: Callable[..., Array],
         z: Array,
         components: tuple[int, ...],
-        unit: Callable[[Array], Array] | None = None,
-    ) -> tuple[Array, Array | None]:
+        tol: float | None,
+    ) -> Found:
         """Continue a matrix of the upper half plane by f(z*) = f(z)^+."""
-        upper = (z.real + 1j * abs(z.imag)).ravel() - self.settings.get("rotation", 0.0)
-        gamma, which = self._refiner.gamma, int(function is not Spectra.self_energy)
-        self._doubt_slowest(upper)
+        setup, is_green = self._study.setup, function is not Spectra.self_energy
+        upper = (z.real + 1j * abs(z.imag)).ravel() - setup.voltage
 
-        def measure(version: Version) -> Array:
-            values = function(version.spectra, upper, *components).reshape(z.shape)
+        def read(solution: Resting) -> Array:
+            values = function(solution.spectra, upper, *components).reshape(z.shape)
             if (z.imag < 0).any():
-                swapped = function(version.spectra, upper, *components[::-1]).reshape(z.shape)
+                swapped = function(solution.spectra, upper, *components[::-1]).reshape(z.shape)
                 values = np.where(z.imag < 0, swapped.conj(), values)
+            if solution.numerics.tol is None:
+                _warn_if_acausal(
+                    name, upper, *solution.spectra.mirrored(upper, *components), setup.gamma
+                )
             return values
 
-        values, error = self._refiner.refined(
-            name,
-            measure,
-            unit or (lambda _: 1 / gamma),
-            least_error=lambda x: x.spectra.mirrored(upper, *components)[which].reshape(z.shape),
-        )
-        if error is None:
-            sigma, green = self._refiner.own.spectra.mirrored(upper, *components)
-            if green.max(initial=0.0) * gamma > _ACAUSAL:
-                checks.warn(
-                    f"The {name} is not converged. Im Sigma came out positive, "
-                    f"{sigma[green.argmax()] / 2:.2g} at {upper[green.argmax()].real:.3g}, which "
-                    "takes the spectrum below zero or past the unitary bound. Its sign was turned, "
-                    f"and that moved G by {green.max():.2g}: raise max_bond, or pass tol="
-                )
-        return values, error
+        def mirrored(solution: Resting) -> Array:
+            return solution.spectra.mirrored(upper, *components)[is_green].reshape(z.shape)
 
-    def _doubt_slowest(self, z: Array | None = None) -> None:
-        """Symmetry may have hidden from rho what shows near the Fermi level."""
-        if self._control and (wanted := self._control.slowest.unresolved):
-            generators = self._end.generators
-            edges = [
-                r.shift + getattr(r.filling, "mu", 0) for r in present(generators[0].reservoirs)
-            ]
-            if z is None or (abs(z[:, None] - edges) * generators[0].horizon < 20).any():
-                checks.warn(too_slow(wanted))
+        size = 1 / (width := setup.gamma + abs(z.imag))
+        if not is_green:  # the change of Sigma that moves G by that much
+            sigma = function(self._study.solution(self._last).spectra, upper, *components)
+            size = (width + abs(sigma).reshape(z.shape)) ** 2 / width
+        # Symmetry may have hidden from rho what shows near the Fermi level.
+        near = abs(upper[:, None] - potentials(setup)) * self._end.generators[0].horizon < 20
+        feels = near.any() or not setup.hides_slowest
+        output = Output(name, read, size, SPECTRAL_PRECISION, mirrored, feels, setup.scales.is_slow)
+        return self._found(output, tol)
 
     def green(
         self,
@@ -91,71 +95,161 @@ class SpectralObservables(Observables):
         flavour: str | None = None,
         *,
         other: str | None = None,
+        tol: float | None = None,
         return_error: bool = False,
     ) -> Any:
-        """G(z) = <<d_flavour; d_other^+>>: retarded on the real axis, and Matsubara at i omega_n.
+        """G(z) = <<d_flavour; d_other^+>>.
 
-        By default `other` is the same flavour.
+        Parameters
+        ----------
+        z
+            Any complex frequencies: G is retarded on the real axis, and Matsubara's at i omega_n.
+        flavour, other
+            `flavour` may be left out where all are alike. By default `other` is the same.
+        tol, return_error
+            As for `current`.
+
+        Returns
+        -------
+        An array like `z`.
+
+        Examples
+        --------
+        >>> print(f"{state.green(1j).imag:.2f}")
+        -0.38
         """
         z, pair = checks.finite_array("z", z, complex), (flavour, other)
         if other is None or other == flavour:
             components: tuple[int, ...] = (self._index(flavour),)
         else:
             components = tuple(flavour_index(self.flavours, name) for name in pair)
-        found = self._evaluate("Green's function", Spectra.retarded, z, components)
-        return with_error(*found, return_error)
+        return with_error(*self._evaluate("G", Spectra.retarded, z, components, tol), return_error)
 
     def anomalous_green(
-        self, z: Any, flavour: str, other: str, *, return_error: bool = False
+        self,
+        z: Any,
+        flavour: str,
+        other: str,
+        *,
+        tol: float | None = None,
+        return_error: bool = False,
     ) -> Any:
-        """<<d_flavour; d_other>>(z), which pairing makes nonzero."""
-        if "rotation" in self.settings:
+        """<<d_flavour; d_other>>(z), which pairing makes nonzero.
+
+        Parameters
+        ----------
+        z, flavour, other, tol, return_error
+            As for `green`.
+
+        Returns
+        -------
+        An array like `z`.
+
+        Examples
+        --------
+        >>> print(abs(state.anomalous_green(1j, "up", "down")))
+        0.0
+        """
+        if self._study.setup.voltage:
             raise ValueError(
                 "Under a shift the pair amplitude turns, so there is no anomalous_green of one "
                 "frequency: count all energies from the superconductor, and leave its shift out"
             )
         row, column = (flavour_index(self.flavours, name) for name in (flavour, other))
         z, components = checks.finite_array("z", z, complex), (row, column + len(self.flavours))
-        found = self._evaluate("Green's function", Spectra.retarded, z, components)
-        return with_error(*found, return_error)
+        return with_error(*self._evaluate("G", Spectra.retarded, z, components, tol), return_error)
 
     def spectral_function(
-        self, omega: Any, flavour: str | None = None, *, return_error: bool = False
+        self,
+        omega: Any,
+        flavour: str | None = None,
+        *,
+        tol: float | None = None,
+        return_error: bool = False,
     ) -> Any:
-        """A = -Im G^R / pi of one flavour, which integrates to 1."""
-        values, error = self.green(checks.finite_array("omega", omega), flavour, return_error=True)
+        """A = -Im G^R / pi of one flavour, which integrates to 1.
+
+        Parameters
+        ----------
+        omega, flavour, tol, return_error
+            As for `green`, at real frequencies.
+
+        Returns
+        -------
+        An array like `omega`.
+
+        Examples
+        --------
+        >>> print(f"{state.spectral_function(0.0):.2f}")
+        0.15
+        """
+        omega = checks.finite_array("omega", omega)
+        values, error = self.green(omega, flavour, tol=tol, return_error=True)
         return with_error(
             -values.imag / np.pi, None if error is None else error / np.pi, return_error
         )
 
-    def lesser(self, omega: Any, flavour: str | None = None, *, return_error: bool = False) -> Any:
-        """G^<(omega). In equilibrium it is 2 pi i f(omega) A(omega)."""
-        omega = checks.finite_array("omega", omega)
-        found = self._evaluate(
-            "lesser function",
-            lambda spectra, z, f: 2j * np.pi * spectra.occupied(z, f),
-            omega,
-            (self._index(flavour),),
-            lambda _: 2 / self._refiner.gamma,
-        )
-        return with_error(*found, return_error)
+    def lesser(
+        self,
+        omega: Any,
+        flavour: str | None = None,
+        *,
+        tol: float | None = None,
+        return_error: bool = False,
+    ) -> Any:
+        """G^<(omega). In equilibrium it is 2 pi i f(omega) A(omega).
 
-    def self_energy(self, z: Any, flavour: str | None = None, *, return_error: bool = False) -> Any:
+        Parameters
+        ----------
+        omega, flavour, tol, return_error
+            As for `green`, at real frequencies.
+
+        Returns
+        -------
+        An array like `omega`.
+
+        Examples
+        --------
+        >>> print(f"{state.lesser(0.0).imag:.2f}")
+        0.47
+        """
+        omega, index = checks.finite_array("omega", omega), (self._index(flavour),)
+        half, error = self._evaluate(
+            "G^<", lambda *x: np.pi * Spectra.occupied(*x), omega, index, tol
+        )
+        return with_error(2j * half, None if error is None else 2 * error, return_error)
+
+    def self_energy(
+        self,
+        z: Any,
+        flavour: str | None = None,
+        *,
+        tol: float | None = None,
+        return_error: bool = False,
+    ) -> Any:
         """Sigma in G = 1 / (z - eps - Delta - Sigma), Hartree term included.
 
-        It comes from a ratio of two correlators, which is steadier than Dyson's equation. Where
-        the bond leaves Im Sigma positive, its sign is turned. That change is part of the error,
-        and a plain run warns once it moves G by 0.001 / Gamma.
+        Where the bond leaves Im Sigma positive, its sign is turned. That change is part of the
+        error, and a plain run warns once it moves G by 0.001 / Gamma.
+
+        Parameters
+        ----------
+        z, flavour, tol, return_error
+            As for `green`.
+
+        Returns
+        -------
+        An array like `z`.
+
+        Examples
+        --------
+        >>> print(f"{state.self_energy(1j).real:.2f}")
+        2.00
         """
-        z, gamma = checks.finite_array("z", z, complex), self._refiner.gamma
-        found = self._evaluate(
-            "self-energy",
-            Spectra.self_energy,
-            z,
-            (self._index(flavour),),
-            lambda x: (gamma + abs(x)) ** 2 / gamma,
+        z, index = checks.finite_array("z", z, complex), (self._index(flavour),)
+        return with_error(
+            *self._evaluate("Sigma", Spectra.self_energy, z, index, tol), return_error
         )
-        return with_error(*found, return_error)
 
     def plot(self, omega: Any = None, *, flavour: str | None = None, ax: Any = None) -> Any:
         """Plot the spectral function of one flavour, or of all that differ. Returns the axes."""
@@ -163,7 +257,7 @@ class SpectralObservables(Observables):
         indices = range(len(self.flavours))
         if omega is None:
             energies = np.concatenate([addition_energies(self._hamiltonian, f) for f in indices])
-            margin = 5 * self._refiner.gamma
+            margin = 5 * self._study.setup.gamma
             omega = np.linspace(energies.min() - margin, energies.max() + margin, 401)
         distinct = self._distinct()
         for name in [flavour] if flavour else distinct:

@@ -1,7 +1,7 @@
 """What `steady_state` returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,20 +9,16 @@ import numpy as np
 from ..common import checks
 from ..common.checks import Array
 from ..engine.checkpoint import Checkpoint
-from ..influence.modes.build import present
-from ..solvers import counting
-from ..solvers.history import History
-from ..solvers.recording import HEAT
-from ..solvers.refinement import Control, Version, unchanged
-from ..solvers.steady import response
-from ..solvers.steady.flux import Flux, baths_of, is_turned
-from ..solvers.steady.noise import current_and_noise
-from ..solvers.steady.response import LinearResponse
-from ..solvers.steady.symmetry import twin_of
-from .observables import is_on_pairs, with_error
+from ..influence.modes.fit import Derivative
+from ..solvers.accuracy.solution import Output
+from ..solvers.methods.resting import Resting, resting_method
+from ..solvers.outputs import response, sizes
+from ..solvers.outputs.flux import Flux, has_flux
+from ..solvers.outputs.recording import HEAT, PARTICLE
+from ..solvers.setup.setup import Numerics, Setup
 from .spectral import SpectralObservables
+from .studied import Found, with_error
 
-_QUANTUM = 1 / (2 * np.pi)  # of conductance
 _NO_BIAS = (
     "A conductance cannot bias a superconductor, nor a normal lead at mu=0 that is merged with "
     "one: give the normal lead a small mu, and let bias= move only that"
@@ -33,9 +29,13 @@ _NO_BIAS = (
 class SteadyState(SpectralObservables):
     """The stationary state: `rho`, `populations`, currents, spectra and their derivatives.
 
-    `error` bounds the entries of `rho`, and the currents in units of Gamma, and is None unless
-    a tolerance applied. The other outputs then refine themselves, and with `return_error=True`
-    return `(value, error)`.
+    Attributes
+    ----------
+    rho, populations, error, settings
+        As in a `Result`, without the axis of time. In `settings`, "dt" is None if the state was
+        solved for, and there is no "state_bond". "rotation" is the shift of the superconductors,
+        if they have one. "jump_rate" is the fastest of the weak jumps that the solver has added
+        to fill and empty states far from every band, if there are any.
     """
 
     flavours: tuple[str, ...]
@@ -44,127 +44,166 @@ class SteadyState(SpectralObservables):
     settings: dict[str, Any]
     _currents: Array
     _end: Checkpoint
-    _history: History
-    _hamiltonian: Array
-    _control: Control | None = None
+    _setup: Setup
+    _numerics: Numerics | None
 
-    def _version(self) -> Version:
-        return Version(self._history, self._end, unchanged, self._hamiltonian)
+    def _method(self, setup: Setup) -> type[Resting]:
+        return resting_method(setup)
 
-    def _known(self) -> dict[str, Any]:
-        return super()._known() | {"end": self._end} if self._history.segments else {}
+    def _observe(self, solution: Resting) -> tuple[Array, Array]:
+        return solution.observed
 
-    def _flow_of(self, version: Version, kind: int, lead: int, flavour: str | None) -> Array:
-        baths, lead = baths_of(self._end), self._check_lead(lead)
-        is_discrete = any(r.band.levels() for bath in baths.values() for r in present(bath))
-        if self._history.segments or is_discrete or is_turned(self._end):
-            rotation = self.settings.get("rotation", 0.0) * (kind != HEAT)
-            return super()._flow_of(version, kind, lead, flavour) + rotation * self.current(
-                lead, flavour
+    def _flow_of(self, solution: Resting, kind: int, lead: int, flavour: str | None) -> Array:
+        if not has_flux(setup := self._setup):
+            flow, current = (
+                self._flow(x, lead, flavour, solution.observed[1]) for x in (kind, PARTICLE)
             )
-        alone = (
-            flavour is not None
-            and twin_of(self._end, self._hamiltonian, 1) != 0
-            and len(self.flavours) > 1
-        )
-        mine = {f: x for f, x in baths.items() if flavour in (None, self.flavours[f])}
-        if not (own := present(tuple(bath[lead] for bath in mine.values()))):
+            return flow + (kind != HEAT) * setup.voltage * current
+        baths = [x for x in setup.baths if flavour in (None, self.flavours[x.flavour])]
+        if not (own := [x.leads[lead] for x in baths if lead in x.leads]):
             return np.zeros(())
-        flux = Flux(version.spectra, lead, [mine], alone=alone)
-        return flux.flows(version.spectra, mine, own[0].mu if kind == HEAT else 0.0)[1]
+        mine, alone = (
+            {x.flavour: x.reservoirs for x in baths},
+            bool(flavour and self._distinct()[1:]),
+        )
+        flux = Flux(solution.spectra, lead, [mine], alone=alone)
+        return flux.flows(mine, own[0].mu if kind == HEAT else 0.0)[1]
+
+    def _differentiated(self, output: Output, tol: float | None, *changes: Derivative) -> Found:
+        if any(self._is_on_pairs(k) and any(x) for each in changes for k, x in enumerate(each)):
+            raise ValueError(_NO_BIAS)
+        start = replace(self._last, derivatives=response.fitted_for(self._setup, *changes))
+        return self._found(replace(output, precision=sizes.SPECTRAL_PRECISION), tol, start)
 
     def conductance(
-        self, lead: int = 0, *, bias: Sequence[float] | None = None, return_error: bool = False
+        self,
+        lead: int = 0,
+        *,
+        bias: Sequence[float] | None = None,
+        tol: float | None = None,
+        return_error: bool = False,
     ) -> Any:
-        """dI/dV of `lead`, when each lead's mu moves by its entry of `bias` times V.
+        """dI/dV of a lead. One channel conducts at most 1 / 2 pi.
 
-        For two leads the default is (1/2, -1/2); beside a superconductor the normal lead takes all
-        of V. One channel conducts at most 1 / 2 pi.
+        Parameters
+        ----------
+        lead, tol, return_error
+            As for `current`.
+        bias
+            d mu / dV of each lead. For two leads the default is (1/2, -1/2); beside a
+            superconductor the normal lead takes all of V.
+
+        Returns
+        -------
+        A number.
+
+        Examples
+        --------
+        >>> print(f"{state.conductance():.2f}")
+        0.10
         """
         leads, lead = self._currents.shape[-2], self._check_lead(lead)
-        fixed = np.array([is_on_pairs(self._end, k) for k in range(leads)])
         if bias is None and leads == 2:
-            bias = (0.5, -0.5) if fixed[0] == fixed[1] else (0, -1) if fixed[0] else (1, 0)
+            first, second = map(self._is_on_pairs, (0, 1))
+            bias = (0.5, -0.5) if first == second else (0, -1) if first else (1, 0)
         shares = checks.finite_array("bias", () if bias is None else bias)
         if shares.shape != (leads,) or not shares.any():
             raise ValueError(
                 f"bias must list d mu / dV for each of the {leads} leads, got {bias!r}"
             )
-        if shares[fixed].any():
-            raise ValueError(_NO_BIAS)
-        self._doubt_slowest()
-        found = self._refiner.refined(
-            "conductance",
-            lambda version: response.bias_response(version, lead, shares)[0],
-            lambda value: abs(value) + _QUANTUM / 10 * abs(shares).sum(),
-        )
-        return with_error(*found, return_error)
+        change, size = tuple((x, 0.0) for x in shares), sizes.conductance(self._setup, lead, shares)
+        output = Output("the conductance", lambda x: response.response(x, lead, change)[0], size)
+        return with_error(*self._differentiated(output, tol, change), return_error)
 
-    def linear_response(self, *, return_error: bool = False) -> Any:
-        """Conductance, thermopower and thermal conductance between two leads in equilibrium.
+    def linear_response(self, *, tol: float | None = None, return_error: bool = False) -> Any:
+        """The transport coefficients between two leads in equilibrium.
 
-        The value and its error are each a `LinearResponse`.
+        Parameters
+        ----------
+        tol, return_error
+            As for `current`.
+
+        Returns
+        -------
+        A record of `conductance`, `thermopower` and `thermal_conductance`; so is the error.
+
+        Examples
+        --------
+        >>> found = qif.steady_state(dot, [lead, lead], max_bond=32).linear_response()
+        >>> print(f"{found.conductance:.2f}")
+        0.11
         """
         if (leads := self._currents.shape[-2]) != 2:
             raise ValueError(f"linear_response needs two leads, but there are {leads}")
-        if is_on_pairs(self._end, 0) or is_on_pairs(self._end, 1):
-            raise ValueError(_NO_BIAS)
-        floors = np.array([_QUANTUM / 10, 3.0, _QUANTUM / response.common_beta(self._end)])
-        self._doubt_slowest()
-        found = self._refiner.refined(
-            "linear response", response.linear_response, lambda x: abs(x) + floors
-        )
-        value, error = (None if x is None else LinearResponse(*x.tolist()) for x in found)
+        conductance = sizes.conductance(self._setup, 0, (0.5, -0.5))
+        size = [conductance, 1, conductance * np.pi**2 / 3 / response.common_beta(self._setup)]
+        output = Output("the linear response", response.linear_response, np.array(size))
+        found = self._differentiated(output, tol, response.BY_BIAS, response.BY_HEAT)
+        value, error = (None if x is None else response.LinearResponse(*x.tolist()) for x in found)
         return with_error(value, error, return_error)
 
-    def _counted(self, version: Version, lead: int) -> tuple[float, float]:
-        """The current and the noise."""
-        if not version.history.segments:
-            return current_and_noise(version.model, lead)
-        # Reached by evolving: the slope over the end of that run.
-        values, times = (
-            counting.cumulants(version, lead, 2),
-            version.history.segments[-1].grid.times,
-        )
-        start = 3 * len(times) // 4
-        return tuple((values[-1] - values[start]) / (times[-1] - times[start]))
-
     def noise(
-        self, lead: int = 0, *, max_bond: int | None = None, return_error: bool = False
+        self,
+        lead: int = 0,
+        *,
+        tol: float | None = None,
+        max_bond: int | None = None,
+        return_error: bool = False,
     ) -> Any:
         """Zero-frequency noise: the variance of the transferred charge per unit time.
 
-        In equilibrium it is 2 G T. It is solved on a bond of its own, by default at least 256.
-        Under a tolerance `max_bond` is a cap.
+        Parameters
+        ----------
+        lead, tol, max_bond, return_error
+            As for `Result.cumulants`.
+
+        Returns
+        -------
+        A number. In equilibrium it is 2 G T.
+
+        Examples
+        --------
+        >>> print(f"{state.noise(max_bond=64):.1f}")
+        0.1
         """
-        lead = self._countable(lead)
-        self._doubt_slowest()
-        found = self._refiner.refined(
-            "noise",
-            lambda version: self._counted(version, lead)[1],
-            lambda value: abs(value) + self._refiner.gamma / 10,
-            counted=True,
-            max_bond=max_bond,
-        )
-        return with_error(*found, return_error)
+        size = sizes.currents(self._setup)[lead := self._check_lead(lead)]
+        output = Output("the noise", lambda x: x.current_and_noise(lead)[1], size, 1e-6)
+        return with_error(*self._counted(output, tol, lead, max_bond), return_error)
 
     def fano(
-        self, lead: int = 0, *, max_bond: int | None = None, return_error: bool = False
+        self,
+        lead: int = 0,
+        *,
+        tol: float | None = None,
+        max_bond: int | None = None,
+        return_error: bool = False,
     ) -> Any:
-        """The Fano factor, `noise` over the size of the current: 1 for Poissonian transfer."""
-        lead = self._countable(lead)
+        """The Fano factor: `noise` over the size of the current.
 
-        def ratio(version: Version) -> float:
-            current, noise = self._counted(version, lead)
+        Parameters
+        ----------
+        lead, tol, max_bond, return_error
+            As for `Result.cumulants`.
+
+        Returns
+        -------
+        A number, which is 1 for Poissonian transfer.
+
+        Examples
+        --------
+        >>> print(f"{state.fano(max_bond=64):.0f}")
+        1
+        """
+        lead = self._check_lead(lead)
+
+        def ratio(solution: Resting) -> float:
+            current, noise = solution.current_and_noise(lead)
             if abs(current) <= 1e-6 * abs(noise):
                 raise ValueError("No current flows, so there is no Fano factor: use noise()")
             return noise / abs(current)
 
-        self._doubt_slowest()
-        found = self._refiner.refined(
-            "Fano factor", ratio, lambda x: 1 + abs(x), counted=True, max_bond=max_bond
-        )
-        return with_error(*found, return_error)
+        output = Output("the Fano factor", ratio, sizes.fano(self._setup), 1e-6)
+        return with_error(*self._counted(output, tol, lead, max_bond), return_error)
 
     def __repr__(self) -> str:
         return f"<SteadyState: {self._summary(self.populations)}>"

@@ -98,6 +98,13 @@ class Gate:
         np.add.at(diagonal, entries.rows, entries.values)
         return diagonal.reshape((4,) * self.flavours)
 
+    @cached_property
+    def selects(self) -> bool:
+        """Whether it is a channel that does not keep the trace."""
+        if "CHANNEL" not in self.tags:
+            return False
+        return bool(abs(self.dense().trace() - np.eye(2**self.flavours)).max() > 1e-12)
+
     @property
     def is_odd(self) -> bool:
         return any(bool(parity_parts(x)[1].any()) for pair in self.sandwiches for x in pair)

@@ -71,16 +71,6 @@ class Timeline:
         """Of the attachments that have one."""
         return [each.generator for each in self.influences if isinstance(each, ModeInfluence)]
 
-    @property
-    def left_out(self) -> float:
-        """A measure of what the bonds lack; zero if they hold all the states that there are."""
-        if (weight := max((x.discarded_weight for x in self.influences), default=0.0)) < 1e-13:
-            return 0.0
-        # The weight that a circuit discards does not follow the error.
-        return (
-            weight if self.generators else max(len(x.widest_bond) for x in self.influences) ** -0.77
-        )
-
     @cached_property
     def homes(self) -> tuple[int, ...]:
         """The flavour of each attachment."""

@@ -1,1 +1,3 @@
-"""The numerical work behind each call: runs, correlators, steady states, error control."""
+"""The numerical work behind each call. Each folder here imports only from those before it:
+stationary, setup, accuracy, outputs, methods.
+"""

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from autoray import to_numpy
 
 from ..common.checks import Array
 from ..common.memory import COMPLEX_BYTES, require_memory
@@ -19,11 +18,12 @@ from ..influence.functional import InfluenceFunctional
 from ..results.evolution import Result
 from ..results.steady import SteadyState
 from ..results.two_time import GreenFunctions, TwoTime
-from . import format1
+from ..tensors.symmetric import to_numpy
+from . import format1, format2
 from .kinds import KINDS, NAMES
 
-FORMAT, VERSION = "quimb-if", 2
-_READERS = {1: format1.KINDS, VERSION: KINDS}
+FORMAT, VERSION = "quimb-if", 3
+_READERS = {1: format1.KINDS, 2: format2.KINDS, VERSION: KINDS}
 
 Storable = InfluenceFunctional | Result | SteadyState | TwoTime | GreenFunctions
 

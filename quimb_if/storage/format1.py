@@ -1,5 +1,6 @@
 """Reading format 1, which held the state between slices in blocks of another layout."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from ..engine.charges import Grading
 from ..engine.checkpoint import Checkpoint
 from ..engine.state import State
 from ..slices.timeline import Attachment
-from .kinds import KINDS as CURRENT
+from . import format2
 from .kinds import Kind, functional
 
 
@@ -39,18 +40,19 @@ _OLD_FIELDS = {
     "green_functions": 3,
     "result": 12,
     "steady_state": 8,
-    "segment": 6,
 }
+_NEXT = format2.KINDS
 
 KINDS = (
-    CURRENT
+    _NEXT
     | {
-        name: Kind(CURRENT[name].cls, " ".join(CURRENT[name].fields[:count]))
+        name: replace(_NEXT[name], attributes=" ".join(_NEXT[name].fields[:count]))
         for name, count in _OLD_FIELDS.items()
     }
     | {
-        "mode_track": CURRENT["mode_influence"],
-        "stored_track": CURRENT["stored_influence"],
+        "segment": format2.record(format2.SEGMENT, frames=()),
+        "mode_track": _NEXT["mode_influence"],
+        "stored_track": _NEXT["stored_influence"],
         "influence_functional": Kind(
             object,
             "track dt method flavours description written exponent",

@@ -14,6 +14,7 @@ from ..common.checks import Array
 from ..common.grid import Grid
 from ..engine.charges import Grading
 from ..engine.checkpoint import Checkpoint
+from ..engine.options import SweepOptions
 from ..engine.state import State, loose
 from ..impurity.frames import Frame
 from ..influence.functional import InfluenceFunctional, assembled, lazy_arrays, written_arrays
@@ -22,6 +23,7 @@ from ..influence.modes.fit import Modes
 from ..influence.modes.fock import FockBasis
 from ..influence.modes.generator import Generator
 from ..influence.modes.influence import ModeInfluence
+from ..influence.options import BuildOptions
 from ..influence.sites import Bond, StoredSite
 from ..leads import bands
 from ..leads.derived import Paired, Scaled
@@ -33,9 +35,8 @@ from ..results.steady import SteadyState
 from ..results.two_time import GreenFunctions, TwoTime
 from ..slices.gate import Gate
 from ..slices.timeline import Attachment
-from ..solvers.history import History, Segment
-from ..solvers.horizon import Slowest
-from ..solvers.refinement import Control
+from ..solvers.setup.segment import Segment
+from ..solvers.setup.setup import Bath, Numerics, Scales, Setup
 
 
 @dataclass(frozen=True)
@@ -130,22 +131,28 @@ KINDS = {
     "tensor": Kind(Tensor, "inds duals symmetry sectors shapes entries", _tensor, _read_tensor),
     "state": Kind(State, "grading homes bonds spine leaves centre_is_first"),
     "checkpoint": Kind(
-        Checkpoint, "flavours attachments state owed steps steps_before elapsed facing"
+        Checkpoint, "flavours attachments state pending steps steps_before elapsed facing"
     ),
     "channel": Kind(Gate, "channel", Gate.of_channel, lambda gate: [gate.dense()]),
-    "segment": Kind(
-        Segment, "grid hamiltonians drivings insertions max_state_bond state_cutoff frames"
+    "build_options": Kind(
+        BuildOptions,
+        "method max_bond cutoff horizon epsilon kernel boost tau_cap closed centre strength separate",
     ),
-    "history": Kind(History, "rho hamiltonian segments"),
-    "slowest": Kind(Slowest, "horizon outlasts_horizon unresolved is_slow"),
-    "control": Kind(Control, "tol largest_bond coarse slowest skips_far_states loosens_state"),
+    "sweep_options": Kind(SweepOptions, "max_state_bond state_cutoff"),
+    "bath": Kind(Bath, "flavour entry first_lead frame reservoirs options built"),
+    "segment": Kind(
+        Segment,
+        "grid hamiltonians drivings frames options insertions samples halvings followed is_endless",
+    ),
+    "scales": Kind(Scales, "centre energy horizon unresolved is_slow is_cold relaxation"),
+    "setup": Kind(Setup, "flavours baths rho segments scales largest_bond voltage unknowns"),
+    "numerics": Kind(Numerics, "bond halvings doublings tighter tol"),
     "result": Kind(
         Result,
-        "flavours times rho error trace_drift discarded_weight settings _currents _end _history "
-        "_steps _end_error _control",
+        "flavours times rho error trace_drift discarded_weight settings _currents _end _setup _numerics",
     ),
     "steady_state": Kind(
-        SteadyState, "flavours rho error settings _currents _end _history _hamiltonian _control"
+        SteadyState, "flavours rho error settings _currents _end _setup _numerics"
     ),
     "two_time": Kind(TwoTime, "times values error"),
     "green_functions": Kind(GreenFunctions, "times greater lesser error"),

@@ -10,13 +10,20 @@ from quimb.tensor.contraction import array_contract_expression, array_contract_p
 from ..common.checks import Array
 
 Terms = tuple[tuple[Hashable, ...], ...]
-_EXHAUSTIVE = 8  # tensors
 
 
 class Paths:
     """`optimize` is whatever quimb takes. A fixed path serves where its length fits."""
 
-    def __init__(self, optimize: Any = None) -> None:
+    def __init__(self, optimize: Any = None, exhaustive: int = 8) -> None:
+        self.exhaustive = exhaustive  # tensors, up to which the default search tries all orders
+        if isinstance(optimize, str):
+            try:
+                ctg.interface.preset_to_optimizer(optimize)
+            except (KeyError, ImportError):
+                raise ValueError(
+                    f"optimize={optimize!r} is no preset of quimb's, such as 'greedy'"
+                ) from None
         fixed = isinstance(optimize, ctg.ContractionTree)
         self.optimize = optimize.get_path() if fixed else optimize
         self._paths: dict[Hashable, Any] = {}
@@ -37,11 +44,17 @@ class Paths:
         if isinstance(optimize, list | tuple):
             fits = sum(len(step) - 1 for step in optimize) == tensors - 1
             optimize = optimize if fits else None
-        if isinstance(optimize, ctg.HyperOptimizer):  # it would answer with its last problem's best
+        if optimize is None:  # the preset "random-greedy" would fork a pool of processes
+            few = tensors <= self.exhaustive
+            return "optimal" if few else ctg.RandomGreedyOptimizer(seed=0, parallel=False)
+        # These two would answer with their last problem's best.
+        if isinstance(optimize, ctg.HyperOptimizer):
             optimize = copy.copy(optimize)
             optimize.best = dict.fromkeys(("score", "size", "flops"), float("inf"))
-        default = "optimal" if tensors <= _EXHAUSTIVE else "greedy"
-        return default if optimize is None else optimize
+        elif isinstance(optimize, ctg.RandomGreedyOptimizer):
+            optimize = copy.copy(optimize)
+            optimize.best_flops, optimize.tree = float("inf"), None
+        return optimize
 
     def contract(
         self, arrays: Sequence[Array], inputs: Terms, output: tuple[Hashable, ...]

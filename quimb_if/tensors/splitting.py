@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from autoray import to_numpy
 from quimb.tensor.decomp import array_split, register_split_driver
 from symmray.sparse.sparse_array_common import truncate_svd_result_blocksparse
 
 from ..common.checks import Array
-from .symmetric import Symmetric
+from .symmetric import Symmetric, to_numpy
 
 _METHOD = "quimb_if:svd"
 _TIE = 1e-9

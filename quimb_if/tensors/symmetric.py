@@ -3,15 +3,24 @@
 from collections.abc import Sequence
 from typing import Any
 
+import autoray
 import numpy as np
 import symmray as sr
-from autoray import to_numpy
+from quimb.tensor import contract_backend
 
 from ..common.checks import Array
 
 Symmetric = Any  # an array of symmray
 # Where a piece lies on one leg: its charge, and its places among the states of that charge.
 Place = tuple[int, Array]
+
+# A decorator. A backend that the user has set for quimb would not know symmray's arrays.
+on_own_backend = contract_backend(None)
+
+
+def to_numpy(array: Array) -> Array:
+    """torch conjugates lazily, and numpy cannot read such an array."""
+    return autoray.to_numpy(array.resolve_conj() if hasattr(array, "resolve_conj") else array)
 
 
 def symmetry_name(modulus: int) -> str:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import quimb_if as qif
-from quimb_if.engine import options as layout
+from quimb_if.common import calibration
 from quimb_if.engine import reading
 from tests import helpers as h
 from tests.helpers import gap
@@ -60,9 +60,9 @@ def test_optimize_takes_what_quimb_takes(route):
 @pytest.mark.filterwarnings("ignore:dt=0.3 does not resolve")
 def test_leaves_keep_every_sign(seed, monkeypatch):
     """One to three flavours, a random even Hamiltonian, and a leaf on every bond."""
-    monkeypatch.setattr(layout, "_LEAF_LIMIT", 0)
-    monkeypatch.setattr(layout, "_LEAF_LIMIT_MANY_FLAVOURS", 0)
-    monkeypatch.setattr(layout, "_WHOLE_LIMIT", 0)
+    monkeypatch.setattr(calibration, "LEAF_LIMIT", 0)
+    monkeypatch.setattr(calibration, "LEAF_LIMIT_MANY_FLAVOURS", 0)
+    monkeypatch.setattr(calibration, "WHOLE_LIMIT", 0)
     rng, names = np.random.default_rng(seed), "xyz"[: 1 + seed % 3]
     hamiltonian, rho = (h.random_state(rng, 2 ** len(names)) for _ in range(2))
     baths = [

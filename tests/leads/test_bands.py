@@ -110,4 +110,4 @@ def test_a_band_too_rough_to_fit_says_so():
     omega = np.linspace(-10, 10, 1500)
     band = qif.Tabulated(omega, np.random.default_rng(0).uniform(0, 1, 1500))
     with pytest.warns(qif.ConvergenceWarning, match="sharp structure"):
-        fit_modes((reservoir(band),), 300.0)
+        qif.influence_functional(qif.Lead(band, beta=5), 1.0, 2, max_bond=8, horizon=300.0)

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -29,6 +31,9 @@ FORMS = {
         '"' + x.replace(" ", '","') + '"\n' for x in COMMAS.splitlines()
     ),
     "empty first column": "".join(f",{x.replace(' ', ',')},\n" for x in CLEAN.splitlines()),
+    "title with numbers": "U = 2.0 beta = 50 mu = 0\n" + CLEAN,
+    "brackets for minus": re.sub(r"-([\d.]+)", r"(\1)", CLEAN),
+    "trailing minus": re.sub(r"-([\d.]+)", r"\1-", CLEAN),
     "typographic minus": CLEAN.replace("-", "\u2212"),
 }
 
@@ -49,6 +54,18 @@ def test_real_files_read_like_a_clean_one(tmp_path, form, encoding):
 def test_each_convention(tmp_path, quantity, factor):
     text = "".join(f"{k} {factor * g} {w}\n" for k, (w, g) in enumerate(zip(OMEGA, GAMMA)))
     assert read(tmp_path, text, quantity=quantity, columns=(2, 1))(OMEGA) == pytest.approx(GAMMA)
+
+
+def test_a_title_with_as_many_numbers_as_columns(tmp_path):
+    text = "U = 2.0 beta = 50\n" + "".join(f"{w} {g}\n" for w, g in zip(OMEGA, GAMMA))
+    assert read(tmp_path, text, quantity="gamma")(OMEGA) == pytest.approx(GAMMA)
+
+
+def test_the_advice_on_swapped_columns_tells_re_from_im(tmp_path):
+    text = "".join(f"{-g / 2} {-g / 7} {w}\n" for w, g in zip(OMEGA, GAMMA))
+    with pytest.raises(ValueError, match=r"\(2, 0, 1\) if Re comes before Im, or else \(2, 1, 0\)"):
+        read(tmp_path, text)
+    assert read(tmp_path, text, columns=(2, 1, 0))(OMEGA) == pytest.approx(GAMMA)
 
 
 def test_steps_and_a_noise_floor(tmp_path):
@@ -150,7 +167,7 @@ def test_swapped_columns_are_named(tmp_path):
         qif.Tabulated.from_file(_written(tmp_path, 1 / (1 + omega**2), omega), quantity="gamma")
 
 
-@pytest.mark.parametrize("first", ["2.0-,0.1", ",0.1"])
+@pytest.mark.parametrize("first", ["2.0x,0.1", ",0.1"])
 def test_a_damaged_first_frequency_is_no_title(tmp_path, first):
     (path := tmp_path / "table.csv").write_text(f"omega,gamma\n{first}\n0,1\n1,0.6\n2,0.2\n")
     with pytest.raises(ValueError, match="line 2"):

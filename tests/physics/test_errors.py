@@ -33,7 +33,7 @@ def test_the_conductance_finds_a_narrow_shifted_pole():
 
 def test_cold_noise_admits_its_large_error():
     leads = [qif.Lead(qif.Lorentzian(1, 5), beta=np.inf, mu=mu) for mu in (0.1, -0.1)]
-    with pytest.warns(qif.ConvergenceWarning, match="leads this cold"):
+    with pytest.warns(qif.ConvergenceWarning, match="not reached for the Fano factor"):
         found = qif.steady_state(qif.ResonantLevel(0), leads).fano(max_bond=512, return_error=True)
     assert holds(found, 0.0021)
 

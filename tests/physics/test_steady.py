@@ -222,8 +222,8 @@ def test_only_a_symmetric_spectrum_is_solved_on_half_of_the_axis(centre, changes
         )
 
     found, detuned, z = state(0.0), state(1e-5), centre + np.array([-2, -0.3 + 0.2j, 0, 1, -1 - 1j])
-    assert found._refiner.own.spectra._is_half_filled == is_symmetric
-    assert not detuned._refiner.own.spectra._is_half_filled
+    folded = [x._study.solution(x._last).spectra._is_half_filled for x in (found, detuned)]
+    assert folded == [is_symmetric, False]
     for output, points in (("self_energy", z), ("green", z), ("lesser", z.real)):
         assert gap(*(getattr(x, output)(points, "up") for x in (found, detuned))) < 2e-3
 

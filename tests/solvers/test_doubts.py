@@ -10,8 +10,7 @@ import scipy.linalg
 
 import quimb_if as qif
 from quimb_if.common import progress
-from quimb_if.solvers.refinement import Settings
-from quimb_if.solvers.steady import system
+from quimb_if.solvers.stationary import system
 from tests import helpers as h
 from tests.helpers import gap
 
@@ -127,7 +126,8 @@ def test_steady_states_on_other_arrays(backend):
     assert gap(found.rho, expected.rho) < 1e-7
     assert found.green(0.3) == pytest.approx(expected.green(0.3), abs=1e-3)
     controlled = qif.steady_state(DOT, h.BIASED, tol=1e-2, backend=backend)
-    assert controlled._refiner.at(Settings(24)).model.arrays.backend == backend
+    controlled.conductance()
+    assert {x.model.arrays.backend for x in controlled._study.solutions.values()} == {backend}
 
 
 def test_single_precision_stays_single(monkeypatch):

@@ -126,18 +126,14 @@ def test_a_short_step_does_not_freeze_the_compressed_state():
     assert gap(coarse, fine) < 1e-4
 
 
-def test_growth_is_cured_for_leads_and_refused_for_functionals(monkeypatch):
+def test_growth_is_refused(monkeypatch):
     dot, options = qif.AndersonImpurity(U=8), {"initial": "up", "t_max": 200, "dt": 0.1}
-    expected = qif.evolve(dot, [h.COLD], max_bond=64, **options).populations[-1]
-    monkeypatch.setattr(build, "_LONG_TAU", 0.01)
-    monkeypatch.setattr(build, "_FOLD_RATE", 0.0)  # a closed bond stays stable
+    monkeypatch.setattr(build, "LONG_TAU", 0.01)
+    monkeypatch.setattr(build, "FOLD_RATE", 0.0)  # a closed bond stays stable
     with pytest.raises(ArithmeticError, match="unstable.*horizon="):
         qif.evolve(
             dot, [qif.influence_functional(h.COLD, 0.1, 2000, max_bond=64, horizon=200)], **options
         )
-    cured = qif.evolve(dot, [h.COLD], max_bond=64, horizon=200, **options)
-    assert cured.settings["horizon"] < 200
-    assert gap(cured.populations[-1], expected) < 0.03
 
 
 def test_the_compressed_state_follows_the_exact_one_and_reports_its_cut():

@@ -13,7 +13,7 @@ from ...common.memory import require_memory
 from ...leads.lead import Driving, Reservoir
 from ...leads.quadrature import coupling_scale
 from ...tensors.splitting import Truncation
-from ...tensors.symmetric import Symmetric, oriented, to_plain
+from ...tensors.symmetric import Symmetric, on_own_backend, oriented, to_plain
 from ..gauge import stored_sites
 from ..influence import StoredInfluence
 from ..options import BuildOptions
@@ -27,6 +27,7 @@ _ADDED = 2 - np.bitwise_count(np.arange(16)).astype(int)
 _ENTRIES_PER_STEP = 5  # times the squared bond; a dense site has 16
 
 
+@on_own_backend
 def fishman_white_influence(
     reservoirs: Sequence[Reservoir | None],
     grid: Grid,

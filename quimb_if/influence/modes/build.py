@@ -1,23 +1,22 @@
 """Choosing the horizon and the bond's weights, and warning where they cannot do well."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
+from ...common.calibration import FOLD_RATE, HORIZON, LONG_TAU, TAU
 from ...common.checks import warn
 from ...common.memory import COMPLEX_BYTES, available_bytes, require_memory
 from ...leads.lead import Reservoir
 from ...leads.quadrature import coupling_scale
 from ...leads.weak_spots import lasting_memory
 from ..options import BuildOptions
-from .fit import Modes, fit_modes
+from .fit import POOR_FIT, Derivative, Modes, fit_modes
 from .generator import Generator
 
-HORIZON = 20.0  # in units of 1 / Gamma: the default, unless the problem has a slower scale
-_FOLD_RATE = 4.0  # times the largest Hankel value, or what stands for it at weak coupling
-_TAU, _LONG_TAU = 0.2, 0.3  # over the largest Hankel value, for short and for long runs
 _WORK_MATRICES = 8  # of bond x bond numbers, for the exponential and the state
 _COMPLETE = 1e-5  # a bond that discards less weight holds even a lasting memory
 
@@ -29,83 +28,96 @@ def present(reservoirs: Reservoirs) -> list[Reservoir]:
 
 
 class ModeBuilder:
-    """Builds generators, and remembers the fits that several of them share."""
+    """Builds generators, and remembers them and the fits that they share."""
 
     def __init__(self) -> None:
-        self.scale = cache(lambda reservoirs: coupling_scale(present(reservoirs)))
-        self._fit = cache(fit_modes)
-        self._memory = cache(
-            lambda rs, horizon: lasting_memory(present(rs), horizon, self.scale(rs))
-        )
-        self.generator = cache(self._generator)
-        self.doubts: dict[str, None] = {}
+        self._scale, self._fit = cache(coupling_scale), cache(fit_modes)
+        self._truncated = cache(_truncated)
 
-    def _generator(
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ModeBuilder, ()
+
+    def scale(self, reservoirs: Iterable[Reservoir | None]) -> float:
+        """Gamma of these reservoirs together."""
+        return self._scale(tuple(filter(None, reservoirs)))
+
+    def default_horizon(self, reservoirs: Reservoirs, options: BuildOptions) -> float:
+        scale = options.strength * self.scale(reservoirs)
+        return HORIZON / scale if scale else np.inf
+
+    def generator(
         self,
         reservoirs: Reservoirs,
-        duration: float,
         options: BuildOptions,
-        *,
-        separate: bool = False,
-        strength: float = 1.0,
+        derivatives: tuple[Derivative, ...] = (),
     ) -> Generator:
-        """For a run of length `duration`, in which a drive multiplies gamma by up to `strength`."""
+        """`options` must have a horizon. See `fit_modes` for `derivatives`."""
         if options.max_bond is not None:
             _check_size(options.max_bond, reservoirs)
-        scale = strength * self.scale(reservoirs)
-        longest = max(HORIZON / scale, options.slow_horizon) if scale else np.inf
-        horizon = (options.horizon or min(duration, longest)) * options.horizon_factor
-        separate = separate and len(present(reservoirs)) > 1
-        (modes,) = self._fit(reservoirs, horizon, separate=separate)
-        share = np.interp(horizon * scale, [HORIZON / 4, HORIZON], [_TAU, _LONG_TAU])
-        tau = options.tau_factor * min(_tau(modes, share, horizon, strength), options.tau_cap)
-        cutoff = options.cutoff_or(1e-3, 1e-14)
-        limit = int(np.sqrt(available_bytes() / COMPLEX_BYTES / _WORK_MATRICES)) + 2
-        max_bond = options.max_bond or limit
-        rate = options.closed * _FOLD_RATE * float(share) / tau
-        centre = options.centre
-        generator = Generator.truncated(
-            reservoirs, modes, horizon, tau, max_bond, cutoff, rate, centre
-        )
-        if options.max_bond is None:
-            if len(generator.bond) > 0.9 * limit:
-                _check_size(limit, ())
-            generator = replace(generator, max_bond=len(generator.bond))
-        return generator
-
-    def doubt_memory(self, generator: Generator) -> None:
-        if not is_complete(generator) and (
-            reason := self._memory(generator.reservoirs, generator.horizon)
-        ):
-            self.doubts[reason] = None
-
-    def rebuilt(self, generator: Generator, options: BuildOptions, separate: bool) -> Generator:
-        """The same bath, with the settings that `options` gives and its own for the rest."""
-        inherited = replace(
-            options,
-            max_bond=options.max_bond or (None if options.cutoff else generator.max_bond),
-            horizon=options.horizon or generator.horizon,
-            tau_cap=generator.tau,
-            closed=generator.fold_rate > 0,
-            centre=generator.centre,
-        )
-        separate = separate or len(generator.modes.inputs) > 1
-        return self.generator(generator.reservoirs, generator.horizon, inherited, separate=separate)
-
-    def warn(self) -> None:
-        for reason in self.doubts:
+        options = replace(options, separate=options.separate and len(present(reservoirs)) > 1)
+        modes, misfit = self._fit(reservoirs, options.horizon, options.separate, derivatives)
+        if misfit > POOR_FIT:
             warn(
-                f"The influence functional converges badly here, because {reason}, so the lead's "
-                "memory does not fade. Errors of some percent can persist at a large max_bond: "
-                "check with tol=, or keep the run short"
+                f"The modes miss the lead's correlation function by {misfit:.1g}: the band has more "
+                "sharp structure than can be fitted. Smooth it, or shorten horizon="
             )
-        self.doubts.clear()
+        return self._truncated(
+            reservoirs, modes, options, self.default_horizon(reservoirs, options)
+        )
+
+    def lasting_memories(self, generators: Iterable[Generator]) -> list[str]:
+        """Why these converge badly with the bond, if they do."""
+        baths = dict.fromkeys((g.reservoirs, g.horizon) for g in generators if not is_complete(g))
+        found = (lasting_memory(present(rs), horizon, self.scale(rs)) for rs, horizon in baths)
+        return list(filter(None, found))
+
+
+def _truncated(
+    reservoirs: Reservoirs, modes: Modes, options: BuildOptions, default_horizon: float
+) -> Generator:
+    horizon = options.horizon or default_horizon
+    share = float(np.interp(horizon / default_horizon, [1 / 4, 1], [TAU, LONG_TAU]))
+    tau = min(_tau(modes, share, horizon, options.strength), options.tau_cap)
+    limit = int(np.sqrt(available_bytes() / COMPLEX_BYTES / _WORK_MATRICES)) + 2
+    size = options.max_bond or limit, options.cutoff_or(1e-3, 1e-14)
+    rate = options.closed * FOLD_RATE * share / tau
+    generator = Generator.truncated(reservoirs, modes, horizon, tau, *size, rate, options.centre)
+    if options.max_bond is not None:
+        return generator
+    if len(generator.bond) > 0.9 * limit:
+        _check_size(limit, ())
+    return replace(generator, max_bond=len(generator.bond))
+
+
+def warn_of_memory(reasons: Iterable[str]) -> None:
+    for reason in dict.fromkeys(reasons):
+        warn(
+            f"The influence functional converges badly here, because {reason}, so the lead's "
+            "memory does not fade. Errors of some percent can persist at a large max_bond: "
+            "check with tol=, or keep the run short"
+        )
+
+
+def options_of(generator: Generator) -> BuildOptions:
+    """Those that build it again."""
+    return BuildOptions(
+        max_bond=generator.max_bond,
+        horizon=generator.horizon,
+        tau_cap=generator.tau,
+        closed=generator.fold_rate > 0,
+        centre=generator.centre,
+        separate=len(generator.modes.inputs) > 1,
+    )
 
 
 def is_built_with(generator: Generator, options: BuildOptions) -> bool:
     names = "max_bond", "cutoff", "horizon"
-    same = all(getattr(options, name) in (None, getattr(generator, name)) for name in names)
-    return same and options.horizon_factor == options.tau_factor == 1
+    return (
+        all(getattr(options, name) in (None, getattr(generator, name)) for name in names)
+        and generator.is_separate >= options.separate
+        and generator.tau <= options.tau_cap
+        and (generator.fold_rate > 0) == options.closed
+    )
 
 
 def is_complete(generator: Generator) -> bool:
@@ -126,17 +138,3 @@ def _check_size(max_bond: int, reservoirs: Reservoirs) -> None:
         max_bond = min(max_bond, 4 ** sum(len(each[0]) for each in levels if each))
     entries = _WORK_MATRICES * float(max_bond) ** 2
     require_memory(entries, f"A bond of {max_bond}", "Lower max_bond, or raise cutoff")
-
-
-def variants_of(generator: Generator, variants: Sequence[Reservoirs]) -> list[Generator]:
-    """Generators for slightly different fillings, on one basis so that they differ smoothly."""
-    fits = fit_modes(generator.reservoirs, generator.horizon, variants=variants)[1:]
-    settings = (
-        generator.horizon,
-        generator.tau,
-        generator.max_bond,
-        generator.cutoff,
-        generator.fold_rate,
-        generator.centre,
-    )
-    return [Generator.truncated(rs, modes, *settings) for rs, modes in zip(variants, fits)]

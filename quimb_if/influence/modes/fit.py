@@ -12,24 +12,23 @@ from itertools import zip_longest
 import numpy as np
 import scipy.linalg
 
-from ...common.checks import Array, warn
+from ...common.calibration import FIT_ATTEMPTS, GOOD_FIT, OWN_INPUTS, WEAKEST_LEAD
+from ...common.checks import Array
+from ...leads.fillings import thermal
 from ...leads.lead import Reservoir
 from ...leads.piecewise import Feature, bisect
 from ...leads.quadrature import GAUSS_ORDER, Measure, correlations, discretise
 
 Reservoirs = Sequence[Reservoir | None]  # None holds the place of a lead that is absent here
+Derivative = tuple[tuple[float, float], ...]  # how fast each lead's mu and temperature change
 
-# Ratio between neighbouring poles, and tolerance for finding features, until the fit is good.
-_ATTEMPTS = ((1.6, 1e-2), (1.5, 3e-4), (1.3, 1e-5))
-_GOOD_FIT, _POOR_FIT = 5e-5, 2e-3
-_MAX_POLES = 320
-_SEPARATE_WEIGHT = 0.5
+POOR_FIT, _MAX_POLES = 2e-3, 320
 
 
 @dataclass(frozen=True, eq=False)
 class Modes:
     omega: Array  # (mode, mode)
-    inputs: Array  # B as (group, mode, empty or filled); one group, or one for each lead
+    inputs: Array  # B as (all leads or each, mode, empty or filled or a derivative of filled)
     outputs: Array  # c as (particle or energy, lead, mode)
     hankel: Array  # the weight of each mode, falling
 
@@ -44,7 +43,7 @@ class Modes:
     def correlations(self, times: Array) -> Array:
         """(lead, empty or filled, time)."""
         values, vectors = np.linalg.eig(self.omega)
-        inputs = np.linalg.solve(vectors, self.inputs.sum(axis=0))
+        inputs = np.linalg.solve(vectors, self.inputs.sum(axis=0)[:, :2])
         amplitudes = (self.outputs[0] @ vectors)[:, None] * inputs.T
         return amplitudes @ np.exp(-1j * np.outer(values, times))
 
@@ -52,40 +51,33 @@ class Modes:
 def fit_modes(
     reservoirs: Reservoirs,
     horizon: float,
-    *,
     separate: bool = False,
-    variants: Sequence[Reservoirs] = (),
-) -> list[Modes]:
-    """The modes of the merged bath, then the same modes filled as each of `variants` is.
+    derivatives: Sequence[Derivative] = (),
+) -> tuple[Modes, float]:
+    """The modes of the merged bath, and their misfit.
 
-    With `separate`, each lead has inputs of its own, so that it can be driven or counted.
+    With `separate`, each lead has inputs of its own, so that it can be driven or counted. Each of
+    `derivatives` has one too, so that the modes know how the fillings change.
     """
-    present = [r for group in (reservoirs, *variants) for r in group if r is not None]
+    present = [r for r in reservoirs if r is not None]
     discrete = all(r.band.levels() is not None for r in present)
     attempts = []
-    for ratio, tolerance in _ATTEMPTS:
+    for ratio, tolerance in FIT_ATTEMPTS:
         found = [r.features(2 / horizon, tolerance) for r in present]
         features = [feature for rank in zip_longest(*found) for feature in rank if feature]
         poles, crowded = _poles(features, horizon, ratio)
         basis = _RationalBasis(poles, horizon)
-        fits = _balance(basis, reservoirs, variants, separate, 1e-12 if discrete else 1e-8)
-        attempts.append((_misfit(fits[0], reservoirs, horizon), fits))
-        if attempts[-1][0] < _GOOD_FIT or crowded:
+        modes = _balance(basis, reservoirs, derivatives, separate, 1e-12 if discrete else 1e-8)
+        attempts.append((modes, _misfit(modes, reservoirs, horizon)))
+        if attempts[-1][1] < GOOD_FIT or crowded:
             break
-    misfit, fits = min(attempts, key=lambda attempt: attempt[0])
-    if misfit > _POOR_FIT:
-        # Modes that are lighter than the unresolved structure are noise, and may grow.
-        hankel, kept = fits[0].hankel, len(fits[0].hankel)
-        for count in np.unique([(hankel > hankel[0] * 2.0**-k).sum() for k in range(1, 15)]):
-            if (fewer := _misfit(fits[0].first(count), reservoirs, horizon)) < misfit:
-                misfit, kept = fewer, count
-        fits = [fit.first(kept) for fit in fits]
-    if misfit > _POOR_FIT:
-        warn(
-            f"The modes miss the lead's correlation function by {misfit:.1g}: the band has more "
-            "sharp structure than can be fitted. Smooth it, or shorten horizon="
-        )
-    return fits
+    modes, misfit = min(attempts, key=lambda attempt: attempt[1])
+    if misfit <= POOR_FIT:
+        return modes, misfit
+    # Modes that are lighter than the unresolved structure are noise, and may grow.
+    counts = {(modes.hankel > modes.hankel[0] * 2.0**-k).sum() for k in range(1, 15)}
+    attempts += [(x, _misfit(x, reservoirs, horizon)) for x in map(modes.first, sorted(counts))]
+    return min(attempts, key=lambda attempt: attempt[1])
 
 
 def _poles(features: list[Feature], horizon: float, ratio: float) -> tuple[Array, bool]:
@@ -136,16 +128,28 @@ class _RationalBasis:
         edges = bisect(reservoir.band.mesh()[[0, -1]] + reservoir.shift, too_long)
         return [part.reduced(edges, GAUSS_ORDER) for part in discretise(reservoir, edges)]
 
-    def moments(self, reservoirs: Reservoirs) -> tuple[Array, Array]:
+    def moments(
+        self, reservoirs: Reservoirs, derivatives: Sequence[Derivative]
+    ) -> tuple[Array, Array]:
         """Integrals of one and of two basis functions, as (omega^0 or omega^1, lead, kind, ...)."""
         size = len(self.poles)
-        singles = np.zeros((2, len(reservoirs), 2, size), complex)
+        singles = np.zeros((2, len(reservoirs), 2 + len(derivatives), size), complex)
         pairs = np.zeros((*singles.shape, size), complex)
         for lead, reservoir in enumerate(reservoirs):
-            for kind, part in enumerate(self.levels(reservoir) if reservoir else ()):
-                values = self(part.energies)
+            if reservoir is None:
+                continue
+            parts = [(x.energies, x.weights) for x in self.levels(reservoir)]
+            if derivatives:  # no mode can follow a Fermi edge that is much sharper than this
+                fermi = thermal(reservoir.filling, coldest=4 / self.discount)
+                band = Measure.__add__(*self.levels(replace(reservoir, filling=fermi)))
+                slopes = (
+                    fermi.slope(band.energies - reservoir.shift, *x[lead]) for x in derivatives
+                )
+                parts += [(band.energies, band.weights * slope) for slope in slopes]
+            for kind, (energies, weights) in enumerate(parts):
+                values = self(energies)
                 for power in (0, 1):
-                    weighted = values * (part.weights * part.energies**power)
+                    weighted = values * (weights * energies**power)
                     singles[power, lead, kind] = weighted.sum(axis=1)
                     pairs[power, lead, kind] = weighted @ values.T
         return singles, pairs
@@ -154,31 +158,32 @@ class _RationalBasis:
 def _balance(
     basis: _RationalBasis,
     reservoirs: Reservoirs,
-    variants: Sequence[Reservoirs],
+    derivatives: Sequence[Derivative],
     separate: bool,
     tolerance: float,
-) -> list[Modes]:
+) -> Modes:
     leads, size = len(reservoirs), len(basis.poles)
-    present = np.array([reservoir is not None for reservoir in reservoirs])
-    total, each = np.ones((1, leads)), np.eye(leads)[present]
+    singles, pairs = basis.moments(reservoirs, derivatives)
+    total = np.ones((1, leads))
     groups = np.eye(leads) if separate else total
-    singles, pairs = basis.moments(reservoirs)
     if not pairs.any():
-        empty = np.zeros((len(groups), 0, 2)), np.zeros((2, leads, 0)), np.zeros(0)
-        return [Modes(np.zeros((0, 0)), *empty)] * (1 + len(variants))
+        empty = np.zeros((len(groups), 0, pairs.shape[2])), np.zeros((2, leads, 0)), np.zeros(0)
+        return Modes(np.zeros((0, 0)), *empty)
 
     # Each lead's own row keeps its current readable; its own column lets it be driven.
-    rows: Array = np.vstack([total, each]) if len(each) > 1 else total
-    columns: Array = (
-        np.vstack([total, _SEPARATE_WEIGHT * each]) if separate and len(each) > 1 else total
-    )
+    norms = np.linalg.norm(pairs[0, :, :2].reshape(leads, -1), axis=1)
+    present, each = norms > 0, np.eye(leads)[norms > 0]
+    boost = np.maximum(WEAKEST_LEAD * norms.max() / norms[present], 1)[:, None]
+    rows: Array = np.vstack([total, boost * each]) if len(each) > 1 else total
+    columns: Array = np.vstack([total, OWN_INPUTS * each]) if separate and len(each) > 1 else total
     # These span at most one dimension for each lead, and the Hankel values see only their metric.
     rows, columns = (np.linalg.qr(x, mode="r") for x in (rows * present, columns * present))
     rows, columns = (x[abs(x).max(axis=1) > 1e-12] for x in (rows, columns))
-    hankel, moved = (
-        np.einsum("ra,ca,axij->ricxj", rows, columns, part).reshape(len(rows) * size, -1)
-        for part in pairs
-    )
+    blocks = np.einsum("ra,ca,paxij->pricxj", rows, columns, pairs)
+    # A derivative has other units than a filling, so it is weighed by its own norm.
+    norms = np.sqrt((abs(blocks[0]) ** 2).sum(axis=(0, 1, 2, 4)))
+    weights = np.r_[1, 1, OWN_INPUTS * norms[:2].max() / np.where(norms[2:], norms[2:], np.inf)]
+    hankel, moved = (blocks * weights[:, None]).reshape(2, len(rows) * size, -1)
     try:
         u, sigma, vh = scipy.linalg.svd(hankel, full_matrices=False)
     except np.linalg.LinAlgError:  # divide and conquer fails on a few matrices
@@ -186,15 +191,11 @@ def _balance(
     kept = sigma > tolerance * sigma[0]
     sigma = sigma[kept]
     left, right = (u[:, kept] / np.sqrt(sigma)).conj().T, vh[kept].conj().T / np.sqrt(sigma)
-
-    def inputs(moments: Array) -> Array:
-        projector = left.reshape(len(sigma), len(rows), size)
-        return np.einsum("kri,ra,ga,axi->gkx", projector, rows, groups, moments[0], optimize=True)
-
-    projector = right.reshape(len(columns), 2, size, len(sigma))
+    projector = left.reshape(len(sigma), len(rows), size)
+    inputs = np.einsum("kri,ra,ga,axi->gkx", projector, rows, groups, singles[0], optimize=True)
+    projector = right.reshape(len(columns), -1, size, len(sigma)) * weights[:, None, None]
     outputs = np.einsum("paxj,ca,cxjk->pak", singles, columns, projector, optimize=True)
-    modes = Modes(left @ moved @ right, inputs(singles), outputs, sigma)
-    return [modes] + [replace(modes, inputs=inputs(basis.moments(v)[0])) for v in variants]
+    return Modes(left @ moved @ right, inputs, outputs, sigma)
 
 
 def _misfit(modes: Modes, reservoirs: Reservoirs, horizon: float) -> float:

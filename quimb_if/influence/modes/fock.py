@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ...common.calibration import FOLDED, MOST_SINGLES
 from ...common.checks import Array
 from ..sites import Bond
 
 State = tuple[int, ...]  # the filled modes, rising
-
-_FOLDED = 3  # times the bond
-_MOST_SINGLES = 0.3  # the share of a small bond that goes to lighter one-mode states
 
 
 def charge(state: State) -> int:
@@ -46,10 +44,10 @@ def kept_and_folded(
     """
     heaviest = heaviest_states(weights, max_bond, cutoff)
     kept, size = FockBasis(heaviest), len(heaviest)
-    if not closed or len(wider := heaviest_states(weights, _FOLDED * size, 0.0)) == size:
+    if not closed or len(wider := heaviest_states(weights, FOLDED * size, 0.0)) == size:
         return kept, None
-    modes = max(kept.mode_pairs, min(FockBasis(wider).mode_pairs, int(size * _MOST_SINGLES / 2)))
-    folded = FockBasis(heaviest_states(weights[:modes], _FOLDED * size, 0.0))
+    modes = max(kept.mode_pairs, min(FockBasis(wider).mode_pairs, int(size * MOST_SINGLES / 2)))
+    folded = FockBasis(heaviest_states(weights[:modes], FOLDED * size, 0.0))
     rank = np.where(folded.sizes < 2, np.inf, folded.products(weights))
     least = np.sort(rank)[-size - 1] * (1 + 1e-9) if len(rank) > size else 0.0
     states = [state for state, x in zip(folded.states, rank) if x > least]

@@ -1,7 +1,7 @@
 """The sites that a generator gives on a grid, stationary or driven."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -73,6 +73,13 @@ class ModeSite(Site):
         return self._blocks[key][out][:, into]
 
 
+def _site(
+    generator: Generator, counting: Array, dt: float, amplitudes: tuple[complex, ...]
+) -> Site:
+    factors = tunnelling_factors(np.array(amplitudes), counting)
+    return ModeSite(generator, dt, None if (factors == 1).all() else factors)
+
+
 class ModeInfluence(Influence):
     """`phases` is each lead's integral of the shift so far; `counting` its counting field.
 
@@ -85,59 +92,48 @@ class ModeInfluence(Influence):
         grid: Grid,
         driving: Driving | None = None,
         phases: Array | None = None,
-        counting: Array | None = None,
         dt_before: float = 0.0,
+        counting: Array | None = None,
     ) -> None:
         self.generator, self.grid, self.driving, self.counting = generator, grid, driving, counting
         self.dt_before = dt_before
         self.steps, self.leads, self.start = grid.steps, len(generator.reservoirs), generator.vacuum
         self.discarded_weight = generator.discarded_weight
         self.is_uniform = driving is None and grid.is_uniform
-        self.first_phases = np.zeros(self.leads) if phases is None else phases
+        self.first_phases = np.zeros(self.leads) if phases is None else np.array(phases)
         self._phases = np.broadcast_to(self.first_phases, (self.steps + 1, self.leads))
         if driving is not None:
             gained = np.cumsum(driving.shift * grid.widths[:, None], axis=0)
             self._phases = self._phases + np.vstack([np.zeros(self.leads), gained])
-        self._probes: tuple[float, Array] | None = None
-        self._sites: dict[tuple[float, bytes], ModeSite] = {}
+        # Uneven steps come back to a few widths.
+        kept = (
+            int(np.clip(_KEPT_ENTRIES // len(generator.bond) ** 2, 1, 16)) if driving is None else 1
+        )
+        self._sites = lru_cache(kept)(
+            partial(_site, generator, 0.0 if counting is None else counting)
+        )
+        self._probes = lru_cache(1)(generator.probes)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        parts = self.generator, self.grid, self.driving, self.first_phases, self.counting
-        return ModeInfluence, (*parts, self.dt_before)
+        parts = self.generator, self.grid, self.driving, self.first_phases, self.dt_before
+        return ModeInfluence, (*parts, self.counting)
 
     @property
     def widest_bond(self) -> Bond:
         return self.generator.bond
 
-    def phases(self, step: int) -> Array:
-        return np.array(self._phases[step])
-
-    def continued(self, step: int, grid: Grid, driving: Driving | None) -> "ModeInfluence":
-        dt = self.grid.widths[step - 1] if step else self.dt_before
-        return ModeInfluence(self.generator, grid, driving, self.phases(step), None, dt)
+    def ending(self, step: int) -> tuple[tuple[float, ...], float]:
+        """The `phases` and `dt_before` of a run that goes on from `step`."""
+        return tuple(self._phases[step]), self.grid.widths[step - 1] if step else self.dt_before
 
     def _amplitudes(self, step: int) -> Array:
         """What multiplies each lead's t_k during `step`."""
         amplitudes = np.exp(-0.5j * (self._phases[step] + self._phases[step + 1]))
         return amplitudes if self.driving is None else amplitudes * self.driving.coupling[step]
 
-    def _key(self, step: int) -> tuple[float, bytes]:
-        return float(self.grid.widths[step]), self._amplitudes(step).tobytes()
-
     def site(self, step: int) -> Site:
-        key = (self.grid.widths[0], b"") if self.is_uniform else self._key(step)
-        if (site := self._sites.get(key)) is None:
-            counting = 0.0 if self.counting is None else self.counting
-            factors = tunnelling_factors(self._amplitudes(step), counting)
-            site = ModeSite(
-                self.generator, float(key[0]), None if (factors == 1).all() else factors
-            )
-            # Uneven steps come back to a few widths. A new dict, since threads may share this one.
-            kept = _KEPT_ENTRIES // len(site.left) ** 2 if self.driving is None else 0
-            self._sites = dict(
-                [*list(self._sites.items())[-min(kept, 16) :] * (kept > 0), (key, site)]
-            )
-        return site
+        step *= not self.is_uniform
+        return self._sites(float(self.grid.widths[step]), tuple(self._amplitudes(step)))
 
     def bond(self, step: int) -> Bond:
         return self.generator.bond
@@ -147,10 +143,8 @@ class ModeInfluence(Influence):
 
     def probes(self, step: int) -> Array:
         last = max(step - 1, 0)
-        known, dt = self._probes, self.grid.widths[last] if step else self.dt_before
-        if known is None or known[0] != dt:
-            self._probes = known = dt, self.generator.probes(dt)
-        probes, now = known[1].copy(), np.exp(-1j * self._phases[step])
+        probes = self._probes(self.grid.widths[last] if step else self.dt_before).copy()
+        now = np.exp(-1j * self._phases[step])
         if self.driving is not None:
             now *= self.driving.coupling_at_times[step]
             probes[:, 1] += self.driving.shift_at_times[step][:, None] * probes[:, 0]

@@ -1,0 +1,67 @@
+"""Every number that was tuned, under the benchmark that sets it.
+
+After changing one, run that part of `benchmarks/`. Rounding levels, memory estimates and the
+thresholds of warnings are not tuned, and stand where they are used.
+"""
+
+# The modes and their bond: error_control.py every_bond, long_times.
+HORIZON = 20.0  # over Gamma: the default, unless the problem has a slower scale
+TAU, LONG_TAU = 0.2, 0.3  # over the largest Hankel value, for short and for long runs
+TAU_RADIANS = 6.0  # of the impurity's fastest phase, which tau does not exceed
+FOLD_RATE = 4.0  # times the largest Hankel value
+FOLDED = 3  # states that are folded in, as a multiple of the bond
+MOST_SINGLES = 0.3  # the share of a small bond that goes to lighter one-mode states
+FIT_ATTEMPTS = (1.6, 1e-2), (1.5, 3e-4), (1.3, 1e-5)  # ratio of poles, tolerance for features
+GOOD_FIT = 5e-5
+
+# Weights in the fit, relative to the merged bath: pairs.py.
+OWN_INPUTS = 0.5  # of a lead that is driven or counted, and of a derivative
+WEAKEST_LEAD = 0.2  # a weaker one is fitted as if it were this strong
+
+# The state between slices: baseline.py sweeps, orbitals.py, devices.py spin_valve.
+WHOLE_LIMIT, WHOLE_LIMIT_ONE_FUNCTIONAL, WHOLE_LIMIT_MANY_FLAVOURS = 1.2e6, 1.3e5, 3e4  # numbers
+LEAF_LIMIT, LEAF_LIMIT_MANY_FLAVOURS = 3000, 32  # states of one flavour's bonds together
+LEAF_CUTOFF, ZIP_CUTOFF, GATE_CUTOFF = 0.4, 0.25, 0.01  # shares of the spine's cutoff
+REAL_SIZE = 400  # from here on, a real product saves more than its change of basis costs
+# The cutoff per radian: that of a plain run, its share of tol, and its cap under tol.
+CUTOFF_MERGED, CUTOFF_APART = (3e-6, 0.01, 3e-6), (2e-5, 0.01, 2e-5)
+CUTOFF_TURNED, CUTOFF_MANY_FLAVOURS = (1e-3, 0.5, 3e-3), (2e-4, 0.2, 1e-3)
+
+# Steps: heom.py cold_quench, pairs.py.
+PHASE_PER_STEP, PHASE_PER_PLAIN_STEP = 0.4, 0.1  # radians, where no dt is given
+FAR, UNFOLLOWED = 10.0, 80.0  # times the bands' reach: a state sets no tau; no step follows it
+SKIPPED_PHASE = 300.0  # radians; a far state that turns by less is cheap enough to follow
+
+# Errors from a ladder of bonds: error_control.py seeded_quenches, kondo.py, pairs.py.
+POWER, SLOW_POWER = 1.3, 0.55  # errors fall as this power of the weight left out, or faster
+SLOWEST_FALL = 0.8  # of an error, from one bond to a larger one
+CIRCUIT_POWER = 0.77  # a Fishman-White bond leaves out the weight bond ** -this
+KONDO_BOND = 200  # a smaller one misses a slow scale altogether
+COUNTING_BOND = 256  # a smaller one lacks the own modes of a merged lead that is counted
+OUTPUT_TOL = 10.0  # the default of a result's other outputs, over its own tol
+
+# The slowest scale: kondo.py.
+LIFETIMES = 4.0  # of the slowest mode, for a horizon of about twice 1 / T_K
+LONGEST_HORIZON = 8  # times the default: beyond it no practical bond would do
+PROBE_BOND = 64
+
+# The stationary solver: error_control.py no_stalls, baseline.py steady_states.
+WHOLE_BOND = 100  # above it, parts of the bond are faster
+PART_ACCURACY, COARSEST_PART = 0.1, 1e-3  # a share of the weight that the bond leaves out; its cap
+NEW_STATES, LEAST_GROWTH = 16, 1.06  # in one round of growing a part
+GAUGE = 0.8, 0.2  # factor and power of a mode's weight
+SINGLE_SIZE = 5000  # unknowns, from which single precision saves time
+FAINT, VIRTUAL = 2e-3, 2e-2  # gamma over Gamma, and the weight of a visit, at a remote state
+JUMP_BIAS, FASTEST_JUMP = 3e-5, 30.0  # over Gamma
+
+# Spectra: heom.py warm_spectrum, dmft.py, orbitals.py against_cthyb.
+FINEST_RESIDUAL, PATIENT_SOLVES = 1e-4, 20
+LOOSER_PART, LOOSEST_PART = 10, 4e-3  # than the steady state's; its cap
+DECAYED, MOST_LOOSENED = 1e-3, 10.0  # of G(t), and of the cutoff as it decays
+
+# Steady states that are reached by evolving: error_control.py evolved_steady_states, pairs.py.
+LONGEST_SETTLING = 20.0  # default horizons
+PATIENT_BOND = 320  # a smaller one gets that much less time
+BRIEF = 2.0  # over Gamma: a run that shows the error of the step
+CUT_NOISE = 0.3  # of all the cutoffs within a time 1 / Gamma
+NUDGE = 0.1  # of a derivative's weight in the fit, for a difference of two runs

@@ -1,0 +1,1 @@
+"""The one error control: a `Study` refines a `Setup` along its axes."""

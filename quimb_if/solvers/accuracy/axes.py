@@ -1,0 +1,204 @@
+"""The directions in which a run can be refined. Each measures its own error by further runs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...common import calibration as tuned
+from ...common.checks import Array
+from ...impurity.model import energy_scale
+from ...influence.modes.build import present
+from ...leads.quadrature import correlations
+from ..setup.scales import centred
+from ..setup.setup import Numerics, Setup
+from .solution import Output, Solution
+
+_MOST_HALVINGS, _MOST_DOUBLINGS, _MOST_TIGHTER = 7, 3, 9
+
+
+def largest(errors: Array) -> float:
+    return float(np.nanmax(abs(np.asarray(errors)), initial=0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """One output's view of a study. `values` are in units of the output's size."""
+
+    setup: Setup
+    output: Output
+    tol: float
+    bonds: list[int]
+    has_step: bool
+    solution: Callable[[Numerics], Solution]
+    values: Callable[[Numerics], Array]
+    extrapolated: Callable[[Numerics], Array]
+
+    def coarse(self, numerics: Numerics) -> Numerics:
+        """Only the step's own error depends on the step, so the longer one shows all others."""
+        longer = self.has_step and self.setup.is_on_modes  # a circuit's truncation changes with it
+        return replace(numerics, halvings=numerics.halvings - longer)
+
+    @property
+    def least_bond(self) -> int:
+        """Below it nothing is known of the error."""
+        return tuned.KONDO_BOND * (self.setup.scales.is_slow and self.output.feels_slowest)
+
+    def distance(self, best: Numerics, other: Numerics) -> tuple[Array, Array]:
+        """Of a cruder run, and the error of `best` if that is in line with the weight left out."""
+        change = abs(self.values(best) - self.values(other))
+        ours, theirs = (self.solution(x).left_out for x in (best, other))
+        power = tuned.SLOW_POWER if self.output.is_slow or self.least_bond else tuned.POWER
+        fall = min((ours / (theirs or ours)) ** power, tuned.SLOWEST_FALL)
+        return change, change * fall / (1 - fall)
+
+
+class Axis(ABC):
+    limit: str  # what to tell the user where it cannot be refined
+    share = 1.0  # of the tolerance, that it may use up together with the axes before it
+
+    def __init__(self, runs: Runs) -> None:
+        self.runs = runs
+
+    @abstractmethod
+    def error(self, numerics: Numerics) -> Array: ...
+
+    @abstractmethod
+    def finer(self, numerics: Numerics) -> Numerics | None: ...
+
+
+class Step(Axis):
+    """What Richardson's extrapolation leaves. That hardly depends on the bond, so a small one does."""
+
+    share = 0.5
+
+    def __init__(self, runs: Runs) -> None:
+        super().__init__(runs)
+        self.limit, self.most = "the step did not settle; give a shorter dt", _MOST_HALVINGS
+        # Far states can be skipped only while a step is far longer than their period.
+        for each in (x for x in runs.setup.segments if x.followed and not x.is_endless):
+            phase = energy_scale(centred(runs.setup, each)) * each.grid.widths.max()
+            self.most = int(np.clip(np.log2(phase / 2) - each.halvings, 1, self.most))
+            self.limit = "the currents ripple at the frequency of a far state: move it further away"
+
+    def error(self, numerics: Numerics) -> Array:
+        runs, setup = self.runs, self.runs.setup
+        many = len(setup.flavours) > 2
+        bond = min(runs.bonds[0], 8 if many or setup.is_apart else 16)
+        cheap = replace(
+            numerics,
+            bond=bond if setup.is_on_modes else min(runs.bonds[-1], 96),
+            doublings=0,
+            tighter=2 * many,  # a loose state would bury the step's error in noise
+            shows_step=setup.truncates or (setup.segments[0].is_endless and not setup.is_direct),
+        )
+        ours, better = (
+            runs.extrapolated(replace(cheap, halvings=numerics.halvings + k)) for k in (0, 1)
+        )
+        return 2 * abs(ours - better)  # twice the change also covers an error that falls linearly
+
+    def finer(self, numerics: Numerics) -> Numerics | None:
+        more = replace(numerics, halvings=numerics.halvings + 1)
+        return more if more.halvings <= self.most else None
+
+
+class Bond(Axis):
+    """The distance from each of the last smaller bonds, scaled as the weight left out has fallen."""
+
+    @property
+    def limit(self) -> str:  # type: ignore[override]
+        bond, least = self.runs.bonds[-1], self.runs.least_bond
+        if bond < least:
+            return f"max_bond={bond} is too small for the slowest scale, such as 1 / T_K; raise it"
+        return f"at the largest bond allowed, {bond}; raise max_bond"
+
+    def error(self, numerics: Numerics) -> Array:
+        runs, errors = self.runs, []
+        numerics, bond = runs.coarse(numerics), numerics.bond or 0
+        smaller = [replace(numerics, bond=x) for x in runs.bonds if x < bond][-3:]
+        for each in smaller:  # first, so that each run can start from the last
+            with suppress(ArithmeticError):
+                runs.values(each)
+        runs.values(numerics)
+        if not runs.solution(numerics).left_out:
+            return 0.0
+        for each in smaller:
+            with suppress(ArithmeticError):
+                errors.append(runs.distance(numerics, each)[1])
+        return np.fmax.reduce(errors) if errors[1:] and bond >= runs.least_bond else np.inf
+
+    def finer(self, numerics: Numerics) -> Numerics | None:
+        larger = (x for x in self.runs.bonds if x > (numerics.bond or 0))
+        return next((replace(numerics, bond=x) for x in larger), None)
+
+
+class Horizon(Axis):
+    """The change under twice the horizon, on the next smaller bond.
+
+    A change within that bond's own error may be the bond's. It counts as that of any cruder run
+    does, and only a larger bond can tell more.
+    """
+
+    limit = "the leads' memory outlasts the horizon; give a longer horizon="
+    stands_out = False
+
+    def error(self, numerics: Numerics) -> Array:
+        runs, best = self.runs, self.runs.coarse(numerics)
+        solution, self.stands_out = runs.solution(best), False
+        smaller = [x for x in runs.bonds if x < (best.bond or 0)]
+        if not (solution.left_out and smaller):
+            return 0.0
+        if (memory := self._memory_beyond(solution)) < runs.tol / 100:
+            return memory
+        bond_error = Bond(runs).error(numerics)
+        try:
+            lower = replace(best, bond=smaller[-1])
+            noise = largest(runs.distance(best, lower)[0]) + largest(bond_error)
+            change, scaled = runs.distance(best, replace(lower, doublings=best.doublings + 1))
+        except ArithmeticError:
+            return np.inf
+        self.stands_out = largest(change) > 2 * noise
+        return change if self.stands_out else np.fmax(scaled - np.nan_to_num(bond_error), 0.0)
+
+    def _memory_beyond(self, solution: Solution) -> float:
+        """The weight of C(t) after the horizon, over Gamma. Where that is nil no run is needed."""
+        setup, weights = self.runs.setup, [0.0]
+        for g in (g for g in set(solution.generators) if g.horizon < setup.duration * (1 - 1e-9)):
+            if solution.follows_horizon or setup.scales.is_cold:
+                return np.inf
+            times = g.horizon * np.sqrt([1, 1.3, 2])
+            late = sum(abs(correlations(r, times)).max() for r in set(present(g.reservoirs)))
+            weights.append(g.horizon * late / (setup.builder.scale(g.reservoirs) or 1.0))
+        return max(weights)
+
+    def finer(self, numerics: Numerics) -> Numerics | None:
+        if not self.stands_out:
+            return Bond(self.runs).finer(numerics)
+        more = replace(numerics, doublings=numerics.doublings + 1)
+        return more if more.doublings <= _MOST_DOUBLINGS else None
+
+
+class State(Axis):
+    """The change when the state between slices is cut three times as hard, or as gently."""
+
+    limit = "the state between slices is cut too much; lower state_cutoff or raise max_state_bond"
+
+    def error(self, numerics: Numerics) -> Array:
+        runs, coarse = self.runs, self.runs.coarse(numerics)
+        if not runs.solution(coarse).is_compressed:
+            return 0.0
+        if not runs.setup.truncates:  # an error in proportion to the cutoff is half of this change
+            looser = replace(coarse, tighter=coarse.tighter - 1)
+            return abs(runs.values(coarse) - runs.values(looser)) / 2
+        # The user's cut may be so hard that a harder one changes little. It acts at every step.
+        ours, better = map(runs.extrapolated, (numerics, replace(numerics, tighter=1)))
+        return 2 * abs(ours - better)
+
+    def finer(self, numerics: Numerics) -> Numerics | None:
+        more = replace(numerics, tighter=numerics.tighter + 1)
+        return None if self.runs.setup.truncates or more.tighter > _MOST_TIGHTER else more
+
+
+AXES: dict[str, type[Axis]] = {"step": Step, "bond": Bond, "horizon": Horizon, "state": State}

@@ -1,0 +1,186 @@
+"""Refining the runs of one setup until an output meets its tolerance."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from ...common import checks, progress
+from ...common.checks import Array
+from ..setup.setup import Numerics, Setup
+from ..setup.warnings import slow_convergence, warn_if_too_slow
+from .axes import AXES, Axis, Runs, largest
+from .solution import Estimate, Output, Solution
+
+_LARGEST_BOND, _LARGEST_COSTLY_BOND = 2048, 256
+
+
+class Study:
+    """All runs of `setup` by one `method`. None is made twice."""
+
+    def __init__(self, setup: Setup, method: type[Solution]) -> None:
+        self.setup, self.method = setup, method
+        self.solutions: dict[Numerics, Any] = {}
+        self._warnings: dict[Numerics, list[str]] = {}
+
+    def solution(self, numerics: Numerics) -> Any:
+        """Its warnings are held back, since only those of the final run matter."""
+        if numerics not in self.solutions:
+            progress.stage(numerics.bond)
+            alike = [x for x in self.solutions if replace(x, bond=numerics.bond) == numerics]
+            near = max(alike, key=lambda x: x.bond or 0, default=None)
+            with checks.held_warnings() as self._warnings[numerics]:
+                found = self.method(self.setup, numerics, near and self.solutions[near])
+            self.solutions[numerics] = found
+        return self.solutions[numerics]
+
+    def read(self, output: Output, numerics: Numerics) -> Array:
+        """The plain value of one run."""
+        with checks.held_warnings() as notes:
+            value = np.asarray(output.read(self.solution(numerics)))
+            if output.feels_slowest:
+                warn_if_too_slow(self.setup)
+        for note in dict.fromkeys([*self.setup.unknowns, *self._warnings[numerics], *notes]):
+            checks.warn(note)
+        return value
+
+    def extrapolated(self, numerics: Numerics, read: Callable[[Numerics], Array]) -> Array:
+        """Richardson's, with the run at twice the step. A plain run stands as it is."""
+        if "step" not in self.method.axes or not numerics.halvings:
+            return read(numerics)
+        return (4 * read(numerics) - read(replace(numerics, halvings=numerics.halvings - 1))) / 3
+
+    def bonds(self, cap: int | None = None) -> list[int]:
+        """At least three, each twice the last, where the cap leaves room for them."""
+        setup = self.setup
+        if not setup.is_on_modes or (setup.is_apart and not setup.is_turned):
+            usual = _LARGEST_COSTLY_BOND
+        else:
+            usual = _LARGEST_BOND // (1 + setup.is_apart)
+        bonds = [cap or setup.largest_bond or usual]
+        while bonds[0] > 1 and (bonds[0] >= 32 or len(bonds) < 3):
+            bonds.insert(0, bonds[0] // 2)
+        return bonds
+
+    def found(self, output: Output, tol: float | None) -> tuple[Array, float | None]:
+        """The value with its largest error; without a tolerance that of the plain run, with none."""
+        if tol is None:
+            return self.read(output, Numerics()), None
+        estimate = self.estimate(output, tol)
+        return estimate.value, largest(estimate.error)
+
+    def estimate(
+        self, output: Output, tol: float, start: Numerics | None = None, cap: int | None = None
+    ) -> Estimate:
+        """Refines the axis of the largest error, from `start` on, until all together meet `tol`.
+
+        Whatever the final run warns of has no estimate, and makes the error infinite.
+        """
+        bonds, start = self.bonds(cap), start or Numerics()
+        numerics = replace(
+            start,
+            bond=next((x for x in bonds if x >= (start.bond or 0)), bonds[-1]),
+            halvings=max(start.halvings, 1),
+            tol=min(start.tol or tol, tol),
+        )
+        readings = _Readings(self, output)
+        reads = self.solution, readings.relative, partial(self.extrapolated, read=readings.relative)
+        runs = Runs(self.setup, output, tol, bonds, "step" in self.method.axes, *reads)
+        axes = {name: AXES[name](runs) for name in self.method.axes}
+        numerics, errors, limits = _refine(axes, numerics, tol)
+        value = self.extrapolated(numerics, readings.value)
+
+        solution, size = self.solution(numerics), output.size
+        errors["solver"] = max(
+            output.precision,
+            1e-5 if self.setup.segments[-1].options.dtype == "complex64" else 1e-12,
+        )
+        if output.own_error:
+            errors["solver"] = errors["solver"] + output.own_error(solution) / size
+        unknowns = [*readings.warnings[numerics], *filter(None, [self.setup.hidden_drive])]
+        errors["unknown"] = np.inf if unknowns else 0.0
+        total = sum(errors.values(), np.zeros(value.shape))
+        parts = {name: largest(errors.get(name, 0.0)) for name in (*AXES, "solver", "unknown")}
+        for note in unknowns:
+            checks.warn(f"{note}. The error of {output.name} is therefore infinite")
+        if not unknowns and largest(total) > tol:
+            worst = max(parts, key=parts.__getitem__)
+            limit = limits.get(worst, "that is the precision of its solver")
+            causes = slow_convergence(self.setup, solution.generators)
+            checks.warn(
+                f"tol={tol:g} was not reached for {output.name}: the estimated error is "
+                f"{largest(total):.2g} of its size ({limit})"
+                + "".join(f". It converges badly because {cause}" for cause in causes)
+            )
+        return Estimate(value, size * total, parts, numerics)
+
+
+class _Readings:
+    """One output of a study's solutions, with the warnings or the failure of each."""
+
+    def __init__(self, study: Study, output: Output) -> None:
+        self.study, self.output = study, output
+        self.warnings: dict[Numerics, list[str]] = {}
+        self._outcome = cache(self._read)
+
+    def _read(self, numerics: Numerics) -> Array | ArithmeticError:
+        try:
+            with checks.held_warnings() as self.warnings[numerics]:
+                return self.study.read(self.output, numerics)
+        except ArithmeticError as failure:
+            return failure
+
+    def value(self, numerics: Numerics) -> Array:
+        if isinstance(outcome := self._outcome(numerics), ArithmeticError):
+            raise outcome
+        return outcome
+
+    def relative(self, numerics: Numerics) -> Array:
+        return self.value(numerics) / self.output.size
+
+
+def _refine(
+    axes: dict[str, Axis], numerics: Numerics, tol: float
+) -> tuple[Numerics, dict[str, Array], dict[str, str]]:
+    """The last numerics, their errors by axis, and what limits each axis."""
+    failures: dict[str, str] = {}
+    fallback: tuple[Numerics, str] | None = None
+    while True:
+        try:
+            errors, worst = _measure(axes, numerics, tol, set(failures))
+        except (MemoryError, ArithmeticError) as failure:
+            larger = axes["bond"].finer(numerics)
+            if fallback:
+                cause = (
+                    "does not fit in memory" if isinstance(failure, MemoryError) else "is unstable"
+                )
+                failures[fallback[1]] = f"a finer run, at bond {numerics.bond}, {cause}"
+                numerics, fallback = fallback[0], None
+            elif larger and isinstance(failure, ArithmeticError) and "bond" not in failures:
+                numerics = larger
+            else:
+                raise
+            continue
+        if worst is None:
+            return numerics, errors, {name: axis.limit for name, axis in axes.items()} | failures
+        is_known = "bond" in errors and np.isfinite(largest(errors["bond"]))
+        fallback = (numerics, worst) if is_known else None
+        numerics = axes[worst].finer(numerics) or numerics
+
+
+def _measure(
+    axes: dict[str, Axis], numerics: Numerics, tol: float, failed: set[str]
+) -> tuple[dict[str, Array], str | None]:
+    """Errors by axis, up to the first that breaks the budget; and then the axis to refine."""
+    errors, free = dict[str, Array](), list[str]()
+    for name, axis in axes.items():
+        errors[name] = axis.error(numerics)
+        free += [name] * bool(name not in failed and axis.finer(numerics))
+        stuck = largest(sum(x for key, x in errors.items() if key not in free))
+        # Beside an error that cannot be lowered, one of a quarter its size does not matter.
+        budget = max(tol - stuck, tol / 2, stuck / 4) * axis.share
+        if largest(sum(errors[key] for key in free)) > budget:
+            return errors, max(free, key=lambda key: largest(errors[key]))
+    return errors, None

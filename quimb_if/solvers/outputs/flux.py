@@ -1,0 +1,145 @@
+"""Stationary currents in Meir and Wingreen's form, I = int gamma (f A - N).
+
+N is the occupied part of A. For energy, and at small bias, this is far more accurate than the
+bond's own probe.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ...common.checks import Array
+from ...impurity.model import addition_energies
+from ...impurity.operators import conserves_number
+from ...influence.modes.build import Reservoirs, present
+from ...leads.piecewise import bisect, graded
+from ...leads.quadrature import gauss_legendre
+from ..setup.setup import Setup
+from .spectra import Spectra
+
+_ORDER, _NEGLIGIBLE, _SMOOTH = 6, 1e-9, 2e-3
+
+Baths = Mapping[int, Reservoirs]  # of each flavour
+
+
+def has_flux(setup: Setup) -> bool:
+    """Whether these integrals cover the setup: a direct solution on plain continuous bands."""
+    continuous = all(r.band.levels() is None for r in setup.reservoirs)
+    return setup.is_direct and continuous and not setup.is_turned
+
+
+def is_proportional(setup: Setup) -> bool:
+    """Whether each lead has the same share of gamma at every energy, and on every flavour."""
+    edges = np.unique(np.concatenate([r.band.mesh() + r.shift for r in setup.reservoirs]))
+    omega = (edges[:-1] + 0.37 * np.diff(edges))[:: 1 + len(edges) // 2000]
+    gammas = np.hstack(
+        [[r.gamma(omega) if r else 0 * omega for r in x.reservoirs] for x in setup.baths]
+    )
+    shares = gammas.sum(axis=1, keepdims=True) / gammas.sum()
+    is_alike = (abs(gammas - shares * gammas.sum(axis=0)) <= 1e-12 * gammas.sum(axis=0)).all()
+    return bool(is_alike) and conserves_number(setup.segments[0].hamiltonians)
+
+
+class Flux:
+    """The integrals for one lead, on a grid that suits each of `variants` and the spectrum.
+
+    They must hold all the flavours, unless `alone`.
+    """
+
+    def __init__(
+        self, spectra: Spectra, lead: int, variants: Sequence[Baths], *, alone: bool = False
+    ) -> None:
+        self.spectra, self.lead, baths, self.share = spectra, lead, variants[0], 0.0
+        reservoirs = {r for each in variants for bath in each.values() for r in present(bath)}
+        meshes = [r.band.mesh() + r.shift for r in reservoirs]
+        low, high = min(mesh[0] for mesh in meshes), max(mesh[-1] for mesh in meshes)
+        resolution = min(2 / g.horizon for g in spectra.end.generators)
+        marks = {
+            (x + r.shift, width)
+            for r in reservoirs
+            for x, own in r.filling.features(resolution, 1e-2)
+            for width in (resolution, min(resolution, 2 * own))
+        }
+        energies = (e for f in baths for e in addition_energies(spectra.hamiltonian, f))
+        ladders = [
+            graded(x, width, low, high)
+            for x, width in marks | {(e, 4 * resolution) for e in energies}
+        ]
+        edges = np.unique(
+            np.concatenate(ladders + [np.r_[m[:: 1 + len(m) // 200], m[-1]] for m in meshes])
+        )
+        self._lay(edges)
+        self.origin = spectra.end.generators[0].centre
+        # The currents sum to zero, so any share of the sum may be subtracted. For proportional
+        # leads one share removes N altogether.
+        if conserves_number(spectra.hamiltonian) and not alone:
+            window = self.weights / (1 + ((self.omega - self.origin) / (10 * resolution)) ** 2)
+            rates = [
+                (k == lead, r.gamma(self.omega) @ window)
+                for bath in baths.values()
+                for k, r in enumerate(bath)
+                if r is not None
+            ]
+            self.share = sum(rate for own, rate in rates if own) / sum(rate for _, rate in rates)
+        self._lay(self._resolving(spectra, variants, edges))
+
+    def _lay(self, edges: Array) -> None:
+        half, (x, dx) = np.diff(edges)[:, None] / 2, gauss_legendre(_ORDER)
+        self.omega, self.weights = (edges[:-1, None] + half * (1 + x)).ravel(), (half * dx).ravel()
+
+    def _resolving(self, spectra: Spectra, variants: Sequence[Baths], edges: Array) -> Array:
+        """Halves panels until G is smooth on them. Its slow tails betray the narrowest pole."""
+        x, dx = gauss_legendre(_ORDER)
+        highest = legendre.legvander(x, _ORDER - 1)[:, -2:] * dx[:, None] * _ORDER
+
+        def size(omega: Array, flavour: int) -> Array:
+            return sum(abs(k) for each in variants for k in self._kernels(each[flavour], omega))
+
+        least = {f: _NEGLIGIBLE * size(self.omega, f).max() for f in variants[0]}
+
+        def too_long(middle: Array, half: Array) -> Array:
+            nodes, rough = middle[:, None] + half[:, None] * x, np.zeros(len(middle), bool)
+            for f in least:
+                if (used := size(nodes, f).max(axis=1) > least[f]).any():
+                    green = spectra.retarded(nodes[used].ravel(), spectra.twin_of(f)).reshape(
+                        -1, _ORDER
+                    )
+                    # Not for G near a zero or a band's edge, where the panel holds no weight.
+                    wiggle = abs(green @ highest).max(axis=1)
+                    rough[used] |= (wiggle > _SMOOTH * abs(green).max(axis=1)) & (
+                        wiggle * half[used] > 1e-5
+                    )
+            return rough
+
+        return bisect(edges, too_long)
+
+    def _kernels(self, reservoirs: Reservoirs, omega: Array) -> tuple[Array, Array]:
+        """What multiplies A and N, zeroed where that is only rounding."""
+        terms = [
+            ((k == self.lead) - self.share, r.gamma(omega), r.occupation(omega))
+            for k, r in enumerate(reservoirs)
+            if r is not None
+        ]
+        noise = 1e-13 * sum(gamma for _, gamma, _ in terms)
+        kernels = (
+            sum(x * gamma * f for x, gamma, f in terms),
+            -sum(x * gamma for x, gamma, _ in terms),
+        )
+        first, second = (np.where(abs(kernel) > noise, kernel, 0.0) for kernel in kernels)
+        return first, second
+
+    def flows(self, baths: Baths, origin: float) -> Array:
+        """Of particles, and of energy counted from `origin`."""
+        flows, spectra = np.zeros(2), self.spectra
+        for f, each in baths.items():
+            twin = spectra.twin_of(f)
+            parts = (
+                (lambda w, f=twin: -spectra.retarded(w, f).imag / np.pi),
+                (lambda w, f=twin: spectra.occupied(w, f)),
+            )
+            for kernel, part in zip(self._kernels(each, self.omega), parts):
+                if (used := abs(kernel) > _NEGLIGIBLE * abs(kernel).max()).any():
+                    density = (self.weights * kernel)[used] * part(self.omega[used])
+                    flows += [density.sum(), density @ (self.omega[used] - origin)]
+        return flows

@@ -1,0 +1,80 @@
+"""Derivatives of the stationary currents, by the leads' mu and temperature."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...common.checks import Array
+from ...influence.modes.build import Reservoirs
+from ...influence.modes.fit import Derivative
+from ...leads.fillings import Fermi, thermal
+from ..setup.setup import Setup
+from .flux import Flux, has_flux, is_proportional
+from .recording import HEAT, PARTICLE
+
+BY_BIAS, BY_HEAT = ((0.5, 0.0), (-0.5, 0.0)), ((0.0, 0.5), (0.0, -0.5))
+
+
+@dataclass(frozen=True)
+class LinearResponse:
+    """Transport coefficients for carriers of charge +1; electrons have the opposite thermopower.
+
+    With V = mu_0 - mu_1 and dT = T_0 - T_1, the current is conductance (V + thermopower dT).
+    At zero current the heat current is thermal_conductance dT.
+    """
+
+    conductance: float
+    thermopower: float
+    thermal_conductance: float
+
+
+def fitted_for(setup: Setup, *derivatives: Derivative) -> tuple[Derivative, ...]:
+    """Those that the modes must know: none where the spectrum alone gives the response."""
+    fillings = {(thermal(r.filling).beta, r.mu) for r in setup.reservoirs}
+    return () if len(fillings) == 1 and has_flux(setup) and is_proportional(setup) else derivatives
+
+
+def response(solution: Any, lead: int, derivative: Derivative) -> Array:
+    """Of the particle and the heat current."""
+    if fitted := solution.numerics.derivatives:
+        return solution.response(fitted.index(derivative))[[PARTICLE, HEAT], lead].sum(axis=-1)
+    first = solution.setup.reservoirs[0]
+    temperature = 1 / beta if (beta := thermal(first.filling).beta) else np.inf
+    resolution = max(2 / g.horizon for g in solution.generators)
+    step = 5e-5 * (max(temperature, resolution) if beta else resolution) / np.abs(derivative).max()
+
+    def moved(reservoirs: Reservoirs, x: float) -> Reservoirs:
+        return tuple(
+            r
+            and replace(
+                r,
+                filling=Fermi(1 / (temperature + x * dT) if dT else beta, r.mu - r.shift + x * dmu),
+            )
+            for r, (dmu, dT) in zip(reservoirs, derivative)
+        )
+
+    baths = [
+        {x.flavour: moved(x.reservoirs, s) for x in solution.setup.baths} for s in (step, -step)
+    ]
+    flux = Flux(solution.spectra, lead, baths)
+    return np.subtract(*(flux.flows(each, first.mu) for each in baths)) / (2 * step)
+
+
+def common_beta(setup: Setup) -> float:
+    (beta, _), *others = {(thermal(r.filling).beta, r.mu) for r in setup.reservoirs}
+    if others or not 0 < beta < np.inf:
+        raise ValueError(
+            "linear_response needs two leads with one mu and one finite beta; "
+            "at a bias or at zero temperature use conductance()"
+        )
+    return beta
+
+
+def linear_response(solution: Any) -> Array:
+    """The fields of `LinearResponse`."""
+    by_bias, by_heat = (response(solution, 0, x) for x in (BY_BIAS, BY_HEAT))
+    if not by_bias[0]:
+        raise ValueError("No current can flow between these leads, so there is no thermopower")
+    thermopower = by_heat[0] / by_bias[0]
+    return np.array([by_bias[0], thermopower, by_heat[1] - by_bias[1] * thermopower])

@@ -1,0 +1,42 @@
+"""The size that a problem sets for each kind of output. A tolerance is a share of it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...common.checks import Array
+from ..setup.scales import potentials
+from ..setup.setup import Setup
+
+SPECTRAL_PRECISION = 1e-4  # what resolvents and quadrature leave at any bond, as such a share
+
+
+def currents(setup: Setup) -> Array:
+    """For each lead its own gamma, at most Gamma; in a steady state at most that of the rest."""
+    offers, sizes = [setup.on_flavour(f) for f in range(len(setup.flavours))], []
+    for lead in range(setup.leads):
+        own, rest = (
+            max(setup.builder.scale(r for k, r in x.items() if (k == lead) == mine) for x in offers)
+            for mine in (True, False)
+        )
+        limits = setup.gamma, 2 * own, 2 * rest * setup.segments[-1].is_endless
+        sizes.append(min(filter(None, limits), default=1.0))
+    return np.array(sizes)
+
+
+def energy(setup: Setup) -> float:
+    """What a particle carries, counted from the leads' mu."""
+    distance = abs(np.array(potentials(setup)) - setup.scales.centre).max()
+    return setup.gamma + setup.scales.energy + distance
+
+
+def conductance(setup: Setup, lead: int, bias: Sequence[float]) -> float:
+    """The height of a resonance, which Gamma or the temperature broadens."""
+    beta = max(getattr(r.filling, "beta", np.inf) for r in setup.reservoirs) or np.inf
+    return currents(setup)[lead] * np.abs(bias).sum() / max(2 * np.pi * setup.gamma, 4 / beta)
+
+
+def fano(setup: Setup) -> float:
+    """That of Poissonian transfer in both directions, coth(V / 2T)."""
+    beta = min(getattr(r.filling, "beta", np.inf) for r in setup.reservoirs)
+    return 1 / np.tanh(beta * bias / 2) if (bias := np.ptp(potentials(setup))) and beta else 1.0

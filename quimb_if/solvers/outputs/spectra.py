@@ -1,0 +1,212 @@
+"""The Green's functions of a steady state.
+
+They are matrices on (d, d^+), whose *components* count from 0 to twice the flavours. Only the
+block that the leads tie to the components asked for is worked out: one number, for plain leads.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from threading import Lock
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ...common.checks import Array
+from ...engine.checkpoint import Checkpoint
+from ...impurity.frames import Frame, nambu
+from ...impurity.model import energy_scale
+from ...influence.modes.build import present
+from ...influence.modes.generator import Generator
+from ...leads.quadrature import hybridisation
+from ...slices import signs
+from ...slices.gate import Gate
+from ..stationary.symmetry import has_particle_hole_symmetry, twin_of
+
+_FAR = 1e6  # times the largest energy
+
+# Kicks: by d^+ on both branches, by d^+ on one, and by its commutator on that one.
+_RETARDED, _LESSER, _DRESSED = "retarded", "lesser", "dressed"
+
+Block = list[int]
+
+
+@dataclass(eq=False)
+class Spectra:
+    """`resolvent` takes a kick, and gives the Laplace transform of what follows it.
+
+    All frequencies have Im z >= 0.
+    """
+
+    end: Checkpoint
+    hamiltonian: Array
+    resolvent: Callable[[Gate], Callable[[Array], Array]]
+    _transforms: dict[tuple[int, str], Callable[[Array], Array]] = field(default_factory=dict)
+    _lock: Any = field(default_factory=Lock)
+    _latest: dict[tuple[int, str], tuple[bytes, Array]] = field(default_factory=dict)
+
+    def retarded(self, z: Array, row: int, column: int | None = None) -> Array:
+        """G^R, from the self-energy and the exact hybridisation.
+
+        That removes the error which the modes make in the hybridisation itself, the largest one
+        at a sharp Fermi edge.
+        """
+        block, place = self._block(row, column)
+        return self._dyson(z, block, _causal(self._ratio(z, block)))[place]
+
+    def occupied(self, omega: Array, row: int) -> Array:
+        """-i G^< / 2 pi, the occupied part of the spectral function, improved as `retarded` is.
+
+        It is G^R G^A around what the leads and the interaction feed in. The latter's share
+        follows from F^< = Sigma^R G^< + Sigma^< G^A.
+        """
+        (block, place), wanted = self._block(row), omega.real
+        omega, d, q = (
+            self._within_reach(wanted).real,
+            self._operators[block],
+            self._commutators[block],
+        )
+        half = self._probe(d, omega, block, _LESSER)
+        mixed = self._probe(q, omega, block, _LESSER) + _adjoint(
+            self._probe(d, omega, block, _DRESSED)
+        )
+        fed = mixed - self._ratio(omega, block) @ (half + _adjoint(half))
+        fed = fed @ np.linalg.inv(_adjoint(self._direct(omega, block)))
+        fed = (fed + _adjoint(fed)) / (4 * np.pi)
+        for generator, is_hole, projector in self._projected_baths(block):
+            own = -omega if is_hole else omega
+            for r in (r for r in present(generator.reservoirs) if r.band.levels() is None):
+                rate = r.gamma(own) * abs(is_hole - r.occupation(own)) / (2 * np.pi)
+                fed += rate[:, None, None] * projector
+        green = self._dyson(wanted, block, _causal(self._ratio(omega, block)))
+        return (green @ fed @ _adjoint(green))[place].real
+
+    def self_energy(self, z: Array, row: int) -> Array:
+        block, place = self._block(row)
+        return _causal(self._ratio(z, block))[place]
+
+    def mirrored(self, z: Array, row: int, column: int | None = None) -> tuple[Array, Array]:
+        """How far making it causal has moved Sigma, and G with it."""
+        block, place = self._block(row, column)
+        causal = _causal(sigma := self._ratio(z, block))
+        if causal is sigma:
+            return np.zeros(len(z)), np.zeros(len(z))
+        moved = self._dyson(z, block, causal) - self._dyson(z, block, sigma)
+        return abs(causal - sigma)[place], abs(moved)[place]
+
+    def twin_of(self, flavour: int) -> int:
+        """The first flavour that a symmetry makes equal to this one."""
+        return twin_of(self.end, self.hamiltonian, flavour)
+
+    @cached_property
+    def _operators(self) -> Array:
+        return nambu(len(self.end.flavours), np.eye(2 * len(self.end.flavours)))
+
+    @cached_property
+    def _levels(self) -> Array:
+        single = 1 << np.arange(len(self.end.flavours))
+        levels = (self.hamiltonian[single, single] - self.hamiltonian[0, 0]).real
+        return np.r_[levels, -levels]
+
+    @cached_property
+    def _commutators(self) -> Array:
+        """Of each component with all of H but its own bare level."""
+        d, h = self._operators, self.hamiltonian
+        return d @ h - h @ d - self._levels[:, None, None] * d
+
+    def _projected_baths(self, block: Block | slice) -> Iterator[tuple[Generator, bool, Array]]:
+        """Each bath, as it acts on its mode and on that mode's hole, with the projector on it."""
+        for each, generator in zip(self.end.attachments, self.end.generators):
+            mode = (each.frame or Frame.plain(self.end.flavours)).modes[each.flavour]
+            for is_hole, row in enumerate((mode, np.roll(mode.conj(), len(mode) // 2))):
+                if row[block].any():
+                    yield generator, bool(is_hole), np.outer(row[block].conj(), row[block])
+
+    @cached_property
+    def _families(self) -> Array:
+        return connected_components(
+            sum(abs(x) for *_, x in self._projected_baths(slice(None))) > 0
+        )[1]
+
+    def _block(self, row: int, column: int | None = None) -> tuple[Block, tuple[Any, ...]]:
+        """The components that are needed, and the place of the wanted entry among them."""
+        pair = [row, row if column is None else column]
+        block = np.flatnonzero(np.isin(self._families, self._families[pair])).tolist()
+        return block, (slice(None), *map(block.index, pair))
+
+    def _dyson(self, z: Array, block: Block, sigma: Array) -> Array:
+        inverse = (z[:, None] - self._levels[block])[..., None] * np.eye(len(block)) - sigma
+        near = self._within_reach(z)
+        for generator, is_hole, projector in self._projected_baths(block):
+            own, reservoirs = (
+                -near.conj() if is_hole else near,
+                Counter(present(generator.reservoirs)),
+            )
+            delta = sum(n * hybridisation(r, own) for r, n in reservoirs.items())
+            inverse -= np.multiply.outer(-np.conj(delta) if is_hole else delta, projector)
+        return np.linalg.inv(inverse)
+
+    def _ratio(self, z: Array, block: Block) -> Array:
+        """F / G, where F has the commutator in place of d."""
+        commutators, (z, is_image) = self._commutators[block], self._folded(z, block)
+        sigma = -1j * self._probe(commutators, z, block) @ np.linalg.inv(self._direct(z, block))
+        hartree = self._reach[0] - self._levels[block[0]]
+        return np.where(is_image, 2 * hartree - sigma.conj(), sigma)
+
+    def _direct(self, z: Array, block: Block) -> Array:
+        z, is_image = self._folded(z, block)
+        green = -1j * self._probe(self._operators[block], z, block)
+        return np.where(is_image, -green.conj(), green)
+
+    def _folded(self, z: Array, block: Block) -> tuple[Array, Array]:
+        """Where particles and holes are alike, only one half of the axis is solved for."""
+        centre = self._reach[0]
+        is_image = (z.real < centre) & (len(block) == 1 and self._is_half_filled)
+        return np.where(is_image, 2 * centre - z.conj(), z), is_image[:, None, None]
+
+    @cached_property
+    def _is_half_filled(self) -> bool:
+        is_plain = not any(each.frame for each in self.end.attachments)
+        return is_plain and has_particle_hole_symmetry(self.hamiltonian, self.end.generators)
+
+    def _probe(self, operators: Array, z: Array, block: Block, kick: str = _RETARDED) -> Array:
+        """As (z, operator, the component whose adjoint has kicked the state)."""
+        z, columns = self._within_reach(z), []
+        with self._lock:  # the transforms grow as they are used
+            for key in ((component, kick) for component in block):
+                if key not in self._transforms:
+                    self._transforms[key] = self._transform(*key)
+                if key not in self._latest or self._latest[key][0] != z.tobytes():
+                    self._latest[key] = z.tobytes(), self._transforms[key](z)
+                columns.append(np.einsum("aij,zji->za", operators, self._latest[key][1]))
+        return np.stack(columns, axis=-1)
+
+    @cached_property
+    def _reach(self) -> tuple[float, float]:
+        """The zero of energy, and the distance from it beyond which Sigma is constant."""
+        centre = self.end.generators[0].centre
+        modes = max(abs(g.modes.omega).max(initial=0) for g in self.end.generators)
+        return centre, _FAR * (modes + energy_scale(self.hamiltonian[None]))
+
+    def _within_reach(self, z: Array) -> Array:
+        centre, far = self._reach
+        return np.where(abs(z - centre) > far, centre + far * np.exp(1j * np.angle(z - centre)), z)
+
+    def _transform(self, component: int, kind: str) -> Callable[[Array], Array]:
+        creator = _adjoint((self._commutators if kind == _DRESSED else self._operators)[component])
+        sides = [signs.insertion(creator, on_ket, True, False) for on_ket in (False, True)]
+        return self.resolvent(Gate(len(self.end.flavours), tuple(sides[: 1 + (kind == _RETARDED)])))
+
+
+def _adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def _causal(sigma: Array) -> Array:
+    """A positive Im Sigma is mirrored, which takes it nearer to any causal value."""
+    rates, vectors = np.linalg.eigh((sigma - _adjoint(sigma)) / 2j)
+    if not (rates > 0).any():
+        return sigma
+    return sigma - 2j * (vectors * np.maximum(rates, 0)[:, None]) @ _adjoint(vectors)

@@ -1,0 +1,141 @@
+"""Starting from an earlier result: its setup, under the leads as they are now."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from ...common.checks import Array
+from ...engine.checkpoint import Checkpoint
+from ...impurity.frames import Frame, same_modes
+from ...influence.modes.build import options_of
+from ...influence.options import BuildOptions
+from ...leads.derived import Paired
+from ...leads.lead import Driving
+from .lead_list import LeadList, Leads
+from .segment import Segment
+from .setup import Bath, Numerics, Setup
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """What a result hands on: how its last run was made, and where each of its runs ended."""
+
+    setup: Setup
+    numerics: Numerics
+    ends: dict[Numerics, Checkpoint]
+    rho: Array
+
+
+def continued_leads(earlier: Setup, leads: Leads, merge: bool | None) -> LeadList:
+    """Merged as they were, unless `merge` says otherwise."""
+    was_merged = not any(x.first_lead for x in earlier.baths)
+    voltage = None if earlier.is_apart else earlier.voltage
+    found = LeadList(leads, earlier.flavours, was_merged if merge is None else merge, voltage)
+    found.require_stationary_functionals()
+    return found
+
+
+def continued(earlier: Earlier, leads: LeadList, options: BuildOptions, controlled: bool) -> Setup:
+    """Its segments, on baths that suit `leads` and `options`.
+
+    A plain run goes on from the finest run so far, and a study from the coarser of its two.
+    """
+    setup, last = earlier.setup, earlier.numerics
+    now = leads.baths(options)
+    _check_leads(setup, now)
+    halvings = max(last.halvings - controlled, 0)
+    segments = [replace(each, halvings=each.halvings + halvings) for each in setup.segments]
+    ends = {replace(k, halvings=k.halvings - halvings): x for k, x in earlier.ends.items()}
+    if controlled:
+        baths = [replace(x, options=replace(x.options, closed=True)) for x in setup.baths]
+    else:
+        ends = {Numerics(): earlier.ends[last]}
+        baths = [_overridden(bath, options) for bath in setup.baths]
+    frames = {k: x.frame for x in now for k in x.leads}
+    stays = all(same_modes([x.frame, frames[k]]) for x in baths for k in x.leads if k in frames)
+    was_merged = not any(x.first_lead for x in baths)
+    if not stays or (leads.merge != was_merged and not leads.functionals and leads.given[1:]):
+        moved = [_moved(bath, baths) for bath in now]
+        segments, baths, ends = [_regrouped(x, baths, moved) for x in segments], moved, {}
+    known = {(len(segments), numerics): end for numerics, end in ends.items()}
+    return replace(setup, baths=tuple(baths), segments=tuple(segments), ends=known)
+
+
+def _overridden(bath: Bath, given: BuildOptions) -> Bath:
+    """With the settings that the user gives now, and those of its last run for the rest."""
+    own = options_of(bath.built.generator)  # type: ignore[union-attr]
+    bond = given.max_bond or (None if given.cutoff else own.max_bond)
+    own = replace(own, max_bond=bond, cutoff=given.cutoff, horizon=given.horizon or own.horizon)
+    return replace(bath, options=own)
+
+
+def _moved(bath: Bath, before: Sequence[Bath]) -> Bath:
+    """A newly placed bath, with the constant coupling and shift that its leads began with."""
+    began = {k: r for each in before for k, r in each.leads.items()}
+    reservoirs = tuple(
+        r and replace(r, coupling=began.get(k, r).coupling, shift=began.get(k, r).shift)
+        for k, r in enumerate(bath.reservoirs, bath.first_lead)
+    )
+    return replace(bath, reservoirs=reservoirs, options=before[0].options)
+
+
+def _regrouped(segment: Segment, before: Sequence[Bath], now: Sequence[Bath]) -> Segment:
+    """The same drives, for other baths of the same leads."""
+    columns, running = {}, {}
+    for bath, driving, frame in zip(before, segment.drivings, segment.frames):
+        for k, r in bath.leads.items():
+            if driving:
+                columns[k] = [x[:, k - bath.first_lead] for x in vars(driving).values()]
+            if isinstance(r.band, Paired):
+                running[k] = frame
+
+    @cache
+    def driving_of(first: int, count: int) -> Driving | None:
+        leads = range(first, first + count)
+        if (some := next((columns[k] for k in leads if k in columns), None)) is None:
+            return None
+        idle = [np.full_like(x, value) for x, value in zip(some, (1, 0, 1, 0))]
+        return Driving(*map(np.transpose, zip(*(columns.get(k, idle) for k in leads))))
+
+    drivings = tuple(driving_of(x.first_lead, len(x.reservoirs)) for x in now)
+    frames = {x.entry: running[k] for x in now for k in x.leads if k in running}
+    return replace(
+        segment, drivings=drivings, frames=tuple(frames.get(x.entry, x.frame) for x in now)
+    )
+
+
+def _check_leads(setup: Setup, now: Sequence[Bath]) -> None:
+    """However the leads are placed, each band must be on the modes that it was on."""
+    plain, count = Frame.plain(setup.flavours), len(setup.flavours)
+    before, after = (
+        [
+            (k, r, (x.frame or plain).modes[x.flavour])
+            for x in baths
+            for k, r in x.leads.items()
+            if setup.builder.scale([r])
+        ]
+        for baths in (setup.baths, now)
+    )
+    if (numbers := sorted(x[0] for x in before)) != sorted(x[0] for x in after):
+        raise ValueError(
+            f"initial had the leads {sorted(set(numbers))}, on other flavours or in another number "
+            "than this run: pass the same leads, in the same order"
+        )
+    for k, reservoir, mode in before:
+        changes = [(reservoir.difference(r), other) for j, r, other in after if j == k]
+        if not (modes := [other for changed, other in changes if not changed]):
+            raise ValueError(
+                f"Lead {k} has another {changes[0][0]} than in initial. A correlated start holds "
+                "that lead's own state, so its band, beta and mu cannot change. For a bias step, "
+                "keep the leads and add shift=+V/2 and shift=-V/2"
+            )
+        if not isinstance(reservoir.band, Paired):  # it serves the holes of its modes too
+            modes += [np.roll(other.conj(), count) for other in modes]
+        rest = mode - mode @ np.linalg.pinv(modes) @ modes
+        if abs(rest).max() > 1e-8:
+            raise ValueError(
+                f"Lead {k} hangs on other modes than in initial: its flavours, couples_to, axis "
+                "and phase cannot change"
+            )

@@ -1,0 +1,94 @@
+"""One call's stretch of time, as samples from which it can be laid on any finer grid."""
+
+from dataclasses import dataclass, field, replace
+from functools import cache
+
+import numpy as np
+from numpy.polynomial.polynomial import polyvander
+from scipy.interpolate import PchipInterpolator, make_interp_spline
+
+from ...common.checks import Array
+from ...common.grid import Grid
+from ...common.memory import require_memory
+from ...engine.options import SweepOptions
+from ...impurity.frames import Frame
+from ...leads.lead import Driving
+from ...slices.gate import Gate
+
+SAMPLES = 7  # in each step of a run under a tolerance; an odd number includes the midpoint
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """The drives are sampled on `grid` with each step cut into `samples`, and are smooth in a step.
+
+    An endless segment lasts until the state is steady. Its one step is infinite if none was given.
+    """
+
+    grid: Grid
+    hamiltonians: Array  # one for each sample, or one for all
+    drivings: tuple[Driving | None, ...]  # for each bath
+    frames: tuple[Frame | None, ...]  # the same
+    options: SweepOptions = SweepOptions()
+    insertions: dict[int, list[Gate]] = field(default_factory=dict)
+    samples: int = 1
+    halvings: int = 0  # of `grid`, before a study makes its own
+    followed: tuple[int, int] | None = None  # the range of eigenstates, if the steps skip the rest
+    is_endless: bool = False
+
+    @property
+    def duration(self) -> float:
+        return np.inf if self.is_endless else self.grid.t_max
+
+    @property
+    def hides_drive(self) -> bool:
+        """Whether a drive is known only in the middle of each step."""
+        series = [x for each in self.drivings if each for x in (each.coupling, each.shift)]
+        series += [np.diff(x.angles, 2) for x in self.frames if x and x.angles is not None]
+        varies = any(abs(np.diff(x, axis=0)).max(initial=0) > 1e-12 for x in series)
+        return self.samples == 1 and (varies or len(self.hamiltonians) > 1)
+
+    def halved(self, halvings: int) -> "Segment":
+        """With one sample in each step of the finer grid."""
+        if (parts := 2 ** (self.halvings + halvings)) == self.samples == 1:
+            return self
+        grid, hamiltonians = self.grid.refined(parts), self.hamiltonians
+        old, new = ((np.arange(n) + 0.5) / n - 0.5 for n in (self.samples, parts))
+        weights = polyvander(new, len(old) - 1) @ np.linalg.inv(polyvander(old, len(old) - 1))
+
+        def on_steps(values: Array) -> Array:
+            steps = values.reshape(self.grid.steps, self.samples, -1)
+            found = steps[:, :1] + weights @ (steps - steps[:, :1])  # which keeps constants exact
+            return found.reshape(-1, *values.shape[1:])
+
+        def on_times(values: Array) -> Array:
+            line = make_interp_spline(np.linspace(0, 1, len(values)), values, 1)
+            return line(np.linspace(0, 1, grid.steps + 1))
+
+        @cache
+        def driving(x: Driving) -> Driving:
+            at_times = on_times(x.coupling_at_times), on_times(x.shift_at_times)
+            return Driving(on_steps(x.coupling), on_steps(x.shift), *at_times)
+
+        @cache
+        def frame(x: Frame) -> Frame:
+            if x.angles is None:
+                return x
+            curve = PchipInterpolator(np.linspace(0, 1, len(x.angles)), np.unwrap(x.angles))
+            angles = curve(np.linspace(0, 1, 2 * grid.steps + 1))
+            return replace(x, angles=angles, shifts=on_times(x.shifts))
+
+        if len(hamiltonians) > 1:
+            entries = 3.0 * grid.steps * hamiltonians[0].size
+            require_memory(entries, "The driven Hamiltonian", "Raise tol, or shorten the run")
+            hamiltonians = on_steps(hamiltonians)
+        return replace(
+            self,
+            grid=grid,
+            hamiltonians=hamiltonians,
+            drivings=tuple(x and driving(x) for x in self.drivings),
+            frames=tuple(x and frame(x) for x in self.frames),
+            insertions={parts * step: gates for step, gates in self.insertions.items()},
+            samples=1,
+            halvings=0,
+        )

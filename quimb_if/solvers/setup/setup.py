@@ -1,0 +1,243 @@
+"""A problem as plain data, and the numbers that say how finely it is to be solved."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+
+from ...common.checks import Array
+from ...engine.checkpoint import Checkpoint
+from ...engine.options import SweepOptions
+from ...impurity.frames import Frame
+from ...influence.fishman_white.build import fishman_white_influence
+from ...influence.influence import Influence
+from ...influence.modes.build import ModeBuilder, Reservoirs, is_built_with, options_of, present
+from ...influence.modes.fit import Derivative
+from ...influence.modes.generator import Generator
+from ...influence.modes.influence import ModeInfluence
+from ...influence.options import BuildOptions
+from ...leads.lead import Reservoir
+from ...slices.timeline import Attachment, Timeline
+from ..stationary.symmetry import are_twins
+from .far_states import softened
+from .segment import Segment
+
+
+@dataclass(frozen=True)
+class Numerics:
+    """All that tells one run of a setup from another. The defaults are the plain run."""
+
+    bond: int | None = None
+    halvings: int = 0  # of the step
+    doublings: int = 0  # of the horizon
+    tighter: int = 0  # see `SweepOptions`
+    tol: float | None = None  # which the state's cutoff, and the wait for a steady state, follow
+    shows_step: bool = False  # and no more: a state need not settle, nor be cut as the user asks
+    # What an output needs the modes to be fitted for.
+    counted: bool = False
+    derivatives: tuple[Derivative, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Bath:
+    """The leads that one influence functional stands for, placed as in an `Attachment`."""
+
+    flavour: int
+    entry: int
+    first_lead: int
+    frame: Frame | None
+    reservoirs: Reservoirs  # none if only `built` knows them
+    options: BuildOptions
+    built: Influence | None = None  # serves as long as no other is asked for
+
+    @classmethod
+    def around(cls, x: Attachment) -> "Bath":
+        place, built = (x.flavour, x.entry, x.first_lead, x.frame and x.frame.at_rest), x.influence
+        if isinstance(built, ModeInfluence):
+            return cls(*place, built.generator.reservoirs, options_of(built.generator), built)
+        return cls(*place, (), BuildOptions(), built)
+
+    @property
+    def leads(self) -> dict[int, Reservoir]:
+        """By their numbers."""
+        return {k: r for k, r in enumerate(self.reservoirs, self.first_lead) if r is not None}
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What a look at the problem has found."""
+
+    centre: float = 0.0  # the zero of energy
+    energy: float = 0.0  # the largest addition energy from there that is not far from the leads
+    horizon: float = 0.0  # that the slowest scale asks for; zero where the default will do
+    unresolved: float = 0.0  # the same, if it is out of reach
+    is_slow: bool = False  # a mode lasts for many times 1 / Gamma
+    is_cold: bool = False  # the leads' memory outlasts the default horizon
+    relaxation: float = 0.0  # the life of a weak link or a dark mode, before a steady state
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The impurity starts uncorrelated, as `rho`, and goes through `segments`.
+
+    A continuation is the same setup with one more segment.
+    """
+
+    flavours: tuple[str, ...]
+    baths: tuple[Bath, ...]  # flavour by flavour
+    rho: Array | None
+    segments: tuple[Segment, ...] = ()
+    scales: Scales = Scales()
+    largest_bond: int | None = None  # the user's cap under a tolerance
+    voltage: float = 0.0  # an endless segment counts energies from this condensate
+    unknowns: tuple[str, ...] = ()  # reasons why no error can be estimated
+    # These only save work. `ends` has states from earlier calls, after so many segments.
+    ends: dict[tuple[int, Numerics], Checkpoint] = field(default_factory=dict)
+    builder: ModeBuilder = field(default_factory=ModeBuilder)
+
+    @property
+    def duration(self) -> float:
+        return sum(each.duration for each in self.segments)
+
+    @property
+    def hidden_drive(self) -> str | None:
+        if any(each.hides_drive for each in self.segments):
+            return "A run without tol= saw its drive only once in each step: give that run a tol"
+        return None
+
+    @property
+    def leads(self) -> int:
+        return max((x.first_lead + len(x.reservoirs) for x in self.baths), default=0)
+
+    @cached_property
+    def reservoirs(self) -> list[Reservoir]:
+        return list(dict.fromkeys(r for bath in self.baths for r in present(bath.reservoirs)))
+
+    def on_flavour(self, flavour: int) -> dict[int, Reservoir]:
+        return {k: r for x in self.baths if x.flavour == flavour for k, r in x.leads.items()}
+
+    @cached_property
+    def gamma(self) -> float:
+        """Of the most strongly coupled flavour, with all its leads."""
+        flavours = range(len(self.flavours))
+        return max(self.builder.scale(self.on_flavour(f).values()) for f in flavours)
+
+    @property
+    def is_on_modes(self) -> bool:
+        return all(x.reservoirs and x.options.method == "modes" for x in self.baths)
+
+    @property
+    def is_apart(self) -> bool:
+        """Whether the leads have functionals of their own."""
+        return len({x.entry for x in self.baths}) > 1
+
+    @property
+    def is_turned(self) -> bool:
+        """Whether any lead hangs on other modes than the flavours."""
+        return any(x.frame for x in self.baths)
+
+    @property
+    def is_paired(self) -> bool:
+        return any(x.frame and x.frame.paired.any() for x in self.baths)
+
+    @property
+    def truncates(self) -> bool:
+        """Whether the user has said how to cut the state."""
+        return any(each.options.truncates for each in self.segments)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether a steady state can be solved for, and need not be reached by evolving."""
+        return len(self.flavours) <= 2 and not self.is_apart
+
+    @property
+    def hides_slowest(self) -> bool:
+        """Whether symmetry keeps the slow spin of a steady state out of rho and the currents."""
+        (first, *later), baths = self.segments, [x.reservoirs for x in self.baths]
+        return (
+            first.is_endless
+            and not (later or self.is_turned)
+            and are_twins(first.hamiltonians[0], baths)
+        )
+
+    def generators(self, numerics: Numerics) -> list[Generator]:
+        return [self._generator(bath, numerics) for bath in self.baths]
+
+    def _options(self, bath: Bath, numerics: Numerics) -> BuildOptions:
+        options = bath.options
+        if numerics.bond:
+            options = replace(options, max_bond=numerics.bond, cutoff=None)
+        horizon = options.horizon and options.horizon * 2**numerics.doublings
+        return replace(options, horizon=horizon, separate=options.separate or numerics.counted)
+
+    def _generator(self, bath: Bath, numerics: Numerics) -> Generator:
+        options, built = self._options(bath, numerics), getattr(bath.built, "generator", None)
+        if built and is_built_with(built, options) and not numerics.derivatives:
+            return built
+        leads = slice(bath.first_lead, bath.first_lead + len(bath.reservoirs))
+        derivatives = tuple(each[leads] for each in numerics.derivatives)
+        return self.builder.generator(bath.reservoirs, options, derivatives)
+
+    def known_end(self, segments: int, numerics: Numerics) -> Checkpoint | None:
+        end = self.ends.get((segments, numerics))
+        return end if end and end.generators == self.generators(numerics) else None
+
+    def sweep_options(self, segment: Segment, numerics: Numerics) -> SweepOptions:
+        options = replace(segment.options, tol=numerics.tol, tighter=numerics.tighter)
+        return (
+            replace(options, max_state_bond=None, state_cutoff=None)
+            if numerics.shows_step
+            else options
+        )
+
+    def timeline(
+        self,
+        segment: Segment,
+        numerics: Numerics,
+        start: Checkpoint | Array | None = None,
+        *,
+        counting: Array | None = None,
+        generators: Sequence[Generator] = (),
+    ) -> Timeline:
+        """Of one segment. `counting` has a field for each lead; `generators` replace the usual."""
+        segment, before = (
+            segment.halved(numerics.halvings),
+            start if isinstance(start, Checkpoint) else None,
+        )
+        grid, hamiltonians = segment.grid, segment.hamiltonians
+        is_first = numerics == Numerics() and counting is None and len(self.segments) == 1
+        circuit, modes, attachments = cache(fishman_white_influence), cache(ModeInfluence), []
+        for a, (bath, driving) in enumerate(zip(self.baths, segment.drivings)):
+            if not bath.reservoirs or (bath.built and is_first and not segment.is_endless):
+                influence = bath.built
+            elif bath.options.method != "modes":
+                influence = circuit(bath.reservoirs, grid, driving, self._options(bath, numerics))
+            else:
+                generator = generators[a] if generators else self._generator(bath, numerics)
+                leads = slice(bath.first_lead, bath.first_lead + len(bath.reservoirs))
+                fields = None if counting is None else tuple(counting[leads])
+                past = before.influences[a].ending(before.steps) if before else (None, 0.0)
+                influence = modes(generator, grid, driving, *past, fields)
+            attachments.append(
+                Attachment(bath.flavour, bath.entry, bath.first_lead, influence, segment.frames[a])
+            )
+        if segment.followed:
+            hamiltonians = softened(hamiltonians, self.scales.centre, grid.widths, segment.followed)
+        steps = before.all_steps if before else 0
+        return Timeline(
+            self.flavours, grid, hamiltonians, tuple(attachments), steps, segment.insertions
+        )
+
+    def ending_on(self, end: Checkpoint) -> "Setup":
+        """As a result keeps it: with the functionals of its last run, and nothing of any other."""
+        baths = tuple(replace(bath, built=x) for bath, x in zip(self.baths, end.influences))
+        return replace(self, baths=baths, ends={}, builder=ModeBuilder())
+
+
+def merged(baths: Sequence[Bath]) -> tuple[Bath, ...]:
+    """One bath for each flavour. They must hang on one set of modes."""
+    leads, found = max(x.first_lead + len(x.reservoirs) for x in baths), []
+    for f in sorted({x.flavour for x in baths}):
+        mine = [x for x in baths if x.flavour == f]
+        reservoirs = tuple(map({k: r for x in mine for k, r in x.leads.items()}.get, range(leads)))
+        found.append(Bath(f, 0, 0, mine[0].frame, reservoirs, mine[0].options))
+    return tuple(found)

@@ -1,0 +1,120 @@
+"""The setup of a steady state, unless it is plain that there is none, or more than one."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...common import calibration as tuned
+from ...common.checks import Array
+from ...common.grid import Grid
+from ...impurity.model import Impurity, constant_hamiltonian
+from ...impurity.operators import conserves_number, eigenstates, occupations, particle_number
+from ...influence.placement import is_paired
+from ...leads.fillings import Fermi
+from ...leads.lead import drives_of, is_stationary, is_switched_off, shifted
+from . import scales
+from .lead_list import Leads
+from .preparation import DEFAULT_TOL, Request
+from .segment import Segment
+from .setup import Setup, merged
+from .warnings import bound_states
+
+_MANY_FLAVOURS_TOL = 1e-2  # the state's rank grows too fast for the usual one
+
+
+def steady_setup(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Request, Setup]:
+    """Superconductors at a voltage are at rest if all energies are counted from it."""
+    default = _MANY_FLAVOURS_TOL if len(getattr(impurity, "flavours", ())) > 3 else DEFAULT_TOL
+    asked = request = Request(impurity, leads, None, default_tol=default, **options)
+    hamiltonian, voltage = _at_rest(request)
+    if voltage:
+        hamiltonian = hamiltonian - voltage * particle_number(len(hamiltonian))
+        leads = [shifted(lead, -voltage) for lead in request.leads.leads]
+        impurity = Impurity(impurity.flavours, hamiltonian)
+        request = Request(impurity, leads, None, default_tol=default, **options)
+    setup, baths = request.start, request.start.baths
+    if given := request.leads.functionals:  # only their leads and their size matter here
+        request.leads.require_stationary_functionals()
+        own = replace(request.options, max_bond=max(mps.max_bond() or 1 for mps in given))
+        baths = tuple(replace(x, options=own) for x in merged(baths))
+    baths = tuple(x for x in baths if setup.builder.scale(x.reservoirs))
+    request.start = setup = replace(setup, baths=baths, voltage=voltage)
+    unknowns = _check_uniqueness(setup, hamiltonian)
+    if setup.is_direct and (request.dt or request.sweep.truncates):
+        raise ValueError(
+            "This steady state is solved directly: leave out dt, max_state_bond and state_cutoff"
+        )
+    drives = (None,) * len(baths), tuple(x.frame for x in baths)
+    grid = Grid(np.array([request.dt or np.inf]))
+    segment = Segment(grid, hamiltonian[None], *drives, request.sweep, is_endless=True)
+    # A step that is left open is the longer of a study's two. A plain run takes a shorter one.
+    segment = replace(segment, halvings=0 if request.tol or request.dt else 2 - setup.is_apart)
+    setup = request.centred(segment)
+    setup = replace(setup, rho=first_guess(setup, hamiltonian), unknowns=unknowns)
+    if not setup.is_direct and (request.tol or not request.dt):
+        segment = scales.skipping_far_states(setup, segment, setup.rho, ())
+    return asked, request.completed(setup, segment)
+
+
+def longest_run(setup: Setup) -> float:
+    return tuned.LONGEST_SETTLING * tuned.HORIZON / setup.gamma
+
+
+def first_guess(setup: Setup, hamiltonian: Array) -> Array:
+    """A Gibbs state, in which the modes that relax slowly are already nearly right."""
+    betas = (r.filling.beta for r in setup.reservoirs if isinstance(r.filling, Fermi))
+    mus = scales.potentials(setup)
+    beta = min(min(betas, default=0.0), 4 / max(setup.gamma, np.ptp(mus)))
+    energies, states = eigenstates(hamiltonian - np.mean(mus) * particle_number(len(hamiltonian)))
+    weights = np.exp(-beta * (energies - energies[0]))
+    return (states * weights / weights.sum()) @ states.conj().T
+
+
+def _at_rest(request: Request) -> tuple[Array, float]:
+    """The Hamiltonian, and the constant shift that all superconductors share."""
+    hamiltonian, leads = constant_hamiltonian(request.impurity), request.leads.leads
+    if hamiltonian is None or not all(map(is_stationary, leads)):
+        raise ValueError(
+            "A driven impurity or lead has no steady state: give constants, or use evolve"
+        )
+    if any(map(is_switched_off, leads)):
+        raise ValueError(
+            "A lead has coupling=0, so there may be no unique steady state: leave it out"
+        )
+    shifts = {float(drives_of(lead)[1].value) for lead in leads if is_paired(lead)}
+    if len(shifts if conserves_number(hamiltonian) else shifts | {0.0}) > 1:
+        raise ValueError(
+            "A biased junction has no stationary state: the phase across it runs, and drives an "
+            "alternating current. Use evolve"
+        )
+    return hamiltonian, 0.0 if request.leads.functionals else max(shifts, default=0.0)
+
+
+def _check_uniqueness(setup: Setup, hamiltonian: Array) -> tuple[str, ...]:
+    """Raises where there cannot be a single steady state, and lists why there may not be one."""
+    if setup.is_paired and not scales.andreev_rate(setup):
+        raise ValueError(
+            "Nothing relaxes an Andreev level between superconductors alone, so there is no unique "
+            "steady state: add a normal lead, give dynes=, or use evolve"
+        )
+    if setup.is_apart:  # `diagnose` finds what is isolated there
+        return ()
+    frame = next((x.frame for x in setup.baths), None)
+    seen, flavours = frame.seen(hamiltonian) if frame else hamiltonian, range(len(setup.flavours))
+    continua = [[r for r in setup.on_flavour(f).values() if not r.band.levels()] for f in flavours]
+    isolated = [not setup.builder.scale(reservoirs) for reservoirs in continua]
+    filled, (rows, columns) = occupations(len(flavours))[:, isolated], np.nonzero(seen)
+    changes = np.vstack([filled[rows] - filled[columns], np.zeros(sum(isolated))])
+    if all(isolated) or (any(isolated) and np.linalg.matrix_rank(changes) < sum(isolated)):
+        names = np.compress(isolated, setup.flavours).tolist()
+        raise ValueError(
+            f"There is no unique steady state: the {'dark modes nearest ' * bool(frame)}flavours "
+            f"{names} have zero coupling to any continuous band, so they remember their start. "
+            "Use evolve"
+        )
+    return tuple(
+        f"There may be no unique steady state, because {reason}. Its occupation depends on the "
+        "start, so this result cannot be trusted: use evolve"
+        for reason in ([] if setup.is_paired else bound_states(setup, seen)[:1])
+    )

@@ -1,0 +1,79 @@
+"""Cheap checks on a run's settings, which is all that a run without a tolerance has."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...common.checks import Array, warn
+from ...impurity.model import addition_energies
+from ...influence.modes.build import is_complete, warn_of_memory
+from ...influence.modes.generator import Generator
+from ...leads.weak_spots import bound_state
+from ...slices.timeline import Timeline
+from .setup import Setup
+
+_LONG_TAU = 50.0  # radians of the impurity
+
+
+def warn_if_too_slow(setup: Setup) -> None:
+    if wanted := setup.scales.unresolved:
+        lasts = f"needs a horizon near {wanted:.1g}" if wanted < np.inf else "has no end in sight"
+        warn(
+            f"The slowest scale of this problem, such as 1 / T_K or the life of an Andreev level, "
+            f"{lasts}, which is beyond the one used. The result is that of a warmer state: raise "
+            "the temperature or the damping, or give that horizon= and a large max_bond"
+        )
+
+
+def bound_states(setup: Setup, hamiltonian: Array) -> list[str]:
+    """Outside the band. An interaction lets them decay, by several particles at once."""
+    single, found = 1 << np.arange(len(setup.flavours)), []
+    empty = np.linalg.eigvalsh(hamiltonian[single[:, None], single]) - hamiltonian[0, 0].real
+    for f in range(len(setup.flavours)):
+        energies = addition_energies(hamiltonian, f)
+        if abs(energies[:, None] - empty).min(axis=1).max() < setup.gamma / 2:
+            found.append(bound_state(list(setup.on_flavour(f).values()), energies))
+    return list(filter(None, found))
+
+
+def slow_convergence(setup: Setup, generators: Sequence[Generator]) -> list[str]:
+    """Reasons why the bond converges badly."""
+    reasons, last = setup.builder.lasting_memories(generators), setup.segments[-1]
+    if not (all(map(is_complete, generators)) or setup.is_turned or last.is_endless):
+        reasons += bound_states(setup, last.hamiltonians[-1])
+    return list(dict.fromkeys(reasons))
+
+
+def check_plain_run(setup: Setup, timeline: Timeline) -> None:
+    """Where the bond converges badly, or cannot hold the lead at all."""
+    warn_of_memory(slow_convergence(setup, timeline.generators))
+    for each in filter(None, timeline.influences):
+        if len(each.widest_bond) < 3 and each.discarded_weight > 1e-9:
+            warn(
+                f"A bond of {len(each.widest_bond)} cannot hold one exchange with the lead, so "
+                "the lead is gone: raise max_bond to 16 or more, or lower cutoff"
+            )
+    for generator in timeline.generators:
+        if scale := setup.builder.scale(generator.reservoirs):
+            _check_modes(setup, generator, scale)
+
+
+def _check_modes(setup: Setup, generator: Generator, scale: float) -> None:
+    horizon, duration = generator.horizon, setup.duration
+    if len(setup.segments) > 1:
+        if horizon < min(10 / scale, duration / 1.001) and not is_complete(generator):
+            warn(
+                f"This continuation runs to {duration:g} in all, but the leads' memory was fitted "
+                f"only up to {horizon:g}: give the first run horizon={duration:g}, or pass tol="
+            )
+    elif horizon < 0.1 * min(duration, 1 / scale):
+        warn(
+            f"horizon={horizon:g} is so short that the lead has lost its memory, and with it its "
+            f"effect: leave it out, or give at least {min(duration, 5 / scale):.2g}"
+        )
+    elif generator.tau * setup.scales.energy > _LONG_TAU and not is_complete(generator):
+        warn(
+            f"This influence functional was built for exchanges that last tau={generator.tau:.2g}, "
+            "too long for this impurity's energies, so its bond holds the wrong states: pass the "
+            "Lead itself, or build it with a much larger max_bond"
+        )

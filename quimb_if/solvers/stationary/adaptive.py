@@ -1,0 +1,140 @@
+"""Solving on small parts of large bonds, which grow from what the solution leaves unexplained."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...common.calibration import LEAST_GROWTH, NEW_STATES
+from ...common.checks import Array
+from .krylov import StalledError
+from .sides import Part, Side, triangle
+from .system import Blocks, System
+
+_MOST_ROUNDS = 40
+
+
+def solved(
+    system: System,
+    source: Blocks,
+    shift: complex,
+    goal: float,
+    accuracy: float,
+    guess: Blocks | None = None,
+) -> tuple[System, Array, float]:
+    """The system on grown parts, x with (L + shift) x = source, and the residual on those parts.
+
+    `goal` is for that residual. A part grows until nothing outside it would change x by more than
+    `accuracy` of its norm.
+    """
+    change = float(any(isinstance(side, Part) for side in system.sides))
+    for _ in range(_MOST_ROUNDS):
+        vector = system.vector(source)
+        # While the parts still grow, a rough solution shows where to.
+        rough = max(goal, 1e-3 * min(change, 0.1) * float(np.linalg.norm(vector)))
+        x, residual = system.solve(
+            vector, shift, rough, None if guess is None else system.vector(guess)
+        )
+        if not change:
+            return system, x, residual
+        sides, change = _grown(system, x, shift, accuracy)
+        guess = system.blocks(x)
+        size, system = system.size, system if sides is None else system.on(sides)
+        if system.size < LEAST_GROWTH * size:
+            change = 0.0
+    raise StalledError(
+        "The stationary equations did not converge, which happens where the truncated leads are "
+        "unstable: try another max_bond or a shorter horizon, or use evolve"
+    )
+
+
+def _grown(
+    system: System, x: Array, shift: complex, accuracy: float
+) -> tuple[tuple[Side, Side] | None, float]:
+    """The sides with the directions that a step of the preconditioner adds, and their weight."""
+    wanted, size = [], weight(system, x)
+    for f, side in enumerate(system.sides[: 2 - system.is_symmetric]):
+        assert isinstance(side, Part)
+        wide, outside = widened(system, x, f, side.remainder)
+        wanted.append(directions(wide, wide.host.preconditioner(shift)(outside), f))
+    change = max(float(np.linalg.norm(x)) for each in wanted for x in each.values()) / size
+    sides = extended(system.sides, wanted, accuracy * size, NEW_STATES, together=system.neutral)
+    return (None if [s.sizes for s in sides] == [s.sizes for s in system.sides] else sides), change
+
+
+def extended(
+    sides: tuple[Any, Any],
+    columns: Sequence[dict[int, Array]],
+    least: float,
+    most: int | None = None,
+    *,
+    together: bool = True,
+) -> tuple[Side, Side]:
+    """Both parts grown. Two spins grow `together`, or the difference would act as a field."""
+    first, second = sides
+    if not (first is second or (together and first.bases is second.bases)):
+        return first.grown(columns[0], least, most), second.grown(columns[1], least, most)
+    joined = {q: np.hstack([each[q] for each in columns if q in each]) for q in columns[0]}
+    grown = first.grown(joined, least, most)
+    return grown, (grown if first is second else copy.copy(grown))
+
+
+def weight(system: System, x: Array) -> float:
+    """The norm of `x` where a bond is charged. At weak coupling the vacuum would dwarf that.
+
+    At infinite temperature there is only the vacuum.
+    """
+    charged = [np.linalg.norm(x[at]) for key, (_, at) in system.pieces.items() if any(key)]
+    return float(max(np.linalg.norm(charged), 1e-7 * np.linalg.norm(x)))
+
+
+def widened(
+    system: System, x: Array, flavour: int, maps: Callable[[int], Array]
+) -> tuple[System, Array]:
+    """`x` after a map from each sector of one side to the same sector of its whole."""
+    first, second = system.sides
+    wide = system.on((first, second.whole) if flavour else (first.whole, second))
+    moved = np.zeros(wide.size, complex)
+    targets = dict(zip(wide.keys, wide.matrices(moved)))
+    for key, matrix in zip(system.keys, system.matrices(x)):
+        targets[key][:] = matrix @ maps(key[1]).T if flavour else maps(key[0]) @ matrix
+    return wide, moved
+
+
+def directions(system: System, x: Array, flavour: int) -> dict[int, Array]:
+    """For each charge of one bond, `x` as columns on it."""
+    found: dict[int, list[Array]] = {}
+    for key, (_, places) in system.pieces.items():
+        piece = np.moveaxis(x[places], 1 + flavour, 0)
+        found.setdefault(key[flavour], []).append(piece.reshape(len(piece), -1))
+    return {charge: np.hstack(parts) for charge, parts in found.items()}
+
+
+def carried_over(
+    system: System, x: Array, sides: tuple[Side, Side], accuracy: float
+) -> tuple[tuple[Side, Side], Blocks]:
+    """`x` on other bonds of the same modes, with their parts grown to hold it."""
+    embedded, used = [], []
+    for f, (old, new) in enumerate(zip(system.sides, sides)):
+        places = np.zeros(1, int)
+        if old.generator and new.generator:
+            places = old.generator.basis.places_in(new.generator.basis)
+        bases = {}
+        for charge, size in old.sizes.items():
+            rows = places[old.whole.bond.charges == charge]
+            bases[charge] = np.zeros((new.whole.sizes.get(charge, 0), size), complex)
+            lowest = np.searchsorted(new.whole.bond.charges, charge)
+            bases[charge][rows[rows >= 0] - lowest] = old.basis(charge)[rows >= 0]
+        embedded.append(bases)
+        columns = directions(system, x, f).items()
+        used.append({q: bases[q] @ triangle(y.T).T for q, y in columns if bases[q].size})
+    if isinstance(sides[0], Part):
+        sides = extended(
+            sides, used[: 1 + (sides[0] is not sides[1])], accuracy * weight(system, x)
+        )
+    first, second = (
+        {q: side.basis(q).conj().T @ y for q, y in each.items()}
+        for side, each in zip(sides, embedded)
+    )
+    return sides, {(p, q): first[p] @ y @ second[q].T for (p, q), y in system.blocks(x).items()}

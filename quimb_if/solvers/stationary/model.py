@@ -1,0 +1,184 @@
+"""The steady state of one or two flavours, from L X = 0."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ...common.calibration import COARSEST_PART, HORIZON, PART_ACCURACY, WHOLE_BOND
+from ...common.checks import Array
+from ...engine.charges import Grading
+from ...engine.checkpoint import Checkpoint
+from ...engine.options import SweepOptions
+from ...engine.state import State
+from ...impurity.channels import lindbladian
+from ...impurity.operators import parity_parts
+from ...influence.modes.build import ModeBuilder
+from ...influence.modes.generator import Generator
+from ...influence.sites import WIRE_CHARGE
+from ...slices import signs
+from ...slices.gate import Gate
+from ...slices.timeline import Attachment
+from .adaptive import carried_over, solved
+from .krylov import StalledError
+from .remote import weak_jumps
+from .sides import Part, Side
+from .symmetry import are_twins
+from .system import Blocks, Key, Setting, System
+
+_RESIDUAL, _SLOW_RESIDUAL, _WORST_RESIDUAL = 1e-9, 1e-14, 1e-6
+
+
+class Stationary:
+    """`earlier` is the same problem on another bond, from whose solution this one starts."""
+
+    def __init__(
+        self,
+        flavours: tuple[str, ...],
+        hamiltonian: Array,
+        attachments: tuple[Attachment, ...],
+        builder: ModeBuilder,
+        arrays: SweepOptions | None = None,
+        earlier: "Stationary | None" = None,
+    ) -> None:
+        # All leads hang on one set of modes, and the state is solved for in their Fock states.
+        frame = attachments[0].frame
+        self.facing = Gate.unitary(frame.unitary()) if frame else None
+        hamiltonian = frame.seen(hamiltonian) if frame else hamiltonian
+        self.flavours, self.hamiltonian, self.attachments = flavours, hamiltonian, attachments
+        self.arrays, self._earlier = arrays or SweepOptions(), earlier
+        self.generators: list[Generator | None] = [None, None]
+        for each in attachments:
+            self.generators[each.flavour] = each.influence.generator  # type: ignore[attr-defined]
+        # With the mean taken out, the diagonal's differences are exact at any zero of energy.
+        centred = hamiltonian - hamiltonian[0, 0] * np.eye(len(hamiltonian))
+        jumps = weak_jumps(hamiltonian, self.generators, builder)
+        damping = np.mean([g.modes.hankel[0] for g in self.generators if g])
+        self.centre, self.residual = next(g.centre for g in self.generators if g), 0.0
+        self._unitary, self.setting = (
+            Setting(
+                self.on_wires(Gate(len(flavours), lindbladian(centred, x))),
+                float(damping),
+                self.arrays,
+            )
+            for x in ((), jumps)
+        )
+        self.jump_rate = max((float(np.linalg.norm(x, 2) ** 2) for x in jumps), default=0.0)
+        self.has_twins = are_twins(hamiltonian, [g for g in self.generators if g])
+        self.accuracy = self._accuracy([g for g in self.generators if g], float(damping))
+
+    def _accuracy(self, generators: list[Generator], damping: float) -> float:
+        """What a part of the bond may leave out: less than the bond itself does."""
+        lost, bond = (
+            max(g.discarded_weight for g in generators),
+            max(len(g.bond) for g in generators),
+        )
+        coarsest = COARSEST_PART
+        if not self.has_twins:  # what is left out would relax a slow spin
+            length = max(g.horizon for g in generators) * damping / HORIZON
+            coarsest = max(
+                COARSEST_PART / max(length, 1) ** 4,
+                np.clip(lost / 100, COARSEST_PART / 10, COARSEST_PART / 3),
+            )
+        return float(np.clip(min(PART_ACCURACY * lost, 0.5 / bond), 1e-7, coarsest))
+
+    def on_wires(self, gate: Gate) -> Array:
+        """A gate as a matrix between two wires, of which the second may be missing."""
+        entries, matrix, stride = (
+            gate.entries,
+            np.zeros((16, 16), complex),
+            4 ** (2 - len(self.flavours)),
+        )
+        np.add.at(matrix, (stride * entries.rows, stride * entries.columns), entries.values)
+        return matrix
+
+    def as_matrix(self, wires: Array) -> Array:
+        return signs.from_wires(wires[..., :: 4 ** (2 - len(self.flavours))])
+
+    def as_wires(self, matrix: Array) -> Array:
+        return np.kron(signs.to_wires(matrix), np.eye(4 ** (2 - len(self.flavours)))[0])
+
+    def sides(self, *, symmetric: bool) -> tuple[Side, Side]:
+        first = Side(self.generators[0])
+        second = Side(self.generators[1], (0, 1, 2, 3) if self.flavours[1:] else (0,))
+        if all(self.generators) and max(len(first.bond), len(second.bond)) > WHOLE_BOND:
+            first = Part.least(first)
+            alike = self.generators[0] is self.generators[1]
+            second = copy.copy(first) if alike else Part.least(second)
+        return (first, first) if symmetric and self.has_twins else (first, second)
+
+    @cached_property
+    def solution(self) -> tuple[System, Array]:
+        sides, guess, accuracy = self.sides(symmetric=True), None, self.accuracy
+        if self._earlier is not None:
+            sides, guess = carried_over(*self._earlier.solution, sides, 2 * accuracy)
+            self._earlier = None
+        system, damping = System(self.setting, sides, [(0, 0)], True), self.setting.damping
+        source = system.blocks(-damping * system.mixed)
+        is_plain = self.has_twins or isinstance(sides[0], Part)  # no weak link can hide in it
+        goal = damping * (_RESIDUAL if is_plain and not self.jump_rate else _SLOW_RESIDUAL)
+        system, x, self.residual = solved(system, source, 0.0, goal, accuracy, guess)
+        if not self.residual < _WORST_RESIDUAL * damping:
+            raise StalledError(
+                "The stationary equations have no solution that rounding errors leave intact: "
+                "the steady state may not be unique. Use evolve"
+            )
+        return system, x / (system.trace @ x)
+
+    def kicked(self, gate: Gate) -> tuple[System, Blocks]:
+        """The steady state after an operator, with the system that it then lies in."""
+        gate = self.facing.inverse.after(gate.after(self.facing)) if self.facing else gate
+        (system, x), matrix = self.solution, self.on_wires(gate)
+        blocks = {key: np.tensordot(matrix, block, 1) for key, block in system.blocks(x).items()}
+        seeds: set[Key] = {
+            (first + int(WIRE_CHARGE[wires // 4]), second + int(WIRE_CHARGE[wires % 4]))
+            for (first, second), block in blocks.items()
+            for wires in np.flatnonzero(block.any(axis=(1, 2)))
+        }
+        return System(self._unitary, apart(system.sides), sorted(seeds), False), blocks
+
+    def relaxation_time(self) -> float:
+        """By inverse iteration on the impurity's traceless states."""
+        system = System(self.setting, self.sides(symmetric=False), [(0, 0)], True)
+        rng, size, time = np.random.default_rng(0), len(self.hamiltonian), 0.0
+        matrix = parity_parts(rng.normal(size=(size, size)) + 1j * rng.normal(size=(size, size)))[0]
+        for _ in range(2):
+            matrix = matrix + matrix.conj().T
+            source = system.uncorrelated(
+                self.as_wires(matrix - matrix.trace() / size * np.eye(size))
+            )
+            x, residual = system.solve(source / np.linalg.norm(source), 0.0, 1e-3)
+            if residual > 1e-2:
+                return np.inf
+            matrix = self.as_matrix(system.wires(x))
+            time = max(time, float(np.linalg.norm(matrix)))
+        return time
+
+    def checkpoint(self, system: System, x: Array) -> Checkpoint:
+        homes = tuple(each.flavour for each in self.attachments)
+        sites: Sequence[dict] = {}, {}
+        for (first, second), matrix in zip(system.keys, system.matrices(x)):
+            left, right = (
+                s.lift(q) / s.whole.gauge_of(q)[: s.whole.size(q)]
+                for s, q in zip(system.sides, (first, second))
+            )
+            isometry, rest = np.linalg.qr(left)
+            sites[0][0, first, first] = (
+                isometry[None] if self.flavours[1:] else (left @ matrix)[None]
+            )
+            sites[1][first, second, 0] = (rest @ matrix @ right.T)[..., None]
+        bonds = tuple(each.influence.bond(0) for each in self.attachments)
+        grading = Grading.conserved_by(self.hamiltonian[None])
+        state = State.from_chain(grading, homes, bonds, sites[: len(self.flavours)])
+        state, facing = (
+            replace(state, centre_is_first=False),
+            self.facing and self.facing.sandwiches[0][0],
+        )
+        return Checkpoint(self.flavours, self.attachments, state, facing, 0, 0, 0.0, facing)
+
+
+def apart(sides: tuple[Side, Side]) -> tuple[Side, Side]:
+    """The same sides as two objects, for states that are not symmetric."""
+    return sides[0], copy.copy(sides[1])

@@ -1,0 +1,48 @@
+"""Weak jumps that fill and empty the states which lie far from every band.
+
+The modes do not know the leads' filling at such an energy, and would leave those states at any
+occupation. The jumps' rate lies between the modes' errors there and the rates that matter.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...common.calibration import FAINT, FASTEST_JUMP, HORIZON, JUMP_BIAS, VIRTUAL
+from ...common.checks import Array
+from ...impurity.operators import annihilator, eigenstates
+from ...influence.modes.build import ModeBuilder, present
+from ...influence.modes.generator import Generator
+from ...leads.lead import Reservoir
+from ...leads.quadrature import hybridisation
+
+
+def weak_jumps(
+    hamiltonian: Array, generators: Sequence[Generator | None], builder: ModeBuilder
+) -> list[Array]:
+    """They fade as the horizon grows, so its error covers theirs."""
+    (energies, states), jumps = eigenstates(hamiltonian), []
+    for f, generator in enumerate(generators):
+        if generator is None:
+            continue
+        d = states.conj().T @ annihilator(len(hamiltonian), f) @ states
+        rates, allowed = np.zeros((2, *d.shape)), abs(d) > 1e-9
+        omega, scale = (energies - energies[:, None])[allowed], builder.scale(generator.reservoirs)
+        rates[:, allowed] = _rates(present(generator.reservoirs), scale, omega)
+        out, into = d * np.sqrt(rates * HORIZON / generator.horizon)
+        jumps += [states @ x @ states.conj().T for x in (out, into.conj().T) if x.any()]
+    return jumps
+
+
+def _rates(reservoirs: list[Reservoir], scale: float, omega: Array) -> Array:
+    """Out of and into the impurity, in units of Gamma; zero where `omega` is not remote."""
+    gamma = sum(r.gamma(omega) for r in reservoirs if r.band.levels() is None)
+    if np.all(gamma > FAINT * scale):
+        return np.zeros((2, len(omega)))
+    visits = np.array([-hybridisation(r, omega + 1j * scale).imag / scale for r in reservoirs])
+    total = visits.sum(axis=0)
+    filling = (visits * [r.occupation(omega) for r in reservoirs]).sum(axis=0) / total
+    remote = (gamma <= FAINT * scale) & (total < VIRTUAL)
+    # A jump also ends virtual visits, which shifts the other rates by about `rate * total`.
+    rate = np.clip(JUMP_BIAS / abs(total), np.sqrt(abs(total)), FASTEST_JUMP)
+    return remote * rate * np.clip([1 - filling, filling], 0, 1)

@@ -1,0 +1,208 @@
+"""One flavour's bond as the stationary solver sees it: whole, or the part that a solution uses."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from ...common.calibration import GAUGE
+from ...common.checks import Array
+from ...influence.modes.generator import Generator
+from ...influence.sites import NO_BOND, WIRE_CHARGE, Bond
+
+Bases = Mapping[int, Array]  # for each charge of the bond, orthonormal columns
+
+_WORST_CONDITION = 1e6
+
+
+class Side:
+    """The whole bond, and wire, of one flavour. Without a generator there is no bond.
+
+    States are weighed less steeply than in a sweep, whose gauge makes projections unstable.
+    """
+
+    def __init__(self, generator: Generator | None, wires: tuple[int, ...] = (0, 1, 2, 3)) -> None:
+        self.generator, self.wires = generator, wires
+        self.bond = generator.bond if generator else NO_BOND
+        self.gauge, self.vacuum = np.ones(1), np.ones(1, complex)
+        if generator is not None:
+            weights = np.minimum(generator.tau * generator.modes.hankel, 0.9)
+            self.gauge = generator.basis.products(GAUGE[0] * weights ** (GAUGE[1] - 0.5))
+            self.vacuum = generator.vacuum[self.bond.charges == 0]
+        self._matrices: dict[int, Array] = {}
+        self._eigen: dict[int, tuple[Array, Array, Array]] = {}
+
+    @property
+    def whole(self) -> "Side":
+        return self
+
+    @cached_property
+    def sizes(self) -> dict[int, int]:
+        return dict(self.bond.sizes)
+
+    def spans(self, sector: int) -> dict[int, slice]:
+        """Where each value of the wire lies in a sector."""
+        spans, start = {}, 0
+        for wire in self.wires:
+            if size := self.sizes.get(sector - WIRE_CHARGE[wire], 0):
+                spans[wire] = slice(start, start := start + size)
+        return spans
+
+    def size(self, sector: int) -> int:
+        return max((span.stop for span in self.spans(sector).values()), default=0)
+
+    def gauge_of(self, sector: int) -> Array:
+        return self.gauge[self.bond.positions(sector) % len(self.bond)][:, None]
+
+    def apply(self, sector: int, columns: Array, factors: Array | None = None) -> Array:
+        """L times `columns`, with energies counted from zero."""
+        if self.generator is None:
+            return 0 * columns
+        gauge, turned = self.gauge_of(sector), WIRE_CHARGE[self.bond.wires(sector), None] - sector
+        moved = gauge * self.generator.apply(sector, columns / gauge, factors)
+        return moved + 1j * self.generator.centre * turned * columns
+
+    def lift(self, sector: int) -> Array:
+        """From this side's states of a sector to those of the whole bond."""
+        return np.eye(self.size(sector), dtype=complex)
+
+    def matrix(self, sector: int) -> Array:
+        if sector not in self._matrices:
+            self._matrices[sector] = self.apply(sector, self.lift(sector))
+        return self._matrices[sector]
+
+    def free(self, charge: int, columns: Array) -> Array:
+        """The modes' own part of L, on the bond alone."""
+        if self.generator is None:
+            return 0 * columns
+        mine = self.bond.charges == charge
+        gauge, block = self.gauge[mine, None], self.generator.free[mine][:, mine]
+        return gauge * (block @ (columns / gauge)) - 1j * charge * self.generator.centre * columns
+
+    def eigen(self, charge: int) -> tuple[Array, Array, Array]:
+        """Nearly the eigenvalues of `free`, with right and left eigenvectors."""
+        if charge not in self._eigen:
+            self._eigen[charge] = self._diagonalised(charge)
+        return self._eigen[charge]
+
+    def _diagonalised(self, charge: int) -> tuple[Array, Array, Array]:
+        free, mine = self.free(charge, np.eye(self.sizes[charge])), self.bond.charges == charge
+        families = self.generator.basis.families[mine] if self.generator else np.zeros(1)
+        values, vectors, inverse = np.zeros(len(free), complex), 0j * free, 0j * free
+        for family in np.unique(families):
+            block = np.ix_(families == family, families == family)
+            values[families == family], vectors[block], inverse[block] = _eigen(free[block])
+        return values, vectors, inverse
+
+    def basis(self, charge: int) -> Array:
+        return np.eye(self.sizes.get(charge, 0), dtype=complex)
+
+    def expanded(self, charge: int, columns: Array) -> Array:
+        """From this side's states of one charge to those of the whole bond."""
+        return columns
+
+
+class Part(Side):
+    """The span of `bases` in a whole side. The first neutral state is the vacuum."""
+
+    def __init__(self, whole: Side, bases: Bases, earlier: "Part | None" = None) -> None:
+        """The columns of `earlier` come first in `bases`, and need no second product with L."""
+        self._whole, self.bases = whole, {q: x for q, x in sorted(bases.items()) if x.size}
+        self.generator, self.wires = whole.generator, whole.wires
+        self.bond = Bond(tuple((q, x.shape[1]) for q, x in self.bases.items()))
+        self.vacuum = np.eye(1, self.sizes[0], dtype=complex)[0]
+        self._matrices, self._eigen = {}, {}
+        self._images: dict[tuple[int, int], Array] = dict(earlier._images) if earlier else {}
+
+    @classmethod
+    def least(cls, whole: Side) -> "Part":
+        """The vacuum, and what it couples to."""
+        spans, vacuum = whole.spans(0), cls(whole, {0: whole.vacuum[:, None]})
+        image = vacuum.image(0)
+        return vacuum.grown(
+            {-WIRE_CHARGE[w]: image[spans[w]] for w in (1, 2) if w in spans},
+            1e-12 * abs(image).max(),
+        )
+
+    @property
+    def whole(self) -> Side:
+        return self._whole
+
+    def basis(self, charge: int) -> Array:
+        return self.bases.get(charge, np.zeros((self.whole.sizes.get(charge, 0), 0), complex))
+
+    def expanded(self, charge: int, columns: Array) -> Array:
+        return self.bases[charge] @ columns
+
+    def lift(self, sector: int) -> Array:
+        return scipy.linalg.block_diag(*(self.basis(sector - WIRE_CHARGE[w]) for w in self.wires))
+
+    def image(self, sector: int) -> Array:
+        """L times `lift`."""
+        for wire, span in self.whole.spans(sector).items():
+            basis = self.basis(sector - WIRE_CHARGE[wire])
+            known = self._images.setdefault(
+                (sector, wire), np.zeros((self.whole.size(sector), 0), complex)
+            )
+            if missing := basis.shape[1] - known.shape[1]:
+                columns = np.zeros((len(known), missing), complex)
+                columns[span] = basis[:, -missing:]
+                self._images[sector, wire] = np.hstack([known, self.whole.apply(sector, columns)])
+        return np.hstack([self._images[sector, wire] for wire in self.whole.spans(sector)])
+
+    def matrix(self, sector: int) -> Array:
+        if sector not in self._matrices:
+            self._matrices[sector] = self.lift(sector).conj().T @ self.image(sector)
+        return self._matrices[sector]
+
+    def remainder(self, sector: int) -> Array:
+        """What `image` has outside this part."""
+        return self.image(sector) - self.lift(sector) @ self.matrix(sector)
+
+    def _diagonalised(self, charge: int) -> tuple[Array, Array, Array]:
+        return _eigen(self.bases[charge].conj().T @ self.whole.free(charge, self.bases[charge]))
+
+    def grown(self, columns: Mapping[int, Array], least: float, most: int | None = None) -> "Part":
+        """With up to `most` new directions of each charge, of those heavier than `least`."""
+        bases, rng = dict(self.bases), np.random.default_rng(0)
+        for charge, new in columns.items():
+            basis = self.basis(charge)
+            new = new - basis @ (basis.conj().T @ new)
+            if most and min(new.shape) > 3 * most:  # the heaviest directions, by a random sketch
+                sketch = np.linalg.qr(
+                    new @ (new.conj().T @ (new @ rng.normal(size=(new.shape[1], 2 * most))))
+                )[0]
+                new = sketch @ triangle(new.conj().T @ sketch).conj().T
+            squares, mixtures = np.linalg.eigh(new.conj().T @ new)
+            new = (
+                new
+                @ mixtures[:, squares > max(least**2, 1e-14 * squares.max(initial=0))][:, ::-1][
+                    :, :most
+                ]
+            )
+            for _ in range(2):
+                new = np.linalg.qr(new - basis @ (basis.conj().T @ new))[0]
+            bases[charge] = np.hstack([basis, new[:, : len(basis) - basis.shape[1]]])
+        part = Part(self.whole, bases, self)
+        return self if part.sizes == self.sizes else part
+
+
+def triangle(matrix: Array) -> Array:
+    """R of the QR decomposition."""
+    return np.linalg.qr(matrix, "r")
+
+
+def _eigen(matrix: Array) -> tuple[Array, Array, Array]:
+    """It only preconditions, so at an exceptional point a nearby matrix will do."""
+    noise = np.random.default_rng(0).normal(size=matrix.shape) * np.median(abs(matrix.diagonal()))
+    for share in (0.0, 1e-4, 1e-2):
+        values, vectors = scipy.linalg.eig(matrix + share * noise / np.sqrt(len(matrix)))
+        inverse = (
+            np.linalg.pinv(vectors)
+            if np.linalg.slogdet(vectors)[0] == 0
+            else np.linalg.inv(vectors)
+        )
+        if abs(inverse).max() < _WORST_CONDITION:
+            break
+    return values, vectors, inverse

@@ -1,0 +1,279 @@
+"""The generator L of two flavours with their bonds, on flat vectors.
+
+A state is a matrix for each pair of sectors, between the wire and bond of one flavour and those
+of the other. The preconditioner leaves out the tunnelling, but for a mean damping. What remains is
+diagonal in the eigenstates of the impurity and of the modes, whatever the interaction.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from autoray import do
+
+from ...common.calibration import SINGLE_SIZE
+from ...common.checks import Array
+from ...common.memory import require_memory
+from ...engine.options import SweepOptions
+from ...influence.sites import WIRE_CHARGE, WIRE_PARITY, WIRE_TRACE
+from ...tensors.symmetric import to_numpy
+from .krylov import gmres_cycle, refined
+from .sides import Side
+
+Key = tuple[int, int]
+# By the charges of the two bonds: (wire, wire, bond, bond), in that fermionic order.
+Blocks = dict[Key, Array]
+Cast = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What does not depend on the bonds."""
+
+    liouvillian: Array  # of the impurity, between the 16 values of the two wires
+    damping: float  # a typical rate of tunnelling
+    arrays: SweepOptions  # in which corrections are sought
+
+
+class System:
+    """On the sectors that `seeds` lead to. `neutral` states have a trace.
+
+    The eigenvalue of their steady state is moved from 0 to minus the damping. If the two sides are
+    one object, only states that are symmetric between them are solved for.
+    """
+
+    def __init__(
+        self, setting: Setting, sides: tuple[Side, Side], seeds: Iterable[Key], neutral: bool
+    ) -> None:
+        self.setting, self.sides, self.seeds, self.neutral = setting, sides, list(seeds), neutral
+        charges = np.array(list(product(WIRE_CHARGE, repeat=2)))
+        moves = {
+            tuple((charges[i] - charges[j]).tolist()) for i, j in np.argwhere(setting.liouvillian)
+        }
+        self.keys = [key for key in self.seeds if sides[0].size(key[0]) and sides[1].size(key[1])]
+        for key in self.keys:
+            reached = ((key[0] + first, key[1] + second) for first, second in sorted(moves))
+            self.keys += [
+                k
+                for k in reached
+                if k not in self.keys and sides[0].size(k[0]) and sides[1].size(k[1])
+            ]
+        self.shapes = [(sides[0].size(first), sides[1].size(second)) for first, second in self.keys]
+        self.ends = np.cumsum([0, *(rows * columns for rows, columns in self.shapes)]).tolist()
+        self.size = self.ends[-1]
+        require_memory(40.0 * self.size, "The steady state at this bond", "Lower max_bond")
+        self.is_symmetric, self._devices = sides[0] is sides[1], dict[str, _Operator]()
+
+        found: dict[Key, dict[int, Array]] = {}
+        for key, places in zip(self.keys, self.matrices(np.arange(self.size))):
+            for (w0, rows), (w1, columns) in product(
+                *(s.spans(q).items() for s, q in zip(sides, key))
+            ):
+                bonds = int(key[0] - WIRE_CHARGE[w0]), int(key[1] - WIRE_CHARGE[w1])
+                found.setdefault(bonds, {})[4 * w0 + w1] = places[rows, columns]
+        # For each pair of bond charges: the wires beside them, and where their entries lie.
+        self.pieces = {
+            key: (np.array(list(x)), np.array(list(x.values()))) for key, x in found.items()
+        }
+
+    def on(self, sides: tuple[Side, Side]) -> "System":
+        return System(self.setting, sides, self.seeds, self.neutral)
+
+    def matrices(self, vector: Array) -> list[Array]:
+        return [
+            vector[a:b].reshape(shape) for a, b, shape in zip(self.ends, self.ends[1:], self.shapes)
+        ]
+
+    def signs(self, key: Key) -> Array:
+        """Of moving the second wire in front of the first bond."""
+        return 1 - 2 * (WIRE_PARITY[self.pieces[key][0] % 4] * key[0] % 2)
+
+    def blocks(self, vector: Array) -> Blocks:
+        blocks = {}
+        for key, (wires, places) in self.pieces.items():
+            blocks[key] = np.zeros((16, *places.shape[1:]), complex)
+            blocks[key][wires] = self.signs(key)[:, None, None] * vector[places]
+        return blocks
+
+    def vector(self, blocks: Blocks) -> Array:
+        """`blocks` may be on the first states of each side only."""
+        vector = np.zeros(self.size, complex)
+        for key in blocks.keys() & self.pieces.keys():
+            (wires, places), (_, rows, columns) = self.pieces[key], blocks[key].shape
+            vector[places[:, :rows, :columns]] = self.signs(key)[:, None, None] * blocks[key][wires]
+        return vector
+
+    def uncorrelated(self, wires: Array) -> Array:
+        """These wires, with both bonds empty."""
+        return self.vector(
+            {(0, 0): np.multiply.outer(wires, np.outer(*(side.vacuum for side in self.sides)))}
+        )
+
+    def wires(self, vector: Array) -> Array:
+        """With the leads traced out."""
+        wires = np.zeros(16, complex)
+        if (0, 0) in self.pieces:
+            present, places = self.pieces[0, 0]
+            wires[present] = vector[
+                places[:, self.sides[0].vacuum.argmax(), self.sides[1].vacuum.argmax()]
+            ]
+        return wires
+
+    @cached_property
+    def trace(self) -> Array:
+        return self.uncorrelated(np.kron(WIRE_TRACE, WIRE_TRACE))
+
+    @cached_property
+    def mixed(self) -> Array:
+        """The state of infinite temperature."""
+        return self.trace / self.trace.sum()
+
+    @cached_property
+    def host(self) -> "_Operator":
+        return _Operator(self, np.asarray)
+
+    def _device(self, dtype: str) -> "_Operator":
+        arrays = replace(self.setting.arrays, dtype=dtype)
+        if dtype == "complex128" and arrays.backend in (None, "numpy"):
+            return self.host
+        if dtype not in self._devices:
+            self._devices[dtype] = _Operator(self, arrays.cast)
+        return self._devices[dtype]
+
+    def solve(
+        self, source: Array, shift: complex, goal: float, guess: Array | None = None
+    ) -> tuple[Array, float]:
+        """x with (L + shift) x = source, and the norm of its residual, which may miss `goal`.
+
+        Every correction is checked in double precision, so single will do as long as it helps.
+        """
+        dtypes = ["complex64"] * (self.size >= SINGLE_SIZE) + ["complex128"]
+        if self.setting.arrays.dtype is not None:
+            dtypes = [np.dtype(self.setting.arrays.dtype).name]
+        x = 0 * source if guess is None else self.host.symmetrised(guess)
+        for dtype in dtypes:
+            correction = self._device(dtype).corrector(shift)
+            x, residual = refined(
+                lambda x: source - self.host.apply(x) - shift * x, correction, x, goal
+            )
+            if residual <= goal:
+                break
+        return x, residual
+
+
+class _Operator:
+    """A system's arrays in one library."""
+
+    def __init__(self, system: System, cast: Cast) -> None:
+        self.system, self.cast = system, cast
+        liouvillian, self.like = system.setting.liouvillian, cast(np.zeros(1))
+        self.impurity = [
+            liouvillian[np.ix_(wires, wires)] * np.outer(system.signs(key), system.signs(key))
+            for key, (wires, _) in system.pieces.items()
+        ]
+        order = np.concatenate([places.ravel() for _, places in system.pieces.values()])
+        self.order, self.back = (
+            do("asarray", x, like=self.like) for x in (order, np.argsort(order))
+        )
+        self.shapes = [places.shape for _, places in system.pieces.values()]
+        self.mixes = bool((liouvillian - np.diag(liouvillian.diagonal())).any())
+
+    def _by_pieces(self, vector: Array, maps: Iterable[Callable[[Array], Array]]) -> Array:
+        parts, start, vector = [], 0, vector[self.order]
+        for shape, each in zip(self.shapes, maps):
+            parts.append(
+                each(
+                    vector[start : (start := start + shape[0] * shape[1] * shape[2])].reshape(shape)
+                ).reshape(-1)
+            )
+        return do("concatenate", parts, like=self.like)[self.back]
+
+    @cached_property
+    def _terms(self) -> tuple[list[list[Array]], Callable[[Array], Array], list[Array]]:
+        system, cast = self.system, self.cast
+        sides = [
+            [cast(side.matrix(q)) for side, q in zip(system.sides, key)] for key in system.keys
+        ]
+        trace = (
+            [cast(system.trace), cast(system.setting.damping * system.mixed)]
+            if system.neutral
+            else []
+        )
+        if self.mixes:
+            maps = [lambda x, m=cast(m): m @ x.reshape(len(x), -1) for m in self.impurity]  # noqa: B008
+            return sides, lambda vector: self._by_pieces(vector, maps), trace
+        energies = np.concatenate(
+            [np.repeat(m.diagonal(), a * b) for m, (_, a, b) in zip(self.impurity, self.shapes)]
+        )
+        energies = cast(energies[to_numpy(self.back)])
+        return sides, lambda vector: energies * vector, trace
+
+    def symmetrised(self, vector: Array) -> Array:
+        if not self.system.is_symmetric:
+            return vector
+        (matrix,) = self.system.matrices(vector)
+        return (matrix + matrix.T).reshape(-1) / 2
+
+    def apply(self, vector: Array) -> Array:
+        (sides, impurity, trace), parts = self._terms, []
+        vector = self.symmetrised(vector)
+        for matrix, (first, second) in zip(self.system.matrices(vector), sides):
+            moved = first @ matrix
+            parts.append(
+                (moved + (moved.T if self.system.is_symmetric else matrix @ second.T)).reshape(-1)
+            )
+        result = do("concatenate", parts, like=self.like) + impurity(vector)
+        return result - (trace[0] @ vector) * trace[1] if trace else result
+
+    @cached_property
+    def _eigenbases(self) -> list[tuple[Array, list[Array], Array]]:
+        found = []
+        for key, impurity in zip(self.system.pieces, self.impurity):
+            (first, *left), (second, *right) = (s.eigen(q) for s, q in zip(self.system.sides, key))
+            energies, states = (
+                np.linalg.eigh(0.5j * (impurity - impurity.conj().T))
+                if self.mixes
+                else (1j * impurity.diagonal(), None)
+            )
+            rates = np.add.outer(-1j * energies, np.add.outer(first, second))
+            # A projection may leave a mode undamped.
+            rates = np.minimum(rates.real, 0) - self.system.setting.damping + 1j * rates.imag
+            found.append(
+                (
+                    self.cast(rates),
+                    [self.cast(x) for x in (*left, *right)],
+                    None if states is None else self.cast(states),
+                )
+            )
+        return found
+
+    def corrector(self, shift: complex) -> Callable[[Array, float], Array]:
+        """Solves for a unit vector of the host, to a given residual."""
+        shift = complex(shift)  # a numpy scalar would lift single precision to double
+        precondition = self.preconditioner(shift)
+
+        def correction(unit: Array, rtol: float) -> Array:
+            found = gmres_cycle(
+                lambda x: self.apply(x) + shift * x, precondition, self.cast(unit), rtol
+            )
+            return self.symmetrised(np.array(to_numpy(found), complex))
+
+        return correction
+
+    def preconditioner(self, shift: complex) -> Callable[[Array], Array]:
+        def inverse(rates: Array, bases: list[Array], states: Array) -> Callable[[Array], Array]:
+            (left, left_inverse, right, right_inverse), factors = bases, 1 / (rates + shift)
+
+            def solve(x: Array) -> Array:
+                x = left_inverse @ x @ right_inverse.T
+                if states is None:
+                    return left @ (x * factors) @ right.T
+                x = (states.conj().T @ x.reshape(len(x), -1)) * factors.reshape(len(x), -1)
+                return left @ (states @ x).reshape(factors.shape) @ right.T
+
+            return solve
+
+        maps = [inverse(*each) for each in self._eigenbases]
+        return lambda vector: self._by_pieces(vector, maps)

@@ -1,1 +1,0 @@
-"""Stationary states and their spectra, by Krylov methods."""
