@@ -1,7 +1,6 @@
-"""Beside the last release, which it takes from git, in the same run. Takes 15 minutes.
+"""Beside the last release, which it takes from git, in the same run. Takes half an hour.
 
-Each case runs in a fresh process. Where it has a bond, the new code is also timed at the least
-bond that is as accurate as the old one was; the truth is then the new code at a large bond.
+Each case runs in a fresh process, and the two releases take turns.
 """
 
 from harness import ROOT, report, run_parts, timed  # isort: skip
@@ -14,9 +13,9 @@ import sys
 import tarfile
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -24,18 +23,12 @@ sys.path.insert(0, os.environ.get("QUIMB_IF_TREE", str(ROOT)))
 
 import quimb_if as qif
 
-RELEASE = "5b2bfa9"
+RELEASE = "78352c4"
 DOT, MILD = qif.AndersonImpurity(U=8), qif.AndersonImpurity(U=3, eps=-1)
 COLD = qif.Lead(qif.FlatBand(2, 10, 0.1), beta=50)
 BIASED = [qif.Lead(qif.Lorentzian(0.5, 5, mu), beta=1, mu=mu) for mu in (1.5, -1.5)]
 PAIR = [qif.Lead(qif.FlatBand(1, 10, 0.1), beta=10, mu=mu) for mu in (1, -1)]
 BOX = [qif.Lead(qif.FlatBand(1, 10), beta=10)] * 2
-
-
-class Case(NamedTuple):
-    run: Callable[..., Any]
-    bond: int | None = None
-    true_bond: int | None = None
 
 
 def quench(dot: Any, leads: list[Any], initial: str = "up", **options: Any) -> Callable[..., Any]:
@@ -63,26 +56,81 @@ def hubbard_sigma(max_bond: int) -> Any:
     return state.self_energy(np.linspace(-4, 4, 401))
 
 
+def populations(dot: Any, leads: list[Any], initial: str = "up", **options: Any) -> Any:
+    return qif.evolve(dot, leads, initial=initial, **options).populations
+
+
+def steady(dot: Any, leads: list[Any], then: Any = lambda state: state.rho, **options: Any) -> Any:
+    return lambda: then(qif.steady_state(dot, leads, **options))
+
+
 KANAMORI = qif.Kanamori(4, 4 / 6), [qif.Lead(COLD.band, beta=10)], "a_up+b_up"
-CASES = {
-    "four functionals, bond 256": Case(quench(DOT, PAIR, merge=False), 256, 512),
-    "four functionals, bond 48": Case(quench(DOT, PAIR, merge=False), 48, 256),
-    "four functionals, bond 16": Case(quench(MILD, BIASED, merge=False), 16, 128),
-    "one functional, bond 32": Case(quench(qif.ResonantLevel(0.3), [COLD], "d", t_max=50), 32, 512),
-    "two functionals, bond 64": Case(quench(DOT, [COLD], t_max=50), 64, 512),
-    "two functionals, bond 256": Case(quench(DOT, [COLD]), 256, 1400),
-    "two functionals, bond 1024": Case(quench(DOT, [COLD]), 1024),
-    "driven lead": Case(quench(DOT, [qif.Lead(COLD.band, beta=50, shift=np.sin)]), 64, 256),
-    "two orbitals": Case(quench(*KANAMORI), 384),
-    "fishman-white": Case(quench(DOT, [COLD], method="fishman-white", t_max=3, dt=0.1), 48),
-    "grid": Case(partial(lesser, DOT, 5), 128, 512),
-    "driven grid": Case(partial(lesser, qif.AndersonImpurity(lambda t: 8 + np.sin(t)), 2), 64, 256),
-    "default steady, box band": Case(lambda _: qif.steady_state(qif.AndersonImpurity(4), BOX).rho),
-    "default steady, biased": Case(lambda _: qif.steady_state(MILD, PAIR).rho),
-    "default steady, warm": Case(lambda _: qif.steady_state(MILD, BIASED).rho),
-    "default conductance": Case(lambda _: qif.steady_state(MILD, BOX).conductance()),
-    "self-energy, semicircle": Case(bethe_sigma, 256),
-    "self-energy, three peaks": Case(hubbard_sigma, 256),
+SWEEPS = {
+    "four functionals, bond 256": partial(quench(DOT, PAIR, merge=False), 256),
+    "four functionals, bond 16": partial(quench(MILD, BIASED, merge=False), 16),
+    "one functional, bond 32": partial(quench(qif.ResonantLevel(0.3), [COLD], "d", t_max=50), 32),
+    "two functionals, bond 256": partial(quench(DOT, [COLD]), 256),
+    "driven lead": partial(quench(DOT, [qif.Lead(COLD.band, beta=50, shift=np.sin)]), 64),
+    "two orbitals, bond 384": partial(quench(*KANAMORI), 384),
+    "grid": partial(lesser, DOT, 5, 128),
+    "self-energy, semicircle": partial(bethe_sigma, 256),
+    "self-energy, three peaks": partial(hubbard_sigma, 256),
+}
+
+BAND, TIMES = qif.Lorentzian(1, 5), np.linspace(0, 5, 51)
+GROUND, OMEGA = [qif.Lead(qif.FlatBand(2, 10), beta=np.inf)], np.linspace(-6, 6, 41)
+RING = [
+    qif.Lead(
+        BAND, beta=1, mu=0.6 * s, couples_to=[{"a": 0.5**0.5, "b": 0.5**0.5 * np.exp(0.5j * s)}]
+    )
+    for s in (1, -1)
+]
+DEFAULT_CALLS = {
+    "HEOM's quench": partial(
+        populations, DOT, [qif.Lead(qif.Lorentzian(2, 10), beta=50)], times=TIMES
+    ),
+    "HEOM's spectrum": steady(
+        qif.AndersonImpurity(4, eps=-1.5),
+        [qif.Lead(BAND, beta=2)],
+        lambda x: x.spectral_function(OMEGA),
+    ),
+    "cold quench": partial(populations, DOT, [COLD], times=TIMES),
+    "biased quench": partial(populations, MILD, PAIR, times=[0.5, 1, 2, 3]),
+    "steady, box band": steady(qif.AndersonImpurity(4), BOX),
+    "steady, biased": steady(MILD, PAIR),
+    "steady, warm": steady(MILD, BIASED),
+    "conductance": steady(MILD, BOX, lambda x: x.conductance()),
+    "conductance at a bias": steady(MILD, PAIR, lambda x: x.conductance()),
+    "noise": steady(MILD, BIASED, lambda x: x.noise()),
+    "Kondo, U = 8": steady(DOT, GROUND, tol=5e-4),
+    "Kondo, U = 4 with G": steady(
+        qif.AndersonImpurity(4), GROUND, lambda x: x.green([0.02j, 0.1j, 0.5j]), tol=5e-4
+    ),
+    "Kondo, U = 8 in a field": steady(qif.AndersonImpurity(8, field=0.01), GROUND, tol=4e-3),
+    "ring": steady(qif.DoubleDot(eps_a=0.8, eps_b=-0.8, spin=False), RING, lambda x: x.current(0)),
+}
+PAIRED = [
+    qif.Lead(qif.Superconductor(qif.FlatBand(0.5, 6), gap=1, phase=x), beta=20) for x in (0.6, -0.6)
+]
+ANDREEV = [qif.Lead(BAND, beta=2, mu=0.6), qif.Lead(qif.Superconductor(BAND, gap=1.0), beta=2)]
+MATSUBARA = 1j * np.pi * np.arange(1, 12, 2) / 20
+LONG_CALLS = {
+    "Andreev current": steady(
+        qif.AndersonImpurity(0, eps=0.2), ANDREEV, lambda x: x.current(0), tol=1e-2
+    ),
+    "two orbitals with G": steady(
+        qif.Kanamori(2, 0.3),
+        [qif.Lead(qif.Semicircle(1, 1), beta=20)],
+        lambda x: x.green(MATSUBARA, "a_up"),
+    ),
+    "junction's quench": partial(
+        populations,
+        qif.AndersonImpurity(0, eps=0.3),
+        PAIRED,
+        "empty",
+        times=2 * TIMES[::5],
+        tol=1e-2,
+    ),
 }
 
 
@@ -95,11 +143,11 @@ def released() -> tempfile.TemporaryDirectory[str]:
     return folder
 
 
-def measured(name: str, bond: int | None) -> tuple[float, Any]:
+def measured(name: str) -> tuple[float, Any]:
     warnings.simplefilter("ignore")
     quench(MILD, BIASED, merge=False, max_state_bond=8, t_max=0.2)(8)  # loads quimb's kernels
-    seconds, result = timed(work := partial(CASES[name].run, bond))
-    return (min(seconds, timed(work, 2)[0]) if seconds < 3 else seconds), result
+    seconds, result = timed(work := (SWEEPS | DEFAULT_CALLS | LONG_CALLS)[name])
+    return (min(seconds, timed(work, 3)[0]) if seconds < 3 else seconds), result
 
 
 def in_tree(tree: Any, *command: Any) -> bytes:
@@ -108,49 +156,30 @@ def in_tree(tree: Any, *command: Any) -> bytes:
         return subprocess.check_output([sys.executable, *command], env=environment, cwd=folder)
 
 
-def compare(*words: str) -> None:
-    for name, case in CASES.items():
-        if not any(word in name for word in words):
-            continue
+def compare(names: Iterable[str]) -> None:
+    for name in names:
         (old, theirs), (new, ours) = (
             pickle.loads(in_tree(tree, __file__, "--case", name))
             for tree in (released().name, ROOT)
         )
-        line = f"{name}: {new:.2f} s for {old:.2f} s, ratio {new / old:.2f}"
-        if case.bond and case.true_bond:
-            truth = case.run(case.true_bond)
-            wanted = abs(theirs - truth).max()
-            line += f"; off by {abs(ours - truth).max():.1e} for {wanted:.1e}"
-            for bond in (np.array([6, 8, 12, 16, 24]) * case.bond // 16).tolist():
-                seconds, found = measured(name, bond)
-                if abs(found - truth).max() <= wanted:
-                    line += f"; as accurate at bond {bond}, ratio {seconds / old:.2f}"
-                    break
-        else:
-            line += f"; apart by {np.abs(ours - theirs).max():.1e}"
-        report(line)
+        apart = np.abs(ours - theirs).max()
+        report(f"{name}: {new:.2f} s for {old:.2f} s, ratio {new / old:.2f}; apart by {apart:.1e}")
 
 
 def sweeps() -> None:
-    compare("functional", "driven", "orbitals", "fishman", "grid")
+    compare(SWEEPS)
 
 
-def steady_states() -> None:
-    compare("default")
+def default_calls() -> None:
+    compare(DEFAULT_CALLS)
 
 
-def self_energies() -> None:
-    compare("self-energy")
-
-
-def first_example() -> None:
-    for tree in (released().name, ROOT):
-        seconds, _ = timed(partial(in_tree, tree, f"{tree}/examples/quench.py"), 2)
-        report(f"{'this tree' if tree is ROOT else RELEASE}: {seconds:.1f} s")
+def long_calls() -> None:
+    compare(LONG_CALLS)
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--case"]:
-        sys.stdout.buffer.write(pickle.dumps(measured(sys.argv[2], CASES[sys.argv[2]].bond)))
+        sys.stdout.buffer.write(pickle.dumps(measured(sys.argv[2])))
     else:
-        run_parts(sweeps, steady_states, self_energies, first_example)
+        run_parts(default_calls, long_calls, sweeps)

@@ -23,7 +23,7 @@ HALF = [(qif.Channel.kraus([DOT.n("up")]), 0.2)]
 LEVELS = [qif.Lead(qif.Levels([0.3], [0.6]), beta=1, shift=np.sin)]
 DRIVEN = qif.AndersonImpurity(2, eps=lambda t: -np.cos(2 * t))
 
-# For each name the impurity, the leads, and the options of `evolve`; without a start, `steady_state`.
+# The impurity, the leads, and the options of `evolve`; or without a start, of `steady_state`.
 CASES = {
     "two_orbitals": (
         ATOM,

@@ -45,7 +45,7 @@ LIFETIMES = 4.0  # of the slowest mode, for a horizon of about twice 1 / T_K
 LONGEST_HORIZON = 8  # times the default: beyond it no practical bond would do
 PROBE_BOND = 64
 
-# The stationary solver: error_control.py no_stalls, baseline.py steady_states.
+# The stationary solver: error_control.py no_stalls, baseline.py default_calls.
 WHOLE_BOND = 100  # above it, parts of the bond are faster
 PART_ACCURACY, COARSEST_PART = 0.1, 1e-3  # a share of the weight that the bond leaves out; its cap
 NEW_STATES, LEAST_GROWTH = 16, 1.06  # in one round of growing a part

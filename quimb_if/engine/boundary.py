@@ -18,9 +18,9 @@ from ..tensors.paths import Paths
 from ..tensors.splitting import Cut, Truncation, ZeroTensorError, discarded
 from ..tensors.symmetric import Symmetric, converted, on_own_backend, to_numpy
 from . import operators
-from .operators import OUT, LegOperator, Memory
+from .operators import OUT, ChargeLeg, LegOperator
 from .options import Comb, SweepOptions
-from .state import MEMORY, State, loose, regrouped, unfused, without_idle_memory
+from .state import CHARGE_LEG, State, loose, regrouped, unfused, without_idle_charge_leg
 
 Steps = Sequence[tuple[int, Site]]  # attachments with their sites, in the order in which they act
 
@@ -55,7 +55,7 @@ class Boundary:
                 left = [
                     ix
                     for ix in rest.inds
-                    if ix in (MEMORY, f"s{f - 1}", ",".join(state.parts_of(f)))
+                    if ix in (CHARGE_LEG, f"s{f - 1}", ",".join(state.parts_of(f)))
                 ]
                 site, rest = _split(rest, left, f"s{f}", self.comb.truncation, [])
                 spine.append(site)
@@ -106,9 +106,15 @@ class Boundary:
                 key, lambda: operators.diagonal_like(state, gate.diagonal, self.cast)
             )
             return replace(state, spine=(Tensor(tensor.data * phases.data, tensor.inds),))
-        memory, order = Memory.of(state), self._order(state)
-        key = gate, order[0], memory.charges.tobytes(), memory.is_leg, id(state.open_legs or None)
-        tensors, legs, _ = self._kept(key, lambda: self._gate_tensors(state, gate, memory))
+        charge_leg, order = ChargeLeg.of(state), self._order(state)
+        key = (
+            gate,
+            order[0],
+            charge_leg.charges.tobytes(),
+            charge_leg.is_leg,
+            id(state.open_legs or None),
+        )
+        tensors, legs, _ = self._kept(key, lambda: self._gate_tensors(state, gate, charge_leg))
         if len(state.spine) == 1:
             (tensor,) = state.spine
             bonds = [parts[1:] for parts in map(state.parts_of, range(state.flavours)) if parts[1:]]
@@ -123,12 +129,12 @@ class Boundary:
         if not legs:
             return replace(state, spine=tuple(spine))
         if len(legs) == 1:
-            spine[0], legs = without_idle_memory(spine[0]), {}
+            spine[0], legs = without_idle_charge_leg(spine[0]), {}
         return replace(state, spine=tuple(spine), open_legs=legs)
 
-    def _gate_tensors(self, state: State, gate: Gate, memory: Memory) -> tuple[Any, ...]:
+    def _gate_tensors(self, state: State, gate: Gate, charge_leg: ChargeLeg) -> tuple[Any, ...]:
         """With the state's open legs, whose identity must outlive the key that holds it."""
-        tensor, legs = operators.gate_tensor(gate.entries, state.grading, memory)
+        tensor, legs = operators.gate_tensor(gate.entries, state.grading, charge_leg)
         cutoff = max(1e-14, GATE_CUTOFF * self.comb.truncation.cutoff) if self.comb else 0.0
         sites = operators.gate_sites(tensor, self._order(state)[::-1], cutoff)
         return [Tensor(converted(t.data, self.cast), t.inds) for t in sites], legs, state.open_legs
@@ -185,17 +191,18 @@ class Boundary:
         bonds = list(state.bonds)
         for a, site in steps:
             bonds[a] = site.right
-        on = [[step for step in steps if state.homes[step[0]] == f] for f in range(state.flavours)]
+        on = [
+            [step for step in steps if state.flavour_of[step[0]] == f]
+            for f in range(state.flavours)
+        ]
         if self.comb is None or (state.is_whole and not new_leaves):
             return replace(state, spine=(self._absorbed_whole(state, on),), bonds=tuple(bonds))
-        spine, leaves, log, order = (
-            list(state.spine),
-            dict(state.leaves),
-            list[Cut](),
-            self._order(state),
-        )
+        spine = list(state.spine)
+        leaves = dict(state.leaves)
+        log = list[Cut]()
+        order = self._order(state)
         for f in order:
-            for a in (a for a in new_leaves if state.homes[a] == f):
+            for a in (a for a in new_leaves if state.flavour_of[a] == f):
                 leaves[a], spine[f] = self._leaf_cut(spine[f], [f"b{a}"], f"r{a}", log)
             for a, site in on[f]:
                 if a not in leaves:
@@ -245,7 +252,7 @@ class Boundary:
 
     def _stepped(self, state: State, tensor: Tensor, a: int, site: Site) -> Tensor:
         """One matrix product: on the site's wire and bond, with all other legs as one."""
-        pair, operator = [f"w{state.homes[a]}", f"b{a}"], self._site(state, a, site)
+        pair, operator = [f"w{state.flavour_of[a]}", f"b{a}"], self._site(state, a, site)
         tensor, name = regrouped(tensor, pair[:1], pair[1:]), ",".join(pair)
         if (others := [ix for ix in tensor.inds if ix not in pair])[1:]:
             tensor = tensor.fuse({name: pair, "rest": others})
@@ -283,7 +290,7 @@ class Boundary:
     def _site(self, state: State, a: int, site: Site) -> LegOperator:
         if a not in self._sites or self._sites[a][0] is not site:
             source, target = (
-                state.grading.space(state.homes[a], [None, x]) for x in (site.left, site.right)
+                state.grading.space(state.flavour_of[a], [None, x]) for x in (site.left, site.right)
             )
             self._sites[a] = site, LegOperator(partial(site.matrix_on, self.cast), source, target)
         return self._sites[a][1]

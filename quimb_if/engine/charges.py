@@ -17,7 +17,7 @@ from ..tensors.symmetric import Place, index_of
 
 _BASE, _MODULUS = 32, 2**42
 
-Part = Bond | None  # None is the wire
+Factor = Bond | None  # None is the wire
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Grading:
         weights = weights + sum(others[:1], 0 * weights) * (_MODULUS // 2)
         return cls(tuple((weights % _MODULUS).tolist()), _MODULUS)
 
-    def space(self, flavour: int, parts: Iterable[Part]) -> "Space":
+    def space(self, flavour: int, parts: Iterable[Factor]) -> "Space":
         return _space(self.weights[flavour], self.modulus, tuple(parts))
 
 
@@ -72,7 +72,7 @@ class Space:
     A *position* counts the plain product of its parts.
     """
 
-    def __init__(self, weight: int, modulus: int, parts: tuple[Part, ...]) -> None:
+    def __init__(self, weight: int, modulus: int, parts: tuple[Factor, ...]) -> None:
         self.weight, self.modulus = weight, modulus
         self._own = [WIRE_CHARGE if part is None else part.charges for part in parts]
         self.charges = [weight * own % modulus for own in self._own]

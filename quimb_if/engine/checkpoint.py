@@ -20,7 +20,9 @@ class Checkpoint:
     steps: int  # of the run that ended here
     steps_before: int
     elapsed: float
-    facing: Array | None = None  # the Fock states of the frame that `state` is in; `owed` undoes it
+    to_flavours: Array | None = (
+        None  # the Fock states of the frame that `state` is in; `pending` undoes it
+    )
 
     @property
     def influences(self) -> list[ModeInfluence]:

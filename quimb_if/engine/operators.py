@@ -17,7 +17,7 @@ from ..slices.gate import PARITY_LEG, Entries
 from ..tensors.splitting import Truncation
 from ..tensors.symmetric import Symmetric, from_entries, symmetry_name
 from .charges import Grading, Space
-from .state import MEMORY, State
+from .state import CHARGE_LEG, State
 
 Cast = Callable[[Array], Array]  # from numpy to the arrays that a sweep works with
 OUT = "'"  # marks a gate's outputs
@@ -66,10 +66,8 @@ def closing_entries(ends: Sequence[Array], cast: Cast) -> Callable[[Array, Array
     firsts, outputs = np.cumsum([0, *counts]), 1 + sum(counts)
 
     def entries(rows: Array, columns: Array) -> Array:
-        (wires_out, output), (wires, *states) = (
-            np.divmod(rows, outputs),
-            np.unravel_index(columns, shape),
-        )
+        wires_out, output = np.divmod(rows, outputs)
+        wires, *states = np.unravel_index(columns, shape)
         matrix = wires_out[:, None] == wires
         for end, first, state in zip(ends, firsts, states):
             row = (output - first) * ((output > first) & (output < first + len(end)))
@@ -80,7 +78,7 @@ def closing_entries(ends: Sequence[Array], cast: Cast) -> Callable[[Array, Array
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
+class ChargeLeg:
     """The states of the leg `c*`, in symmray's order."""
 
     charges: Array
@@ -88,20 +86,20 @@ class Memory:
     is_leg: bool
 
     @classmethod
-    def of(cls, state: State) -> "Memory":
-        if MEMORY not in (first := state.spine[0]).inds:
+    def of(cls, state: State) -> "ChargeLeg":
+        if CHARGE_LEG not in (first := state.spine[0]).inds:
             return cls(np.zeros(1, int), {}, False)
-        index = first.data.indices[first.inds.index(MEMORY)]
+        index = first.data.indices[first.inds.index(CHARGE_LEG)]
         if not state.open_legs:
             return cls(np.array(list(index.charges)), {}, True)
         # symmray drops a charge once its blocks are gone.
         legs = dict(state.open_legs)
-        kept = np.isin(charges := legs.pop(MEMORY), list(index.charges))
+        kept = np.isin(charges := legs.pop(CHARGE_LEG), list(index.charges))
         return cls(charges[kept], {name: values[kept] for name, values in legs.items()}, True)
 
 
 def gate_tensor(
-    entries: Entries, grading: Grading, memory: Memory
+    entries: Entries, grading: Grading, charge_leg: ChargeLeg
 ) -> tuple[Tensor, dict[str, Array]]:
     """A gate as one tensor, and the open legs of the state after it.
 
@@ -115,27 +113,31 @@ def gate_tensor(
     inputs = [(name, leg, at) for (name, leg), at in zip(wires, into.T)]
     values, legs = entries.values, {}
     if added.any() or entries.legs:
-        known = memory.open_legs | {PARITY_LEG: memory.charges % 2}
-        require_memory(float(len(values)) * len(memory.charges), "These open legs", "Open fewer")
-        meets = np.ones((len(values), len(memory.charges)), bool)
+        known = charge_leg.open_legs | {PARITY_LEG: charge_leg.charges % 2}
+        require_memory(
+            float(len(values)) * len(charge_leg.charges), "These open legs", "Open fewer"
+        )
+        meets = np.ones((len(values), len(charge_leg.charges)), bool)
         for name in known.keys() & entries.legs.keys():
             meets &= entries.legs[name][:, None] == known[name]
         entry, before = np.nonzero(meets)
-        legs = {MEMORY: (memory.charges[before] - added[entry]) % modulus}
+        legs = {CHARGE_LEG: (charge_leg.charges[before] - added[entry]) % modulus}
         legs |= {
-            name: x[before] for name, x in memory.open_legs.items() if name not in entries.legs
+            name: x[before] for name, x in charge_leg.open_legs.items() if name not in entries.legs
         }
         legs |= {name: x[entry] for name, x in entries.legs.items() if name not in known}
         states, after = np.unique(np.array(list(legs.values())).T, axis=0, return_inverse=True)
         require_memory(
-            len(states) * len(memory.charges) * 8.0**flavours / 3, "These open legs", "Open fewer"
+            len(states) * len(charge_leg.charges) * 8.0**flavours / 3,
+            "These open legs",
+            "Open fewer",
         )
         legs, values = dict(zip(legs, states.T)), values[entry]
         outputs, inputs = (
             [(name, leg, at[entry]) for name, leg, at in x] for x in (outputs, inputs)
         )
-        outputs.insert(0, (MEMORY + OUT, legs[MEMORY], after.ravel()))
-        inputs[:0] = [(MEMORY, memory.charges, before)] * memory.is_leg
+        outputs.insert(0, (CHARGE_LEG + OUT, legs[CHARGE_LEG], after.ravel()))
+        inputs[:0] = [(CHARGE_LEG, charge_leg.charges, before)] * charge_leg.is_leg
     # With the inputs in reverse, a fermionic array acts as the plain matrix.
     inds, charges, where = zip(*outputs, *inputs[::-1])
     return Tensor(from_entries(where, values, charges, len(inputs), modulus), inds), legs
@@ -145,7 +147,7 @@ def gate_sites(tensor: Tensor, flavours: Sequence[int], cutoff: float) -> list[T
     """One tensor for each flavour, all isometries but that of the last listed."""
     sites, options = list[Tensor](), Truncation(None, cutoff).options([])
     for flavour in flavours[:-1]:
-        names = product([f"w{flavour}", *[MEMORY] * (flavour == 0)], ("", OUT))
+        names = product([f"w{flavour}", *[CHARGE_LEG] * (flavour == 0)], ("", OUT))
         mine = {name + mark for name, mark in names} | {f"g{len(sites) - 1}"}
         left = [ix for ix in tensor.inds if ix in mine]
         site, tensor = tensor.split(

@@ -99,14 +99,17 @@ class SweepOptions:
     def comb(
         self,
         grading: Grading,
-        homes: Sequence[int],
+        flavour_of: Sequence[int],
         bonds: Sequence[Bond],
         angle: Callable[[], float],
         turns: bool = False,
     ) -> Comb | None:
         """None to keep the state whole. A step has this `angle`, and `turns` between frames."""
         flavours = len(grading.weights)
-        on = [tuple(a for a, home in enumerate(homes) if home == f) for f in range(flavours)]
+        on = [
+            tuple(a for a, flavour in enumerate(flavour_of) if flavour == f)
+            for f in range(flavours)
+        ]
         sizes = [_neutral_size([bonds[a] for a in each]) for each in on]
         whole, mixes = math.prod(sizes), grading != Grading.keeping(np.zeros((1, flavours), int))
         whole *= (
@@ -117,11 +120,11 @@ class SweepOptions:
             if flavours <= 2
             else tuned.WHOLE_LIMIT_MANY_FLAVOURS * (flavours <= 4)
         )
-        if flavours == 2 and len(homes) <= 2 and not mixes:
+        if flavours == 2 and len(flavour_of) <= 2 and not mixes:
             limit = tuned.WHOLE_LIMIT_ONE_FUNCTIONAL
         exact = self.state_cutoff == 0 and self.max_state_bond is None and flavours <= 4
         small = whole <= limit and fits(_COPIES * whole) and (flavours == 1 or not self.truncates)
-        small |= flavours == 1 and len(homes) < 2
+        small |= flavours == 1 and len(flavour_of) < 2
         sites = 4.0 * sum(len(bond) ** 2 for bond in bonds)
         if exact or small:
             require_memory(
@@ -145,7 +148,7 @@ class SweepOptions:
         require_memory(
             entries, "The compressed state between slices", "Lower max_bond or max_state_bond"
         )
-        apart = len(set(homes)) < len(homes)
+        apart = len(set(flavour_of)) < len(flavour_of)
         turns = turns and (bool(self.tol) or (mixes and apart))
         return Comb(self._truncation(flavours, apart, turns, angle()), tuple(leaves))
 

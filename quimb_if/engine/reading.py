@@ -15,8 +15,8 @@ from ..common.checks import Array
 from ..influence.sites import NO_BOND, Bond
 from ..tensors.symmetric import converted, to_numpy, to_plain
 from .boundary import Boundary, layout
-from .operators import LegOperator, Memory, closing_entries
-from .state import MEMORY, State, loose
+from .operators import ChargeLeg, LegOperator, closing_entries
+from .state import CHARGE_LEG, State, loose
 
 _MOST_OUTPUTS = 1000  # beyond which the flavours are probed one at a time
 _KEPT_PLANS = 64
@@ -38,38 +38,39 @@ class Reader:
         turns = [probed]
         if probed and state.flavours > 2 or math.prod(map(len, ends)) > _MOST_OUTPUTS:
             turns = [
-                [a for a in probed if state.homes[a] == f] for f in {state.homes[a] for a in probed}
+                [a for a in probed if state.flavour_of[a] == f]
+                for f in {state.flavour_of[a] for a in probed}
             ]
         found = {}
         for turn in turns:
-            array, legs = self.by_memory(state, ends, turn)
+            array, legs = self.by_charge_leg(state, ends, turn)
             array = array.sum(axis=0)
             for axis, members in enumerate(legs):
-                rows, first = (
-                    array[(slice(None), *(0,) * axis, slice(None), *(0,) * (len(legs) - axis - 1))],
-                    1,
-                )
+                rows = array[
+                    (slice(None), *(0,) * axis, slice(None), *(0,) * (len(legs) - axis - 1))
+                ]
+                first = 1
                 for a in (a for a in members if a in turn):
                     found[a] = rows[:, first : (first := first + len(ends[a]) - 1)].T
         return array.reshape(len(array), -1)[:, 0], found
 
-    def by_memory(
+    def by_charge_leg(
         self, state: State, ends: Sequence[Array], probed: Sequence[int] = ()
     ) -> tuple[Array, list[list[int]]]:
         """As (state of `c*`, wires, outputs of each closed leg), and those legs' attachments."""
         tensors, spaces = self._closed(state, ends, probed, range(len(ends)))
         tensor = tensors[0] if len(tensors) == 1 else self.boundary.contract(tensors)
-        memory, legs = Memory.of(state), list(map(_attachments, spaces))
+        charge_leg, legs = ChargeLeg.of(state), list(map(_attachments, spaces))
         shape = (
-            len(memory.charges),
+            len(charge_leg.charges),
             4**state.flavours,
             *(space.shape[-1] for space in spaces.values()),
         )
         array = np.zeros(math.prod(shape), complex)
         if blocks := [block.reshape(-1) for block in tensor.data.phase_sync().blocks.values()]:
-            key = tensor.inds, layout(tensor.data), shape, memory.charges.tobytes()
+            key = tensor.inds, layout(tensor.data), shape, charge_leg.charges.tobytes()
             if key not in self._plans:
-                self._plans[key] = _plan(state, tensor, spaces, memory)
+                self._plans[key] = _plan(state, tensor, spaces, charge_leg)
             where, source, sign = self._plans[key]
             flat = blocks[0] if len(blocks) == 1 else do("concatenate", blocks, like=blocks[0])
             array[where] = sign * to_numpy(flat)[source]
@@ -108,7 +109,7 @@ class Reader:
             probes = sum(map(len, rows)) - len(rows)
             outputs = Bond(((0, 1), (1, probes))) if probes else NO_BOND
             target = state.grading.space(
-                state.homes[members[0]], [*[None] * (name[0] == "w"), outputs]
+                state.flavour_of[members[0]], [*[None] * (name[0] == "w"), outputs]
             )
             self._closers[key] = (
                 mine,
@@ -123,7 +124,7 @@ def _attachments(name: str) -> list[int]:
 
 
 def _plan(
-    state: State, tensor: Tensor, spaces: dict[str, Any], memory: Memory
+    state: State, tensor: Tensor, spaces: dict[str, Any], charge_leg: ChargeLeg
 ) -> tuple[Array, ...]:
     """Where symmray takes each entry, and with which sign, when it puts the wires in front."""
     counter = iter(np.cumsum([1, *(math.prod(x.shape) for x in tensor.data.blocks.values())]))
@@ -133,7 +134,7 @@ def _plan(
     names = {
         ix: ix.split(",")[0] + f",o{k}" if ix[0] == "w" else f"o{k}" for k, ix in enumerate(spaces)
     }
-    legs = {MEMORY: memory.charges} if memory.is_leg else {}
+    legs = {CHARGE_LEG: charge_leg.charges} if charge_leg.is_leg else {}
     legs |= {f"w{f}": state.space(f"w{f}").charges[0] for f in range(state.flavours)}
     legs |= {f"o{k}": space.charges[-1] for k, space in enumerate(spaces.values())}
     ordered = loose(Tensor(serials.copy_with(phases={}), [names.get(ix, ix) for ix in tensor.inds]))

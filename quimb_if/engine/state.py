@@ -23,14 +23,14 @@ from ..influence.sites import Bond
 from ..tensors.symmetric import from_pieces, symmetry_name, to_numpy
 from .charges import Grading, Space
 
-MEMORY = "c*"
+CHARGE_LEG = "c*"
 Sectors = dict[tuple[int, ...], Array]  # one axis per flavour, over its wire and bonds
 
 
 @dataclass(frozen=True, eq=False)
 class State:
     grading: Grading
-    homes: tuple[int, ...]  # the flavour of each attachment
+    flavour_of: tuple[int, ...]  # the flavour of each attachment
     bonds: tuple[Bond, ...]
     spine: tuple[Tensor, ...]
     leaves: dict[int, Tensor] = field(default_factory=dict)
@@ -63,11 +63,11 @@ class State:
         return replace(self, spine=tuple(spine))
 
     def parts_of(self, flavour: int) -> list[str]:
-        return [f"w{flavour}", *(f"b{a}" for a, home in enumerate(self.homes) if home == flavour)]
+        return [f"w{flavour}", *(f"b{a}" for a, f in enumerate(self.flavour_of) if f == flavour)]
 
     def space(self, index: str) -> Space:
         parts = index.split(",")
-        flavour = int(parts[0][1:]) if index[0] == "w" else self.homes[int(parts[0][1:])]
+        flavour = int(parts[0][1:]) if index[0] == "w" else self.flavour_of[int(parts[0][1:])]
         return self.grading.space(
             flavour, (None if p[0] == "w" else self.bonds[int(p[1:])] for p in parts)
         )
@@ -76,14 +76,14 @@ class State:
     def empty(
         cls,
         grading: Grading,
-        homes: tuple[int, ...],
+        flavour_of: tuple[int, ...],
         bonds: Sequence[Bond],
         vectors: Sequence[Array],
         leaves: Sequence[int] | None,
     ) -> "State":
         """The empty impurity, with a neutral vector on each bond. Whole if `leaves` is None."""
         flavours = range(len(grading.weights))
-        spaces = [grading.space(home, [bond]) for home, bond in zip(homes, bonds)]
+        spaces = [grading.space(flavour, [bond]) for flavour, bond in zip(flavour_of, bonds)]
         legs = {f"b{a}": x[spaces[a].charges[0] == 0] for a, x in enumerate(vectors)}
         legs |= {f"w{f}": np.array([1, 0j]) for f in flavours}
 
@@ -96,13 +96,13 @@ class State:
             return Tensor(array, (*kets, *bras))
 
         if leaves is None:
-            return cls(grading, homes, tuple(bonds), (neutral(list(legs)),))
-        held = [f"r{a}" if a in leaves else f"b{a}" for a in range(len(homes))]
+            return cls(grading, flavour_of, tuple(bonds), (neutral(list(legs)),))
+        held = [f"r{a}" if a in leaves else f"b{a}" for a in range(len(flavour_of))]
         spine = tuple(
             neutral(
                 [
                     f"w{f}",
-                    *(ix for ix in held if homes[int(ix[1:])] == f),
+                    *(ix for ix in held if flavour_of[int(ix[1:])] == f),
                     *[f"s{f - 1}"] * (f > 0),
                 ],
                 [f"s{f}"] * (f < flavours[-1]),
@@ -110,30 +110,41 @@ class State:
             for f in flavours
         )
         return cls(
-            grading, homes, tuple(bonds), spine, {a: neutral([f"b{a}"], [f"r{a}"]) for a in leaves}
+            grading,
+            flavour_of,
+            tuple(bonds),
+            spine,
+            {a: neutral([f"b{a}"], [f"r{a}"]) for a in leaves},
         )
 
     @classmethod
     def from_sectors(
-        cls, grading: Grading, homes: tuple[int, ...], bonds: tuple[Bond, ...], blocks: Sectors
+        cls, grading: Grading, flavour_of: tuple[int, ...], bonds: tuple[Bond, ...], blocks: Sectors
     ) -> "State":
         """A whole state. Within a sector, states are in the order of their positions."""
-        state = cls(grading, homes, bonds, ())
+        state = cls(grading, flavour_of, bonds, ())
         inds = [",".join(state.parts_of(f)) for f in range(state.flavours)]
         spaces, pieces = list(map(state.space, inds)), []
         for sectors, block in blocks.items():
             places = [space.place(sector) for space, sector in zip(spaces, sectors)]
             missing = -sum(charge for charge, _ in places) % grading.modulus
             pieces.append(([(missing, np.zeros(1, int)), *places], block[None]))
-        memory = sr.BlockIndex({places[0][0]: 1 for places, _ in pieces})
-        array = from_pieces(pieces, [memory, *(space.index for space in spaces)], grading.modulus)
-        return cls(grading, homes, bonds, (without_idle_memory(Tensor(array, (MEMORY, *inds))),))
+        charge_leg = sr.BlockIndex({places[0][0]: 1 for places, _ in pieces})
+        array = from_pieces(
+            pieces, [charge_leg, *(space.index for space in spaces)], grading.modulus
+        )
+        return cls(
+            grading,
+            flavour_of,
+            bonds,
+            (without_idle_charge_leg(Tensor(array, (CHARGE_LEG, *inds))),),
+        )
 
     @classmethod
     def from_chain(
         cls,
         grading: Grading,
-        homes: tuple[int, ...],
+        flavour_of: tuple[int, ...],
         bonds: tuple[Bond, ...],
         sites: Sequence[dict[tuple[int, int, int], Array]],
     ) -> "State":
@@ -142,7 +153,7 @@ class State:
         A label need not tell the charge, so each link gets a copy of its states for every charge
         that the sites to its right can have.
         """
-        state, spine = cls(grading, homes, bonds, ()), list[Tensor]()
+        state, spine = cls(grading, flavour_of, bonds, ()), list[Tensor]()
         right, right_sizes = {(label, 0): np.zeros(1, int) for *_, label in sites[-1]}, {0: 1}
         for f in reversed(range(len(sites))):
             name = ",".join(state.parts_of(f))
@@ -159,19 +170,19 @@ class State:
                             ([(mine, left[label, mine]), place, (charge, columns)], block)
                         )
             indices = sr.BlockIndex(sizes), space.index, sr.BlockIndex(right_sizes, True)
-            array, inds = (
-                from_pieces(pieces, indices, grading.modulus),
-                [f"s{f - 1}" if f else MEMORY, name, f"s{f}"],
-            )
+            array = from_pieces(pieces, indices, grading.modulus)
+            inds = [f"s{f - 1}" if f else CHARGE_LEG, name, f"s{f}"]
             spine.insert(0, Tensor(array, inds) if spine else Tensor(array.squeeze(2), inds[:2]))
             right, right_sizes = left, sizes
-        return cls(grading, homes, bonds, (without_idle_memory(spine[0]), *spine[1:]))
+        return cls(grading, flavour_of, bonds, (without_idle_charge_leg(spine[0]), *spine[1:]))
 
     def to_sectors(self) -> Sectors:
         """Undoes `from_sectors`."""
         groups = [self.parts_of(f) for f in range(self.flavours)]
         tensor, inds = regrouped(self.spine[0], *groups), [",".join(group) for group in groups]
-        array = tensor.transpose(*[MEMORY] * (MEMORY in tensor.inds), *inds).data.phase_sync()
+        array = tensor.transpose(
+            *[CHARGE_LEG] * (CHARGE_LEG in tensor.inds), *inds
+        ).data.phase_sync()
         found: Sectors = {}
         for charges, block in () if self.is_zero else array.blocks.items():
             axes = []
@@ -198,11 +209,11 @@ def _by_sector(space: Space, positions: Array) -> list[tuple[int, int, Array, Ar
     return found
 
 
-def without_idle_memory(tensor: Tensor) -> Tensor:
-    axis = tensor.inds.index(MEMORY)
+def without_idle_charge_leg(tensor: Tensor) -> Tensor:
+    axis = tensor.inds.index(CHARGE_LEG)
     if tensor.data.indices[axis].chargemap != {0: 1}:
         return tensor
-    return Tensor(tensor.data.squeeze(axis), [ix for ix in tensor.inds if ix != MEMORY])
+    return Tensor(tensor.data.squeeze(axis), [ix for ix in tensor.inds if ix != CHARGE_LEG])
 
 
 def unfused(tensor: Tensor, index: str, parts: Sequence[str] = ()) -> Tensor:

@@ -1,7 +1,7 @@
 """Walking along a timeline, one slice at a time, and reading the state between slices."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -12,6 +12,7 @@ from ..common.checks import Array
 from ..common.grid import Grid
 from ..impurity.model import energy_scale
 from ..impurity.operators import without_noise
+from ..influence.influence import Influence
 from ..influence.modes.influence import ModeInfluence
 from ..influence.sites import WIRE_TRACE, Site
 from ..slices import signs
@@ -26,6 +27,32 @@ from .reading import Reader
 from .state import State
 
 _CLOSED = np.ones((1, 1))
+
+
+def opened(
+    influences: Sequence[Influence],
+    flavour_of: tuple[int, ...],
+    start: Any,
+    options: SweepOptions,
+    grading: Grading,
+    angle: Callable[[], float],
+    turns: bool = False,
+) -> tuple[Boundary, State]:
+    """The state of `start` if that is a checkpoint, or else the empty impurity on fresh leads."""
+    bonds = [each.bond(0) for each in influences]
+    if isinstance(start, Checkpoint):
+        grading = start.state.grading
+    elif any(bond.modulus for bond in bonds):
+        grading = Grading.of_parity(len(grading.weights))
+    comb = options.comb(
+        grading, flavour_of, [each.widest_bond for each in influences], angle, turns
+    )
+    if isinstance(start, Checkpoint):
+        state = replace(start.state, discarded_weight=0.0)
+    else:
+        vectors = [each.start for each in influences]
+        state = State.empty(grading, flavour_of, bonds, vectors, comb.leaves if comb else None)
+    return (boundary := Boundary(options, comb)), boundary.adopted(state)
 
 
 class Sweep:
@@ -44,14 +71,8 @@ class Sweep:
     ) -> None:
         self.conditional, self.log_probability = conditional, 0.0
         self.timeline, self.start, self.options, self.step = timeline, start, options, 0
-        influences, homes = timeline.influences, timeline.homes
+        influences, flavour_of = timeline.influences, timeline.flavour_of
         self.is_uniform = all(each.is_uniform for each in influences)
-        if isinstance(start, Checkpoint):
-            grading = start.state.grading
-        elif any(each.bond(0).modulus for each in influences):
-            grading = Grading.of_parity(len(timeline.flavours))
-        else:
-            grading = Grading.conserved_by(timeline.conserving)
 
         def angle() -> float:
             # Between frames the leads themselves entangle the wires.
@@ -60,34 +81,24 @@ class Sweep:
             ]
             return max([energy_scale(timeline.hamiltonians), *rates]) * timeline.grid.widths.max()
 
-        comb = options.comb(
-            grading,
-            homes,
-            [each.widest_bond for each in influences],
-            angle,
-            len(timeline.frames) > 1,
+        grading, turns = Grading.conserved_by(timeline.conserving), len(timeline.frames) > 1
+        self.boundary, self.state = opened(
+            influences, flavour_of, start, options, grading, angle, turns
         )
-        self.boundary = Boundary(options, comb)
         self.reader = Reader(self.boundary)
         self.pending: Gate | None = None
-        self.facing: Gate | None = None  # from the frame that the state is in, to the flavours
+        self.to_flavours: Gate | None = None  # from the frame that the state is in, to the flavours
         if isinstance(start, Checkpoint):
-            self.state = self.boundary.adopted(replace(start.state, discarded_weight=0.0))
             self.pending = None if start.pending is None else Gate.unitary(start.pending)
-            self.facing = None if start.facing is None else Gate.unitary(start.facing)
-        else:
-            if (
-                frame := timeline.frames
-                and timeline.attachments[timeline.slice(0).layers[0][0]].frame
-            ):
-                self.pending = self.facing = Gate.unitary(frame.unitary())
-                start = without_noise(self.facing.inverse(start))
-            bonds, vectors = (
-                [each.bond(0) for each in influences],
-                [each.start for each in influences],
+            self.to_flavours = (
+                None if start.to_flavours is None else Gate.unitary(start.to_flavours)
             )
-            empty = State.empty(grading, homes, bonds, vectors, comb.leaves if comb else None)
-            self.state = self.boundary.apply(self.boundary.adopted(empty), Gate.preparing(start))
+        else:
+            first = timeline.frames and timeline.attachments[timeline.slice(0).layers[0][0]]
+            if first and first.frame:
+                self.pending = self.to_flavours = Gate.unitary(first.frame.unitary())
+                start = without_noise(self.to_flavours.inverse(start))
+            self.state = self.boundary.apply(self.state, Gate.preparing(start))
         self._joined = lru_cache(4)(Gate.after)
         self._weights: dict[int, tuple[Any, Array]] = {}
         self._ends: dict[bool, list[Array]] = {}
@@ -110,17 +121,22 @@ class Sweep:
 
     def apply(self, gate: Gate) -> None:
         """Between two slices."""
-        if self.facing and self.pending and gate.sandwiches:  # in the frame, the charges stay sharp
-            gate, self.pending = self.facing.inverse.after(gate.after(self.pending)), self.facing
+        if (
+            self.to_flavours and self.pending and gate.sandwiches
+        ):  # in the frame, the charges stay sharp
+            gate, self.pending = (
+                self.to_flavours.inverse.after(gate.after(self.pending)),
+                self.to_flavours,
+            )
         else:
             self.settle()
         self.state = self.boundary.apply(self.state, gate)
 
     def settle(self) -> None:
-        """Apply the half step that is owed."""
+        """Apply the half step that is pending."""
         if self.pending is not None:
             self.state = self.boundary.apply(self.state, self.pending)
-            self.pending = self.facing = None
+            self.pending = self.to_flavours = None
 
     def sites(self) -> Steps:
         layers, influences = self.timeline.slice(self.step).layers, self.timeline.influences
@@ -137,13 +153,11 @@ class Sweep:
         sites: list[tuple[int, Site]] = []
         for turn, layer in zip(piece.turns, piece.layers):
             if turn:
-                self.state, sites = (
-                    self.boundary.apply(self.boundary.absorb(self.state, sites), turn),
-                    [],
-                )
+                self.state = self.boundary.apply(self.boundary.absorb(self.state, sites), turn)
+                sites = []
             sites += [(a, influences[a].site(self.step)) for a in layer]
         self.state = self.boundary.absorb(self.state, sites)
-        self.pending, self.facing = piece.late, piece.facing
+        self.pending, self.to_flavours = piece.late, piece.to_flavours
         self.step += 1
 
     def advance(self) -> None:
@@ -160,8 +174,8 @@ class Sweep:
     def rescale(self, probability: float) -> None:
         if not probability > 1e-12:
             raise ValueError(
-                f"At t={self.timeline.grid.times[self.step]:g} a channel has selected an impossible "
-                "outcome, so the trace vanishes: remove it from channels"
+                f"At t={self.timeline.grid.times[self.step]:g} a channel has selected an "
+                "impossible outcome, so the trace vanishes: remove it from channels"
             )
         self.state = self.state.scaled(1 / float(probability))
         self.log_probability += np.log(probability)
@@ -186,7 +200,7 @@ class Sweep:
             self.step,
             timeline.steps_before,
             getattr(self.start, "elapsed", 0.0) + timeline.grid.times[self.step],
-            self.facing and self.facing.sandwiches[0][0],
+            self.to_flavours and self.to_flavours.sandwiches[0][0],
         )
 
     def ends(self, probed: bool) -> list[Array]:
@@ -194,10 +208,8 @@ class Sweep:
         if not (self.is_uniform and self.step > 1 and probed in self._ends):
             rows = {}
             for each in set(self.timeline.influences):
-                closing, probes = (
-                    each.closing(self.step),
-                    each.probes(self.step) if probed else None,
-                )
+                closing = each.closing(self.step)
+                probes = each.probes(self.step) if probed else None
                 rows[each] = (
                     closing[None]
                     if probes is None
@@ -230,7 +242,7 @@ class Sweep:
     def _probe_weights(self, a: int) -> Array:
         """Turns the wires beside a probed bond into currents, as (mode, kind, wires, flavour).
 
-        Slow modes are read after the half step that is owed, and fast ones before it.
+        Slow modes are read after the half step that is pending, and fast ones before it.
         """
         each, plain = self.timeline.attachments[a], self.timeline.plain_frame
         frame = each.frame or plain
@@ -239,7 +251,7 @@ class Sweep:
             parts = []
             for gate, moment in (
                 (self.pending, 2 * self.step),
-                (self.facing, max(2 * self.step - 1, 0)),
+                (self.to_flavours, max(2 * self.step - 1, 0)),
             ):
                 carriers = frame.carriers(each.flavour, moment).swapaxes(-1, -2)
                 parts.append(gate.transposed(carriers) if gate else carriers)
@@ -248,16 +260,14 @@ class Sweep:
 
     def transfers(self, flavours: Sequence[int]) -> Array:
         """Between `enter_step` and `leave_step`: the particles that each attachment will add."""
-        homes, changes = self.timeline.homes, np.zeros(len(self.timeline.homes))
+        flavour_of, changes = self.timeline.flavour_of, np.zeros(len(self.timeline.flavour_of))
         values, closings = signs.wire_values(len(self.timeline.flavours)), self.ends(False)
         trace = WIRE_TRACE[values].prod(axis=1)
         before = trace * self.reader.read(self.state, closings)[0]
         for flavour in flavours:
-            others = [a for a, home in enumerate(homes) if home != flavour]
-            state, filled = (
-                self.reader.without(self.state, closings, others),
-                values[:, flavour] == 3,
-            )
+            others = [a for a, f in enumerate(flavour_of) if f != flavour]
+            state = self.reader.without(self.state, closings, others)
+            filled = values[:, flavour] == 3
             ends = [_CLOSED if a in others else end for a, end in enumerate(closings)]
             occupation = (filled @ before / before.sum()).real
             for a, site in (step for step in self.sites() if step[0] not in others):

@@ -60,7 +60,7 @@ def correlator(
     --------
     >>> product = [(dot.ddag("up"), 1.0), (dot.d("up"), 0.0)]
     >>> print(f"{qif.correlator(dot, [mps], product, initial='up'):.2f}")
-    -0.16-0.64j
+    -0.17-0.39j
     """
     request = Request(impurity, leads, start_of(initial), **options)
     operators = timed_operators(operators, impurity.dimension)

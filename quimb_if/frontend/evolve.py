@@ -16,6 +16,8 @@ from ..solvers.setup.lead_list import Leads
 from ..solvers.setup.preparation import Request
 from ..solvers.setup.stepping import requested_times
 
+_NOT_OPTIONS = "impurity", "leads", "initial", "times", "channels"
+
 
 @with_progbar
 def evolve(
@@ -84,13 +86,10 @@ def evolve(
     --------
     >>> found = qif.evolve(dot, [lead], initial="up", times=[1.0], tol=1e-2)
     >>> print(found.populations.round(2), found.error < 1e-2)
-    [[0.12 0.71 0.05 0.12]] True
+    [[0.09 0.75 0.07 0.09]] True
     """
-    building = {"max_bond": max_bond, "cutoff": cutoff, "horizon": horizon, "method": method}
-    state = {"max_state_bond": max_state_bond, "state_cutoff": state_cutoff, "merge": merge}
-    arrays = {"optimize": optimize, "backend": backend, "dtype": dtype}
-    steps = {"t_max": t_max, "dt": dt, "tol": tol, "breakpoints": breakpoints}
-    request = Request(impurity, leads, start_of(initial), **building, **state, **arrays, **steps)
+    options = {name: x for name, x in locals().items() if name not in _NOT_OPTIONS}
+    request = Request(impurity, leads, start_of(initial), **options)
     wanted, channels = requested_times("times", times), timed_channels(channels, impurity.dimension)
     if request.t_max and wanted.max(initial=0) > request.t_max * (1 + 1e-12):
         raise ValueError(f"times reaches {wanted.max():g}, beyond t_max={t_max:g}: leave t_max out")

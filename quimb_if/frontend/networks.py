@@ -45,7 +45,7 @@ def network(impurity: Impurity, leads: Leads, **options: Any) -> Network:
     --------
     >>> tn = qif.network(dot, [mps], initial="up", operators=[(dot.n("up"), 1.0)])
     >>> print(f"{tn.contract().real:.2f}")
-    0.83
+    0.84
     """
     return _assemble(True, impurity, leads, **options)
 
@@ -90,7 +90,7 @@ def _assemble(
     if unknown := options.keys() - _OPTIONS:
         raise TypeError(f"A network takes no option {unknown.pop()}: see its docstring")
     start = start_of(initial, optional=True)
-    request = Request(impurity, leads, start, default_tol=None, dense=True, **options)
+    request = Request(impurity, leads, start, None, True, **options)
     grid = request.leads.grid(request.t_max, request.dt)
     operators = timed_operators(operators, impurity.dimension)
     labels = [impurity._name_of(operator) for operator, _ in operators]

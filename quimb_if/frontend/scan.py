@@ -34,12 +34,27 @@ def scan(
     executor: Executor | None = None,
     progbar: bool | None = None,
 ) -> list[Any]:
-    """`[function(value) for value in values]`, spread over `executor`.
+    """`[function(value) for value in values]`. Convergence warnings come back with their value.
 
-    `executor` is any `concurrent.futures` executor, or a dask `Client`. Each point then runs on
-    one BLAS thread. A point that fails becomes a `FailedPoint`, with a warning, and the others
-    are kept. Convergence warnings come back from the workers with their value. After Ctrl-C,
-    the `KeyboardInterrupt` carries the list as `results`, with a `FailedPoint` for each gap.
+    Parameters
+    ----------
+    function, values
+        A function of one value, and the values.
+    executor
+        Any `concurrent.futures` executor, or a dask `Client`. Each point then runs on one BLAS
+        thread.
+    progbar
+        As for `evolve`.
+
+    Returns
+    -------
+    A list. A point that fails becomes a `FailedPoint`, with a warning. After Ctrl-C, the
+    `KeyboardInterrupt` carries the list as `results`, with a `FailedPoint` for each gap.
+
+    Examples
+    --------
+    >>> qif.scan(lambda U: U / 2, [2, 4])
+    [1.0, 2.0]
     """
     if not callable(function):
         raise TypeError(f"function must be a function of one value, got {function!r}")

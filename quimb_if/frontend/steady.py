@@ -53,15 +53,10 @@ def steady_state(
     >>> print(qif.steady_state(dot, [lead], tol=1e-2).populations.round(2))
     [0.07 0.43 0.43 0.07]
     """
-    building = {"tol": tol, "dt": dt, "max_bond": max_bond, "cutoff": cutoff, "horizon": horizon}
-    state = {"max_state_bond": max_state_bond, "state_cutoff": state_cutoff}
-    request, setup = steady_setup(
-        impurity, leads, **building, **state, backend=backend, dtype=dtype
-    )
+    request, setup = steady_setup(**locals())
     study = Study(setup, resting_method(setup))
     cap = max_bond or _LARGEST_DIRECT_BOND * setup.is_direct
     found = first_fields(study, lambda solution: solution.observed, request.tol, cap)
-    found["settings"] = (
-        request.described() | study.solution(found["_numerics"]).settings | found["settings"]
-    )
+    used = study.solution(found["_numerics"]).settings
+    found["settings"] = request.described() | used | found["settings"]
     return SteadyState(**found)._keeping(study)

@@ -60,10 +60,12 @@ def green_functions(
     other: str | None = None,
     **options: Any,
 ) -> GreenFunctions:
-    """The Green's functions of `flavour` at t, and of `other` (by default the same) at t'.
+    """The Green's functions on a grid of two times.
 
     Parameters
     ----------
+    flavour, other
+        That at t, and that at t'; by default the same.
     impurity, leads, initial, **options
         As for `two_time`.
 
@@ -93,7 +95,7 @@ def _grids(
     times: Sequence[float] | None = None,
     **options: Any,
 ) -> tuple[Array, Array, float | None]:
-    request = Request(impurity, leads, start_of(initial), default_tol=None, **options)
+    request = Request(impurity, leads, start_of(initial), None, **options)
     setup, grid = request.prepared(wanted := requested_times("times", times))
     wanted = grid.times[np.unique(grid.nearest(wanted))] if wanted.size else grid.times
     require_memory(

@@ -16,10 +16,18 @@ Sandwiches = tuple[tuple[Array, Array], ...]  # rho -> the sum of left rho right
 
 
 class Channel:
-    """A linear map on the impurity's density matrix. Build one with a class method.
+    """A linear map on the impurity's density matrix. The class methods build the usual ones.
 
-    `array[ket_out, bra_out, ket_in, bra_in]` already holds the fermionic signs of odd
-    operators, so it can go straight into a network.
+    Parameters
+    ----------
+    array
+        [ket_out, bra_out, ket_in, bra_in], with the fermionic signs of odd operators in it, so that
+        it can go straight into a network.
+
+    Examples
+    --------
+    >>> qif.Channel(np.eye(16).reshape(4, 4, 4, 4))
+    <Channel on 2 flavours>
     """
 
     def __init__(self, array: Any) -> None:
@@ -34,13 +42,41 @@ class Channel:
 
     @classmethod
     def kraus(cls, operators: Sequence[Any]) -> "Channel":
-        """rho -> sum_k K rho K^+. One projector is one outcome of a measurement."""
+        """rho -> sum_k K rho K^+.
+
+        Parameters
+        ----------
+        operators
+            The K, each even or odd. One projector is one outcome of a measurement.
+
+        Returns
+        -------
+        A `Channel`.
+
+        Examples
+        --------
+        >>> found_up = qif.Channel.kraus([dot.n("up")])
+        """
         matrices = _matrices("operators", operators)
         return cls(_superoperator(_sandwiches(matrices)).reshape((len(matrices[0]),) * 4))
 
     @classmethod
     def measure(cls, observable: Any) -> "Channel":
-        """A projective measurement whose outcome is not kept."""
+        """A projective measurement whose outcome is not kept.
+
+        Parameters
+        ----------
+        observable
+            A Hermitian, even operator.
+
+        Returns
+        -------
+        A `Channel`.
+
+        Examples
+        --------
+        >>> dephasing = qif.Channel.measure(dot.sz())
+        """
         (matrix,) = _matrices("observable", [observable])
         if not np.allclose(matrix, matrix.conj().T) or parity_parts(matrix)[1].any():
             raise ValueError("observable must be Hermitian and even in d and ddag")
@@ -51,14 +87,42 @@ class Channel:
 
     @classmethod
     def reset(cls, impurity: FockSpace, state: Any) -> "Channel":
-        """Discard the impurity and prepare `state`. The leads keep their memory."""
+        """Discard the impurity and prepare `state`. The leads keep their memory.
+
+        Parameters
+        ----------
+        impurity, state
+            The state is a name, a ket or a density matrix.
+
+        Returns
+        -------
+        A `Channel`.
+
+        Examples
+        --------
+        >>> emptying = qif.Channel.reset(dot, "empty")
+        """
         rho = density_matrix("state", state, impurity.flavours)
         _check_size(len(rho))
         return cls(np.multiply.outer(rho, np.eye(len(rho))))
 
     @classmethod
     def lindblad(cls, jumps: Sequence[Any], duration: float) -> "Channel":
-        """exp(duration D) with D rho = sum_k L rho L^+ - {L^+ L, rho} / 2."""
+        """exp(duration D) with D rho = sum_k L rho L^+ - {L^+ L, rho} / 2.
+
+        Parameters
+        ----------
+        jumps, duration
+            The L, each even or odd, and how long they act.
+
+        Returns
+        -------
+        A `Channel`.
+
+        Examples
+        --------
+        >>> leak = qif.Channel.lindblad([0.3 * dot.d("up")], duration=0.1)
+        """
         matrices = _matrices("jumps", jumps)
         generator = _superoperator(lindbladian(0 * matrices[0], matrices))
         flow = scipy.linalg.expm(checks.non_negative("duration", duration) * generator)

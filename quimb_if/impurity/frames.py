@@ -30,10 +30,8 @@ class Frame:
 
     def within(self, flavours: tuple[str, ...]) -> "Frame":
         """For an impurity that has these flavours among others."""
-        places, modes = (
-            np.array(list(map(flavours.index, self.flavours))),
-            self.plain(flavours).modes,
-        )
+        places = np.array(list(map(flavours.index, self.flavours)))
+        modes = self.plain(flavours).modes
         modes[np.ix_(places, np.r_[places, places + len(flavours)])] = self.modes
         return replace(self, flavours=flavours, modes=modes)
 

@@ -16,10 +16,21 @@ Signal = Callable[[Array], Array]
 
 
 class Impurity(FockSpace):
-    """Fermionic `flavours` with any Hermitian, parity-even Hamiltonian.
+    """Fermionic flavours with any Hermitian, parity-even Hamiltonian.
 
-    `hamiltonian` is a function `m -> H` that writes H with the operators of `m`, a function
-    `(m, t) -> H` for a driven impurity, a matrix, or one matrix per step.
+    Parameters
+    ----------
+    flavours
+        Their names.
+    hamiltonian
+        A function `m -> H` that writes H with the operators of `m`, a function `(m, t) -> H` for a
+        driven impurity, a matrix, or one matrix per step. A second parameter with a default is the
+        time only if it is named `t`.
+
+    Examples
+    --------
+    >>> qif.Impurity(["up", "down"], lambda m, t: np.cos(t) * m.sx())
+    <driven Impurity with flavours ['up', 'down']>
     """
 
     def __init__(self, flavours: Sequence[str], hamiltonian: Any) -> None:
@@ -29,7 +40,22 @@ class Impurity(FockSpace):
         self._hamiltonian = hamiltonian if callable(hamiltonian) else self._checked(hamiltonian)
 
     def hamiltonian(self, t: float = 0.0) -> Operator:
-        """H at time `t`."""
+        """The Hamiltonian.
+
+        Parameters
+        ----------
+        t
+            The time.
+
+        Returns
+        -------
+        An operator.
+
+        Examples
+        --------
+        >>> dot.hamiltonian().shape
+        (4, 4)
+        """
         if (constant := self._constant()) is not None:
             return Operator(constant)
         return Operator(self._on(_instant(checks.real("t", t)))[0])

@@ -13,8 +13,18 @@ SPINS = ("up", "down")
 class AndersonImpurity(ParametrisedImpurity):
     """H = eps (n_up + n_down) + U n_up n_down - field (n_up - n_down) / 2.
 
-    `eps` is the bare level. By default it follows -U(t) / 2, the particle-hole symmetric point.
     The basis is: empty, up, down, double.
+
+    Parameters
+    ----------
+    U, eps, field
+        Each a number, a function of t, or one value per step. `eps` is the bare level, and by
+        default follows -U(t) / 2, the particle-hole symmetric point.
+
+    Examples
+    --------
+    >>> print(np.diag(qif.AndersonImpurity(U=4.0).hamiltonian()).real)
+    [ 0. -2. -2.  0.]
     """
 
     def __init__(
@@ -30,21 +40,40 @@ class AndersonImpurity(ParametrisedImpurity):
 
 
 class ResonantLevel(ParametrisedImpurity):
-    """One spinless level, the flavour "d": H = eps n."""
+    """One spinless level, the flavour "d": H = eps n.
+
+    Parameters
+    ----------
+    eps
+        A number, a function of t, or one value per step.
+
+    Examples
+    --------
+    >>> qif.ResonantLevel(np.cos).flavours
+    ('d',)
+    """
 
     def __init__(self, eps: DriveLike = 0.0) -> None:
         super().__init__(["d"], lambda m: {"eps": m.n()}, eps=eps)
 
 
 class DoubleDot(ParametrisedImpurity):
-    """Two dots, "a" and "b".
+    """Two dots, "a" and "b": serial with one lead on each, or parallel with two.
 
     H = eps_a n_a + eps_b n_b + V n_a n_b + U (n_a_up n_a_down + n_b_up n_b_down)
         + hopping sum_s (a_s^+ b_s + h.c.)
 
-    The flavours are "a_up", "a_down", "b_up", "b_down"; with `spin=False` they are "a" and "b".
-    The leads make it serial (one lead on each dot) or parallel (two on each): give each lead
-    `flavours=dots.flavours_of("a")`.
+    Parameters
+    ----------
+    hopping, eps_a, eps_b, U, V
+        Each a number, a function of t, or one value per step.
+    spin
+        With it the flavours are "a_up", "a_down", "b_up", "b_down"; without it "a" and "b".
+
+    Examples
+    --------
+    >>> qif.DoubleDot(hopping=1.0, V=3.0, spin=False).dimension
+    4
     """
 
     def __init__(
@@ -71,6 +100,22 @@ class DoubleDot(ParametrisedImpurity):
         super().__init__(a + b, terms, hopping=hopping, eps_a=eps_a, eps_b=eps_b, U=U, V=V)
 
     def flavours_of(self, dot: str) -> list[str]:
+        """The flavours of one dot, as a `Lead` takes them.
+
+        Parameters
+        ----------
+        dot
+            "a" or "b".
+
+        Returns
+        -------
+        A list of names.
+
+        Examples
+        --------
+        >>> qif.DoubleDot().flavours_of("a")
+        ['a_up', 'a_down']
+        """
         checks.choice("dot", dot, "ab")
         return [flavour for flavour in self.flavours if flavour.startswith(dot)]
 
@@ -80,7 +125,19 @@ class Kanamori(ParametrisedImpurity):
 
     Two electrons repel by U in one orbital. In two orbitals they repel by U - 2J with opposite
     spins and by U - 3J with equal spins. Spin flip and pair hopping have the amplitude J.
-    `eps` is the bare level, and by default follows half filling.
+
+    Parameters
+    ----------
+    U, J, eps, field
+        Each a number, a function of t, or one value per step. `eps` is the bare level, and by
+        default follows half filling.
+    orbitals
+        At most 4.
+
+    Examples
+    --------
+    >>> qif.Kanamori(4.0, 0.6).dimension
+    16
     """
 
     def __init__(

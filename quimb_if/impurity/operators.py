@@ -170,32 +170,122 @@ class FockSpace:
         return Operator(np.eye(self.dimension))
 
     def d(self, flavour: str) -> Operator:
-        """The annihilator."""
+        """The annihilator.
+
+        Parameters
+        ----------
+        flavour
+            Its name.
+
+        Returns
+        -------
+        An operator: `@` multiplies, `.H` is the adjoint, and `np.asarray` gives the matrix.
+
+        Examples
+        --------
+        >>> dot.d("up").shape
+        (4, 4)
+        """
         return Operator(annihilator(self.dimension, flavour_index(self.flavours, flavour)))
 
     def ddag(self, flavour: str) -> Operator:
-        """The creator."""
+        """The creator.
+
+        Parameters
+        ----------
+        flavour
+            Its name.
+
+        Returns
+        -------
+        An operator.
+
+        Examples
+        --------
+        >>> np.allclose(dot.ddag("up") @ dot.d("up"), dot.n("up"))
+        True
+        """
         return self.d(flavour).H
 
     def n(self, flavour: str | None = None) -> Operator:
-        """The occupation of one flavour, or of all."""
+        """The occupation.
+
+        Parameters
+        ----------
+        flavour
+            Its name; by default all are summed.
+
+        Returns
+        -------
+        An operator.
+
+        Examples
+        --------
+        >>> print(np.diag(dot.n()).real)
+        [0. 1. 1. 2.]
+        """
         filled = occupations(len(self.flavours))
         if flavour is None:
             return Operator(np.diag(filled.sum(axis=1)))
         return Operator(np.diag(filled[:, flavour_index(self.flavours, flavour)]))
 
     def sx(self, orbital: str | None = None) -> Operator:
-        """Spin x of the flavours "<orbital>_up" and "<orbital>_down"; by default the total."""
+        """Spin x.
+
+        Parameters
+        ----------
+        orbital
+            That of the flavours "<orbital>_up" and "<orbital>_down"; by default all are summed.
+
+        Returns
+        -------
+        An operator.
+
+        Examples
+        --------
+        >>> print(np.asarray(dot.sx())[1, 2].real)
+        0.5
+        """
         raising = self._spin_flip(orbital)
         return (raising + raising.H) / 2
 
     def sy(self, orbital: str | None = None) -> Operator:
-        """Spin y, as `sx`."""
+        """Spin y.
+
+        Parameters
+        ----------
+        orbital
+            As for `sx`.
+
+        Returns
+        -------
+        An operator.
+
+        Examples
+        --------
+        >>> print(np.asarray(dot.sy())[2, 1].imag)
+        0.5
+        """
         raising = self._spin_flip(orbital)
         return (raising - raising.H) / 2j
 
     def sz(self, orbital: str | None = None) -> Operator:
-        """Spin z, as `sx`."""
+        """Spin z.
+
+        Parameters
+        ----------
+        orbital
+            As for `sx`.
+
+        Returns
+        -------
+        An operator.
+
+        Examples
+        --------
+        >>> print(np.diag(dot.sz()).real)
+        [ 0.   0.5 -0.5  0. ]
+        """
         raising = self._spin_flip(orbital)
         return (raising @ raising.H - raising.H @ raising) / 2
 

@@ -43,6 +43,8 @@ def influence_functional(
 
     Parameters
     ----------
+    lead
+        A `Lead`, or a list of them.
     dt, steps
         The time grid. `dt` must resolve the energies of the impurity, not those of the band.
     max_bond, cutoff
@@ -59,6 +61,15 @@ def influence_functional(
         For "fishman-white": the circuit's threshold (1e-12; 0 is exact); "floquet" (exact) or
         "continuum" (order dt^2); and the weight of an exchange in the truncation (1 is the
         paper's).
+
+    Returns
+    -------
+    An `InfluenceFunctional`, or a dict of them by flavour.
+
+    Examples
+    --------
+    >>> qif.influence_functional([left, right], dt=0.1, steps=20, max_bond=16).steps
+    20
     """
     options = BuildOptions(method, max_bond, cutoff, horizon, epsilon, kernel, boost)
     grid, builder = Grid.uniform(dt, steps), ModeBuilder()
@@ -99,7 +110,22 @@ def gaussian_influence(
     kernel: str = "floquet",
     flavour: str | None = None,
 ) -> GaussianInfluence:
-    """The uncompressed influence functional, with its `kernel`, `correlations` and `circuit`."""
+    """The uncompressed influence functional, as a Gaussian state.
+
+    Parameters
+    ----------
+    lead, dt, steps, kernel, flavour
+        As for `influence_functional`.
+
+    Returns
+    -------
+    An object with its `kernel`, its `correlations` and its `circuit(epsilon)`.
+
+    Examples
+    --------
+    >>> qif.gaussian_influence(lead, dt=0.1, steps=5).correlations.shape
+    (20, 20)
+    """
     checks.choice("kernel", kernel, KERNELS)
     grid = Grid.uniform(dt, steps)
     leads, _ = _on_own_modes(given := _listed(lead), grid)

@@ -63,7 +63,22 @@ class InfluenceFunctional(MatrixProductState):
 
     @classmethod
     def from_mps(cls, mps: MatrixProductState, *, dt: float) -> "InfluenceFunctional":
-        """A copy of your own open MPS, with one site of size 16 for each step `dt`."""
+        """A copy of an MPS of your own.
+
+        Parameters
+        ----------
+        mps, dt
+            An open `MatrixProductState` with one site of size 16 for each step `dt`.
+
+        Returns
+        -------
+        An `InfluenceFunctional`.
+
+        Examples
+        --------
+        >>> qif.InfluenceFunctional.from_mps(mps, dt=0.1).method
+        'user'
+        """
         if not isinstance(mps, MatrixProductState):
             raise TypeError(f"mps must be a quimb MatrixProductState, got {type(mps).__name__}")
         if mps.cyclic or mps.num_tensors != mps.L or {*map(mps.phys_dim, range(mps.L))} != {16}:
@@ -105,18 +120,57 @@ class InfluenceFunctional(MatrixProductState):
         return float(self.temporal_entanglement()[i - 1])
 
     def temporal_entanglement(self) -> Array:
-        """The von Neumann entropy in bits across each of the `steps - 1` bonds."""
+        """The von Neumann entropy in bits between past and future.
+
+        Returns
+        -------
+        One number for each of the `steps - 1` bonds.
+
+        Examples
+        --------
+        >>> mps.temporal_entanglement().shape
+        (9,)
+        """
         return gauge.entanglement(influence_of(self))
 
     def plot_entanglement(self, *, ax: Any = None, **style: Any) -> Any:
-        """Plot the temporal entanglement against the time of the cut. Returns the axes."""
+        """Plot the temporal entanglement against the time of the cut.
+
+        Parameters
+        ----------
+        ax, **style
+            The axes to draw on; by default new ones. The rest goes to matplotlib's `plot`.
+
+        Returns
+        -------
+        The axes.
+
+        Examples
+        --------
+        >>> ax = mps.plot_entanglement()
+        """
         ax = ax or checks.plotting().subplots(layout="constrained")[1]
         ax.plot(self.dt * np.arange(1, self.steps), self.temporal_entanglement(), **style)
         ax.set(xlabel="time of the cut", ylabel="temporal entanglement (bits)")
         return ax
 
     def on(self, flavour: str, lead: int = 0) -> TensorNetwork:
-        """The copy that serves `flavour` as entry `lead` of the list, ready to join `gates`."""
+        """A copy whose indices and tags fit those of `gates`.
+
+        Parameters
+        ----------
+        flavour, lead
+            The flavour that it serves, and its place in the list of leads.
+
+        Returns
+        -------
+        A `TensorNetwork`.
+
+        Examples
+        --------
+        >>> mps.on("up").num_tensors
+        10
+        """
         checks.flavour_names([flavour])
         checks.count("lead", lead, least=0)
         tensors = []
@@ -262,9 +316,23 @@ def influence_of(mps: InfluenceFunctional) -> Influence:
 def compress(
     mps: InfluenceFunctional, max_bond: int | None = None, *, cutoff: float = 1e-12
 ) -> InfluenceFunctional:
-    """A copy of `mps` with a smaller bond, cut in the gauge that disturbs the dynamics least.
+    """Cut the bond, in the gauge that disturbs the dynamics least.
 
-    `cutoff` is relative to the largest singular value. The copy has one tensor per step.
+    Parameters
+    ----------
+    mps
+        An `InfluenceFunctional`.
+    max_bond, cutoff
+        The most states to keep, and the least singular value relative to the largest.
+
+    Returns
+    -------
+    A copy, with one tensor per step.
+
+    Examples
+    --------
+    >>> qif.compress(mps, 8).max_bond() <= 8
+    True
     """
     if not isinstance(mps, InfluenceFunctional):
         raise TypeError(f"mps must be an InfluenceFunctional, got {type(mps).__name__}")

@@ -15,7 +15,7 @@ from scipy.special import expit
 
 from ..common import checks
 from ..common.checks import Array
-from .lookalikes import doubt_axis, refuse_swapped
+from .lookalikes import check_axis, refuse_swapped
 from .piecewise import Feature, Piecewise, graded, vectorised
 from .table_file import read_table
 
@@ -64,9 +64,19 @@ def _gamma(name: str, value: Any) -> float:
 
 @dataclass(frozen=True)
 class FlatBand(BandShape):
-    """gamma / [(1 + e^((omega - D)/edge)) (1 + e^(-(omega + D)/edge))] with D = `half_width`.
+    """gamma / [(1 + e^((omega - D)/edge)) (1 + e^(-(omega + D)/edge))].
 
-    It is a box at `edge=0`. `gamma` is -2 Im Delta: the Gamma = 1 of the paper is `gamma=2`.
+    Parameters
+    ----------
+    gamma
+        -2 Im Delta at the centre. The Gamma = 1 of the paper is `gamma=2`.
+    half_width, edge
+        D, and the width of its edges. It is a box at `edge=0`.
+
+    Examples
+    --------
+    >>> print(qif.FlatBand(2.0, 10.0)([0.0, 11.0]))
+    [2. 0.]
     """
 
     gamma: float
@@ -92,7 +102,18 @@ class FlatBand(BandShape):
 
 @dataclass(frozen=True)
 class Lorentzian(BandShape):
-    """gamma W^2 / ((omega - center)^2 + W^2) with W = `width`. `gamma` is -2 Im Delta."""
+    """gamma W^2 / ((omega - center)^2 + W^2).
+
+    Parameters
+    ----------
+    gamma, width, center
+        -2 Im Delta at the peak, W, and the place of the peak.
+
+    Examples
+    --------
+    >>> print(qif.Lorentzian(1.0, 5.0)(5.0))
+    0.5
+    """
 
     gamma: float
     width: float
@@ -114,7 +135,18 @@ class Lorentzian(BandShape):
 
 @dataclass(frozen=True)
 class Semicircle(BandShape):
-    """gamma sqrt(1 - ((omega - center)/half_width)^2). `gamma` is -2 Im Delta."""
+    """gamma sqrt(1 - ((omega - center)/D)^2).
+
+    Parameters
+    ----------
+    gamma, half_width, center
+        -2 Im Delta at the peak, D, and the place of the peak.
+
+    Examples
+    --------
+    >>> print(qif.Semicircle(1.0, 5.0)(3.0))
+    0.8
+    """
 
     gamma: float
     half_width: float
@@ -138,7 +170,17 @@ class Semicircle(BandShape):
 
 @dataclass(frozen=True, eq=False)
 class Levels(BandShape):
-    """Discrete levels at `energies`, each with a tunnelling amplitude t_k in `couplings`."""
+    """Discrete levels.
+
+    Parameters
+    ----------
+    energies, couplings
+        Of each level; its coupling is the tunnelling amplitude t_k.
+
+    Examples
+    --------
+    >>> two = qif.Lead(qif.Levels([-1.0, 1.0], [0.5, 0.3j]), beta=2.0)
+    """
 
     energies: Array
     couplings: Array
@@ -171,10 +213,19 @@ class Levels(BandShape):
 
 @dataclass(frozen=True)
 class Chain(BandShape):
-    """The end of a tight-binding chain, semi-infinite unless it has a `length`.
+    """The end of a tight-binding chain.
 
-    Semi-infinite, it is a semicircle of half width 2 `hopping` with
-    gamma(0) = 2 `coupling`^2 / `hopping`.
+    Parameters
+    ----------
+    hopping, coupling
+        Along the chain, and from its end to the impurity.
+    length
+        By default infinite: a semicircle of half width 2 `hopping`.
+
+    Examples
+    --------
+    >>> print(qif.Chain(hopping=2.0, coupling=1.0)(0.0))  # 2 coupling^2 / hopping
+    1.0
     """
 
     hopping: float
@@ -233,10 +284,21 @@ class SampledBand(BandShape):
 
 
 class Band(SampledBand):
-    """Any gamma(omega) = -2 Im Delta on `support`, as a function of arrays or of scalars.
+    """Any gamma(omega) = -2 Im Delta.
 
-    The function is sampled here, once. An end of `support` may be infinite if gamma decays.
-    A peak narrower than 1e-4 of the support can be missed: list its position in `points`.
+    Parameters
+    ----------
+    function
+        Of arrays or of scalars. It is sampled here, once.
+    support
+        (low, high). An end may be infinite if gamma decays.
+    points
+        The places of peaks narrower than 1e-4 of the support, which could be missed.
+
+    Examples
+    --------
+    >>> print(f"{qif.Band(lambda w: 1 - w**2, (-1, 1))(0.5):.2f}")
+    0.75
     """
 
     def __init__(
@@ -285,7 +347,18 @@ def _finite_end(gamma: Callable[[Array], Array], end: float, marks: list[float])
 
 
 class Tabulated(SampledBand):
-    """gamma = -2 Im Delta at the points `omega`: linear between them, and zero outside."""
+    """A band that is linear between given points, and zero outside.
+
+    Parameters
+    ----------
+    omega, gamma
+        Rising or falling frequencies, and -2 Im Delta at each.
+
+    Examples
+    --------
+    >>> print(qif.Tabulated([-1, 0, 1], [0, 2, 0])(0.5))
+    1.0
+    """
 
     is_piecewise_linear = True
 
@@ -301,7 +374,7 @@ class Tabulated(SampledBand):
         refuse_swapped(omega, gamma, "pass omega first")
         if omega[0] > omega[-1]:
             omega, gamma = omega[::-1], gamma[::-1]
-        doubt_axis(omega, gamma)
+        check_axis(omega, gamma)
         if (backwards := np.flatnonzero(np.diff(omega) < 0)).size:
             raise ValueError(
                 f"omega must rise or fall throughout, but it turns at {omega[backwards[0]]:g}: "
@@ -324,8 +397,24 @@ class Tabulated(SampledBand):
     ) -> "Tabulated":
         """Read a real-frequency hybridisation from a text file.
 
-        `quantity` says what the file holds: "gamma" (-2 Im Delta), "-imag" (-Im Delta), "imag"
-        (Im Delta) or "delta" (complex, or a real and an imaginary column). `columns` counts
-        from 0, and lists omega and then the value's column or columns.
+        Parameters
+        ----------
+        path
+            A table with a row for each frequency.
+        quantity
+            What it holds: "gamma" (-2 Im Delta), "-imag" (-Im Delta), "imag" (Im Delta) or "delta"
+            (complex, or a real and then an imaginary column).
+        columns
+            Counted from 0: omega, and then the value's column or columns.
+
+        Returns
+        -------
+        The band.
+
+        Examples
+        --------
+        >>> np.savetxt("delta.dat", [[-1, 0], [0, -0.5], [1, 0]])
+        >>> print(qif.Tabulated.from_file("delta.dat", quantity="imag")(0.0))
+        1.0
         """
         return cls(*read_table(path, quantity, columns))

@@ -88,7 +88,7 @@ class Lead:
     beta, mu
         `beta` may be 0 or `np.inf`. `mu` fills the band and does not move it.
     occupation
-        Any filling f(omega), in place of `beta` and `mu`.
+        Any filling f(omega), in place of `beta` and `mu`. It is sampled here, once.
     flavours
         The flavours that the lead serves; by default all. For a magnet or a superconductor, the
         pair (up, down).
@@ -98,6 +98,11 @@ class Lead:
     coupling, shift
         Every t_k is multiplied by `coupling`, and every level moves by `shift` and keeps its
         filling. Each is a number, a function of t, or one value per step.
+
+    Examples
+    --------
+    >>> qif.Lead(qif.Semicircle(1.0, 4.0), beta=np.inf, mu=0.5, shift=np.sin).mu
+    0.5
     """
 
     def __init__(
@@ -121,7 +126,9 @@ class Lead:
             if missing := [name for name in self.flavours if name not in self.band]:
                 raise ValueError(f"flavours lists {missing}, for which band has no entry")
         bands: list[Any] = list(self.band.values()) if isinstance(self.band, dict) else [self.band]
-        self.couples_to = None if couples_to is None else _channels(couples_to, self.band, flavours)
+        self.couples_to = (
+            None if couples_to is None else _shared_modes(couples_to, self.band, flavours)
+        )
         if self.couples_to:
             self.flavours = tuple(dict.fromkeys(name for each in self.couples_to for name in each))
         if isinstance(band, Ferromagnet | Superconductor):
@@ -154,7 +161,7 @@ class Lead:
         return f"Lead({', '.join(parts)})"
 
 
-def _channels(couples_to: Any, band: Any, flavours: Any) -> list[dict[str, complex]]:
+def _shared_modes(couples_to: Any, band: Any, flavours: Any) -> list[dict[str, complex]]:
     if flavours is not None:
         raise ValueError("couples_to takes the place of flavours: give only one of them")
     if isinstance(band, dict | Ferromagnet | Superconductor):

@@ -68,7 +68,7 @@ def refuse_imaginary_time(omega: Array, gamma: Array) -> None:
         raise ValueError(f"its {looks}. {_CURE}")
 
 
-def doubt_axis(omega: Array, gamma: Array) -> None:
+def check_axis(omega: Array, gamma: Array) -> None:
     """Refuses what cannot be a band, and warns of what hardly is one."""
     try:
         refuse_matsubara(omega, gamma)

@@ -19,7 +19,19 @@ def check_band(name: str, band: object) -> None:
 
 @dataclass(frozen=True)
 class Ferromagnet:
-    """Two bands: `majority_band` for the spin that points along `axis`, and one for the other."""
+    """A band for each spin, to be given to a `Lead`.
+
+    Parameters
+    ----------
+    majority_band, minority_band
+        For the spin that points along `axis`, and for the other.
+    axis
+        A direction (x, y, z).
+
+    Examples
+    --------
+    >>> magnet = qif.Ferromagnet(lead.band, qif.Lorentzian(0.3, 5.0), axis=(1, 0, 0))
+    """
 
     majority_band: BandShape
     minority_band: BandShape
@@ -36,10 +48,20 @@ class Ferromagnet:
 
 @dataclass(frozen=True)
 class Superconductor:
-    """`band`, symmetric about 0, paired by -gap (e^(i phase) c_up^+ c_down^+ + h.c.).
+    """A band paired by -gap (e^(i phase) c_up^+ c_down^+ + h.c.), to be given to a `Lead`.
 
-    `dynes` is an energy that broadens it: omega -> omega + i dynes. Its voltage is the `shift` of
-    its `Lead`, under which the phase runs.
+    Parameters
+    ----------
+    band
+        Symmetric about 0.
+    gap, phase
+        The voltage is the `shift` of its `Lead`, under which the phase runs.
+    dynes
+        An energy that broadens it: omega -> omega + i dynes.
+
+    Examples
+    --------
+    >>> paired = qif.Lead(qif.Superconductor(lead.band, gap=1.0, phase=0.3), beta=2.0)
     """
 
     band: BandShape

@@ -125,7 +125,7 @@ def _refuse_mixed_marks(lines: list[tuple[int, str]], separator: str | None) -> 
 
 
 def _as_one_word(match: re.Match[str]) -> str:
-    """Python's (1 - 2j) and Fortran's (1, -2) both become 1-2j, and a spreadsheet's (0.5) is -0.5."""
+    """Python's (1 - 2j) and Fortran's (1, -2) become 1-2j, and a spreadsheet's (0.5) is -0.5."""
     inside = match[1].replace(" ", "")
     if _UNSIGNED.fullmatch(inside):
         return f"-{inside}"

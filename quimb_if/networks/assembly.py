@@ -14,7 +14,7 @@ from ..common.memory import require_memory
 from ..engine.boundary import Boundary
 from ..engine.checkpoint import Checkpoint
 from ..engine.options import SweepOptions
-from ..engine.state import MEMORY, loose
+from ..engine.state import CHARGE_LEG, loose
 from ..impurity.operators import parity_parts
 from ..influence import names
 from ..influence.functional import lazy_arrays
@@ -24,7 +24,7 @@ from ..slices.gate import Gate
 from ..slices.timeline import Attachment, Layer, Timeline
 from ..tensors.lazy import LazyArray, LazyTensor
 from ..tensors.symmetric import to_plain
-from .klein_string import change_of_frame, string_size, string_state
+from .klein_string import change_of_signs, string_size, string_state
 from .order import LATE_TAG
 
 PORT, CLOSE = np.eye(16, dtype=complex).reshape(16, 4, 4), DEPOLARISE.astype(complex)
@@ -33,7 +33,7 @@ PORT.flags.writeable = CLOSE.flags.writeable = False
 Legs = tuple[str, str]
 
 
-class FrameChange(NamedTuple):
+class SignChange(NamedTuple):
     """What a tensor tagged SIGN is. A layer is its (flavour, attachment) pairs."""
 
     flavours: int
@@ -45,7 +45,7 @@ class FrameChange(NamedTuple):
     def lazy(self) -> LazyArray:
         string = [size for size in [string_size(self.bonds)] if size > 1]
         out, into = ((4,) * self.flavours if x else (2**self.flavours,) * 2 for x in self[2:4])
-        return LazyArray(partial(change_of_frame, *self), (*out, *string, *into, *string), self)
+        return LazyArray(partial(change_of_signs, *self), (*out, *string, *into, *string), self)
 
 
 def match_arrays(tn: TensorNetwork, options: SweepOptions) -> None:
@@ -79,7 +79,7 @@ def line(
 ) -> Iterator[Tensor]:
     """The impurity's tensors, with the signs and ports that join functionals of these lengths."""
     steps, dimension = timeline.grid.steps, 2 ** len(timeline.flavours)
-    lazy_signs, state_is_odd, string = cache(FrameChange.lazy), False, _string(timeline)
+    lazy_signs, state_is_odd, string = cache(SignChange.lazy), False, _string(timeline)
     lazy = cache(lambda gate: LazyArray(gate.dense, (dimension,) * 4, gate))
     for m in range(steps + 1):
         tag, inserted = names.step_tag(m), timeline.insertions.get(m, ())
@@ -165,18 +165,16 @@ def _plumbing(
     stages: list[tuple[Layer, Gate | None]] = []
     for turn, layer in zip(piece.turns, piece.layers):
         stages += [((), turn)] * bool(turn) + [(layer, None)]
-    counts, strings = (
-        (len(timeline.flavours), len(timeline.attachments)),
-        _string(timeline) is not None,
-    )
+    counts = (len(timeline.flavours), len(timeline.attachments))
+    strings = _string(timeline) is not None
     for place, (layer, turn) in enumerate([*stages, ((), None)] if stages else ()):
         wires = [names.wire_index(name, m, place) for name in timeline.flavours]
         outputs = wires if layer else [*_legs(m, f"_turn{place}" if turn else "_late")]
         string = f"string{m}_{place + 1}" if layer or turn else f"string{m + 1}_0"
         inds = [*outputs, *[string] * strings, *legs, *[f"string{m}_{place}"] * strings]
-        pairs = tuple((timeline.homes[a], a) for a in layer)
+        pairs = tuple((timeline.flavour_of[a], a) for a in layer)
         tags = ["SIGN", *[LATE_TAG] * (not (layer or turn)), names.step_tag(m)]
-        yield LazyTensor(lazy(FrameChange(*counts, pairs, previous, state_is_odd)), inds, tags)
+        yield LazyTensor(lazy(SignChange(*counts, pairs, previous, state_is_odd)), inds, tags)
         legs, previous = list(outputs), pairs
         if turn:
             legs = [*_legs(m, f"_turned{place}")]
@@ -184,10 +182,8 @@ def _plumbing(
                 lazy_gate(turn), [*legs, *outputs], ["GATE", "TURN", names.step_tag(m)]
             )
         for f, a in pairs:
-            site, legs[f] = (
-                (timeline.flavours[f], timeline.attachments[a].entry, m),
-                f"{wires[f]}_out",
-            )
+            site = (timeline.flavours[f], timeline.attachments[a].entry, m)
+            legs[f] = f"{wires[f]}_out"
             yield Tensor(
                 PORT,
                 [names.physical_index(*site), wires[f], legs[f]],
@@ -207,11 +203,9 @@ def _correlated(start: Checkpoint) -> Array:
     tensor = loose(state.spine[0])
     inds = [*(f"w{f}" for f in range(state.flavours)), *(f"b{a}" for a in range(len(bonds)))]
     legs = [state.space(ix).charges[0] for ix in inds]
-    if MEMORY in tensor.inds:
-        inds, legs = (
-            [MEMORY, *inds],
-            [np.array(list(tensor.data.indices[tensor.inds.index(MEMORY)].charges)), *legs],
-        )
+    if CHARGE_LEG in tensor.inds:
+        inds = [CHARGE_LEG, *inds]
+        legs = [np.array(list(tensor.data.indices[tensor.inds.index(CHARGE_LEG)].charges)), *legs]
     dense = (
         to_plain(tensor.transpose(*inds).data, legs)
         .reshape(-1, 4**state.flavours, *shape)

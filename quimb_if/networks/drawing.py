@@ -27,10 +27,24 @@ def _step(tags: Any) -> int | None:
 
 
 def draw(tn: TensorNetwork, *, dt: float | None = None, ax: Any = None) -> Any:
-    """Draw a network from `network` or `gates`, with time running to the right.
+    """Draw a network, with time running to the right.
 
-    Operators, channels, your own tensors and open legs are marked on the impurity's row. The
-    axis counts steps, or time if `dt` is given. Returns the axes.
+    Operators, channels, your own tensors and open legs are marked on the impurity's row.
+
+    Parameters
+    ----------
+    tn
+        From `network` or `gates`.
+    dt, ax
+        With `dt` the axis counts time, and not steps. By default the axes are new.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> ax = qif.draw(qif.network(dot, [mps], initial="up"), dt=0.1)
     """
     if not isinstance(tn, TensorNetwork):
         raise TypeError(f"tn must be a TensorNetwork, got {type(tn).__name__}")

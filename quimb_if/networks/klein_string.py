@@ -38,26 +38,24 @@ def string_size(bonds: int) -> int:
     return 2 ** (max(bonds - 1, 0) // 2)
 
 
-def _layer_frame(flavours: int, layer: dict[int, int], bonds: int, state_is_odd: bool) -> Array:
+def _layer_signs(flavours: int, layer: dict[int, int], bonds: int, state_is_odd: bool) -> Array:
     """W[wires, string out, string in]. The sites of `layer` act correctly as W sites W^+.
 
     `layer` maps a flavour to the number of the bond that acts on it. Bonds are numbered flavour
     by flavour.
     """
     odd = WIRE_PARITY[wire_values(flavours)]
-    frame = np.tile(np.eye(string_size(bonds), dtype=complex), (len(odd), 1, 1))
+    basis = np.tile(np.eye(string_size(bonds), dtype=complex), (len(odd), 1, 1))
     idle = np.array([flavour not in layer for flavour in range(flavours)])
     for flavour, bond in sorted(layer.items()):
         rows = odd[:, flavour] > 0
         if bond == bonds - 1:
-            passed, factor = odd[:, :flavour], (-1j if state_is_odd else 1j) * frame[rows]
+            passed, factor = odd[:, :flavour], (-1j if state_is_odd else 1j) * basis[rows]
         else:
-            passed, factor = (
-                (odd * idle)[:, flavour + 1 :],
-                klein_matrices(bonds)[bond] @ frame[rows],
-            )
-        frame[rows] = factor * (1 - 2 * (passed[rows].sum(axis=1) % 2))[:, None, None]
-    return frame
+            passed = (odd * idle)[:, flavour + 1 :]
+            factor = klein_matrices(bonds)[bond] @ basis[rows]
+        basis[rows] = factor * (1 - 2 * (passed[rows].sum(axis=1) % 2))[:, None, None]
+    return basis
 
 
 def string_state(bond_charges: Sequence[int]) -> Array:
@@ -69,12 +67,12 @@ def string_state(bond_charges: Sequence[int]) -> Array:
     return string * 1j ** (bond_charges[-1] % 2)
 
 
-def change_of_frame(
+def change_of_signs(
     flavours: int, bonds: int, layer: tuple, previous: tuple, state_is_odd: bool
 ) -> Array:
-    """From the frame of one layer of (flavour, bond) pairs to the next. No pairs is (ket, bra)."""
+    """From the basis of one layer of (flavour, bond) pairs to the next. No pairs is (ket, bra)."""
     position, sign = (x.ravel() for x in wire_map(flavours))
-    out, into = (_layer_frame(flavours, dict(x), bonds, state_is_odd) for x in (layer, previous))
+    out, into = (_layer_signs(flavours, dict(x), bonds, state_is_odd) for x in (layer, previous))
     values = (out.conj().swapaxes(1, 2) @ into)[position]
     plain = np.arange(len(position))
     array = np.zeros((len(position), values.shape[1]) * 2, complex)

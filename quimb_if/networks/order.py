@@ -41,10 +41,22 @@ def _slices(tn: TensorNetwork) -> list[list[int]]:
 
 
 def sweep_path(tn: TensorNetwork) -> list[tuple[int, int]]:
-    """A contraction path for `optimize=` that runs along time.
+    """A contraction path that runs along time, and lets quimb's optimiser order each slice.
 
-    It reads the tags STEP0, STEP1, ... and lets quimb's optimiser order each slice. The path
-    holds for `tn` as it is now: derive it again after an edit.
+    Parameters
+    ----------
+    tn
+        A network with the tags STEP0, STEP1, ...
+
+    Returns
+    -------
+    A path for `optimize=`. It holds for `tn` as it is now: derive it again after an edit.
+
+    Examples
+    --------
+    >>> tn = qif.network(dot, [mps], initial="up")
+    >>> print(f"{tn.contract(optimize=qif.sweep_path(tn)).real:.2f}")
+    1.00
     """
     if not isinstance(tn, TensorNetwork):
         raise TypeError(f"tn must be a TensorNetwork, such as network(...) gives; got {tn!r:.80}")

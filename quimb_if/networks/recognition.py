@@ -20,7 +20,7 @@ from ..influence.functional import influence_from
 from ..influence.influence import Influence
 from ..tensors.lazy import meaning_of
 from ..tensors.symmetric import on_own_backend, to_numpy
-from .assembly import CLOSE, PORT, FrameChange, Legs
+from .assembly import CLOSE, PORT, Legs, SignChange
 from .klein_string import string_size
 from .order import sweep_path, times_of
 
@@ -49,7 +49,7 @@ class Recognised:
     times: dict[int, int]
     logarithm: complex  # of the factor on the whole
     flavours: list[str] = field(default_factory=list)
-    homes: list[int] = field(default_factory=list)
+    flavour_of: list[int] = field(default_factory=list)
     influences: list[Influence] = field(default_factory=list)
     passages: list[Passage] = field(default_factory=list)
     start: Tensor | None = None  # a correlated one
@@ -61,13 +61,13 @@ class Recognised:
             raise ForeignNetwork(f"the index {index} is open or has been rewired")
         return self.line.pop(found[0])
 
-    def accepts(self, tensor: Tensor, expected: Array | FrameChange) -> bool:
+    def accepts(self, tensor: Tensor, expected: Array | SignChange) -> bool:
         """Whether `tensor` is `expected` times a factor, which is then noted."""
-        lazy = isinstance(expected, FrameChange)
+        lazy = isinstance(expected, SignChange)
         if (meaning := meaning_of(tensor)) is not None:
             return lazy and meaning == expected
         if (key := (id(tensor.data), expected if lazy else id(expected))) not in self._factors:
-            ours: Array = expected.lazy().dense() if isinstance(expected, FrameChange) else expected
+            ours: Array = expected.lazy().dense() if isinstance(expected, SignChange) else expected
             theirs = to_numpy(tensor.data)
             factor = (
                 np.vdot(ours, theirs) / np.vdot(ours, ours) if ours.shape == theirs.shape else 0
@@ -109,7 +109,7 @@ def recognised(tn: TensorNetwork) -> Recognised:
     if any(name not in found.flavours for name, _ in places):
         raise ForeignNetwork("the signs have been rewired")
     attached = sorted(places, key=lambda place: (found.flavours.index(place[0]), place[1]))
-    found.homes = [found.flavours.index(name) for name, _ in attached]
+    found.flavour_of = [found.flavours.index(name) for name, _ in attached]
     for tid, tensor in tn.tensor_map.items():
         if isinstance(meaning_of(tensor), Checkpoint):
             found.start = found.line.pop(tid)
@@ -137,8 +137,8 @@ def _follow_signs(
     ) -> tuple[Any, Any, bool]:
         """Check a SIGN tensor. Returns its outputs, its inputs and the parity that it assumes."""
         nonlocal string
-        now, before = (tuple((found.homes[a], a) for a in each) for each in (layer, previous))
-        change, outputs = FrameChange(*counts, now, before, False), counts[0] if layer else 2
+        now, before = (tuple((found.flavour_of[a], a) for a in each) for each in (layer, previous))
+        change, outputs = SignChange(*counts, now, before, False), counts[0] if layer else 2
         out, into = tensor.inds[: outputs + (size > 1)], tensor.inds[outputs + (size > 1) :]
         inputs = into[: len(into) - (size > 1)]
         if string is None and size > 1:
@@ -161,9 +161,9 @@ def _follow_signs(
         wires, inputs, guess = cross(signs, layer, passed[-1] if passed else (), legs, None)
         entry, odd, outs = entry or inputs, guess if known else odd, list(wires)
         for a in layer:
-            if (port := ports[attached[a]]).inds[1] != wires[found.homes[a]]:
+            if (port := ports[attached[a]]).inds[1] != wires[found.flavour_of[a]]:
                 raise ForeignNetwork("a port has been rewired")
-            outs[found.homes[a]] = port.inds[2]
+            outs[found.flavour_of[a]] = port.inds[2]
         passed.append(layer)
         signs, legs = found.take(outs[0]), tuple(outs)
         if not _WIRE.fullmatch(signs.inds[0]):

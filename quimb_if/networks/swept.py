@@ -11,12 +11,11 @@ from quimb.tensor import Tensor, tensor_contract
 
 from ..common.memory import require_memory
 from ..common.progress import counted
-from ..engine.boundary import Boundary
 from ..engine.charges import Grading
-from ..engine.operators import Memory
+from ..engine.operators import ChargeLeg
 from ..engine.options import SweepOptions
 from ..engine.reading import Reader
-from ..engine.state import State
+from ..engine.sweep import opened
 from ..influence.sites import WIRE_CHARGE, WIRE_PARITY
 from ..slices import signs
 from ..slices.gate import PARITY_LEG, Entries, Gate
@@ -30,46 +29,34 @@ _ON_THE_LINE = {"GATE", "OPERATOR", "CHANNEL", "FINAL"}
 
 @on_own_backend
 def swept(found: Recognised, options: SweepOptions) -> Any:
-    tn, homes, influences = found.tn, tuple(found.homes), found.influences
+    tn, flavour_of, influences = found.tn, tuple(found.flavour_of), found.influences
     options = options.following([t for t in tn if "IF" in t.tags])
     start = found.start and meaning_of(found.start)
     gates, last_legs, steps = _line_gates(found)
     entries = [(gate.factors or [gate])[0].entries for gate in steps]
-    if start:
-        grading = start.state.grading
-    elif any(each.bond(0).modulus for each in influences):
-        grading = Grading.of_parity(len(found.flavours))
-    else:
-        charges = WIRE_CHARGE[signs.wire_values(len(found.flavours))]
-        changes = [np.unique(charges[x.rows] - charges[x.columns], axis=0) for x in entries]
-        grading = Grading.keeping(np.vstack([charges[:1], *changes]))
+    charges = WIRE_CHARGE[signs.wire_values(len(found.flavours))]
+    changes = [np.unique(charges[x.rows] - charges[x.columns], axis=0) for x in entries]
+    grading = Grading.keeping(np.vstack([charges[:1], *changes]))
 
     def angle() -> float:
         turns = [abs(x.values - (x.rows == x.columns)).max() for x in entries]
         return 2 / max(len(found.flavours), 2) * float(np.median(turns or [1.0]))
 
-    comb = options.comb(grading, homes, [each.widest_bond for each in influences], angle)
-    boundary = Boundary(options, comb)
-    if start:
-        state = boundary.adopted(start.state)
-        gates[0][:0] = [] if start.pending is None else [Gate.unitary(start.pending)]
-    else:
-        bonds, vectors = [each.bond(0) for each in influences], [each.start for each in influences]
-        state = boundary.adopted(
-            State.empty(grading, homes, bonds, vectors, comb.leaves if comb else None)
-        )
-    mend = {odd: _parity_mend(state.flavours, homes[-1], odd) for odd in (False, True)}
+    boundary, state = opened(influences, flavour_of, start, options, grading, angle)
+    if start and start.pending is not None:
+        gates[0].insert(0, Gate.unitary(start.pending))
+    mend = {odd: _parity_mend(state.flavours, flavour_of[-1], odd) for odd in (False, True)}
     for passage, before in zip(counted(found.passages, "contract", len(found.passages)), gates):
         for gate in before:
             state = boundary.apply(state, gate)
-        if (Memory.of(state).charges % 2 == passage.state_is_odd).all():
+        if (ChargeLeg.of(state).charges % 2 == passage.state_is_odd).all():
             sites = [
                 (a, influences[a].site(passage.step)) for layer in passage.layers for a in layer
             ]
             state = boundary.absorb(state, sites)
             continue
         for layer in passage.layers:
-            mends = [mend[passage.state_is_odd]] * (len(homes) - 1 in layer)
+            mends = [mend[passage.state_is_odd]] * (len(flavour_of) - 1 in layer)
             state = boundary.apply(state, *mends) if mends else state
             state = boundary.absorb(state, [(a, influences[a].site(passage.step)) for a in layer])
             state = boundary.apply(state, *mends) if mends else state
@@ -81,9 +68,9 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
         return Tensor(zero, tn.outer_inds(), tn.tags) if zero.ndim else 0.0
     ends = [each.closing(found.passages[-1].step + 1)[None] for each in influences]
     rho = signs.from_wires(
-        Reader(boundary).by_memory(state, ends)[0].reshape(-1, 4**state.flavours)
+        Reader(boundary).by_charge_leg(state, ends)[0].reshape(-1, 4**state.flavours)
     )
-    legs = Memory.of(state).open_legs
+    legs = ChargeLeg.of(state).open_legs
     array = np.zeros((*map(tn.ind_size, legs), *rho.shape[1:]), complex)
     np.add.at(
         array[None], (np.zeros(len(rho), int), *legs.values()), rho * cmath.exp(found.logarithm)
@@ -165,10 +152,8 @@ def _between(tensors: list[Tensor], into: Legs | None, out: Legs, flavours: int)
     missing = [ix for ix in dict.fromkeys(line) if ix not in legs]
     for index in missing:
         legs = {ix: np.repeat(x, dimension) for ix, x in legs.items()}
-        legs[index], values = (
-            np.tile(np.arange(dimension), len(values)),
-            np.repeat(values, dimension),
-        )
+        legs[index] = np.tile(np.arange(dimension), len(values))
+        values = np.repeat(values, dimension)
     places = [*(legs[ix] for ix in line), *[np.zeros(len(values), int)] * (4 - len(line))]
     further = {
         ix: x for ix, x in legs.items() if ix not in line or (ix in missing and line.count(ix) == 1)

@@ -27,9 +27,24 @@ def contract(
 ) -> Any:
     """What `tn.contract()` gives, through the boundary state that `evolve` uses.
 
-    `tn` comes from `network` or `gates`, and may have your own tensors and open legs. The
-    options are those of `evolve`. Where the signs and ports have been rewired, or a tensor of
-    yours ties functionals together, the contraction is dense and exact.
+    Where the signs and ports have been rewired, or a tensor of yours ties functionals together,
+    the contraction is dense and exact.
+
+    Parameters
+    ----------
+    tn
+        From `network` or `gates`. It may have your own tensors and open legs.
+    max_state_bond, state_cutoff, optimize, progbar
+        As for `evolve`.
+
+    Returns
+    -------
+    A number, or a `Tensor` of the open legs.
+
+    Examples
+    --------
+    >>> qif.contract(qif.network(dot, [mps], initial="up", open_legs=["final"])).inds
+    ('ket', 'bra')
     """
     if not isinstance(tn, TensorNetwork):
         raise TypeError(f"tn must be a TensorNetwork, got {type(tn).__name__}")

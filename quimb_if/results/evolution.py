@@ -99,7 +99,22 @@ class Result(Observables):
         return with_error(*self._counted(output, tol, lead, max_bond), return_error)
 
     def plot(self, *, ax: Any = None, currents: bool = False) -> Any:
-        """Plot the populations or the currents, with `error` as a band. Returns the axes."""
+        """Plot the populations, with `error` as a band.
+
+        Parameters
+        ----------
+        ax, currents
+            The axes to draw on; by default new ones. With `currents`, those in place of the
+            populations.
+
+        Returns
+        -------
+        The axes.
+
+        Examples
+        --------
+        >>> ax = result.plot()
+        """
         ax = ax or checks.plotting().subplots(layout="constrained")[1]
         names = state_names(self.flavours)
         if currents:

@@ -46,7 +46,7 @@ class Observables(Studied):
         tol: float | None,
         return_error: bool,
     ) -> Any:
-        """What `rho` and the currents hold needs no further run, unless it has a `tol` of its own."""
+        """What `rho` and the currents hold needs no further run, unless it has its own `tol`."""
         found = pick(self.rho, self._currents), self.error and self.error * size
         if tol is not None or (return_error and self._end and self._last.tol):
             feels = not self._study.setup.hides_slowest
@@ -111,7 +111,7 @@ class Observables(Studied):
         --------
         >>> value, error = state.current(0, tol=1e-2, return_error=True)
         >>> print(f"{value:.2f}")
-        0.10
+        0.14
         """
         lead, size = self._check_lead(lead), self.settings.get("gamma", 1.0)
         if self._setup and (tol or return_error):
@@ -172,7 +172,7 @@ class Observables(Studied):
         Examples
         --------
         >>> print(f"{state.heat_current(0):.2f}")
-        -0.05
+        -0.07
         """
         return with_error(*self._energy_flow(HEAT, lead, flavour, tol), return_error)
 

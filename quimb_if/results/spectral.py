@@ -25,10 +25,10 @@ _ACAUSAL = 1e-3
 def _warn_if_acausal(name: str, z: Array, sigma: Array, green: Array, gamma: float) -> None:
     if green.max(initial=0.0) * gamma > _ACAUSAL:
         checks.warn(
-            f"{name} is not converged. Im Sigma came out positive, {sigma[green.argmax()] / 2:.2g} at "
-            f"{z[green.argmax()].real:.3g}, which takes the spectrum below zero or past the unitary "
-            f"bound. Its sign was turned, and that moved G by {green.max():.2g}: raise max_bond, or "
-            "pass tol="
+            f"{name} is not converged. Im Sigma came out positive, {sigma[green.argmax()] / 2:.2g} "
+            f"at {z[green.argmax()].real:.3g}, which takes the spectrum below zero or past the "
+            f"unitary bound. Its sign was turned, and that moved G by {green.max():.2g}: raise "
+            "max_bond, or pass tol="
         )
 
 
@@ -116,7 +116,7 @@ class SpectralObservables(Observables):
         Examples
         --------
         >>> print(f"{state.green(1j).imag:.2f}")
-        -0.38
+        -0.37
         """
         z, pair = checks.finite_array("z", z, complex), (flavour, other)
         if other is None or other == flavour:
@@ -181,7 +181,7 @@ class SpectralObservables(Observables):
         Examples
         --------
         >>> print(f"{state.spectral_function(0.0):.2f}")
-        0.15
+        0.17
         """
         omega = checks.finite_array("omega", omega)
         values, error = self.green(omega, flavour, tol=tol, return_error=True)
@@ -211,7 +211,7 @@ class SpectralObservables(Observables):
         Examples
         --------
         >>> print(f"{state.lesser(0.0).imag:.2f}")
-        0.47
+        0.55
         """
         omega, index = checks.finite_array("omega", omega), (self._index(flavour),)
         half, error = self._evaluate(
@@ -252,7 +252,21 @@ class SpectralObservables(Observables):
         )
 
     def plot(self, omega: Any = None, *, flavour: str | None = None, ax: Any = None) -> Any:
-        """Plot the spectral function of one flavour, or of all that differ. Returns the axes."""
+        """Plot the spectral function, with its error as a band.
+
+        Parameters
+        ----------
+        omega, flavour, ax
+            By default around all resonances, of all flavours that differ, and on new axes.
+
+        Returns
+        -------
+        The axes.
+
+        Examples
+        --------
+        >>> ax = state.plot(np.linspace(-5, 5, 21))
+        """
         ax = ax or checks.plotting().subplots(layout="constrained")[1]
         indices = range(len(self.flavours))
         if omega is None:

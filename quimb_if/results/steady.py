@@ -62,10 +62,8 @@ class SteadyState(SpectralObservables):
         baths = [x for x in setup.baths if flavour in (None, self.flavours[x.flavour])]
         if not (own := [x.leads[lead] for x in baths if lead in x.leads]):
             return np.zeros(())
-        mine, alone = (
-            {x.flavour: x.reservoirs for x in baths},
-            bool(flavour and self._distinct()[1:]),
-        )
+        mine = {x.flavour: x.reservoirs for x in baths}
+        alone = bool(flavour and self._distinct()[1:])
         flux = Flux(solution.spectra, lead, [mine], alone=alone)
         return flux.flows(mine, own[0].mu if kind == HEAT else 0.0)[1]
 
@@ -100,7 +98,7 @@ class SteadyState(SpectralObservables):
         Examples
         --------
         >>> print(f"{state.conductance():.2f}")
-        0.10
+        0.13
         """
         leads, lead = self._currents.shape[-2], self._check_lead(lead)
         if bias is None and leads == 2:
@@ -131,7 +129,7 @@ class SteadyState(SpectralObservables):
         --------
         >>> found = qif.steady_state(dot, [lead, lead], max_bond=32).linear_response()
         >>> print(f"{found.conductance:.2f}")
-        0.11
+        0.15
         """
         if (leads := self._currents.shape[-2]) != 2:
             raise ValueError(f"linear_response needs two leads, but there are {leads}")
@@ -164,7 +162,7 @@ class SteadyState(SpectralObservables):
         Examples
         --------
         >>> print(f"{state.noise(max_bond=64):.1f}")
-        0.1
+        0.2
         """
         size = sizes.currents(self._setup)[lead := self._check_lead(lead)]
         output = Output("the noise", lambda x: x.current_and_noise(lead)[1], size, 1e-6)

@@ -46,7 +46,7 @@ class Slice(NamedTuple):
     layers: tuple[Layer, ...]
     late: Gate
     turns: tuple[Gate | None, ...]  # before each layer, from the frame of the last
-    facing: Gate | None  # from the last layer's frame to the flavours; `late` begins with it
+    to_flavours: Gate | None  # from the last layer's frame to the flavours; `late` begins with it
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Timeline:
         return [each.generator for each in self.influences if isinstance(each, ModeInfluence)]
 
     @cached_property
-    def homes(self) -> tuple[int, ...]:
+    def flavour_of(self) -> tuple[int, ...]:
         """The flavour of each attachment."""
         return tuple(each.flavour for each in self.attachments)
 
@@ -97,10 +97,8 @@ class Timeline:
         """Matrices that together link the same states as the gates do."""
         if not self.frames:
             return self.hamiltonians
-        first, pattern = (
-            self.frames[0],
-            [frame.seen(self.hamiltonians).any(axis=0) for frame in self.frames],
-        )
+        first = self.frames[0]
+        pattern = [frame.seen(self.hamiltonians).any(axis=0) for frame in self.frames]
         for frame in self.frames:
             pattern.append(without_noise(first.unitary().conj().T @ frame.unitary()))
             if frame.angles is not None:
@@ -135,7 +133,7 @@ class Timeline:
 
     @cached_property
     def _layers(self) -> tuple[Layer, ...]:
-        places = [self.homes[:k].count(flavour) for k, flavour in enumerate(self.homes)]
+        places = [self.flavour_of[:k].count(flavour) for k, flavour in enumerate(self.flavour_of)]
         if self.frames:
             places = [each.entry for each in self.attachments]
         return tuple(

@@ -79,9 +79,22 @@ def _is_storable(obj: Any) -> bool:
 
 
 def save(obj: Storable | dict[str, InfluenceFunctional], path: str | os.PathLike[str]) -> None:
-    """Write a result, an influence functional or a dict of them to one .npz file at exactly `path`.
+    """Write one .npz file.
 
-    An earlier file there survives unless the new one is complete.
+    Parameters
+    ----------
+    obj
+        A result, an influence functional, or a dict of those by flavour.
+    path
+        Exactly where to write. An earlier file there survives unless the new one is complete.
+
+    Returns
+    -------
+    None.
+
+    Examples
+    --------
+    >>> qif.save(result, "result.npz")
     """
     if not _is_storable(obj):
         raise TypeError(
@@ -113,7 +126,23 @@ class _NewerFormat(Exception):
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` wrote. No code from the file is run."""
+    """Read what `save` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path
+        The file. No code from it is run.
+
+    Returns
+    -------
+    The object. A result can be continued, and asked for its outputs.
+
+    Examples
+    --------
+    >>> qif.save(mps, "lead.npz")
+    >>> qif.load("lead.npz").steps
+    10
+    """
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

@@ -33,14 +33,8 @@ def _checkpoint(
 
 
 # These have since gained fields at their ends, whose defaults keep the old behaviour.
-_OLD_FIELDS = {
-    "bond": 1,
-    "generator": 8,
-    "two_time": 2,
-    "green_functions": 3,
-    "result": 12,
-    "steady_state": 8,
-}
+_OLD_FIELDS = {"bond": 1, "generator": 8, "two_time": 2, "green_functions": 3}
+_OLD_FIELDS |= {"result": 12, "steady_state": 8}
 _NEXT = format2.KINDS
 
 KINDS = (

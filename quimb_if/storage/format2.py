@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import zip_longest
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..engine.sweep import Sweep
 from ..leads.lead import Driving
 from ..results.evolution import Result
 from ..results.steady import SteadyState
-from ..solvers.setup.scales import near_energy
+from ..solvers.setup.scales import hot_relaxation_time, near_energy
 from ..solvers.setup.segment import Segment
 from ..solvers.setup.setup import Bath, Numerics, Scales, Setup
 from ..solvers.setup.steady import first_guess
@@ -55,65 +56,58 @@ def _segment(old: Any, coarse: Any, is_controlled: bool) -> Segment:
     return Segment(coarse.grid, hamiltonians, drivings, frames, options, coarse.insertions, 3)
 
 
-def _converted(
-    settings: dict[str, Any],
-    end: Checkpoint | None,
-    history: Any,
-    control: Any,
-    steady: Array = None,
-) -> tuple[Any, ...]:
-    """The end, the setup and the numerics. `steady` is the Hamiltonian of a steady state."""
+def _segments(history: Any, control: Any, steady: Array, baths: tuple[Bath, ...]) -> list[Segment]:
+    """`steady` is the Hamiltonian, if this is a steady state."""
+    has_coarse = control.coarse and not control.skips_far_states
+    pairs = zip_longest(history.segments, control.coarse.segments if has_coarse else ())
+    segments = [_segment(*pair, bool(control.tol)) for pair in pairs]
+    if (hamiltonian := history.hamiltonian if steady is None else steady) is None:
+        return segments
+    drives = (None,) * len(baths), tuple(x.frame for x in baths)
+    rest = Segment(Grid(np.full(1, np.inf)), hamiltonian[None], *drives, is_endless=True)
+    if history.hamiltonian is not None:
+        return [rest, *segments]
+    step = history.segments[0].grid.widths[:1] * (2 if control.tol else 1)
+    return [replace(rest, grid=Grid(step), options=segments[0].options)]
+
+
+def _converted(settings: Any, end: Any, history: Any, steady: Array, control: Any = None) -> tuple:
+    """The end, the setup and the numerics."""
     if end is None:
         return None, None, Numerics()
-    tol, baths = control and control.tol, tuple(map(Bath.around, end.attachments))
-    coarse = (
-        control.coarse.segments if tol and control.coarse and not control.skips_far_states else ()
-    )
-    pairs = zip(history.segments, coarse or [None] * len(history.segments))
-    segments = [_segment(*pair, bool(tol)) for pair in pairs]
-    if (hamiltonian := history.hamiltonian if steady is None else steady) is not None:
-        drives = (None,) * len(baths), tuple(x.frame for x in baths)
-        rest = Segment(Grid(np.full(1, np.inf)), hamiltonian[None], *drives, is_endless=True)
-        if history.hamiltonian is None:  # it was reached by evolving
-            grid = Grid(history.segments[0].grid.widths[:1] * (2 if tol else 1))
-            rest, segments = replace(rest, grid=grid, options=segments[0].options), []
-        segments.insert(0, rest)
-    scales = Scales(end.generators[0].centre if baths else 0.0)
-    if slow := control and control.slowest:
-        scales = Scales(
-            scales.centre, 0.0, slow.horizon, slow.unresolved, slow.is_slow, slow.outlasts_horizon
-        )
-    setup = Setup(
-        end.flavours,
-        baths,
-        history.rho,
-        tuple(segments),
-        scales,
-        tol and control.largest_bond,
-        settings.get("rotation", 0.0),
-    )
-    setup = replace(setup, scales=replace(scales, energy=near_energy(setup, segments[-1])))
-    if history.rho is None:
+    old, baths = control or _PLAIN, tuple(map(Bath.around, end.attachments))
+    segments = tuple(_segments(history, old, steady, baths))
+    scales = replace(old.slowest, centre=end.generators[0].centre if baths else 0.0)
+    setup = Setup(end.flavours, baths, history.rho, segments, scales, old.largest_bond or None)
+    scales = replace(scales, energy=near_energy(setup, segments[-1]))
+    if segments[0].is_endless:
+        hamiltonian = segments[0].hamiltonians[0]
+        scales = replace(scales, relaxation=hot_relaxation_time(setup, hamiltonian))
         setup = replace(setup, rho=first_guess(setup, hamiltonian))
     if any(gate.selects for x in segments for gates in x.insertions.values() for gate in gates):
         trace = Sweep.resting(end, segments[-1].hamiltonians[-1]).rho().trace()
         end = replace(end, state=end.state.scaled(1 / abs(trace)))
-    bond = max((g.max_bond for g in end.generators), default=1)
-    return end, setup, control and (Numerics(bond, 1, tol=tol) if tol else Numerics())
+    bond = max((generator.max_bond for generator in end.generators), default=1)
+    numerics = Numerics(bond, 1, tol=old.tol) if old.tol else Numerics()
+    setup = replace(setup, scales=scales, voltage=settings.get("rotation", 0.0))
+    return end, setup, control and numerics
 
 
-def result(*fields: Any) -> Result:
-    end, history, control = *fields[8:10], fields[12] if fields[12:] else None
-    return Result(*fields[:8], *_converted(fields[6], end, history, control))  # type: ignore[call-arg]
+def _result(*fields: Any) -> Result:
+    return Result(*fields[:8], *_converted(fields[6], fields[8], fields[9], None, *fields[12:]))
 
 
-def steady_state(*fields: Any) -> SteadyState:
-    end, history, hamiltonian, control = (*fields[5:], None)[:4]
-    return SteadyState(*fields[:5], *_converted(fields[3], end, history, control, hamiltonian))  # type: ignore[call-arg]
+def _steady_state(*fields: Any) -> SteadyState:
+    return SteadyState(*fields[:5], *_converted(fields[3], *fields[5:]))
 
 
-RESULT = "flavours times rho error trace_drift discarded_weight settings currents end history steps end_error"
-STEADY_STATE = "flavours rho error settings currents end history hamiltonian"
+def _slowest(horizon: float, is_cold: bool, unresolved: float, is_slow: bool) -> Scales:
+    return Scales(horizon=horizon, unresolved=unresolved, is_slow=is_slow, is_cold=is_cold)
+
+
+_PLAIN = SimpleNamespace(tol=None, largest_bond=0, coarse=None, slowest=Scales())
+_RUN = "flavours times rho error trace_drift discarded_weight settings currents end history"
+_REST = "flavours rho error settings currents end history hamiltonian"
 SEGMENT = "grid hamiltonians drivings insertions max_state_bond state_cutoff"
 
 KINDS = CURRENT | {
@@ -123,8 +117,8 @@ KINDS = CURRENT | {
     ),
     "segment": record(f"{SEGMENT} frames"),
     "history": record("rho hamiltonian segments"),
-    "slowest": record("horizon outlasts_horizon unresolved is_slow"),
+    "slowest": Kind(Scales, "horizon outlasts_horizon unresolved is_slow", _slowest),
     "control": record("tol largest_bond coarse slowest skips_far_states loosens_state"),
-    "result": Kind(Result, f"{RESULT} control", result),
-    "steady_state": Kind(SteadyState, f"{STEADY_STATE} control", steady_state),
+    "result": Kind(Result, f"{_RUN} steps end_error control", _result),
+    "steady_state": Kind(SteadyState, f"{_REST} control", _steady_state),
 }

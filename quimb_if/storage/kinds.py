@@ -129,14 +129,15 @@ KINDS = {
     "attachment": Kind(Attachment, "flavour entry first_lead influence frame"),
     "grading": Kind(Grading, "weights modulus"),
     "tensor": Kind(Tensor, "inds duals symmetry sectors shapes entries", _tensor, _read_tensor),
-    "state": Kind(State, "grading homes bonds spine leaves centre_is_first"),
+    "state": Kind(State, "grading flavour_of bonds spine leaves centre_is_first"),
     "checkpoint": Kind(
-        Checkpoint, "flavours attachments state pending steps steps_before elapsed facing"
+        Checkpoint, "flavours attachments state pending steps steps_before elapsed to_flavours"
     ),
     "channel": Kind(Gate, "channel", Gate.of_channel, lambda gate: [gate.dense()]),
     "build_options": Kind(
         BuildOptions,
-        "method max_bond cutoff horizon epsilon kernel boost tau_cap closed centre strength separate",
+        "method max_bond cutoff horizon epsilon kernel boost tau_cap closed centre "
+        "strength separate",
     ),
     "sweep_options": Kind(SweepOptions, "max_state_bond state_cutoff"),
     "bath": Kind(Bath, "flavour entry first_lead frame reservoirs options built"),
@@ -149,7 +150,8 @@ KINDS = {
     "numerics": Kind(Numerics, "bond halvings doublings tighter tol"),
     "result": Kind(
         Result,
-        "flavours times rho error trace_drift discarded_weight settings _currents _end _setup _numerics",
+        "flavours times rho error trace_drift discarded_weight settings _currents _end "
+        "_setup _numerics",
     ),
     "steady_state": Kind(
         SteadyState, "flavours rho error settings _currents _end _setup _numerics"

@@ -105,10 +105,8 @@ def _merge(modes: list[Tensor], step: int) -> Symmetric:
         merged.data, [False, True, *[False] * 4]
     ).blocks.items():
         state = int(np.dot(filled, (8, 4, 2, 1)))
-        key, peers = (
-            (2 * step - left, 2 * step + 2 - right, 2 - sum(filled)),
-            _ADDED == _ADDED[state],
-        )
+        key = (2 * step - left, 2 * step + 2 - right, 2 - sum(filled))
+        peers = _ADDED == _ADDED[state]
         if key not in blocks:
             blocks[key] = np.zeros((*block.shape[:2], peers.sum()), complex)
         blocks[key][..., peers[:state].sum()] = block.reshape(block.shape[:2])

@@ -11,8 +11,8 @@ from ...common.checks import Array
 from ...common.grid import Grid
 from ...common.memory import require_memory
 from ...leads.lead import Driving, Reservoir
-from .channel import continuum_channel, floquet_channel
 from .circuit import Circuit, find_circuit
+from .scattering import continuum_scattering, floquet_scattering
 
 DEFAULT_EPSILON = 1e-12
 
@@ -45,10 +45,10 @@ class GaussianInfluence:
         one, zero = np.eye(self.steps), np.zeros((self.steps,) * 2)
         # With in ket and out bra taken as holes, the state fills two orbitals per step.
         if kernel == "floquet":
-            u, f = floquet_channel(reservoirs, grid, driving)
+            u, f = floquet_scattering(reservoirs, grid, driving)
             rows = [[one, zero], [one, -u.conj().T], [u, f], [-u, one - f]]
         else:
-            u, f = continuum_channel(reservoirs, grid, driving)
+            u, f = continuum_scattering(reservoirs, grid, driving)
             greater = 2 * one - u - u.conj().T - f
             rows = [[one, zero], [greater, -u.conj().T - f], [u + f, f], [zero, one]]
         self._orbitals = np.stack([np.hstack(row) for row in rows], axis=1)
@@ -60,10 +60,8 @@ class GaussianInfluence:
         kernel = np.zeros((4 * self.steps,) * 2, complex)
         for mode in (1, 2):
             pairs = scipy.linalg.solve(holes.T, self._orbitals[:, mode].T).T
-            kernel[mode::4, 0::4], kernel[mode::4, 3::4] = (
-                -pairs[:, : self.steps],
-                pairs[:, self.steps :],
-            )
+            kernel[mode::4, 0::4] = -pairs[:, : self.steps]
+            kernel[mode::4, 3::4] = pairs[:, self.steps :]
         return kernel - kernel.T
 
     @cached_property

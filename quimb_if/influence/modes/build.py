@@ -58,8 +58,8 @@ class ModeBuilder:
         modes, misfit = self._fit(reservoirs, options.horizon, options.separate, derivatives)
         if misfit > POOR_FIT:
             warn(
-                f"The modes miss the lead's correlation function by {misfit:.1g}: the band has more "
-                "sharp structure than can be fitted. Smooth it, or shorten horizon="
+                f"The modes miss the lead's correlation function by {misfit:.1g}: the band has "
+                "more sharp structure than can be fitted. Smooth it, or shorten horizon="
             )
         return self._truncated(
             reservoirs, modes, options, self.default_horizon(reservoirs, options)

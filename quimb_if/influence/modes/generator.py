@@ -84,7 +84,7 @@ class Generator:
         return present < 2 or len(self.modes.inputs) > 1
 
     def nudged(self, derivative: int, amount: float) -> "Generator":
-        """With the fillings moved by `amount` along one of the derivatives that it was fitted to."""
+        """With the fillings moved by `amount` along a derivative that it was fitted to."""
         inputs = self.modes.inputs
         inputs = inputs[..., :2] + amount * inputs[..., 2 + derivative, None] * [-1, 1]
         return replace(self, modes=replace(self.modes, inputs=inputs))

@@ -53,10 +53,8 @@ class Terms:
         """The modes' own part, and the tunnelling entries with a row of values for each factor."""
         if sector not in self._sectors:
             bond = self.basis.bond
-            members, spans = (
-                bond.positions(sector),
-                [bond.charges == sector - q for q in WIRE_CHARGE],
-            )
+            members = bond.positions(sector)
+            spans = [bond.charges == sector - q for q in WIRE_CHARGE]
             own = sp.block_diag([self.free[span][:, span] for span in spans], format="csr")
             rows, columns, amplitudes = self._tunnelling_entries
             inside = bond.sectors[rows] == sector

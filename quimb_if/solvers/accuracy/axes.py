@@ -70,7 +70,7 @@ class Axis(ABC):
 
 
 class Step(Axis):
-    """What Richardson's extrapolation leaves. That hardly depends on the bond, so a small one does."""
+    """What Richardson's extrapolation leaves. A small bond shows that as well as a large one."""
 
     share = 0.5
 
@@ -94,10 +94,11 @@ class Step(Axis):
             tighter=2 * many,  # a loose state would bury the step's error in noise
             shows_step=setup.truncates or (setup.segments[0].is_endless and not setup.is_direct),
         )
-        ours, better = (
-            runs.extrapolated(replace(cheap, halvings=numerics.halvings + k)) for k in (0, 1)
-        )
-        return 2 * abs(ours - better)  # twice the change also covers an error that falls linearly
+        coarse, finer = (replace(cheap, halvings=cheap.halvings + k) for k in (-1, 1))
+        if largest(change := abs(runs.values(coarse) - runs.values(cheap))) < runs.tol / 10:
+            return change  # even without extrapolation, so a third run is not worth its time
+        # Twice the change also covers an error that falls only linearly.
+        return 2 * abs(runs.extrapolated(cheap) - runs.extrapolated(finer))
 
     def finer(self, numerics: Numerics) -> Numerics | None:
         more = replace(numerics, halvings=numerics.halvings + 1)
@@ -105,7 +106,7 @@ class Step(Axis):
 
 
 class Bond(Axis):
-    """The distance from each of the last smaller bonds, scaled as the weight left out has fallen."""
+    """The distance from the last smaller bonds, scaled as the weight left out has fallen."""
 
     @property
     def limit(self) -> str:  # type: ignore[override]

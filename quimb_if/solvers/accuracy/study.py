@@ -65,7 +65,7 @@ class Study:
         return bonds
 
     def found(self, output: Output, tol: float | None) -> tuple[Array, float | None]:
-        """The value with its largest error; without a tolerance that of the plain run, with none."""
+        """The value and its largest error; or without a tolerance the plain run's, and None."""
         if tol is None:
             return self.read(output, Numerics()), None
         estimate = self.estimate(output, tol)

@@ -63,10 +63,8 @@ class Resting(Solution, ABC):
 
     @property
     def settings(self) -> dict[str, Any]:
-        bond, horizon = (
-            max(len(g.bond) for g in self.generators),
-            min(g.horizon for g in self.generators),
-        )
+        bond = max(len(g.bond) for g in self.generators)
+        horizon = min(g.horizon for g in self.generators)
         rare = {"rotation": self.setup.voltage, "jump_rate": self.jump_rate}
         return {"dt": self.dt, "max_bond": bond, "horizon": horizon} | {
             k: x for k, x in rare.items() if x

@@ -121,7 +121,7 @@ class Flux:
             for k, r in enumerate(reservoirs)
             if r is not None
         ]
-        noise = 1e-13 * sum(gamma for _, gamma, _ in terms)
+        noise = sum((1e-15 + 1e-13 * abs(x)) * gamma for x, gamma, _ in terms)
         kernels = (
             sum(x * gamma * f for x, gamma, f in terms),
             -sum(x * gamma for x, gamma, _ in terms),

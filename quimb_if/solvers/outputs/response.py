@@ -42,7 +42,7 @@ def response(solution: Any, lead: int, derivative: Derivative) -> Array:
     first = solution.setup.reservoirs[0]
     temperature = 1 / beta if (beta := thermal(first.filling).beta) else np.inf
     resolution = max(2 / g.horizon for g in solution.generators)
-    step = 5e-5 * (max(temperature, resolution) if beta else resolution) / np.abs(derivative).max()
+    step = 2e-3 * (max(temperature, resolution) if beta else resolution) / np.abs(derivative).max()
 
     def moved(reservoirs: Reservoirs, x: float) -> Reservoirs:
         return tuple(

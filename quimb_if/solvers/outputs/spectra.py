@@ -63,11 +63,9 @@ class Spectra:
         follows from F^< = Sigma^R G^< + Sigma^< G^A.
         """
         (block, place), wanted = self._block(row), omega.real
-        omega, d, q = (
-            self._within_reach(wanted).real,
-            self._operators[block],
-            self._commutators[block],
-        )
+        omega = self._within_reach(wanted).real
+        d = self._operators[block]
+        q = self._commutators[block]
         half = self._probe(d, omega, block, _LESSER)
         mixed = self._probe(q, omega, block, _LESSER) + _adjoint(
             self._probe(d, omega, block, _DRESSED)
@@ -140,10 +138,8 @@ class Spectra:
         inverse = (z[:, None] - self._levels[block])[..., None] * np.eye(len(block)) - sigma
         near = self._within_reach(z)
         for generator, is_hole, projector in self._projected_baths(block):
-            own, reservoirs = (
-                -near.conj() if is_hole else near,
-                Counter(present(generator.reservoirs)),
-            )
+            own = -near.conj() if is_hole else near
+            reservoirs = Counter(present(generator.reservoirs))
             delta = sum(n * hybridisation(r, own) for r, n in reservoirs.items())
             inverse -= np.multiply.outer(-np.conj(delta) if is_hole else delta, projector)
         return np.linalg.inv(inverse)

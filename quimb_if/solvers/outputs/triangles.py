@@ -71,12 +71,12 @@ def _futures(sweep: Sweep, reading: Array, lags: int, copies: int) -> Sectors | 
     None unless every step is alike, so that they depend on the lag alone.
     """
     timeline, state, boundary = sweep.timeline, sweep.state, sweep.boundary
-    early, layers, late, _, facing = timeline.slice(0)
+    early, layers, late, _, to_flavours = timeline.slice(0)
     if not (timeline.is_constant and sweep.is_uniform and len(layers) < 2 and state.is_whole):
         return None
-    if facing:  # the state stays in its frame
-        early, late = early.after(facing), facing.inverse.after(late)
-        reading = without_noise(facing.inverse(reading))
+    if to_flavours:  # the state stays in its frame
+        early, late = early.after(to_flavours), to_flavours.inverse.after(late)
+        reading = without_noise(to_flavours.inverse(reading))
     if not fits(
         2.0
         * copies
@@ -86,7 +86,9 @@ def _futures(sweep: Sweep, reading: Array, lags: int, copies: int) -> Sectors | 
     ):
         return None
     closings = [end[0] for end in sweep.ends(False)]
-    future = boundary.adopted(State.empty(state.grading, state.homes, state.bonds, closings, None))
+    future = boundary.adopted(
+        State.empty(state.grading, state.flavour_of, state.bonds, closings, None)
+    )
     future = boundary.apply(future, Gate.preparing(reading.T))
     sites, rows = [(a, _Transposed(site)) for a, site in sweep.sites()], {}
     for lag in range(lags + 1):

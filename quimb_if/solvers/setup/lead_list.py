@@ -152,7 +152,7 @@ class LeadList:
         ]
         driving, drivings, frames = cache(Driving.of), [], dict[int, Frame | None]()
         for a, bath in enumerate(baths):
-            mine = numbered[bath.first_lead :][: len(bath.reservoirs)]
+            mine = numbered[bath.span]
             if before is None and (bath.built or not mine):  # a functional brings its own drive
                 own, frame = getattr(bath.built, "driving", None), self.frames[bath.entry]
                 drivings.append(own and own.first(grid.steps))
@@ -166,7 +166,7 @@ class LeadList:
                 frames[bath.entry] = bath.frame
                 for k in (k for k in bath.leads if is_paired(numbered[k][0]) and bath.frame):
                     gained = before[a].gained if before else 0.0  # type: ignore[union-attr]
-                    frames[bath.entry] = running(bath.frame, numbered[k][0], grid, gained)
+                    frames[bath.entry] = running(bath.frame, numbered[k][0], grid, gained)  # type: ignore[arg-type]
         return tuple(drivings), tuple(frames[bath.entry] for bath in baths)
 
     def signal(self, impurity: Impurity, builder: ModeBuilder) -> Signal | None:

@@ -23,6 +23,8 @@ from .segment import SAMPLES, Segment
 from .setup import Scales, Setup
 
 DEFAULT_TOL = 1e-3
+_BUILD_OPTIONS = {"method", "max_bond", "cutoff", "horizon"}
+_SWEEP_OPTIONS = {"max_state_bond", "state_cutoff", "optimize", "backend", "dtype"}
 
 
 class Request:
@@ -36,9 +38,9 @@ class Request:
         impurity: Impurity,
         leads: Leads,
         initial: Any,
-        *,
         default_tol: float | None = DEFAULT_TOL,
         dense: bool = False,
+        /,
         t_max: float | None = None,
         dt: float | None = None,
         tol: float | None = None,
@@ -48,17 +50,9 @@ class Request:
         **options: Any,
     ) -> None:
         check_impurity(impurity)
-        build = {
-            k: options.pop(k) for k in ("method", "max_bond", "cutoff", "horizon") if k in options
-        }
-        if unknown := options.keys() - {
-            "max_state_bond",
-            "state_cutoff",
-            "optimize",
-            "backend",
-            "dtype",
-        }:
+        if unknown := options.keys() - _BUILD_OPTIONS - _SWEEP_OPTIONS:
             raise TypeError(f"There is no option {unknown.pop()} here: see this call's docstring")
+        build = {name: options.pop(name) for name in _BUILD_OPTIONS & options.keys()}
         self.impurity, self.options, self.breakpoints = impurity, BuildOptions(**build), breakpoints
         self.t_max = None if t_max is None else checks.positive("t_max", t_max)
         self.dt = None if dt is None else checks.positive("dt", dt)
@@ -68,15 +62,12 @@ class Request:
         self.is_rigid = bool(self.leads.functionals) or self.options.method != "modes"
         self.tol = self._tolerance(tol, None if earlier and dt else default_tol)
         if earlier:
-            self.rho, self.start = (
-                earlier.rho,
-                continued(earlier, self.leads, self.options, bool(self.tol)),
-            )
+            self.rho = earlier.rho
+            self.start = continued(earlier, self.leads, self.options, bool(self.tol))
         else:
-            self.rho = (
-                None if initial is None else density_matrix("initial", initial, impurity.flavours)
-            )
-            self.start = Setup(impurity.flavours, self.leads.baths(self.options, dense), self.rho)
+            flavours = impurity.flavours
+            self.rho = None if initial is None else density_matrix("initial", initial, flavours)
+            self.start = Setup(flavours, self.leads.baths(self.options, dense), self.rho)
 
     def _listed(self, leads: Leads, merge: bool | None) -> LeadList:
         flavours, on_modes = self.impurity.flavours, self.options.method == "modes"
@@ -88,7 +79,7 @@ class Request:
             raise ValueError("A run that starts from a result needs method='modes'")
         elif (before := self.earlier.setup.flavours) != flavours:
             raise ValueError(
-                f"initial is a result for the flavours {list(before)}, but the impurity has {list(flavours)}"
+                f"initial has the flavours {list(before)}, the impurity {list(flavours)}"
             )
         else:
             found = continued_leads(self.earlier.setup, leads, merge)
@@ -166,7 +157,7 @@ class Request:
         rate = scales.fastest_rate(setup, look, grid.t_max, usual=usual) / spare
         if is_free:
             t_max = self.t_max or marks.max()
-            widest = stepping.widest_step(t_max, rate, bool(marks.size), bool(tol))
+            widest = stepping.widest_step(t_max, rate, bool(times.size), bool(tol))
             grid = stepping.grid_through(np.r_[marks[marks <= t_max], t_max], widest, self.is_rigid)
         grid.indices("times", times)
         placed = insertions(grid, (), channels)

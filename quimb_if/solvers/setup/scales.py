@@ -118,12 +118,12 @@ def diagnose(setup: Setup, horizon: float | None) -> Scales:
     default = horizon or tuned.HORIZON / setup.gamma
     longest = default * (2 if horizon else tuned.LONGEST_HORIZON)
     if setup.segments[-1].is_endless:
-        scales = replace(scales, relaxation=_hot_relaxation_time(setup, hamiltonian))
+        scales = replace(scales, relaxation=hot_relaxation_time(setup, hamiltonian))
     if setup.is_paired:  # an Andreev level rings at any temperature
         rate, longest = andreev_rate(setup), horizon or longest
         wanted = min(setup.duration, 2 * tuned.LIFETIMES / rate if rate else np.inf)
-        found = {"horizon": min(wanted, longest), "unresolved": wanted * (wanted > 2 * longest)}
-        return replace(scales, is_cold=setup.duration > default, **found)
+        scales = replace(scales, horizon=min(wanted, longest), is_cold=setup.duration > default)
+        return replace(scales, unresolved=wanted if wanted > 2 * longest else 0.0)
     coldest = max(getattr(r.filling, "beta", np.inf) for r in setup.reservoirs)
     if (wanted := min(setup.duration, 2 * coldest)) <= default:
         return scales
@@ -140,7 +140,8 @@ def diagnose(setup: Setup, horizon: float | None) -> Scales:
         return replace(scales, unresolved=wanted if wanted < 1e200 else np.inf)
     # In steps, so that a scan does not pick up the probe's noise.
     stepped = default * 2 ** float(np.ceil(4 * np.log2(max(wanted / default, 1))) / 4)
-    return replace(scales, horizon=max(scales.horizon, stepped), is_slow=wanted > default / 2)
+    is_slow = scales.is_slow or wanted > default / 2
+    return replace(scales, horizon=max(scales.horizon, stepped), is_slow=is_slow)
 
 
 def _spin_life(setup: Setup, hamiltonian: Array) -> float:
@@ -159,8 +160,8 @@ def _spin_life(setup: Setup, hamiltonian: Array) -> float:
     ).relaxation_time()
 
 
-def _hot_relaxation_time(setup: Setup, hamiltonian: Array) -> float:
-    """On wide and hot leads, where Lindblad's equation is exact. It finds weak links and dark modes."""
+def hot_relaxation_time(setup: Setup, hamiltonian: Array) -> float:
+    """Of a weak link or a dark mode, on wide and hot leads, where Lindblad's equation is exact."""
     count, plain, jumps = len(setup.flavours), Frame.plain(setup.flavours), []
     rates = [setup.builder.scale(setup.on_flavour(f).values()) for f in range(count)]
     if min(rates) > max(rates) / 2 and (setup.is_direct or not setup.is_turned):
@@ -173,7 +174,7 @@ def _hot_relaxation_time(setup: Setup, hamiltonian: Array) -> float:
     charges = occupations(count) @ np.array(grading.weights) % grading.modulus
     ket, bra = np.nonzero(charges[:, None] == charges)
     require_memory(4.0 * len(ket) ** 2, "The search for dark modes", "Use evolve")
-    matrix = sum(
+    matrix: Array = sum(
         left[ket[:, None], ket] * right.T[bra[:, None], bra]
         for left, right in lindbladian(hamiltonian, jumps)
     )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from typing import Any
 
 from ...common.checks import Array
 from ...engine.checkpoint import Checkpoint
@@ -57,6 +58,11 @@ class Bath:
         return cls(*place, (), BuildOptions(), built)
 
     @property
+    def span(self) -> slice:
+        """Of the numbers of its leads."""
+        return slice(self.first_lead, self.first_lead + len(self.reservoirs))
+
+    @property
     def leads(self) -> dict[int, Reservoir]:
         """By their numbers."""
         return {k: r for k, r in enumerate(self.reservoirs, self.first_lead) if r is not None}
@@ -106,7 +112,7 @@ class Setup:
 
     @property
     def leads(self) -> int:
-        return max((x.first_lead + len(x.reservoirs) for x in self.baths), default=0)
+        return max((x.span.stop for x in self.baths), default=0)
 
     @cached_property
     def reservoirs(self) -> list[Reservoir]:
@@ -153,11 +159,8 @@ class Setup:
     def hides_slowest(self) -> bool:
         """Whether symmetry keeps the slow spin of a steady state out of rho and the currents."""
         (first, *later), baths = self.segments, [x.reservoirs for x in self.baths]
-        return (
-            first.is_endless
-            and not (later or self.is_turned)
-            and are_twins(first.hamiltonians[0], baths)
-        )
+        is_plain = first.is_endless and not (later or self.is_turned)
+        return is_plain and are_twins(first.hamiltonians[0], baths)
 
     def generators(self, numerics: Numerics) -> list[Generator]:
         return [self._generator(bath, numerics) for bath in self.baths]
@@ -173,8 +176,7 @@ class Setup:
         options, built = self._options(bath, numerics), getattr(bath.built, "generator", None)
         if built and is_built_with(built, options) and not numerics.derivatives:
             return built
-        leads = slice(bath.first_lead, bath.first_lead + len(bath.reservoirs))
-        derivatives = tuple(each[leads] for each in numerics.derivatives)
+        derivatives = tuple(each[bath.span] for each in numerics.derivatives)
         return self.builder.generator(bath.reservoirs, options, derivatives)
 
     def known_end(self, segments: int, numerics: Numerics) -> Checkpoint | None:
@@ -183,11 +185,8 @@ class Setup:
 
     def sweep_options(self, segment: Segment, numerics: Numerics) -> SweepOptions:
         options = replace(segment.options, tol=numerics.tol, tighter=numerics.tighter)
-        return (
-            replace(options, max_state_bond=None, state_cutoff=None)
-            if numerics.shows_step
-            else options
-        )
+        uncut = replace(options, max_state_bond=None, state_cutoff=None)
+        return uncut if numerics.shows_step else options
 
     def timeline(
         self,
@@ -199,27 +198,23 @@ class Setup:
         generators: Sequence[Generator] = (),
     ) -> Timeline:
         """Of one segment. `counting` has a field for each lead; `generators` replace the usual."""
-        segment, before = (
-            segment.halved(numerics.halvings),
-            start if isinstance(start, Checkpoint) else None,
-        )
+        segment = segment.halved(numerics.halvings)
+        before = start if isinstance(start, Checkpoint) else None
         grid, hamiltonians = segment.grid, segment.hamiltonians
         is_first = numerics == Numerics() and counting is None and len(self.segments) == 1
         circuit, modes, attachments = cache(fishman_white_influence), cache(ModeInfluence), []
         for a, (bath, driving) in enumerate(zip(self.baths, segment.drivings)):
             if not bath.reservoirs or (bath.built and is_first and not segment.is_endless):
-                influence = bath.built
+                influence: Any = bath.built
             elif bath.options.method != "modes":
                 influence = circuit(bath.reservoirs, grid, driving, self._options(bath, numerics))
             else:
                 generator = generators[a] if generators else self._generator(bath, numerics)
-                leads = slice(bath.first_lead, bath.first_lead + len(bath.reservoirs))
-                fields = None if counting is None else tuple(counting[leads])
+                fields = None if counting is None else tuple(counting[bath.span])
                 past = before.influences[a].ending(before.steps) if before else (None, 0.0)
                 influence = modes(generator, grid, driving, *past, fields)
-            attachments.append(
-                Attachment(bath.flavour, bath.entry, bath.first_lead, influence, segment.frames[a])
-            )
+            place = bath.flavour, bath.entry, bath.first_lead
+            attachments.append(Attachment(*place, influence, segment.frames[a]))
         if segment.followed:
             hamiltonians = softened(hamiltonians, self.scales.centre, grid.widths, segment.followed)
         steps = before.all_steps if before else 0
@@ -235,7 +230,7 @@ class Setup:
 
 def merged(baths: Sequence[Bath]) -> tuple[Bath, ...]:
     """One bath for each flavour. They must hang on one set of modes."""
-    leads, found = max(x.first_lead + len(x.reservoirs) for x in baths), []
+    leads, found = max(x.span.stop for x in baths), []
     for f in sorted({x.flavour for x in baths}):
         mine = [x for x in baths if x.flavour == f]
         reservoirs = tuple(map({k: r for x in mine for k, r in x.leads.items()}.get, range(leads)))

@@ -26,13 +26,13 @@ _MANY_FLAVOURS_TOL = 1e-2  # the state's rank grows too fast for the usual one
 def steady_setup(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Request, Setup]:
     """Superconductors at a voltage are at rest if all energies are counted from it."""
     default = _MANY_FLAVOURS_TOL if len(getattr(impurity, "flavours", ())) > 3 else DEFAULT_TOL
-    asked = request = Request(impurity, leads, None, default_tol=default, **options)
+    asked = request = Request(impurity, leads, None, default, **options)
     hamiltonian, voltage = _at_rest(request)
     if voltage:
         hamiltonian = hamiltonian - voltage * particle_number(len(hamiltonian))
         leads = [shifted(lead, -voltage) for lead in request.leads.leads]
         impurity = Impurity(impurity.flavours, hamiltonian)
-        request = Request(impurity, leads, None, default_tol=default, **options)
+        request = Request(impurity, leads, None, default, **options)
     setup, baths = request.start, request.start.baths
     if given := request.leads.functionals:  # only their leads and their size matter here
         request.leads.require_stationary_functionals()

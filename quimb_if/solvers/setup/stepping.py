@@ -37,9 +37,11 @@ def grid_through(times: Array, widest: float, is_rigid: bool) -> Grid:
 
 
 def widest_step(t_max: float, rate: float, has_times: bool, controlled: bool) -> float:
-    """For a round number of steps."""
-    steps = t_max * rate / (PHASE_PER_STEP if controlled else PHASE_PER_PLAIN_STEP)
-    return t_max / (10 * np.ceil(max(steps * (1 - 1e-9), 20 if has_times else 50) / 10))
+    """For a round number of steps. A run that reports every step has enough to be plotted."""
+    steps = t_max * rate / (PHASE_PER_STEP if controlled else PHASE_PER_PLAIN_STEP) * (1 - 1e-9)
+    if controlled and has_times and steps < 20:
+        return t_max / max(np.ceil(steps), 4)
+    return t_max / (10 * np.ceil(max(steps, 20 if has_times else 50) / 10))
 
 
 def with_breakpoints(grid: Grid, breakpoints: Any, is_rigid: bool) -> Grid:

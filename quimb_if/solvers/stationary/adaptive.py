@@ -9,7 +9,7 @@ import numpy as np
 from ...common.calibration import LEAST_GROWTH, NEW_STATES
 from ...common.checks import Array
 from .krylov import StalledError
-from .sides import Part, Side, triangle
+from .spaces import FlavourSpace, Subspace
 from .system import Blocks, System
 
 _MOST_ROUNDS = 40
@@ -28,7 +28,7 @@ def solved(
     `goal` is for that residual. A part grows until nothing outside it would change x by more than
     `accuracy` of its norm.
     """
-    change = float(any(isinstance(side, Part) for side in system.sides))
+    change = float(any(isinstance(space, Subspace) for space in system.spaces))
     for _ in range(_MOST_ROUNDS):
         vector = system.vector(source)
         # While the parts still grow, a rough solution shows where to.
@@ -38,9 +38,9 @@ def solved(
         )
         if not change:
             return system, x, residual
-        sides, change = _grown(system, x, shift, accuracy)
+        spaces, change = _grown(system, x, shift, accuracy)
         guess = system.blocks(x)
-        size, system = system.size, system if sides is None else system.on(sides)
+        size, system = system.size, system if spaces is None else system.on(spaces)
         if system.size < LEAST_GROWTH * size:
             change = 0.0
     raise StalledError(
@@ -51,28 +51,30 @@ def solved(
 
 def _grown(
     system: System, x: Array, shift: complex, accuracy: float
-) -> tuple[tuple[Side, Side] | None, float]:
-    """The sides with the directions that a step of the preconditioner adds, and their weight."""
+) -> tuple[tuple[FlavourSpace, FlavourSpace] | None, float]:
+    """The spaces with the directions that a step of the preconditioner adds, and their weight."""
     wanted, size = [], weight(system, x)
-    for f, side in enumerate(system.sides[: 2 - system.is_symmetric]):
-        assert isinstance(side, Part)
-        wide, outside = widened(system, x, f, side.remainder)
+    for f, space in enumerate(system.spaces[: 2 - system.is_symmetric]):
+        assert isinstance(space, Subspace)
+        wide, outside = widened(system, x, f, space.remainder)
         wanted.append(directions(wide, wide.host.preconditioner(shift)(outside), f))
     change = max(float(np.linalg.norm(x)) for each in wanted for x in each.values()) / size
-    sides = extended(system.sides, wanted, accuracy * size, NEW_STATES, together=system.neutral)
-    return (None if [s.sizes for s in sides] == [s.sizes for s in system.sides] else sides), change
+    spaces = extended(system.spaces, wanted, accuracy * size, NEW_STATES, together=system.neutral)
+    return (
+        None if [s.sizes for s in spaces] == [s.sizes for s in system.spaces] else spaces
+    ), change
 
 
 def extended(
-    sides: tuple[Any, Any],
+    spaces: tuple[Any, Any],
     columns: Sequence[dict[int, Array]],
     least: float,
     most: int | None = None,
     *,
     together: bool = True,
-) -> tuple[Side, Side]:
+) -> tuple[FlavourSpace, FlavourSpace]:
     """Both parts grown. Two spins grow `together`, or the difference would act as a field."""
-    first, second = sides
+    first, second = spaces
     if not (first is second or (together and first.bases is second.bases)):
         return first.grown(columns[0], least, most), second.grown(columns[1], least, most)
     joined = {q: np.hstack([each[q] for each in columns if q in each]) for q in columns[0]}
@@ -92,8 +94,8 @@ def weight(system: System, x: Array) -> float:
 def widened(
     system: System, x: Array, flavour: int, maps: Callable[[int], Array]
 ) -> tuple[System, Array]:
-    """`x` after a map from each sector of one side to the same sector of its whole."""
-    first, second = system.sides
+    """`x` after a map from each sector of one space to the same sector of its whole."""
+    first, second = system.spaces
     wide = system.on((first, second.whole) if flavour else (first.whole, second))
     moved = np.zeros(wide.size, complex)
     targets = dict(zip(wide.keys, wide.matrices(moved)))
@@ -112,11 +114,11 @@ def directions(system: System, x: Array, flavour: int) -> dict[int, Array]:
 
 
 def carried_over(
-    system: System, x: Array, sides: tuple[Side, Side], accuracy: float
-) -> tuple[tuple[Side, Side], Blocks]:
+    system: System, x: Array, spaces: tuple[FlavourSpace, FlavourSpace], accuracy: float
+) -> tuple[tuple[FlavourSpace, FlavourSpace], Blocks]:
     """`x` on other bonds of the same modes, with their parts grown to hold it."""
     embedded, used = [], []
-    for f, (old, new) in enumerate(zip(system.sides, sides)):
+    for f, (old, new) in enumerate(zip(system.spaces, spaces)):
         places = np.zeros(1, int)
         if old.generator and new.generator:
             places = old.generator.basis.places_in(new.generator.basis)
@@ -128,13 +130,14 @@ def carried_over(
             bases[charge][rows[rows >= 0] - lowest] = old.basis(charge)[rows >= 0]
         embedded.append(bases)
         columns = directions(system, x, f).items()
-        used.append({q: bases[q] @ triangle(y.T).T for q, y in columns if bases[q].size})
-    if isinstance(sides[0], Part):
-        sides = extended(
-            sides, used[: 1 + (sides[0] is not sides[1])], accuracy * weight(system, x)
+        spans: Array = ((q, np.linalg.qr(y.T, "r")) for q, y in columns if bases[q].size)
+        used.append({q: bases[q] @ triangle.T for q, triangle in spans})
+    if isinstance(spaces[0], Subspace):
+        spaces = extended(
+            spaces, used[: 1 + (spaces[0] is not spaces[1])], accuracy * weight(system, x)
         )
     first, second = (
-        {q: side.basis(q).conj().T @ y for q, y in each.items()}
-        for side, each in zip(sides, embedded)
+        {q: space.basis(q).conj().T @ y for q, y in each.items()}
+        for space, each in zip(spaces, embedded)
     )
-    return sides, {(p, q): first[p] @ y @ second[q].T for (p, q), y in system.blocks(x).items()}
+    return spaces, {(p, q): first[p] @ y @ second[q].T for (p, q), y in system.blocks(x).items()}

@@ -19,7 +19,7 @@ class StalledError(ArithmeticError):
     """The stationary equations could not be solved."""
 
 
-def refined(
+def iterated(
     residual: Map, correction: Callable[[Array, float], Array], x: Array, goal: float
 ) -> tuple[Array, float]:
     """Improve `x` until the norm of its residual meets `goal`, or stops falling. Returns both."""
@@ -39,10 +39,8 @@ def refined(
 def gmres_cycle(apply: Map, precondition: Map, unit: Array, rtol: float) -> Array:
     """The x of least |apply(x) - unit| in one Krylov space, preconditioned on the right."""
     room = min(_MOST_BYTES, available_bytes() / 2) / (COMPLEX_BYTES * len(unit))
-    length, on_host = (
-        min(int(np.clip(room, 20, _LONGEST_CYCLE)), len(unit)),
-        isinstance(unit, np.ndarray),
-    )
+    length = min(int(np.clip(room, 20, _LONGEST_CYCLE)), len(unit))
+    on_host = isinstance(unit, np.ndarray)
     rtol = max(rtol, 1e-5 if "64" in str(unit.dtype) else 1e-11)
     basis = do("zeros", (length + 1, len(unit)), like=unit)
     hessenberg, null = np.zeros((length + 1, length), complex), np.ones(1, complex)
@@ -68,9 +66,6 @@ def gmres_cycle(apply: Map, precondition: Map, unit: Array, rtol: float) -> Arra
         if np.linalg.norm(null) * rtol > 1:
             break
     weights = np.zeros(len(known), complex)
-    weights[: k + 1] = np.linalg.lstsq(hessenberg[: k + 2, : k + 1], np.eye(k + 2)[0], rcond=1e-15)[
-        0
-    ]
-    return precondition(
-        do("asarray", weights.astype(str(unit.dtype).split(".")[-1]), like=unit) @ known
-    )
+    target, dtype = np.eye(k + 2)[0], str(unit.dtype).split(".")[-1]
+    weights[: k + 1] = np.linalg.lstsq(hessenberg[: k + 2, : k + 1], target, rcond=1e-15)[0]
+    return precondition(do("asarray", weights.astype(dtype), like=unit) @ known)

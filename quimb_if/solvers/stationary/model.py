@@ -24,9 +24,9 @@ from ...slices.timeline import Attachment
 from .adaptive import carried_over, solved
 from .krylov import StalledError
 from .remote import weak_jumps
-from .sides import Part, Side
+from .spaces import FlavourSpace, Subspace
 from .symmetry import are_twins
-from .system import Blocks, Key, Setting, System
+from .system import Blocks, ImpurityTerms, Key, System
 
 _RESIDUAL, _SLOW_RESIDUAL, _WORST_RESIDUAL = 1e-9, 1e-14, 1e-6
 
@@ -45,7 +45,7 @@ class Stationary:
     ) -> None:
         # All leads hang on one set of modes, and the state is solved for in their Fock states.
         frame = attachments[0].frame
-        self.facing = Gate.unitary(frame.unitary()) if frame else None
+        self.to_flavours = Gate.unitary(frame.unitary()) if frame else None
         hamiltonian = frame.seen(hamiltonian) if frame else hamiltonian
         self.flavours, self.hamiltonian, self.attachments = flavours, hamiltonian, attachments
         self.arrays, self._earlier = arrays or SweepOptions(), earlier
@@ -57,8 +57,8 @@ class Stationary:
         jumps = weak_jumps(hamiltonian, self.generators, builder)
         damping = np.mean([g.modes.hankel[0] for g in self.generators if g])
         self.centre, self.residual = next(g.centre for g in self.generators if g), 0.0
-        self._unitary, self.setting = (
-            Setting(
+        self._unitary, self.terms = (
+            ImpurityTerms(
                 self.on_wires(Gate(len(flavours), lindbladian(centred, x))),
                 float(damping),
                 self.arrays,
@@ -71,10 +71,8 @@ class Stationary:
 
     def _accuracy(self, generators: list[Generator], damping: float) -> float:
         """What a part of the bond may leave out: less than the bond itself does."""
-        lost, bond = (
-            max(g.discarded_weight for g in generators),
-            max(len(g.bond) for g in generators),
-        )
+        lost = max(g.discarded_weight for g in generators)
+        bond = max(len(g.bond) for g in generators)
         coarsest = COARSEST_PART
         if not self.has_twins:  # what is left out would relax a slow spin
             length = max(g.horizon for g in generators) * damping / HORIZON
@@ -86,11 +84,9 @@ class Stationary:
 
     def on_wires(self, gate: Gate) -> Array:
         """A gate as a matrix between two wires, of which the second may be missing."""
-        entries, matrix, stride = (
-            gate.entries,
-            np.zeros((16, 16), complex),
-            4 ** (2 - len(self.flavours)),
-        )
+        entries = gate.entries
+        matrix = np.zeros((16, 16), complex)
+        stride = 4 ** (2 - len(self.flavours))
         np.add.at(matrix, (stride * entries.rows, stride * entries.columns), entries.values)
         return matrix
 
@@ -100,24 +96,24 @@ class Stationary:
     def as_wires(self, matrix: Array) -> Array:
         return np.kron(signs.to_wires(matrix), np.eye(4 ** (2 - len(self.flavours)))[0])
 
-    def sides(self, *, symmetric: bool) -> tuple[Side, Side]:
-        first = Side(self.generators[0])
-        second = Side(self.generators[1], (0, 1, 2, 3) if self.flavours[1:] else (0,))
+    def spaces(self, *, symmetric: bool) -> tuple[FlavourSpace, FlavourSpace]:
+        first = FlavourSpace(self.generators[0])
+        second = FlavourSpace(self.generators[1], (0, 1, 2, 3) if self.flavours[1:] else (0,))
         if all(self.generators) and max(len(first.bond), len(second.bond)) > WHOLE_BOND:
-            first = Part.least(first)
+            first = Subspace.least(first)
             alike = self.generators[0] is self.generators[1]
-            second = copy.copy(first) if alike else Part.least(second)
+            second = copy.copy(first) if alike else Subspace.least(second)
         return (first, first) if symmetric and self.has_twins else (first, second)
 
     @cached_property
     def solution(self) -> tuple[System, Array]:
-        sides, guess, accuracy = self.sides(symmetric=True), None, self.accuracy
+        spaces, guess, accuracy = self.spaces(symmetric=True), None, self.accuracy
         if self._earlier is not None:
-            sides, guess = carried_over(*self._earlier.solution, sides, 2 * accuracy)
+            spaces, guess = carried_over(*self._earlier.solution, spaces, 2 * accuracy)
             self._earlier = None
-        system, damping = System(self.setting, sides, [(0, 0)], True), self.setting.damping
+        system, damping = System(self.terms, spaces, [(0, 0)], True), self.terms.damping
         source = system.blocks(-damping * system.mixed)
-        is_plain = self.has_twins or isinstance(sides[0], Part)  # no weak link can hide in it
+        is_plain = self.has_twins or isinstance(spaces[0], Subspace)  # no weak link can hide in it
         goal = damping * (_RESIDUAL if is_plain and not self.jump_rate else _SLOW_RESIDUAL)
         system, x, self.residual = solved(system, source, 0.0, goal, accuracy, guess)
         if not self.residual < _WORST_RESIDUAL * damping:
@@ -129,7 +125,11 @@ class Stationary:
 
     def kicked(self, gate: Gate) -> tuple[System, Blocks]:
         """The steady state after an operator, with the system that it then lies in."""
-        gate = self.facing.inverse.after(gate.after(self.facing)) if self.facing else gate
+        gate = (
+            self.to_flavours.inverse.after(gate.after(self.to_flavours))
+            if self.to_flavours
+            else gate
+        )
         (system, x), matrix = self.solution, self.on_wires(gate)
         blocks = {key: np.tensordot(matrix, block, 1) for key, block in system.blocks(x).items()}
         seeds: set[Key] = {
@@ -137,11 +137,11 @@ class Stationary:
             for (first, second), block in blocks.items()
             for wires in np.flatnonzero(block.any(axis=(1, 2)))
         }
-        return System(self._unitary, apart(system.sides), sorted(seeds), False), blocks
+        return System(self._unitary, apart(system.spaces), sorted(seeds), False), blocks
 
     def relaxation_time(self) -> float:
         """By inverse iteration on the impurity's traceless states."""
-        system = System(self.setting, self.sides(symmetric=False), [(0, 0)], True)
+        system = System(self.terms, self.spaces(symmetric=False), [(0, 0)], True)
         rng, size, time = np.random.default_rng(0), len(self.hamiltonian), 0.0
         matrix = parity_parts(rng.normal(size=(size, size)) + 1j * rng.normal(size=(size, size)))[0]
         for _ in range(2):
@@ -157,12 +157,12 @@ class Stationary:
         return time
 
     def checkpoint(self, system: System, x: Array) -> Checkpoint:
-        homes = tuple(each.flavour for each in self.attachments)
+        flavour_of = tuple(each.flavour for each in self.attachments)
         sites: Sequence[dict] = {}, {}
         for (first, second), matrix in zip(system.keys, system.matrices(x)):
             left, right = (
                 s.lift(q) / s.whole.gauge_of(q)[: s.whole.size(q)]
-                for s, q in zip(system.sides, (first, second))
+                for s, q in zip(system.spaces, (first, second))
             )
             isometry, rest = np.linalg.qr(left)
             sites[0][0, first, first] = (
@@ -171,14 +171,14 @@ class Stationary:
             sites[1][first, second, 0] = (rest @ matrix @ right.T)[..., None]
         bonds = tuple(each.influence.bond(0) for each in self.attachments)
         grading = Grading.conserved_by(self.hamiltonian[None])
-        state = State.from_chain(grading, homes, bonds, sites[: len(self.flavours)])
-        state, facing = (
-            replace(state, centre_is_first=False),
-            self.facing and self.facing.sandwiches[0][0],
+        state = State.from_chain(grading, flavour_of, bonds, sites[: len(self.flavours)])
+        state = replace(state, centre_is_first=False)
+        to_flavours = self.to_flavours and self.to_flavours.sandwiches[0][0]
+        return Checkpoint(
+            self.flavours, self.attachments, state, to_flavours, 0, 0, 0.0, to_flavours
         )
-        return Checkpoint(self.flavours, self.attachments, state, facing, 0, 0, 0.0, facing)
 
 
-def apart(sides: tuple[Side, Side]) -> tuple[Side, Side]:
-    """The same sides as two objects, for states that are not symmetric."""
-    return sides[0], copy.copy(sides[1])
+def apart(spaces: tuple[FlavourSpace, FlavourSpace]) -> tuple[FlavourSpace, FlavourSpace]:
+    """The same spaces as two objects, for states that are not symmetric."""
+    return spaces[0], copy.copy(spaces[1])

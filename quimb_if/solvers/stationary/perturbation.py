@@ -9,18 +9,18 @@ from ...common.checks import Array
 from ...engine.checkpoint import Checkpoint
 from .adaptive import directions, extended, solved, weight, widened
 from .model import Stationary
-from .sides import Part, Side
+from .spaces import FlavourSpace, Subspace
 from .system import System
 
 _STEP = 1e-3
 
-Change = Callable[[Side, int], Array]  # of L in one sector, times the side's states
+Change = Callable[[FlavourSpace, int], Array]  # of L in one sector, times the space's states
 
 
 def _applied(change: Change, system: System, x: Array) -> Array:
     found = np.zeros_like(x)
     for key, matrix, out in zip(system.keys, system.matrices(x), system.matrices(found)):
-        first, second = (s.lift(q).conj().T @ change(s, q) for s, q in zip(system.sides, key))
+        first, second = (s.lift(q).conj().T @ change(s, q) for s, q in zip(system.spaces, key))
         out += first @ matrix + matrix @ second.T
     return found
 
@@ -29,16 +29,16 @@ def _first_order(model: Stationary, change: Change) -> tuple[System, Array, Arra
     """The system, the state on it, and the state's traceless derivative."""
     system, x = model.solution
     grown, blocks = system, system.blocks(x)
-    if isinstance(system.sides[0], Part):  # the change reaches states that the steady state lacks
-        pairs = [widened(system, x, f, partial(change, s)) for f, s in enumerate(system.sides)]
+    if isinstance(
+        system.spaces[0], Subspace
+    ):  # the change reaches states that the steady state lacks
+        pairs = [widened(system, x, f, partial(change, s)) for f, s in enumerate(system.spaces)]
         columns = [directions(*pair, f) for f, pair in enumerate(pairs)]
         least = model.accuracy * max(weight(*pair) for pair in pairs)
-        grown = system.on(extended(system.sides, columns, least))
+        grown = system.on(extended(system.spaces, columns, least))
     moved = _applied(change, grown, x := grown.vector(blocks))
-    source, goal = (
-        grown.blocks(grown.trace @ moved * x - moved),
-        1e-8 * float(np.linalg.norm(moved)),
-    )
+    source = grown.blocks(grown.trace @ moved * x - moved)
+    goal = 1e-8 * float(np.linalg.norm(moved))
     system, derivative, _ = solved(grown, source, 0.0, goal, model.accuracy)
     return system, system.vector(blocks), derivative
 
@@ -47,9 +47,9 @@ def current_and_noise(model: Stationary, lead: int) -> tuple[float, float]:
     """The first two cumulants per unit time, by perturbation theory in the counting field."""
     fields = np.outer(np.arange(model.attachments[0].influence.leads) == lead, [1, -1, -1, 1]) / 2
 
-    def difference(weights: tuple[float, ...], side: Side, sector: int) -> Array:
-        lift, factors = side.lift(sector), (np.exp(k * _STEP * fields) for k in (-1, 0, 1))
-        return sum(w * side.whole.apply(sector, lift, x) for w, x in zip(weights, factors) if w)
+    def difference(weights: tuple[float, ...], space: FlavourSpace, sector: int) -> Array:
+        lift, factors = space.lift(sector), (np.exp(k * _STEP * fields) for k in (-1, 0, 1))
+        return sum(w * space.whole.apply(sector, lift, x) for w, x in zip(weights, factors) if w)
 
     first = partial(difference, (-0.5 / _STEP, 0, 0.5 / _STEP))
     second = partial(difference, (_STEP**-2, -2 * _STEP**-2, _STEP**-2))
@@ -61,13 +61,15 @@ def current_and_noise(model: Stationary, lead: int) -> tuple[float, float]:
 def nudged_states(model: Stationary, derivative: int, amount: float) -> list[Checkpoint]:
     """To first order, after the fillings have moved by plus and minus `amount`."""
     nudged = {
-        g: [Side(g.nudged(derivative, x)) for x in (amount, -amount)] for g in model.generators if g
+        g: [FlavourSpace(g.nudged(derivative, x)) for x in (amount, -amount)]
+        for g in model.generators
+        if g
     }
 
-    def change(side: Side, sector: int) -> Array:
-        if side.generator is None:
-            return 0 * side.lift(sector)
-        above, below = (x.apply(sector, side.lift(sector)) for x in nudged[side.generator])
+    def change(space: FlavourSpace, sector: int) -> Array:
+        if space.generator is None:
+            return 0 * space.lift(sector)
+        above, below = (x.apply(sector, space.lift(sector)) for x in nudged[space.generator])
         return (above - below) / 2
 
     system, x, shift = _first_order(model, change)

@@ -66,7 +66,7 @@ class RationalKrylov:
         found = self.scale * self.model.as_matrix(
             fit[0] @ np.array(list(map(self.system.wires, self.basis)))
         )
-        return self.model.facing(found) if self.model.facing else found
+        return self.model.to_flavours(found) if self.model.to_flavours else found
 
     def _extend(self, z: complex) -> bool:
         require_memory(8.0 * self.known.size, "The Green's function", "Lower max_bond")

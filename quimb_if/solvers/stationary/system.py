@@ -19,8 +19,8 @@ from ...common.memory import require_memory
 from ...engine.options import SweepOptions
 from ...influence.sites import WIRE_CHARGE, WIRE_PARITY, WIRE_TRACE
 from ...tensors.symmetric import to_numpy
-from .krylov import gmres_cycle, refined
-from .sides import Side
+from .krylov import gmres_cycle, iterated
+from .spaces import FlavourSpace
 
 Key = tuple[int, int]
 # By the charges of the two bonds: (wire, wire, bond, bond), in that fermionic order.
@@ -29,7 +29,7 @@ Cast = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class ImpurityTerms:
     """What does not depend on the bonds."""
 
     liouvillian: Array  # of the impurity, between the 16 values of the two wires
@@ -40,36 +40,42 @@ class Setting:
 class System:
     """On the sectors that `seeds` lead to. `neutral` states have a trace.
 
-    The eigenvalue of their steady state is moved from 0 to minus the damping. If the two sides are
+    The eigenvalue of their steady state is moved from 0 to minus the damping. If the two spaces are
     one object, only states that are symmetric between them are solved for.
     """
 
     def __init__(
-        self, setting: Setting, sides: tuple[Side, Side], seeds: Iterable[Key], neutral: bool
+        self,
+        terms: ImpurityTerms,
+        spaces: tuple[FlavourSpace, FlavourSpace],
+        seeds: Iterable[Key],
+        neutral: bool,
     ) -> None:
-        self.setting, self.sides, self.seeds, self.neutral = setting, sides, list(seeds), neutral
+        self.terms, self.spaces, self.seeds, self.neutral = terms, spaces, list(seeds), neutral
         charges = np.array(list(product(WIRE_CHARGE, repeat=2)))
         moves = {
-            tuple((charges[i] - charges[j]).tolist()) for i, j in np.argwhere(setting.liouvillian)
+            tuple((charges[i] - charges[j]).tolist()) for i, j in np.argwhere(terms.liouvillian)
         }
-        self.keys = [key for key in self.seeds if sides[0].size(key[0]) and sides[1].size(key[1])]
+        self.keys = [key for key in self.seeds if spaces[0].size(key[0]) and spaces[1].size(key[1])]
         for key in self.keys:
             reached = ((key[0] + first, key[1] + second) for first, second in sorted(moves))
             self.keys += [
                 k
                 for k in reached
-                if k not in self.keys and sides[0].size(k[0]) and sides[1].size(k[1])
+                if k not in self.keys and spaces[0].size(k[0]) and spaces[1].size(k[1])
             ]
-        self.shapes = [(sides[0].size(first), sides[1].size(second)) for first, second in self.keys]
+        self.shapes = [
+            (spaces[0].size(first), spaces[1].size(second)) for first, second in self.keys
+        ]
         self.ends = np.cumsum([0, *(rows * columns for rows, columns in self.shapes)]).tolist()
         self.size = self.ends[-1]
         require_memory(40.0 * self.size, "The steady state at this bond", "Lower max_bond")
-        self.is_symmetric, self._devices = sides[0] is sides[1], dict[str, _Operator]()
+        self.is_symmetric, self._devices = spaces[0] is spaces[1], dict[str, _Operator]()
 
         found: dict[Key, dict[int, Array]] = {}
         for key, places in zip(self.keys, self.matrices(np.arange(self.size))):
             for (w0, rows), (w1, columns) in product(
-                *(s.spans(q).items() for s, q in zip(sides, key))
+                *(s.spans(q).items() for s, q in zip(spaces, key))
             ):
                 bonds = int(key[0] - WIRE_CHARGE[w0]), int(key[1] - WIRE_CHARGE[w1])
                 found.setdefault(bonds, {})[4 * w0 + w1] = places[rows, columns]
@@ -78,8 +84,8 @@ class System:
             key: (np.array(list(x)), np.array(list(x.values()))) for key, x in found.items()
         }
 
-    def on(self, sides: tuple[Side, Side]) -> "System":
-        return System(self.setting, sides, self.seeds, self.neutral)
+    def on(self, spaces: tuple[FlavourSpace, FlavourSpace]) -> "System":
+        return System(self.terms, spaces, self.seeds, self.neutral)
 
     def matrices(self, vector: Array) -> list[Array]:
         return [
@@ -98,7 +104,7 @@ class System:
         return blocks
 
     def vector(self, blocks: Blocks) -> Array:
-        """`blocks` may be on the first states of each side only."""
+        """`blocks` may be on the first states of each space only."""
         vector = np.zeros(self.size, complex)
         for key in blocks.keys() & self.pieces.keys():
             (wires, places), (_, rows, columns) = self.pieces[key], blocks[key].shape
@@ -108,7 +114,7 @@ class System:
     def uncorrelated(self, wires: Array) -> Array:
         """These wires, with both bonds empty."""
         return self.vector(
-            {(0, 0): np.multiply.outer(wires, np.outer(*(side.vacuum for side in self.sides)))}
+            {(0, 0): np.multiply.outer(wires, np.outer(*(space.vacuum for space in self.spaces)))}
         )
 
     def wires(self, vector: Array) -> Array:
@@ -117,7 +123,7 @@ class System:
         if (0, 0) in self.pieces:
             present, places = self.pieces[0, 0]
             wires[present] = vector[
-                places[:, self.sides[0].vacuum.argmax(), self.sides[1].vacuum.argmax()]
+                places[:, self.spaces[0].vacuum.argmax(), self.spaces[1].vacuum.argmax()]
             ]
         return wires
 
@@ -135,7 +141,7 @@ class System:
         return _Operator(self, np.asarray)
 
     def _device(self, dtype: str) -> "_Operator":
-        arrays = replace(self.setting.arrays, dtype=dtype)
+        arrays = replace(self.terms.arrays, dtype=dtype)
         if dtype == "complex128" and arrays.backend in (None, "numpy"):
             return self.host
         if dtype not in self._devices:
@@ -150,12 +156,12 @@ class System:
         Every correction is checked in double precision, so single will do as long as it helps.
         """
         dtypes = ["complex64"] * (self.size >= SINGLE_SIZE) + ["complex128"]
-        if self.setting.arrays.dtype is not None:
-            dtypes = [np.dtype(self.setting.arrays.dtype).name]
+        if self.terms.arrays.dtype is not None:
+            dtypes = [np.dtype(self.terms.arrays.dtype).name]
         x = 0 * source if guess is None else self.host.symmetrised(guess)
         for dtype in dtypes:
             correction = self._device(dtype).corrector(shift)
-            x, residual = refined(
+            x, residual = iterated(
                 lambda x: source - self.host.apply(x) - shift * x, correction, x, goal
             )
             if residual <= goal:
@@ -168,7 +174,7 @@ class _Operator:
 
     def __init__(self, system: System, cast: Cast) -> None:
         self.system, self.cast = system, cast
-        liouvillian, self.like = system.setting.liouvillian, cast(np.zeros(1))
+        liouvillian, self.like = system.terms.liouvillian, cast(np.zeros(1))
         self.impurity = [
             liouvillian[np.ix_(wires, wires)] * np.outer(system.signs(key), system.signs(key))
             for key, (wires, _) in system.pieces.items()
@@ -193,22 +199,22 @@ class _Operator:
     @cached_property
     def _terms(self) -> tuple[list[list[Array]], Callable[[Array], Array], list[Array]]:
         system, cast = self.system, self.cast
-        sides = [
-            [cast(side.matrix(q)) for side, q in zip(system.sides, key)] for key in system.keys
+        spaces = [
+            [cast(space.matrix(q)) for space, q in zip(system.spaces, key)] for key in system.keys
         ]
         trace = (
-            [cast(system.trace), cast(system.setting.damping * system.mixed)]
+            [cast(system.trace), cast(system.terms.damping * system.mixed)]
             if system.neutral
             else []
         )
         if self.mixes:
             maps = [lambda x, m=cast(m): m @ x.reshape(len(x), -1) for m in self.impurity]  # noqa: B008
-            return sides, lambda vector: self._by_pieces(vector, maps), trace
+            return spaces, lambda vector: self._by_pieces(vector, maps), trace
         energies = np.concatenate(
             [np.repeat(m.diagonal(), a * b) for m, (_, a, b) in zip(self.impurity, self.shapes)]
         )
         energies = cast(energies[to_numpy(self.back)])
-        return sides, lambda vector: energies * vector, trace
+        return spaces, lambda vector: energies * vector, trace
 
     def symmetrised(self, vector: Array) -> Array:
         if not self.system.is_symmetric:
@@ -217,9 +223,9 @@ class _Operator:
         return (matrix + matrix.T).reshape(-1) / 2
 
     def apply(self, vector: Array) -> Array:
-        (sides, impurity, trace), parts = self._terms, []
+        (spaces, impurity, trace), parts = self._terms, []
         vector = self.symmetrised(vector)
-        for matrix, (first, second) in zip(self.system.matrices(vector), sides):
+        for matrix, (first, second) in zip(self.system.matrices(vector), spaces):
             moved = first @ matrix
             parts.append(
                 (moved + (moved.T if self.system.is_symmetric else matrix @ second.T)).reshape(-1)
@@ -231,7 +237,7 @@ class _Operator:
     def _eigenbases(self) -> list[tuple[Array, list[Array], Array]]:
         found = []
         for key, impurity in zip(self.system.pieces, self.impurity):
-            (first, *left), (second, *right) = (s.eigen(q) for s, q in zip(self.system.sides, key))
+            (first, *left), (second, *right) = (s.eigen(q) for s, q in zip(self.system.spaces, key))
             energies, states = (
                 np.linalg.eigh(0.5j * (impurity - impurity.conj().T))
                 if self.mixes
@@ -239,7 +245,7 @@ class _Operator:
             )
             rates = np.add.outer(-1j * energies, np.add.outer(first, second))
             # A projection may leave a mode undamped.
-            rates = np.minimum(rates.real, 0) - self.system.setting.damping + 1j * rates.imag
+            rates = np.minimum(rates.real, 0) - self.system.terms.damping + 1j * rates.imag
             found.append(
                 (
                     self.cast(rates),

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+from quimb.linalg.rand_linalg import rsvd
 
 from ...common.calibration import GAUGE
 from ...common.checks import Array
@@ -16,7 +17,7 @@ Bases = Mapping[int, Array]  # for each charge of the bond, orthonormal columns
 _WORST_CONDITION = 1e6
 
 
-class Side:
+class FlavourSpace:
     """The whole bond, and wire, of one flavour. Without a generator there is no bond.
 
     States are weighed less steeply than in a sweep, whose gauge makes projections unstable.
@@ -34,7 +35,7 @@ class Side:
         self._eigen: dict[int, tuple[Array, Array, Array]] = {}
 
     @property
-    def whole(self) -> "Side":
+    def whole(self) -> "FlavourSpace":
         return self
 
     @cached_property
@@ -64,7 +65,7 @@ class Side:
         return moved + 1j * self.generator.centre * turned * columns
 
     def lift(self, sector: int) -> Array:
-        """From this side's states of a sector to those of the whole bond."""
+        """From this space's states of a sector to those of the whole bond."""
         return np.eye(self.size(sector), dtype=complex)
 
     def matrix(self, sector: int) -> Array:
@@ -98,15 +99,13 @@ class Side:
     def basis(self, charge: int) -> Array:
         return np.eye(self.sizes.get(charge, 0), dtype=complex)
 
-    def expanded(self, charge: int, columns: Array) -> Array:
-        """From this side's states of one charge to those of the whole bond."""
-        return columns
 
+class Subspace(FlavourSpace):
+    """The span of `bases` in a whole space. The first neutral state is the vacuum."""
 
-class Part(Side):
-    """The span of `bases` in a whole side. The first neutral state is the vacuum."""
-
-    def __init__(self, whole: Side, bases: Bases, earlier: "Part | None" = None) -> None:
+    def __init__(
+        self, whole: FlavourSpace, bases: Bases, earlier: "Subspace | None" = None
+    ) -> None:
         """The columns of `earlier` come first in `bases`, and need no second product with L."""
         self._whole, self.bases = whole, {q: x for q, x in sorted(bases.items()) if x.size}
         self.generator, self.wires = whole.generator, whole.wires
@@ -116,7 +115,7 @@ class Part(Side):
         self._images: dict[tuple[int, int], Array] = dict(earlier._images) if earlier else {}
 
     @classmethod
-    def least(cls, whole: Side) -> "Part":
+    def least(cls, whole: FlavourSpace) -> "Subspace":
         """The vacuum, and what it couples to."""
         spans, vacuum = whole.spans(0), cls(whole, {0: whole.vacuum[:, None]})
         image = vacuum.image(0)
@@ -126,14 +125,11 @@ class Part(Side):
         )
 
     @property
-    def whole(self) -> Side:
+    def whole(self) -> FlavourSpace:
         return self._whole
 
     def basis(self, charge: int) -> Array:
         return self.bases.get(charge, np.zeros((self.whole.sizes.get(charge, 0), 0), complex))
-
-    def expanded(self, charge: int, columns: Array) -> Array:
-        return self.bases[charge] @ columns
 
     def lift(self, sector: int) -> Array:
         return scipy.linalg.block_diag(*(self.basis(sector - WIRE_CHARGE[w]) for w in self.wires))
@@ -163,34 +159,26 @@ class Part(Side):
     def _diagonalised(self, charge: int) -> tuple[Array, Array, Array]:
         return _eigen(self.bases[charge].conj().T @ self.whole.free(charge, self.bases[charge]))
 
-    def grown(self, columns: Mapping[int, Array], least: float, most: int | None = None) -> "Part":
+    def grown(
+        self, columns: Mapping[int, Array], least: float, most: int | None = None
+    ) -> "Subspace":
         """With up to `most` new directions of each charge, of those heavier than `least`."""
         bases, rng = dict(self.bases), np.random.default_rng(0)
         for charge, new in columns.items():
             basis = self.basis(charge)
             new = new - basis @ (basis.conj().T @ new)
             if most and min(new.shape) > 3 * most:  # the heaviest directions, by a random sketch
-                sketch = np.linalg.qr(
-                    new @ (new.conj().T @ (new @ rng.normal(size=(new.shape[1], 2 * most))))
-                )[0]
-                new = sketch @ triangle(new.conj().T @ sketch).conj().T
+                start = rng.normal(size=(min(new.shape), 2 * most))
+                vectors, values, _ = rsvd(new, 2 * most, q=1, G0=start)
+                new = vectors * values
             squares, mixtures = np.linalg.eigh(new.conj().T @ new)
-            new = (
-                new
-                @ mixtures[:, squares > max(least**2, 1e-14 * squares.max(initial=0))][:, ::-1][
-                    :, :most
-                ]
-            )
+            heavy = mixtures[:, squares > max(least**2, 1e-14 * squares.max(initial=0))]
+            new = new @ heavy[:, ::-1][:, :most]
             for _ in range(2):
                 new = np.linalg.qr(new - basis @ (basis.conj().T @ new))[0]
             bases[charge] = np.hstack([basis, new[:, : len(basis) - basis.shape[1]]])
-        part = Part(self.whole, bases, self)
+        part = Subspace(self.whole, bases, self)
         return self if part.sizes == self.sizes else part
-
-
-def triangle(matrix: Array) -> Array:
-    """R of the QR decomposition."""
-    return np.linalg.qr(matrix, "r")
 
 
 def _eigen(matrix: Array) -> tuple[Array, Array, Array]:
@@ -198,11 +186,8 @@ def _eigen(matrix: Array) -> tuple[Array, Array, Array]:
     noise = np.random.default_rng(0).normal(size=matrix.shape) * np.median(abs(matrix.diagonal()))
     for share in (0.0, 1e-4, 1e-2):
         values, vectors = scipy.linalg.eig(matrix + share * noise / np.sqrt(len(matrix)))
-        inverse = (
-            np.linalg.pinv(vectors)
-            if np.linalg.slogdet(vectors)[0] == 0
-            else np.linalg.inv(vectors)
-        )
+        is_singular = np.linalg.slogdet(vectors)[0] == 0
+        inverse = (np.linalg.pinv if is_singular else np.linalg.inv)(vectors)
         if abs(inverse).max() < _WORST_CONDITION:
             break
     return values, vectors, inverse

@@ -56,7 +56,7 @@ def _levels(reservoir: Reservoir, grid: Grid) -> list[Measure]:
     return levels
 
 
-def floquet_channel(
+def floquet_scattering(
     reservoirs: Sequence[Reservoir | None], grid: Grid, driving: Driving | None
 ) -> tuple[Array, Array]:
     """u and F of the exact evolution, with the drive held at its value in mid-step."""
@@ -98,7 +98,7 @@ def floquet_channel(
     return u, (rows[:, 1:] * filled) @ rows[:, 1:].conj().T
 
 
-def continuum_channel(
+def continuum_scattering(
     reservoirs: Sequence[Reservoir | None], grid: Grid, driving: Driving | None
 ) -> tuple[Array, Array]:
     """u and F to order dt^2, from the correlation functions on the grid."""

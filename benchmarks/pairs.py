@@ -1,0 +1,61 @@
+"""Every pair of features, against truths that are not the package's. Takes half an hour.
+
+`python benchmarks/pairs.py [seed] [count]` runs on two processes. tests/physics/pairs/ has the
+cases and their oracles.
+"""
+
+from harness import report, timed  # isort: skip
+
+import sys
+import traceback
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from tests.physics.pairs.cases import ORACLES, Case, all_pairs, seeded
+from tests.physics.pairs.trial import Trial
+
+
+def tried(case: Case) -> Any:
+    try:
+        seconds, outcome = timed(Trial(case).run)
+    except BaseException:
+        report(f"{tuple(case)} RAISED {traceback.format_exc(-2)}")
+        return "raised"
+    if outcome is None:
+        report(f"{tuple(case)} is refused by name")
+        return "refused"
+    report(
+        f"{tuple(case)} {seconds:.1f} s: error {outcome.error:.1e}, true {outcome.true_error:.1e}, "
+        f"ratio {outcome.true_error / outcome.error:.2f}{', warned' * outcome.warned}"
+    )
+    return outcome
+
+
+def summarise(label: str, outcomes: list[Any]) -> None:
+    ratios = np.array([x.true_error / x.error for x in outcomes])
+    report(
+        f"{label}, {len(ratios)} cases: true / error has the median {np.median(ratios):.2f} and "
+        f"the maximum {ratios.max():.2f}; {np.mean(ratios <= 1):.1%} are within the error, and "
+        f"{np.mean([not x.warned for x in outcomes]):.1%} meet their tol"
+    )
+
+
+def main(seed: int = 0, count: int = 420) -> None:
+    cases = seeded(count, seed)
+    assert all_pairs() <= set().union(*(case.pairs for case in cases))
+    with ProcessPoolExecutor(2) as pool:
+        outcomes = list(pool.map(tried, cases))
+    solved = {case: x for case, x in zip(cases, outcomes) if not isinstance(x, str)}
+    report(
+        f"{len(cases)} cases cover {len(all_pairs())} pairs: {outcomes.count('refused')} are "
+        f"refused by name, and {outcomes.count('raised')} raised"
+    )
+    for oracle in ORACLES:
+        summarise(oracle, [x for case, x in solved.items() if case.oracle == oracle])
+    summarise("all", list(solved.values()))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,166 @@
+"""The whole density matrix of a dot and a few levels. It shares no code with the package.
+
+A Lorentzian band that is filled evenly is exactly one level, damped by Lindblad's equation.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.integrate import solve_ivp
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from tests.physics.exact import annihilators
+
+
+class ManyBody:
+    """`rho` is the state now. `dot` and `sides` may change between runs, whose clock restarts."""
+
+    def __init__(self, dot, sides, start):
+        self.dot, self.sides, self.elapsed, self.size = dot, sides, 0.0, len(start)
+        counts = [len(x.rows) * (len(x.energies) if x.band == "levels" else 1) for x in sides]
+        modes = annihilators(len(dot.one) + sum(counts))
+        self.d, free, self.terms, self.jumps = (
+            modes[: len(dot.one)],
+            iter(modes[len(dot.one) :]),
+            [],
+            [],
+        )
+        exponent = 0
+        for side in sides:
+            energies = side.energies if side.band == "levels" else [0.0]
+            levels = [
+                (e, row, g, next(free)) for e in energies for row, g in zip(side.rows, side.gammas)
+            ]
+            hops = sum(
+                (side.amplitude(g) if side.band == "levels" else np.sqrt(g * side.width / 2))
+                * c.T
+                @ sum(a * d for a, d in zip(row, self.d))
+                for _, row, g, c in levels
+            )
+            number, energy = (sum(e**n * c.T @ c for e, *_, c in levels) for n in (0, 1))
+            pairs = -side.gap * levels[0][-1].T @ levels[-1][-1].T
+            self.terms.append((hops, number, energy, pairs))
+            if side.beta is None:
+                exponent += np.log(side.mu / (1 - side.mu)) * number
+                rates = np.sqrt(2 * side.width * np.array([1 - side.mu, side.mu]))
+                self.jumps += [x for *_, c in levels for x in (rates[0] * c, rates[1] * c.T)]
+            else:
+                exponent -= side.beta * (energy - side.mu * number + pairs + pairs.conj().T)
+        self.rho = scipy.linalg.expm(exponent.toarray()) @ self.embed(start).toarray()
+        self.rho /= self.rho.trace()
+        self.decay = sum((x.T @ x / 2 for x in self.jumps), 0 * self.d[0])
+
+    def embed(self, operator):
+        return sp.kron(sp.eye_array(self.d[0].shape[0] // self.size), np.asarray(operator), "csr")
+
+    def reduced(self, rho):
+        return np.einsum("iaib->ab", rho.reshape(-1, self.size, len(rho) // self.size, self.size))
+
+    def _lead(self, k, t):
+        """Its own Hamiltonian, and the tunnelling out of the dot."""
+        (hops, number, energy, pairs), (coupling, shift) = self.terms[k], self.sides[k].drives(t)
+        pairs = pairs * np.exp(-2j * shift * (self.elapsed + t))
+        return energy + shift * number + pairs + pairs.conj().T, np.conj(coupling) * hops
+
+    def _drift(self, t):
+        parts = [self._lead(k, t) for k in range(len(self.sides))]
+        leads = sum(own + hops + hops.conj().T for own, hops in parts)
+        return -1j * (self.embed(self.dot.hamiltonian(t)) + leads) - self.decay
+
+    def _slope(self, drift, rho, sign=1):
+        jumped = sum(x @ (x @ rho.T).T for x in self.jumps)
+        return drift @ rho + (drift.conj() @ rho.T).T + sign * jumped
+
+    def _counted(self, k, t, rho, order):
+        """The derivative of the slope by i times the counting field of lead k."""
+        hops = self._lead(k, t)[1]
+        term = (hops.conj().T + (-1) ** order * hops) / 2**order
+        return -1j * (term @ rho - (-1) ** order * (term.T @ rho.T).T)
+
+    def advanced(self, rhos, start, end, *, odd=False, counted=None):
+        """Of one state; or, with a lead `counted`, of a state and its first two derivatives."""
+        varies = self.dot.kick is not None or any(callable(x.shift) or x.shift for x in self.sides)
+        fixed, shape = self._drift(0.0), np.shape(rhos)
+
+        def slope(t, flat):
+            drift, x = self._drift(t) if varies else fixed, flat.reshape(-1, *shape[-2:])
+            found = [self._slope(drift, each, -1 if odd else 1) for each in x]
+            if counted is not None:
+                found[1] += self._counted(counted, t, x[0], 1)
+                found[2] += self._counted(counted, t, x[0], 2) + 2 * self._counted(
+                    counted, t, x[1], 1
+                )
+            return np.ravel(found)
+
+        flat = np.ravel(rhos).astype(complex)
+        return solve_ivp(
+            slope, (start, end), flat, "DOP853", [end], rtol=1e-9, atol=1e-13
+        ).y.reshape(shape)
+
+    def resolvent(self, source, shift=0.0, *, odd=False):
+        """x with (L + shift) x = source. Beside a zero mode, the trace of x is that of -source."""
+        drift, one = self._drift(0.0), np.eye(len(source)) / len(source)
+        values, vectors = np.linalg.eig(drift.toarray())
+        inverse, rates = np.linalg.inv(vectors), values[:, None] + values.conj() + shift
+
+        def apply(flat):
+            x = flat.reshape(source.shape)
+            return (
+                self._slope(drift, x, -1 if odd else 1) + shift * x - (not odd) * x.trace() * one
+            ).ravel()
+
+        def precondition(flat):
+            x = inverse @ flat.reshape(source.shape) @ inverse.conj().T / rates
+            return (vectors @ x @ vectors.conj().T).ravel()
+
+        L, M = (LinearOperator((source.size,) * 2, f, dtype=complex) for f in (apply, precondition))
+        x, failed = gmres(L, source.ravel(), rtol=1e-11, restart=200, maxiter=5, M=M)
+        assert not failed
+        return x.reshape(source.shape)
+
+    def settle(self):
+        self.rho = self.resolvent(-np.eye(len(self.rho)) / len(self.rho) + 0j)
+
+    def flow(self, k, t, rho, of="particles"):
+        """What lead k loses in a unit of time."""
+        (own, hops), side = self._lead(k, t), self.sides[k]
+        number, tunnelling = self.terms[k][1], hops + hops.conj().T
+        held = {
+            "particles": number,
+            "energy": own,
+            "heat": own - (side.mu + side.drives(t)[1]) * number,
+        }[of]
+        return (-1j * ((tunnelling @ held - held @ tunnelling) @ rho).trace()).real
+
+    def noise(self, k):
+        first = self._counted(k, 0.0, self.rho, 1)
+        response = self.resolvent(first.trace() * self.rho - first)
+        return (
+            (self._counted(k, 0.0, self.rho, 2) + 2 * self._counted(k, 0.0, response, 1))
+            .trace()
+            .real
+        )
+
+    def green(self, z):
+        kicked = self.d[0].T @ self.rho + (self.d[0] @ self.rho.T).T
+        return 1j * (self.d[0] @ self.resolvent(kicked, 1j * z, odd=True)).trace()
+
+    def lesser(self, omega):
+        kicked = (self.d[0] @ self.rho.T).T
+        return -2j * (self.d[0] @ self.resolvent(kicked, 1j * omega, odd=True)).trace().real
+
+    def channel(self, kind, rho):
+        """Those of `cases.channel`, which are linear in `rho`."""
+        n, d = self.d[0].T @ self.d[0], self.d[0]
+        one = sp.eye_array(len(rho))
+        if kind == "reset":
+            rest = np.einsum(
+                "iaja->ij", rho.reshape(-1, self.size, len(rho) // self.size, self.size)
+            )
+            return np.kron(rest, np.diag(np.eye(self.size)[1]))
+        kraus = {
+            "measured": [n, one - n],
+            "selected": [0.3 * one + 0.5 * n],
+            "lossy": [one + (np.exp(-0.25) - 1) * n, np.sqrt(1 - np.exp(-0.5)) * d],
+        }
+        return sum(x @ (x @ rho.T).T for x in kraus[kind])
