@@ -33,7 +33,9 @@ FAR, UNFOLLOWED = 10.0, 80.0  # times the bands' reach: a state sets no tau; no 
 SKIPPED_PHASE = 300.0  # radians; a far state that turns by less is cheap enough to follow
 
 # Errors from a ladder of bonds: error_control.py seeded_quenches, kondo.py, pairs.py.
-POWER, SLOW_POWER = 1.3, 0.55  # errors fall as this power of the weight left out, or faster
+# Errors fall as a power of the weight left out, or faster. The second is for what rests on only
+# two smaller bonds, or on modes that the state itself does not need; the third for slow scales.
+POWER, WARY_POWER, SLOW_POWER = 1.3, 1.05, 0.55
 SLOWEST_FALL = 0.8  # of an error, from one bond to a larger one
 CIRCUIT_POWER = 0.77  # a Fishman-White bond leaves out the weight bond ** -this
 KONDO_BOND = 200  # a smaller one misses a slow scale altogether

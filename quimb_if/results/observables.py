@@ -115,7 +115,7 @@ class Observables(Studied):
         """
         lead, size = self._check_lead(lead), self.settings.get("gamma", 1.0)
         if self._setup and (tol or return_error):
-            size = sizes.currents(self._setup)[lead]
+            size = sizes.currents(self._setup, of_all_flavours=not flavour)[lead]
         return self._held(
             "the current",
             lambda _, x: self._flow(PARTICLE, lead, flavour, x),
@@ -188,7 +188,7 @@ class Observables(Studied):
         output = Output(
             "the heat current" if kind == HEAT else "the energy current",
             lambda solution: self._flow_of(solution, kind, lead, flavour),
-            sizes.currents(setup)[lead] * energy,
+            sizes.currents(setup, of_all_flavours=not flavour)[lead] * energy,
             precision=sizes.SPECTRAL_PRECISION * setup.segments[-1].is_endless,
             feels_slowest=not setup.hides_slowest,
         )

@@ -50,7 +50,9 @@ class Runs:
         """Of a cruder run, and the error of `best` if that is in line with the weight left out."""
         change = abs(self.values(best) - self.values(other))
         ours, theirs = (self.solution(x).left_out for x in (best, other))
-        power = tuned.SLOW_POWER if self.output.is_slow or self.least_bond else tuned.POWER
+        is_wary = best.bond in self.bonds[:3] or best.counted or best.derivatives
+        power = tuned.WARY_POWER if is_wary else tuned.POWER
+        power = tuned.SLOW_POWER if self.output.is_slow or self.least_bond else power
         fall = min((ours / (theirs or ours)) ** power, tuned.SLOWEST_FALL)
         return change, change * fall / (1 - fall)
 
@@ -91,7 +93,8 @@ class Step(Axis):
             numerics,
             bond=bond if setup.is_on_modes else min(runs.bonds[-1], 96),
             doublings=0,
-            tighter=2 * many,  # a loose state would bury the step's error in noise
+            # A state that is cut near the tolerance would bury the step's error in noise.
+            tighter=2 * (many and runs.tol < 3 * (numerics.tol or 0)),
             shows_step=setup.truncates or (setup.segments[0].is_endless and not setup.is_direct),
         )
         coarse, finer = (replace(cheap, halvings=cheap.halvings + k) for k in (-1, 1))
@@ -155,7 +158,8 @@ class Horizon(Axis):
             return memory
         bond_error = Bond(runs).error(numerics)
         try:
-            lower = replace(best, bond=smaller[-1])
+            # Warm leads remember only their band's edges, which a yet smaller bond shows.
+            lower = replace(best, bond=smaller[-1] if memory == np.inf else smaller[-2:][0])
             noise = largest(runs.distance(best, lower)[0]) + largest(bond_error)
             change, scaled = runs.distance(best, replace(lower, doublings=best.doublings + 1))
         except ArithmeticError:

@@ -21,6 +21,7 @@ from ..accuracy.solution import Solution
 from ..outputs import counting
 from ..outputs.guards import watch
 from ..outputs.recording import PARTICLE, at_rest
+from ..outputs.sizes import dominant_lead
 from ..outputs.spectra import Spectra
 from ..setup.scales import fastest_rate
 from ..setup.setup import Numerics, Setup
@@ -73,7 +74,10 @@ class Resting(Solution, ABC):
     @cached_property
     def observed(self) -> tuple[Array, Array]:
         """rho, and the currents as the bond's probes read them."""
-        return at_rest(Sweep.resting(self.end, self.hamiltonian))
+        return self._read(self.end)
+
+    def _read(self, end: Checkpoint) -> tuple[Array, Array]:
+        return at_rest(Sweep.resting(end, self.hamiltonian), dominant_lead(self.setup))
 
     @cached_property
     def spectra(self) -> Spectra:
@@ -85,8 +89,7 @@ class Resting(Solution, ABC):
         if not (change := max(np.linalg.norm(x[:, 2 + derivative]) for x in inputs)):
             return 0 * self.observed[1]
         amount = tuned.NUDGE * max(np.linalg.norm(x[:, :2]) for x in inputs) / change
-        ends = self.nudged(derivative, float(amount))
-        above, below = (at_rest(Sweep.resting(end, self.hamiltonian))[1] for end in ends)
+        above, below = (self._read(end)[1] for end in self.nudged(derivative, float(amount)))
         return (above - below) / (2 * amount)
 
     @abstractmethod
@@ -194,7 +197,8 @@ class Evolving(Resting):
         return [self._run(self.end.steps, [each[g] for g in self.generators]) for each in both]
 
     def resolvent(self, kick: Gate) -> TimeDomain:
-        steps = int(5 * max(g.horizon for g in self.generators) / self.dt) + 4
+        longest = min(5 * max(g.horizon for g in self.generators), 2 * longest_run(self.setup))
+        steps = int(longest / self.dt) + 4
         timeline = self.timeline(self.dt, steps, self.end, generators=self.end.generators)
         sweep = Sweep(
             replace(timeline, hamiltonians=self.hamiltonian[None]), self.end, self.options

@@ -99,10 +99,12 @@ def observed(sweep: Sweep) -> tuple[Array, Array, float]:
     return (rho + rho.conj().T) / (2 * trace.real), currents / trace.real, float(abs(trace - 1))
 
 
-def at_rest(sweep: Sweep) -> tuple[Array, Array]:
-    """rho and the currents of all three kinds, under leads that are not driven."""
+def at_rest(sweep: Sweep, dominant: int | None) -> tuple[Array, Array]:
+    """rho and the currents of all three kinds. Those of a `dominant` lead balance the others."""
     currents = np.zeros((3, 1, sweep.timeline.leads, len(sweep.timeline.flavours)))
     rho, currents[:2, 0], _ = observed(sweep)
+    if dominant is not None:
+        currents[:, 0, dominant] -= currents[:, 0].sum(axis=1).mean(axis=1, keepdims=True)
     add_heat(sweep.timeline, currents, np.zeros(1, int))
     return rho, currents[:, 0]
 

@@ -5,23 +5,34 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...common.checks import Array
+from ...impurity.operators import conserves_number
 from ..setup.scales import potentials
 from ..setup.setup import Setup
 
 SPECTRAL_PRECISION = 1e-4  # what resolvents and quadrature leave at any bond, as such a share
 
 
-def currents(setup: Setup) -> Array:
-    """For each lead its own gamma, at most Gamma; in a steady state at most that of the rest."""
-    offers, sizes = [setup.on_flavour(f) for f in range(len(setup.flavours))], []
+def currents(setup: Setup, *, of_all_flavours: bool = True) -> Array:
+    """For each lead its own gamma, at most Gamma.
+
+    In a steady state that keeps its particles, no more flows than the other leads can take.
+    """
+    offers, last = [setup.on_flavour(f) for f in range(len(setup.flavours))], setup.segments[-1]
+    is_balanced = of_all_flavours and last.is_endless and conserves_number(last.hamiltonians)
+    sizes = []
     for lead in range(setup.leads):
         own, rest = (
             max(setup.builder.scale(r for k, r in x.items() if (k == lead) == mine) for x in offers)
             for mine in (True, False)
         )
-        limits = setup.gamma, 2 * own, 2 * rest * setup.segments[-1].is_endless
-        sizes.append(min(filter(None, limits), default=1.0))
+        sizes.append(min(filter(None, [setup.gamma, 2 * own, 2 * rest * is_balanced]), default=1.0))
     return np.array(sizes)
+
+
+def dominant_lead(setup: Setup) -> int | None:
+    """One so much stronger than the rest that its steady current is best found from theirs."""
+    shares = currents(setup) / currents(setup, of_all_flavours=False)
+    return int(shares.argmin()) if shares.min() < 0.1 else None
 
 
 def energy(setup: Setup) -> float:

@@ -171,6 +171,8 @@ class Subspace(FlavourSpace):
                 start = rng.normal(size=(min(new.shape), 2 * most))
                 vectors, values, _ = rsvd(new, 2 * most, q=1, G0=start)
                 new = vectors * values
+            elif new.shape[1] > len(new):  # no more directions than states
+                new = np.linalg.qr(new.T, "r").T
             squares, mixtures = np.linalg.eigh(new.conj().T @ new)
             heavy = mixtures[:, squares > max(least**2, 1e-14 * squares.max(initial=0))]
             new = new @ heavy[:, ::-1][:, :most]
