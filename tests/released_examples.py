@@ -57,12 +57,36 @@ def made(name):
     return (qif.evolve if "initial" in options else qif.steady_state)(dot, leads, **options)
 
 
+def functionals_and_grids():
+    modes, changed = (qif.influence_functional(x, 0.1, 4, max_bond=8) for x in (PAIR, B))
+    changed.left_canonize()
+    found = {
+        "modes": modes,
+        "changed": changed,
+        "driven": qif.influence_functional(LEVELS, 0.1, 4, max_bond=8),
+        "circuit": qif.influence_functional(B, 0.1, 4, max_bond=8, method="fishman-white"),
+        "on_a_functional": qif.evolve(DOT, [modes], initial="up", t_max=0.2),
+        "two_time": qif.two_time(DOT, [modes], DOT.n("up"), DOT.sz(), initial="up"),
+        "green_functions": qif.green_functions(DOT, [modes], "up", initial="up"),
+    }
+    if hasattr(qif, "Ferromagnet"):
+        found["magnet"] = qif.influence_functional(qif.Lead(MAGNETS[1], beta=1), 0.1, 4, max_bond=8)
+    return found
+
+
 def model(name):
-    return CASES[name.removesuffix("_twice").removeprefix("after_")][:2]
+    return CASES.get(name.removesuffix("_twice").removeprefix("after_"), (DOT, PAIR))[:2]
 
 
 def continued(name, start):
-    later = qif.evolve(*model(name), initial=start, t_max=0.2, dt=0.1)
+    """A result goes on, a functional serves a run, and a grid is read."""
+    if isinstance(start, qif.Result | qif.SteadyState):
+        later = qif.evolve(*model(name), initial=start, t_max=0.2, dt=0.1)
+    elif isinstance(start, qif.InfluenceFunctional | dict):
+        later = qif.evolve(DOT, [start], initial="up")
+        return later.rho[-1].ravel().view(float)
+    else:
+        return np.ravel(start.keldysh if name == "green_functions" else start.values).view(float)
     return np.r_[later.rho[-1].ravel(), later.current(0)].view(float)
 
 
@@ -70,7 +94,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     folder = Path(__file__).parent / "data" / "released" / sys.argv[1]
     folder.mkdir(parents=True)
-    things = {name: made(name) for name in CASES}
+    things = {name: made(name) for name in CASES} | functionals_and_grids()
     things["selected_twice"] = qif.evolve(DOT, [B], initial=things["selected"], t_max=0.2, dt=0.1)
     things["after_steady"] = qif.evolve(DOT, PAIR, initial=things["steady"], t_max=0.2, dt=0.1)
     for name, thing in things.items():

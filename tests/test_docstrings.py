@@ -2,8 +2,8 @@
 
 import doctest
 import inspect
+from pathlib import Path
 
-import numpy as np
 import pytest
 
 import quimb_if as qif
@@ -29,13 +29,10 @@ def public_calls():
 
 @pytest.fixture(scope="module")
 def names():
-    """What the examples take as given; docs/api.md lists them too."""
-    dot, band = qif.AndersonImpurity(U=4.0), qif.Lorentzian(1.0, 5.0)
-    lead, left, right = (qif.Lead(band, beta=2.0, mu=mu) for mu in (0.0, 0.5, -0.5))
-    mps = qif.influence_functional(lead, dt=0.1, steps=10, max_bond=16)
-    result = qif.evolve(dot, [left, right], initial="up", t_max=1.0, dt=0.1, max_bond=16)
-    state = qif.steady_state(dot, [left, right], max_bond=64)
-    return locals() | {"np": np, "qif": qif}
+    """What the examples take as given."""
+    names, page = {}, Path(__file__).parent.parent / "docs" / "api.md"
+    exec(page.read_text(encoding="utf-8").split("```python")[1].split("```")[0], names)
+    return names
 
 
 @pytest.mark.parametrize("call", dict.fromkeys(public_calls()), ids=lambda call: call.__qualname__)

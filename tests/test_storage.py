@@ -41,8 +41,8 @@ def test_files_of_every_release_continue_as_they_did_there(path, tmp_path):
     expected, start = json.loads((path.parent / "expected.json").read_text()), qif.load(path)
     found = released.continued(path.stem, start)
     differences = abs(found - expected[path.stem])
-    if path.parent.name == "5b2bfa9":  # which read the current at t = 0 as if no step had been made
-        differences[-6] = 0
+    if path.parent.name == "5b2bfa9" and isinstance(start, qif.Result | qif.SteadyState):
+        differences[-6] = 0  # it read the current at t = 0 as if no step had been made
     # The two releases cut a state in different places.
     assert differences.max() < (2e-4 if path.stem in ("two_orbitals", "spin_flips") else 1e-8)
     qif.save(start, tmp_path / "again")

@@ -14,6 +14,11 @@ MOST_SINGLES = 0.3  # the share of a small bond that goes to lighter one-mode st
 FIT_ATTEMPTS = (1.6, 1e-2), (1.5, 3e-4), (1.3, 1e-5)  # ratio of poles, tolerance for features
 GOOD_FIT = 5e-5
 
+# The paper's builder: fishman_white.py.
+CIRCUIT_TAU = 0.15  # over Gamma: how long an exchange acts
+CIRCUIT_POWER = 0.77  # its bond leaves out the weight bond ** -this
+CIRCUIT_STEP_BOND = 96  # on which the error of the step is measured
+
 # Weights in the fit, relative to the merged bath: pairs.py.
 OWN_INPUTS = 0.5  # of a lead that is driven or counted, and of a derivative
 WEAKEST_LEAD = 0.2  # a weaker one is fitted as if it were this strong
@@ -22,6 +27,7 @@ WEAKEST_LEAD = 0.2  # a weaker one is fitted as if it were this strong
 WHOLE_LIMIT, WHOLE_LIMIT_ONE_FUNCTIONAL, WHOLE_LIMIT_MANY_FLAVOURS = 1.2e6, 1.3e5, 3e4  # numbers
 LEAF_LIMIT, LEAF_LIMIT_MANY_FLAVOURS = 3000, 32  # states of one flavour's bonds together
 LEAF_CUTOFF, ZIP_CUTOFF, GATE_CUTOFF = 0.4, 0.25, 0.01  # shares of the spine's cutoff
+GRAM_CUTOFF = 1.5e-7  # from here on, every split can go through the Gram matrix
 REAL_SIZE = 400  # from here on, a real product saves more than its change of basis costs
 # The cutoff per radian: that of a plain run, its share of tol, and its cap under tol.
 CUTOFF_MERGED, CUTOFF_APART = (3e-6, 0.01, 3e-6), (2e-5, 0.01, 2e-5)
@@ -29,6 +35,9 @@ CUTOFF_TURNED, CUTOFF_MANY_FLAVOURS = (1e-3, 0.5, 3e-3), (2e-4, 0.2, 1e-3)
 
 # Steps: heom.py cold_quench, pairs.py.
 PHASE_PER_STEP, PHASE_PER_PLAIN_STEP = 0.4, 0.1  # radians, where no dt is given
+STEP_BOND = 16  # on which the error of the step is measured; half of it for a costly state
+CURVED = 0.06  # of a drive beyond a parabola, as a share of its change in a step: about one radian
+MOST_PHASE = 0.8  # that a pulse may add in a step
 FAR, UNFOLLOWED = 10.0, 80.0  # times the bands' reach: a state sets no tau; no step follows it
 SKIPPED_PHASE = 300.0  # radians; a far state that turns by less is cheap enough to follow
 
@@ -37,9 +46,9 @@ SKIPPED_PHASE = 300.0  # radians; a far state that turns by less is cheap enough
 # two smaller bonds, or on modes that the state itself does not need; the third for slow scales.
 POWER, WARY_POWER, SLOW_POWER = 1.3, 1.05, 0.55
 SLOWEST_FALL = 0.8  # of an error, from one bond to a larger one
-CIRCUIT_POWER = 0.77  # a Fishman-White bond leaves out the weight bond ** -this
 KONDO_BOND = 200  # a smaller one misses a slow scale altogether
 COUNTING_BOND = 256  # a smaller one lacks the own modes of a merged lead that is counted
+LARGEST_BOND, LARGEST_DIRECT_BOND, LARGEST_COSTLY_BOND = 2048, 4096, 256
 OUTPUT_TOL = 10.0  # the default of a result's other outputs, over its own tol
 
 # The slowest scale: kondo.py.
@@ -59,9 +68,12 @@ JUMP_BIAS, FASTEST_JUMP = 3e-5, 30.0  # over Gamma
 # Spectra: heom.py warm_spectrum, dmft.py, orbitals.py against_cthyb.
 FINEST_RESIDUAL, PATIENT_SOLVES = 1e-4, 20
 LOOSER_PART, LOOSEST_PART = 10, 4e-3  # than the steady state's; its cap
+SPECTRAL_PRECISION = 1e-4  # what resolvents and quadrature leave, as a share of an output's size
+FLUX_ORDER, FLUX_SMOOTH = 6, 2e-3  # Gauss nodes in a panel, and how rough G may be on it
 DECAYED, MOST_LOOSENED = 1e-3, 10.0  # of G(t), and of the cutoff as it decays
 
 # Steady states that are reached by evolving: error_control.py evolved_steady_states, pairs.py.
+MANY_FLAVOURS_TOL = 1e-2  # the default: the state's rank grows too fast for the usual one
 LONGEST_SETTLING = 20.0  # default horizons
 PATIENT_BOND = 320  # a smaller one gets that much less time
 BRIEF = 2.0  # over Gamma: a run that shows the error of the step

@@ -18,7 +18,6 @@ from ..tensors.splitting import Truncation
 from .charges import Grading
 
 BACKENDS = "numpy", "jax", "torch", "cupy"
-_FAST_CUTOFF = 1.5e-7  # from here on, every split can go through the Gram matrix
 _COPIES, _USUAL_RANK, _USUAL_LEAF = 8, 64, 40
 
 
@@ -90,7 +89,7 @@ class SweepOptions:
             rule = tuned.CUTOFF_TURNED
         rate = min(rule[1] * self.tol, rule[2]) if self.tol else rule[0]
         cutoff = rate * min(1.0, angle) / 3**self.tighter
-        cutoff = max(cutoff, min(10 * cutoff, _FAST_CUTOFF))
+        cutoff = max(cutoff, min(10 * cutoff, tuned.GRAM_CUTOFF))
         if self.state_cutoff is not None:
             cutoff = self.state_cutoff / 3**self.tighter
         bond = self.max_state_bond and math.ceil(self.max_state_bond * 1.5**self.tighter)

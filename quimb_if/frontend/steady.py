@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..common.calibration import LARGEST_DIRECT_BOND
 from ..common.progress import with_progbar
 from ..impurity.model import Impurity
 from ..results.steady import SteadyState
@@ -10,8 +11,6 @@ from ..solvers.accuracy.study import Study
 from ..solvers.methods.resting import resting_method
 from ..solvers.setup.lead_list import Leads
 from ..solvers.setup.steady import steady_setup
-
-_LARGEST_DIRECT_BOND = 4096
 
 
 @with_progbar
@@ -55,7 +54,7 @@ def steady_state(
     """
     request, setup = steady_setup(**locals())
     study = Study(setup, resting_method(setup))
-    cap = max_bond or _LARGEST_DIRECT_BOND * setup.is_direct
+    cap = max_bond or LARGEST_DIRECT_BOND * setup.is_direct
     found = first_fields(study, lambda solution: solution.observed, request.tol, cap)
     used = study.solution(found["_numerics"]).settings
     found["settings"] = request.described() | used | found["settings"]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..common import checks
+from ..common.calibration import SPECTRAL_PRECISION
 from ..common.checks import Array
 from ..impurity.operators import as_matrix, flavour_index
 from ..impurity.states import state_names
@@ -189,7 +190,7 @@ class Observables(Studied):
             "the heat current" if kind == HEAT else "the energy current",
             lambda solution: self._flow_of(solution, kind, lead, flavour),
             sizes.currents(setup, of_all_flavours=not flavour)[lead] * energy,
-            precision=sizes.SPECTRAL_PRECISION * setup.segments[-1].is_endless,
+            precision=SPECTRAL_PRECISION * setup.segments[-1].is_endless,
             feels_slowest=not setup.hides_slowest,
         )
         return self._found(output, tol)

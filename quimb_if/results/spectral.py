@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..common import checks
+from ..common.calibration import SPECTRAL_PRECISION
 from ..common.checks import Array
 from ..engine.checkpoint import Checkpoint
 from ..impurity.model import addition_energies
 from ..impurity.operators import flavour_index
 from ..solvers.accuracy.solution import Output
 from ..solvers.methods.resting import Resting
-from ..solvers.outputs.sizes import SPECTRAL_PRECISION
 from ..solvers.outputs.spectra import Spectra
 from ..solvers.setup.scales import potentials
 from ..solvers.stationary.symmetry import twin_of
@@ -81,7 +81,8 @@ class SpectralObservables(Observables):
 
         size = 1 / (width := setup.gamma + abs(z.imag))
         if not is_green:  # the change of Sigma that moves G by that much
-            sigma = function(self._study.solution(self._last).spectra, upper, *components)
+            with checks.held_warnings():
+                sigma = function(self._study.solution(self._last).spectra, upper, *components)
             size = (width + abs(sigma).reshape(z.shape)) ** 2 / width
         # Symmetry may have hidden from rho what shows near the Fermi level.
         near = abs(upper[:, None] - potentials(setup)) * self._end.generators[0].horizon < 20

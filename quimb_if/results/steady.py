@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..common import checks
+from ..common.calibration import SPECTRAL_PRECISION
 from ..common.checks import Array
 from ..engine.checkpoint import Checkpoint
 from ..influence.modes.fit import Derivative
@@ -71,7 +72,7 @@ class SteadyState(SpectralObservables):
         if any(self._is_on_pairs(k) and any(x) for each in changes for k, x in enumerate(each)):
             raise ValueError(_NO_BIAS)
         start = replace(self._last, derivatives=response.fitted_for(self._setup, *changes))
-        return self._found(replace(output, precision=sizes.SPECTRAL_PRECISION), tol, start)
+        return self._found(replace(output, precision=SPECTRAL_PRECISION), tol, start)
 
     def conductance(
         self,

@@ -19,13 +19,7 @@ class TwoTime:
 
     def plot(self, *, part: str = "real", ax: Any = None) -> Any:
         """Colour the "real" or "imag" part, or the "abs" value. Returns the axes."""
-        return _plot(
-            self.times,
-            self.values,
-            r"$\langle A(t) B(t') \rangle$",
-            part,
-            ax,
-        )
+        return _plot(self.times, self.values, r"$\langle A(t) B(t') \rangle$", part, ax)
 
     def __repr__(self) -> str:
         return f"<TwoTime between {len(self.times)} times up to {self.times[-1]:g}>"

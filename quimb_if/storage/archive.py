@@ -5,7 +5,6 @@ import os
 import secrets
 import shutil
 import zipfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -156,17 +155,9 @@ def load(path: str | os.PathLike[str]) -> Any:
                 f"{path} has format version {version}, newer than the {VERSION} that this "
                 "release reads: upgrade quimb-if"
             ) from None
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            ValueError,
-            TypeError,
-            LookupError,
-            AttributeError,
-            RuntimeError,
-        ) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # damage can show anywhere
             raise ValueError(
                 f"{path} is damaged, or was not written by quimb_if.save ({error!r})"
             ) from error

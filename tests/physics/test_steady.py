@@ -1,5 +1,8 @@
 """Steady states, spectra, conductances and noise."""
 
+import warnings
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 
@@ -102,43 +105,43 @@ def test_the_green_function_with_spin_flips_and_pairing_meets_free_fermions():
     assert gap(state.green(z, "up"), expected) < 1e-3
 
 
-@pytest.mark.parametrize(
-    "bands",
-    [EQUAL, DIFFERENT],
-    ids=["proportional", "different"],
-)
-def test_heat_noise_and_conductance_meet_landauer_and_lesovik(bands):
-    left, right, transmitted = (1.0, 0.8), (3.0, -0.8), transmission(0.4, bands)
-    state = qif.steady_state(qif.ResonantLevel(0.4), pair(left, right, bands), max_bond=512)
-    current, heat, noise = (
-        free.landauer(transmitted, left, right, k) for k in ("particle", "heat", "noise")
-    )
+def test_current_and_noise_meet_landauer_and_lesovik():
+    left, right, transmitted = (1.0, 0.8), (3.0, -0.8), transmission(0.4, DIFFERENT)
+    state = qif.steady_state(qif.ResonantLevel(0.4), pair(left, right, DIFFERENT), max_bond=512)
+    current, noise = (free.landauer(transmitted, left, right, k) for k in ("particle", "noise"))
     assert state.current(0) == pytest.approx(current, rel=1e-3)
-    assert state.heat_current(0) == pytest.approx(heat, rel=5e-3)
     assert state.noise(0) == pytest.approx(noise, rel=2e-2)
     assert state.fano(1) == pytest.approx(noise / current, rel=2e-2)
     above, below = (free.landauer(transmitted, (1, 0.8 + x), (3, -0.8 - x)) for x in (5e-4, -5e-4))
     assert state.conductance() == pytest.approx((above - below) / 2e-3, rel=5e-3)
 
 
-@pytest.mark.parametrize(
-    "bands",
-    [EQUAL, DIFFERENT],
-    ids=["proportional", "different"],
-)
-def test_linear_response_meets_the_moments_of_the_transmission(bands):
-    omega, beta = np.linspace(-20, 20, 8001), 2.0
-    window = (
-        transmission(1.0, bands)(omega) * beta / (4 * np.cosh(beta * omega / 2) ** 2) / (2 * np.pi)
+def over_heoms_spectrum(weight):
+    """Of both spins of the dot on the warm lead, whose gamma is part of the weight."""
+    omega, spectrum = h.reference("warm_spectrum").T
+    return 2 * np.trapezoid(weight(omega) * h.WARM.band(omega) * spectrum, omega)
+
+
+@pytest.mark.parametrize("bond, is_right", [(128, True), (4, False)])
+def test_interacting_linear_response_meets_the_moments_of_heoms_spectrum(bond, is_right):
+    l0, l1, l2 = (over_heoms_spectrum(lambda w, n=n: w**n / np.cosh(w) ** 2 / 8) for n in range(3))
+    with warnings.catch_warnings(action="error" if is_right else "ignore"):
+        found = qif.steady_state(WARM_DOT, pair((2, 0), (2, 0)), max_bond=bond).linear_response()
+    misses = np.array(astuple(found)) / [l0, 2 * l1 / l0, 2 * (l2 - l1**2 / l0)] - 1
+    assert (abs(misses).max() < 5e-3) == is_right
+
+
+@pytest.mark.parametrize("bond, is_right", [(256, True), (4, False)])
+def test_heat_and_conductance_of_a_weak_tip_meet_heoms_spectrum(bond, is_right):
+    tip = qif.Lead(qif.Lorentzian(1e-5, 5), beta=1.5, mu=0.7)
+    heat = over_heoms_spectrum(
+        lambda w: (w - 0.7) * (free.fermi(w, 1.5, 0.7) - free.fermi(w, 2, 0))
     )
-    l0, l1, l2 = (np.trapezoid(window * omega**n, omega) for n in range(3))
-    state = qif.steady_state(
-        qif.ResonantLevel(1.0), pair((beta, 0), (beta, 0), bands), max_bond=512
-    )
-    found = state.linear_response()
-    assert found.conductance == pytest.approx(l0, rel=5e-3)
-    assert found.thermopower == pytest.approx(beta * l1 / l0, rel=5e-3)
-    assert found.thermal_conductance == pytest.approx(beta * (l2 - l1**2 / l0), rel=1e-2)
+    slope = over_heoms_spectrum(lambda w: 1.5 / 4 / np.cosh(1.5 * (w - 0.7) / 2) ** 2)
+    with warnings.catch_warnings(action="error" if is_right else "ignore"):
+        state = qif.steady_state(WARM_DOT, [h.WARM, tip], max_bond=bond)
+        found = np.array([state.heat_current(1), state.conductance(1, bias=(0, 1))])
+    assert ((abs(found / [1e-5 * heat, 1e-5 * slope] - 1) < 5e-3) == is_right).all()
 
 
 def test_the_interacting_conductance_is_the_slope_of_the_current():

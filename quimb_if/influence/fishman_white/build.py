@@ -7,6 +7,7 @@ import numpy as np
 import symmray as sr
 from quimb.tensor import Tensor
 
+from ...common.calibration import CIRCUIT_TAU
 from ...common.checks import Array
 from ...common.grid import Grid
 from ...common.memory import require_memory
@@ -81,7 +82,7 @@ def _default_boost(
     """Weigh an exchange with the lead by how long it acts, as the modes builder does."""
     scale = coupling_scale([r for r in reservoirs if r is not None])
     scale *= 1.0 if driving is None else driving.strength
-    duration = min(0.15 / scale if scale else np.inf, grid.t_max / 4)
+    duration = min(CIRCUIT_TAU / scale if scale else np.inf, grid.t_max / 4)
     return float(np.sqrt(max(2 * duration / grid.widths[0], 1.0)))
 
 

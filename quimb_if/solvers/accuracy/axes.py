@@ -88,10 +88,10 @@ class Step(Axis):
     def error(self, numerics: Numerics) -> Array:
         runs, setup = self.runs, self.runs.setup
         many = len(setup.flavours) > 2
-        bond = min(runs.bonds[0], 8 if many or setup.is_apart else 16)
+        bond = min(runs.bonds[0], tuned.STEP_BOND // (1 + (many or setup.is_apart)))
         cheap = replace(
             numerics,
-            bond=bond if setup.is_on_modes else min(runs.bonds[-1], 96),
+            bond=bond if setup.is_on_modes else min(runs.bonds[-1], tuned.CIRCUIT_STEP_BOND),
             doublings=0,
             # A state that is cut near the tolerance would bury the step's error in noise.
             tighter=2 * (many and runs.tol < 3 * (numerics.tol or 0)),

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from ...common import checks, progress
+from ...common.calibration import LARGEST_BOND, LARGEST_COSTLY_BOND
 from ...common.checks import Array
 from ..setup.setup import Numerics, Setup
 from ..setup.warnings import slow_convergence, warn_if_too_slow
 from .axes import AXES, Axis, Runs, largest
 from .solution import Estimate, Output, Solution
-
-_LARGEST_BOND, _LARGEST_COSTLY_BOND = 2048, 256
 
 
 class Study:
@@ -29,7 +28,7 @@ class Study:
         """Its warnings are held back, since only those of the final run matter."""
         if numerics not in self.solutions:
             progress.stage(numerics.bond)
-            alike = [x for x in self.solutions if replace(x, bond=numerics.bond) == numerics]
+            alike = [x for x in list(self.solutions) if replace(x, bond=numerics.bond) == numerics]
             near = max(alike, key=lambda x: x.bond or 0, default=None)
             with checks.held_warnings() as self._warnings[numerics]:
                 found = self.method(self.setup, numerics, near and self.solutions[near])
@@ -56,9 +55,9 @@ class Study:
         """At least three, each twice the last, where the cap leaves room for them."""
         setup = self.setup
         if not setup.is_on_modes or (setup.is_apart and not setup.is_turned):
-            usual = _LARGEST_COSTLY_BOND
+            usual = LARGEST_COSTLY_BOND
         else:
-            usual = _LARGEST_BOND // (1 + setup.is_apart)
+            usual = LARGEST_BOND // (1 + setup.is_apart)
         bonds = [cap or setup.largest_bond or usual]
         while bonds[0] > 1 and (bonds[0] >= 32 or len(bonds) < 3):
             bonds.insert(0, bonds[0] // 2)

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.polynomial import legendre
 
+from ...common.calibration import FLUX_ORDER, FLUX_SMOOTH
 from ...common.checks import Array
 from ...impurity.model import addition_energies
 from ...impurity.operators import conserves_number
@@ -18,7 +19,7 @@ from ...leads.quadrature import gauss_legendre
 from ..setup.setup import Setup
 from .spectra import Spectra
 
-_ORDER, _NEGLIGIBLE, _SMOOTH = 6, 1e-9, 2e-3
+_NEGLIGIBLE = 1e-9
 
 Baths = Mapping[int, Reservoirs]  # of each flavour
 
@@ -85,13 +86,13 @@ class Flux:
         self._lay(self._resolving(spectra, variants, edges))
 
     def _lay(self, edges: Array) -> None:
-        half, (x, dx) = np.diff(edges)[:, None] / 2, gauss_legendre(_ORDER)
+        half, (x, dx) = np.diff(edges)[:, None] / 2, gauss_legendre(FLUX_ORDER)
         self.omega, self.weights = (edges[:-1, None] + half * (1 + x)).ravel(), (half * dx).ravel()
 
     def _resolving(self, spectra: Spectra, variants: Sequence[Baths], edges: Array) -> Array:
         """Halves panels until G is smooth on them. Its slow tails betray the narrowest pole."""
-        x, dx = gauss_legendre(_ORDER)
-        highest = legendre.legvander(x, _ORDER - 1)[:, -2:] * dx[:, None] * _ORDER
+        x, dx = gauss_legendre(FLUX_ORDER)
+        highest = legendre.legvander(x, FLUX_ORDER - 1)[:, -2:] * dx[:, None] * FLUX_ORDER
 
         def size(omega: Array, flavour: int) -> Array:
             return sum(abs(k) for each in variants for k in self._kernels(each[flavour], omega))
@@ -103,11 +104,11 @@ class Flux:
             for f in least:
                 if (used := size(nodes, f).max(axis=1) > least[f]).any():
                     green = spectra.retarded(nodes[used].ravel(), spectra.twin_of(f)).reshape(
-                        -1, _ORDER
+                        -1, FLUX_ORDER
                     )
                     # Not for G near a zero or a band's edge, where the panel holds no weight.
                     wiggle = abs(green @ highest).max(axis=1)
-                    rough[used] |= (wiggle > _SMOOTH * abs(green).max(axis=1)) & (
+                    rough[used] |= (wiggle > FLUX_SMOOTH * abs(green).max(axis=1)) & (
                         wiggle * half[used] > 1e-5
                     )
             return rough

@@ -9,8 +9,6 @@ from ...impurity.operators import conserves_number
 from ..setup.scales import potentials
 from ..setup.setup import Setup
 
-SPECTRAL_PRECISION = 1e-4  # what resolvents and quadrature leave at any bond, as such a share
-
 
 def currents(setup: Setup, *, of_all_flavours: bool = True) -> Array:
     """For each lead its own gamma, at most Gamma.

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ...common.checks import Array
+from ...common.checks import Array, held_warnings, warn
 from ...engine.checkpoint import Checkpoint
 from ...impurity.frames import Frame, nambu
 from ...impurity.model import energy_scale
@@ -45,7 +45,7 @@ class Spectra:
     resolvent: Callable[[Gate], Callable[[Array], Array]]
     _transforms: dict[tuple[int, str], Callable[[Array], Array]] = field(default_factory=dict)
     _lock: Any = field(default_factory=Lock)
-    _latest: dict[tuple[int, str], tuple[bytes, Array]] = field(default_factory=dict)
+    _latest: dict[tuple[int, str], tuple[bytes, Array, list[str]]] = field(default_factory=dict)
 
     def retarded(self, z: Array, row: int, column: int | None = None) -> Array:
         """G^R, from the self-energy and the exact hybridisation.
@@ -175,7 +175,10 @@ class Spectra:
                 if key not in self._transforms:
                     self._transforms[key] = self._transform(*key)
                 if key not in self._latest or self._latest[key][0] != z.tobytes():
-                    self._latest[key] = z.tobytes(), self._transforms[key](z)
+                    with held_warnings() as notes:  # they hold for each reader of these values
+                        self._latest[key] = z.tobytes(), self._transforms[key](z), notes
+                for note in self._latest[key][2]:
+                    warn(note)
                 columns.append(np.einsum("aij,zji->za", operators, self._latest[key][1]))
         return np.stack(columns, axis=-1)
 

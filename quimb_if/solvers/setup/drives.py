@@ -6,13 +6,11 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
+from ...common.calibration import CURVED, MOST_PHASE
 from ...common.checks import Array
 from ...common.grid import Grid
 from ...impurity.model import Signal
 from ...leads.piecewise import MAX_PANELS, NODES, TO_LEGENDRE, bisect
-
-_CURVED = 0.06  # beyond a parabola, as a share of the change in a step: about one radian
-_MOST_PHASE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +45,9 @@ class DriveProbe:
             rough = np.maximum(
                 abs(series[:, -2:]).max(axis=(1, 2)), self._misfit(middle, half, series)
             )
-            curved = abs(series[:, 3:]).sum(axis=1) - _CURVED * np.ptp(values, axis=1)
+            curved = abs(series[:, 3:]).sum(axis=1) - CURVED * np.ptp(values, axis=1)
             is_rough = np.maximum(rough, curved.max(axis=1)) * 2 * half > negligible
-            is_strong = abs(values - usual).max(axis=(1, 2)) * 2 * half > _MOST_PHASE
+            is_strong = abs(values - usual).max(axis=(1, 2)) * 2 * half > MOST_PHASE
             middle[is_rough] = self._jumps(nodes[is_rough], values[is_rough], middle[is_rough])
             return (is_rough | is_strong) & (half > 1e-11 * self.t_max)
 

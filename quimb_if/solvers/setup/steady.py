@@ -20,12 +20,10 @@ from .segment import Segment
 from .setup import Setup, merged
 from .warnings import bound_states
 
-_MANY_FLAVOURS_TOL = 1e-2  # the state's rank grows too fast for the usual one
-
 
 def steady_setup(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Request, Setup]:
     """Superconductors at a voltage are at rest if all energies are counted from it."""
-    default = _MANY_FLAVOURS_TOL if len(getattr(impurity, "flavours", ())) > 3 else DEFAULT_TOL
+    default = tuned.MANY_FLAVOURS_TOL if len(getattr(impurity, "flavours", ())) > 3 else DEFAULT_TOL
     asked = request = Request(impurity, leads, None, default, **options)
     hamiltonian, voltage = _at_rest(request)
     if voltage:

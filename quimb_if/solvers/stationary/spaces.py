@@ -172,7 +172,7 @@ class Subspace(FlavourSpace):
                 vectors, values, _ = rsvd(new, 2 * most, q=1, G0=start)
                 new = vectors * values
             elif new.shape[1] > len(new):  # no more directions than states
-                new = np.linalg.qr(new.T, "r").T
+                new = np.transpose(np.linalg.qr(new.T, "r"))
             squares, mixtures = np.linalg.eigh(new.conj().T @ new)
             heavy = mixtures[:, squares > max(least**2, 1e-14 * squares.max(initial=0))]
             new = new @ heavy[:, ::-1][:, :most]

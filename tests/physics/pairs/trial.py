@@ -61,7 +61,7 @@ class Trial:
             case.lead,
             flavours,
             band,
-            thermal=case.oracle != "damped",
+            thermal=case.oracle != "damped" or bool(case.refusal),
             betas=(0.4, 1) if is_costly else (0.5, 6),
             at_rest=case.output == "linear response"
             or (case.oracle, case.output) == ("relations", "lesser"),
