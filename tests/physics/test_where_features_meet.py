@@ -219,3 +219,9 @@ def test_a_replay_keeps_the_options_of_its_result():
         qif.evolve(DOT, [B], **run | {"optimize": None}).cumulants(),
     )
     assert calls and 1e-9 < gap(single, double) < 1e-2
+
+
+def test_a_lead_that_is_not_coupled_carries_nothing():
+    state = qif.steady_state(DOT, [B, qif.Lead(L(0, 5), beta=2, mu=1)])
+    found = [state.current(1), state.noise(1), state.conductance(1)]
+    assert np.abs(found).max() < 1e-9

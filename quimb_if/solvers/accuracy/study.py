@@ -108,9 +108,10 @@ class Study:
             worst = max(parts, key=parts.__getitem__)
             limit = limits.get(worst, "that is the precision of its solver")
             causes = slow_convergence(self.setup, solution.generators)
+            amount = f"{largest(total):.2g} of its size" if largest(total) < np.inf else "infinite"
             checks.warn(
                 f"tol={tol:g} was not reached for {output.name}: the estimated error is "
-                f"{largest(total):.2g} of its size ({limit})"
+                f"{amount} ({limit})"
                 + "".join(f". It converges badly because {cause}" for cause in causes)
             )
         return Estimate(value, size * total, parts, numerics)

@@ -36,7 +36,7 @@ def solved(
         x, residual = system.solve(
             vector, shift, rough, None if guess is None else system.vector(guess)
         )
-        if not change:
+        if not change or not x.any():
             return system, x, residual
         spaces, change = _grown(system, x, shift, accuracy)
         guess = system.blocks(x)
