@@ -1,7 +1,8 @@
-"""Real-time dynamics of quantum dots and impurities with influence functionals, on quimb."""
+"""Quantum dots and impurities in real and imaginary time, by influence functionals on quimb."""
 
 from .common.checks import ConvergenceWarning
 from .frontend.correlators import correlator
+from .frontend.equilibrium import equilibrium
 from .frontend.evolve import evolve
 from .frontend.networks import gates, network
 from .frontend.scan import FailedPoint, scan
@@ -14,10 +15,12 @@ from .influence.build import gaussian_influence, influence_functional
 from .influence.functional import InfluenceFunctional, compress
 from .leads.bands import Band, Chain, FlatBand, Levels, Lorentzian, Semicircle, Tabulated
 from .leads.lead import Lead
+from .leads.matsubara import Matsubara
 from .leads.ordered import Ferromagnet, Superconductor
 from .networks.drawing import draw
 from .networks.order import sweep_path
 from .networks.tn import contract
+from .results.equilibrium import Equilibrium
 from .results.evolution import Result
 from .results.steady import SteadyState
 from .storage import load, save
@@ -31,6 +34,7 @@ __all__ = [
     "Channel",
     "ConvergenceWarning",
     "DoubleDot",
+    "Equilibrium",
     "FailedPoint",
     "Ferromagnet",
     "FlatBand",
@@ -40,6 +44,7 @@ __all__ = [
     "Lead",
     "Levels",
     "Lorentzian",
+    "Matsubara",
     "ResonantLevel",
     "Result",
     "Semicircle",
@@ -50,6 +55,7 @@ __all__ = [
     "contract",
     "correlator",
     "draw",
+    "equilibrium",
     "evolve",
     "gates",
     "gaussian_influence",

@@ -79,3 +79,16 @@ PATIENT_BOND = 320  # a smaller one gets that much less time
 BRIEF = 2.0  # over Gamma: a run that shows the error of the step
 CUT_NOISE = 0.3  # of all the cutoffs within a time 1 / Gamma
 NUDGE = 0.1  # of a derivative's weight in the fit, for a difference of two runs
+
+# Imaginary time: equilibrium.py.
+IMAGINARY_TAU, IMAGINARY_TAU_CAP = 0.6, 0.25  # over the largest Hankel value; its cap, over beta
+CUTOFF_IMAGINARY = 0.05  # of the state, per radian and over the root of tol
+IMAGINARY_PHASE, FEWEST_STEPS = 1.0, 2  # of a first run: radians in a step; steps up to beta / 8
+IMAGINARY_STEP_SHARE = 0.25  # of the change of an extrapolation, that counts as its error
+CUT_RATIO = 1.3  # of neighbouring times at which correlators are read
+FASTEST_DECAY, USUAL_DECAY = 6.0, 2.0  # over the shortest time; times the problem's energy
+RIDGE, RIDGE_OF_CUTOFF = 1e-7, 0.1  # the noise that a fit expects; more from a state that is cut
+
+# Fits to Matsubara data: equilibrium.py fits.
+POLE_DENSITY = 10.0  # for each factor e in energy
+SMOOTH_MISFIT = 5e-4  # that a continuation may add, as a share of the largest value

@@ -85,6 +85,12 @@ def count(name: str, value: Any, *, least: int = 1) -> int:
     return int(value)
 
 
+def lead_number(lead: Any, leads: int) -> int:
+    if not -leads <= count("lead", lead, least=-(10**9)) < leads:
+        raise IndexError(f"lead={lead}, but there are {leads} leads, counted from 0")
+    return lead % leads
+
+
 def choice(name: str, value: Any, options: Iterable[Any]) -> None:
     options = list(options)
     if not any(isinstance(value, type(option)) and value == option for option in options):

@@ -24,7 +24,7 @@ from .state import CHARGE_LEG, State, loose, regrouped, unfused, without_idle_ch
 
 Steps = Sequence[tuple[int, Site]]  # attachments with their sites, in the order in which they act
 
-_KEPT_GATES = 12
+_KEPT_GATES = 16
 
 
 class Boundary:
@@ -32,6 +32,7 @@ class Boundary:
 
     def __init__(self, options: SweepOptions, comb: Comb | None) -> None:
         self.cast, self.comb, self.paths = options.cast, comb, Paths(options.optimize)
+        self.is_real = options.is_real
         self._gates = LRU(_KEPT_GATES)
         self._sites: dict[int, tuple[Site, LegOperator]] = {}
 
@@ -135,6 +136,8 @@ class Boundary:
     def _gate_tensors(self, state: State, gate: Gate, charge_leg: ChargeLeg) -> tuple[Any, ...]:
         """With the state's open legs, whose identity must outlive the key that holds it."""
         tensor, legs = operators.gate_tensor(gate.entries, state.grading, charge_leg)
+        if self.is_real:  # before a split can bring phases in
+            tensor = Tensor(converted(tensor.data, np.real), tensor.inds)
         cutoff = max(1e-14, GATE_CUTOFF * self.comb.truncation.cutoff) if self.comb else 0.0
         sites = operators.gate_sites(tensor, self._order(state)[::-1], cutoff)
         return [Tensor(converted(t.data, self.cast), t.inds) for t in sites], legs, state.open_legs

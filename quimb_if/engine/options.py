@@ -36,6 +36,8 @@ class SweepOptions:
     dtype: Any = None
     tol: float | None = None  # which the automatic cutoff follows
     tighter: int = 0  # how often the cutoff is divided by 3, and the rank raised by half
+    is_imaginary: bool = False  # of time
+    is_real: bool = False  # all gates and sites
 
     def __post_init__(self) -> None:
         if self.max_state_bond is not None:
@@ -62,6 +64,10 @@ class SweepOptions:
     def truncates(self) -> bool:
         return self.max_state_bond is not None or self.state_cutoff is not None
 
+    @property
+    def precision(self) -> float:
+        return 1e-5 if self.dtype == "complex64" else 1e-12
+
     def following(self, networks: Sequence[Any]) -> "SweepOptions":
         """With the arrays of the first of `networks`, unless others were asked for."""
         if not networks:
@@ -70,7 +76,10 @@ class SweepOptions:
         return replace(self, backend=self.backend or networks[0].backend, dtype=self.dtype or dtype)
 
     def cast(self, array: Array) -> Array:
-        array = np.ascontiguousarray(array, self.dtype or complex)
+        dtype = np.dtype(self.dtype or complex)
+        if self.is_real:
+            array, dtype = np.real(array), np.finfo(dtype).dtype
+        array = np.ascontiguousarray(array, dtype)
         return (
             array
             if self.backend in (None, "numpy")
@@ -88,6 +97,8 @@ class SweepOptions:
         elif turns and not self.truncates:
             rule = tuned.CUTOFF_TURNED
         rate = min(rule[1] * self.tol, rule[2]) if self.tol else rule[0]
+        if self.is_imaginary:  # a cut is felt only in second order
+            rate = tuned.CUTOFF_IMAGINARY * np.sqrt(self.tol or 1e-3)
         cutoff = rate * min(1.0, angle) / 3**self.tighter
         cutoff = max(cutoff, min(10 * cutoff, tuned.GRAM_CUTOFF))
         if self.state_cutoff is not None:
@@ -119,7 +130,7 @@ class SweepOptions:
             if flavours <= 2
             else tuned.WHOLE_LIMIT_MANY_FLAVOURS * (flavours <= 4)
         )
-        if flavours == 2 and len(flavour_of) <= 2 and not mixes:
+        if flavours == 2 and len(flavour_of) <= 2 and not (mixes or self.is_imaginary):
             limit = tuned.WHOLE_LIMIT_ONE_FUNCTIONAL
         exact = self.state_cutoff == 0 and self.max_state_bond is None and flavours <= 4
         small = whole <= limit and fits(_COPIES * whole) and (flavours == 1 or not self.truncates)

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..common.checks import Array
 from ..common.grid import Grid
-from ..impurity.model import energy_scale
 from ..impurity.operators import without_noise
 from ..influence.influence import Influence
 from ..influence.modes.influence import ModeInfluence
@@ -73,17 +72,9 @@ class Sweep:
         self.timeline, self.start, self.options, self.step = timeline, start, options, 0
         influences, flavour_of = timeline.influences, timeline.flavour_of
         self.is_uniform = all(each.is_uniform for each in influences)
-
-        def angle() -> float:
-            # Between frames the leads themselves entangle the wires.
-            rates = [
-                2 * g.modes.hankel[:1].sum() for g in timeline.generators if timeline.frames[1:]
-            ]
-            return max([energy_scale(timeline.hamiltonians), *rates]) * timeline.grid.widths.max()
-
         grading, turns = Grading.conserved_by(timeline.conserving), len(timeline.frames) > 1
         self.boundary, self.state = opened(
-            influences, flavour_of, start, options, grading, angle, turns
+            influences, flavour_of, start, options, grading, lambda: timeline.angle, turns
         )
         self.reader = Reader(self.boundary)
         self.pending: Gate | None = None
@@ -99,7 +90,7 @@ class Sweep:
                 self.pending = self.to_flavours = Gate.unitary(first.frame.unitary())
                 start = without_noise(self.to_flavours.inverse(start))
             self.state = self.boundary.apply(self.state, Gate.preparing(start))
-        self._joined = lru_cache(4)(Gate.after)
+        self._joined = lru_cache(16)(Gate.after)
         self._weights: dict[int, tuple[Any, Array]] = {}
         self._ends: dict[bool, list[Array]] = {}
 
@@ -179,6 +170,11 @@ class Sweep:
             )
         self.state = self.state.scaled(1 / float(probability))
         self.log_probability += np.log(probability)
+
+    def normalise(self) -> None:
+        """In imaginary time, where the norm would soon overflow."""
+        self.state = self.state.scaled(1 / (norm := float(self.state.norm())))
+        self.log_probability += np.log(norm)
 
     def walk(self, until: int | None = None) -> Iterator[int]:
         """From the start, insertions included. Pauses at every time."""

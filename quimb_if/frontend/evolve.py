@@ -8,7 +8,8 @@ from ..common.progress import with_progbar
 from ..impurity.channels import Channel
 from ..impurity.model import Impurity
 from ..results.evolution import Result
-from ..results.studied import Studied, first_fields
+from ..results.real_time import first_fields
+from ..results.studied import Studied
 from ..slices.contour import timed_channels
 from ..solvers.accuracy.study import Study
 from ..solvers.methods.sweeping import Sweeping

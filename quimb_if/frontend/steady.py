@@ -5,8 +5,8 @@ from typing import Any
 from ..common.calibration import LARGEST_DIRECT_BOND
 from ..common.progress import with_progbar
 from ..impurity.model import Impurity
+from ..results.real_time import first_fields
 from ..results.steady import SteadyState
-from ..results.studied import first_fields
 from ..solvers.accuracy.study import Study
 from ..solvers.methods.resting import resting_method
 from ..solvers.setup.lead_list import Leads

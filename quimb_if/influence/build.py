@@ -9,7 +9,7 @@ from ..common.grid import Grid
 from ..common.progress import with_progbar
 from ..impurity.frames import Frame
 from ..leads.energies import zero_of_energy
-from ..leads.lead import Driving, Lead, Reservoir, is_plain, reservoir_of
+from ..leads.lead import Driving, Lead, Reservoir, continuations, is_plain, reservoir_of
 from .fishman_white.build import fishman_white_influence
 from .fishman_white.gaussian import GaussianInfluence
 from .functional import InfluenceFunctional, assembled, lazy_arrays
@@ -139,6 +139,8 @@ def _listed(lead: Lead | Sequence[Lead]) -> list[Lead]:
     leads: list[Any] = list(lead) if isinstance(lead, list | tuple) else [lead]
     if not leads or not all(isinstance(each, Lead) for each in leads):
         raise TypeError(f"lead must be a Lead(band, beta=...) or a list of them, got {lead!r}")
+    for note in continuations(leads):
+        checks.warn(note)
     return leads
 
 

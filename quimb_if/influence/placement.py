@@ -13,7 +13,17 @@ from ..impurity.frames import Frame
 from ..leads.bands import BandShape
 from ..leads.derived import Paired, Scaled
 from ..leads.fillings import Fermi
-from ..leads.lead import Lead, drives_of, is_plain, is_stationary, reservoir_of, shifted, stand_in
+from ..leads.lead import (
+    Lead,
+    blocks_of,
+    drives_of,
+    is_plain,
+    is_stationary,
+    reservoir_of,
+    shifted,
+    stand_in,
+)
+from ..leads.matsubara import channels_of
 from ..leads.ordered import Ferromagnet, Superconductor, is_symmetric
 
 _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -93,6 +103,10 @@ def _spans(lead: Lead, flavours: tuple[str, ...]) -> Spans:
                 )
                 band = lead.band if weight == 1 else Scaled(lead.band, weight)  # type: ignore[arg-type]
                 parts.append((band, np.outer(vector, vector.conj())))
+    elif blocks := blocks_of(lead):
+        for names, matrix in blocks.items():
+            rows = one[list(map(flavours.index, names))]
+            parts += [(band, rows.T @ x @ rows) for band, x in channels_of(matrix)]
     elif isinstance(magnet := lead.band, Ferromagnet):
         axis = np.array(magnet.axis) / np.abs(magnet.axis).max()
         spin = np.tensordot(axis / np.linalg.norm(axis), _PAULI, 1)

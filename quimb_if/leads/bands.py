@@ -21,7 +21,7 @@ from .table_file import read_table
 
 MIXING_BATH = (
     "a bath that mixes flavours is given by its channels: use Lead(band, couples_to=...), with one "
-    "Lead for each shape of band"
+    "Lead for each shape of band, or in equilibrium a Matsubara matrix"
 )
 _LONGEST_CHAIN = 10**7
 _LORENTZIAN_REACH = 1e7  # in widths; the tails beyond hold 6e-8 of the weight
@@ -50,6 +50,10 @@ class BandShape(ABC):
     def levels(self) -> tuple[Array, Array] | None:
         """Energies and |t_k|^2, if the band is discrete."""
         return None
+
+    def about(self, mu: float) -> "BandShape":
+        """As it stands in a lead with this chemical potential."""
+        return self
 
     def _check(self, **rules: Callable[[str, Any], Any]) -> None:
         for name, rule in rules.items():

@@ -37,6 +37,9 @@ class Scaled(BandShape):
     def features(self, resolution: float, tolerance: float) -> list[Feature]:
         return self.band.features(resolution, tolerance)
 
+    def about(self, mu: float) -> BandShape:
+        return Scaled(self.band.about(mu), self.weight)
+
 
 @dataclass(frozen=True)
 class Paired(BandShape):

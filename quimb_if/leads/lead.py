@@ -12,6 +12,7 @@ from ..common.checks import Array
 from ..common.grid import Drive, DriveLike, Grid
 from .bands import MIXING_BATH, BandShape, SampledBand
 from .fillings import Fermi, Filling, SampledFilling, thermal
+from .matsubara import CONTINUATION, Matsubara, is_matrix, matrix_blocks
 from .ordered import Ferromagnet, Superconductor, check_band
 from .piecewise import Feature
 
@@ -91,7 +92,7 @@ class Lead:
         Any filling f(omega), in place of `beta` and `mu`. It is sampled here, once.
     flavours
         The flavours that the lead serves; by default all. For a magnet or a superconductor, the
-        pair (up, down).
+        pair (up, down). For a `Matsubara` matrix, a tuple of flavours for each copy of it.
     couples_to
         In place of `flavours`, a list of channels. Each is a copy of the band that couples to
         sum_f a_f d_f, given as a dict from flavour to a_f.
@@ -112,14 +113,16 @@ class Lead:
         beta: float | None = None,
         mu: float | None = None,
         occupation: Callable[..., Any] | None = None,
-        flavours: Sequence[str] | None = None,
+        flavours: Sequence[str] | Sequence[Sequence[str]] | None = None,
         couples_to: Sequence[Mapping[str, complex]] | None = None,
         coupling: DriveLike = 1.0,
         shift: DriveLike = 0.0,
     ) -> None:
-        self.flavours = None if flavours is None else checks.flavour_names(flavours)
         self.band = dict(band) if isinstance(band, Mapping) else band
-        if isinstance(self.band, dict):
+        self._blocks = matrix_blocks(self.band, flavours)
+        flavours = [name for block in self._blocks for name in block] or flavours
+        self.flavours = None if flavours is None else checks.flavour_names(flavours)
+        if isinstance(self.band, dict) and not self._blocks:
             if any(isinstance(key, tuple) for key in self.band):
                 raise ValueError(f"band has a pair of flavours as a key, but {MIXING_BATH}")
             self.flavours = self.flavours or checks.flavour_names(self.band)
@@ -137,7 +140,11 @@ class Lead:
         for each in bands:
             if np.ndim(each) == 2:
                 raise ValueError(f"band is a matrix, but {MIXING_BATH}")
-            check_band("band", each)
+            if not (self._blocks and is_matrix(each)):
+                check_band("band", each)
+        self._fitted = [each for each in bands if isinstance(each, Matsubara)]
+        for each in self._fitted:
+            each._check_beta(None if beta is None else checks.real("beta", beta, infinite=True))
         self._filling = _filling(beta, mu, occupation, bands)
         self._coupling, self._shift = Drive("coupling", coupling, complex), Drive("shift", shift)
 
@@ -154,6 +161,8 @@ class Lead:
         parts.append("occupation=..." if self.mu is None else f"beta={self.beta:g}, mu={self.mu:g}")
         if self.couples_to:
             parts.append(f"couples_to={self.couples_to}")
+        elif self._blocks:
+            parts.append(f"flavours={list(self._blocks)}")
         elif self.flavours and not isinstance(self.band, dict):
             parts.append(f"flavours={list(self.flavours)}")
         if not (self._coupling.equals(1) and self._shift.equals(0)):
@@ -231,18 +240,39 @@ def reservoir_of(lead: Lead, flavour: str | None) -> Reservoir | None:
     # Driving is relative to the constant coupling, which therefore must not vanish.
     coupling = complex(lead._coupling.value) if lead._coupling.is_constant else 0.0
     shift = float(lead._shift.value) if lead._shift.is_constant else 0.0
-    return Reservoir(band, lead._filling, coupling or 1.0, shift)
+    return Reservoir(band.about(lead.mu or 0.0), lead._filling, coupling or 1.0, shift)
 
 
 def is_plain(lead: Lead) -> bool:
     """Whether it gives each flavour a bath of its own."""
-    return lead.couples_to is None and not isinstance(lead.band, Ferromagnet | Superconductor)
+    return not (
+        lead.couples_to or lead._blocks or isinstance(lead.band, Ferromagnet | Superconductor)
+    )
+
+
+def blocks_of(lead: Lead) -> dict[tuple[str, ...], Matsubara]:
+    """Its matrices, by the flavours of their rows."""
+    return lead._blocks
+
+
+def residual_of(lead: Lead) -> float:
+    """Of its fits to Matsubara data."""
+    weight = max(
+        (sum(abs(x) ** 2 for x in each.values()) for each in lead.couples_to or ()), default=1
+    )
+    largest = max((band.residual for band in lead._fitted), default=0.0)
+    return float(largest * weight * abs(lead._coupling.value) ** 2)
+
+
+def continuations(leads: Sequence[Lead]) -> tuple[str, ...]:
+    """What real time must say of them."""
+    return (CONTINUATION,) * any(lead._fitted for lead in leads)
 
 
 def stand_in(lead: Lead, bands: dict[str, BandShape], *, paired: bool = False) -> Lead:
     """A plain lead with these bands. If `paired`, its frame takes over the phases of the drive."""
     plain = copy.copy(lead)
-    plain.band, plain.flavours, plain.couples_to = bands, tuple(bands), None
+    plain.band, plain.flavours, plain.couples_to, plain._blocks = bands, tuple(bands), None, {}
     if paired:
         g = lead._coupling.value
         plain._coupling = Drive(

@@ -5,8 +5,8 @@ import numpy as np
 from ..common.checks import Array, warn
 
 _CURE = (
-    "Real-time dynamics needs Delta on the real axis: export that, or continue the data "
-    "analytically first"
+    "A table needs Delta on the real axis. For the imaginary one use Matsubara or "
+    "Matsubara.from_file, with equilibrium"
 )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..common import checks
 from .bands import BandShape
+from .matsubara import Matsubara, is_matrix
 
 
 def check_band(name: str, band: object) -> None:
@@ -15,6 +16,8 @@ def check_band(name: str, band: object) -> None:
             f"{name} must be a band such as FlatBand(...), got {band!r}; wrap a function as "
             "Band(function, support=(low, high))"
         )
+    if is_matrix(band):
+        raise ValueError(f"{name} is a matrix: give it to a Lead by itself, with flavours=")
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,8 @@ class Superconductor:
 
     def __post_init__(self) -> None:
         check_band("band", self.band)
+        if isinstance(self.band, Matsubara):
+            raise TypeError("A Superconductor needs its band on the real axis, not a Matsubara one")
         for name, rule in (
             ("gap", checks.non_negative),
             ("phase", checks.real),

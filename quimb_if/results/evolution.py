@@ -13,8 +13,8 @@ from ..solvers.accuracy.solution import Output
 from ..solvers.methods.sweeping import Sweeping
 from ..solvers.outputs import counting, sizes
 from ..solvers.setup.setup import Numerics, Setup
-from .observables import Observables, draw_band
-from .studied import with_error
+from .observables import Observables
+from .studied import draw_band, with_error
 
 
 @dataclass(frozen=True, eq=False, repr=False)

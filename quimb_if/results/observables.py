@@ -9,35 +9,22 @@ import numpy as np
 from ..common import checks
 from ..common.calibration import SPECTRAL_PRECISION
 from ..common.checks import Array
-from ..impurity.operators import as_matrix, flavour_index
-from ..impurity.states import state_names
+from ..impurity.operators import flavour_index
 from ..solvers.accuracy.solution import Output
 from ..solvers.outputs import sizes
 from ..solvers.outputs.recording import ENERGY, HEAT, PARTICLE
-from .studied import Found, Studied, with_error
+from .real_time import InRealTime
+from .studied import Found, with_error
 
 
-def draw_band(ax: Any, x: Array, values: Array, error: Any, *style: str, label: str) -> None:
-    (line,) = ax.plot(x, values, *style, label=label)
-    if error is not None and np.isfinite(error).all():
-        ax.fill_between(x, values - error, values + error, color=line.get_color(), alpha=0.25, lw=0)
-
-
-class Observables(Studied):
+class Observables(InRealTime):
     """A density matrix and currents, with any leading axis of time."""
 
-    error: float | None
-    settings: dict[str, Any]
     _currents: Array
 
     @abstractmethod
     def _observe(self, solution: Any) -> tuple[Array, Array]:
         """rho and the currents."""
-
-    @property
-    def populations(self) -> Array:
-        """The diagonal of `rho`."""
-        return np.diagonal(self.rho, 0, -2, -1).real.copy()
 
     def _held(
         self,
@@ -55,34 +42,10 @@ class Observables(Studied):
             found = self._found(output, tol)
         return with_error(*found, return_error)
 
-    def expect(self, operator: Any, *, tol: float | None = None, return_error: bool = False) -> Any:
-        """Tr(rho operator).
-
-        Parameters
-        ----------
-        operator
-            A matrix, or an operator of the impurity.
-        tol, return_error
-            As for `current`. The size is the operator's norm.
-
-        Returns
-        -------
-        The value at each time; real if the operator is Hermitian.
-
-        Examples
-        --------
-        >>> print(f"{state.expect(dot.n()):.2f}")
-        1.00
-        """
-        matrix = as_matrix("operator", operator, self.rho.shape[-1])
-        is_hermitian = abs(matrix - matrix.conj().T).max() <= 1e-13 * abs(matrix).max()
-
-        def pick(rho: Array, _: Array) -> Array:
-            values = np.einsum("...ij,ji->...", rho, matrix)
-            return values.real if is_hermitian else values
-
-        size = float(np.linalg.norm(matrix, 2)) or 1.0
-        return self._held("the expectation value", pick, size, tol, return_error)
+    def _of_rho(
+        self, name: str, pick: Callable[[Array], Array], size: float, tol: Any, return_error: bool
+    ) -> Any:
+        return self._held(name, lambda rho, _: pick(rho), size, tol, return_error)
 
     def current(
         self,
@@ -199,10 +162,7 @@ class Observables(Studied):
         return self._flow(kind, lead, flavour, self._observe(solution)[1])
 
     def _check_lead(self, lead: int) -> int:
-        leads = self._currents.shape[-2]
-        if not -leads <= checks.count("lead", lead, least=-(10**9)) < leads:
-            raise IndexError(f"lead={lead}, but there are {leads} leads, counted from 0")
-        return lead % leads
+        return checks.lead_number(lead, self._currents.shape[-2])
 
     def _flow(self, kind: int, lead: int, flavour: str | None, currents: Array) -> Any:
         chosen = slice(None) if flavour is None else [flavour_index(self.flavours, flavour)]
@@ -221,11 +181,3 @@ class Observables(Studied):
         if np.isnan(flows[kind]).any():
             raise ValueError("A lead with occupation= has no mu, so no heat: use energy_current")
         return flows[kind][()]
-
-    def _summary(self, populations: Array) -> str:
-        ranked = sorted(np.argsort(-populations)[:4])
-        names = state_names(self.flavours)
-        listed = ", ".join(f"{names[k]} {populations[k]:.4f}" for k in ranked)
-        settings = [f"{k}={v:g}" for k in ("dt", "max_bond") if (v := self.settings.get(k))]
-        error = "error not estimated" if self.error is None else f"error {self.error:.1e}"
-        return f"{listed}{', ...' * (len(names) > 4)}; {', '.join([*settings, error])}"

@@ -16,8 +16,8 @@ from ..solvers.methods.resting import Resting
 from ..solvers.outputs.spectra import Spectra
 from ..solvers.setup.scales import potentials
 from ..solvers.stationary.symmetry import twin_of
-from .observables import Observables, draw_band
-from .studied import Found, with_error
+from .observables import Observables
+from .studied import Found, draw_band, with_error
 
 _ACAUSAL = 1e-3
 

@@ -1,25 +1,20 @@
-"""How a result comes from a study, and goes on with it for its other outputs."""
+"""How a result goes on with the study that it came from, for its other outputs."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import fields, replace
-from functools import cached_property
+from dataclasses import fields
 from typing import Any, Self
 
 import numpy as np
 
 from ..common import checks, progress
-from ..common.calibration import COUNTING_BOND, OUTPUT_TOL
 from ..common.checks import Array
-from ..engine.checkpoint import Checkpoint
-from ..solvers.accuracy.axes import largest
-from ..solvers.accuracy.solution import Output, Solution
+from ..impurity.operators import as_matrix
+from ..impurity.states import state_names
+from ..solvers.accuracy.solution import Output
 from ..solvers.accuracy.study import Study
-from ..solvers.outputs import sizes
-from ..solvers.outputs.guards import warn_if_unphysical
-from ..solvers.outputs.recording import PARTICLE
 from ..solvers.setup.continuation import Earlier
-from ..solvers.setup.setup import Numerics, Setup
+from ..solvers.setup.setup import Numerics
 
 Found = tuple[Array, Array | None]  # a value and its error
 
@@ -31,82 +26,44 @@ def with_error(values: Any, error: Any, wanted: bool) -> Any:
     return (values, error) if wanted else values
 
 
-def first_fields(
-    study: Study,
-    observe: Callable[[Any], tuple[Array, Array]],
-    tol: float | None,
-    cap: int | None = None,
-) -> dict[str, Any]:
-    """Those that all results share. `observe` gives rho and the currents, which are one output."""
-    setup, numerics, error, settings = study.setup, Numerics(), None, {}
-    units = sizes.currents(setup) if tol else 1.0
-
-    def read(solution: Solution) -> Array:
-        rho, currents = observe(solution)
-        return np.r_[rho.ravel(), (currents[PARTICLE].sum(axis=-1) / units).ravel()]
-
-    output = Output("rho and the currents", read, feels_slowest=not setup.hides_slowest)
-    if tol is None:
-        study.read(output, numerics)
-    else:
-        estimate = study.estimate(output, tol, cap=cap)
-        numerics, error = estimate.numerics, largest(estimate.error)
-        settings = {"tol": tol, "errors": estimate.parts, "gamma": setup.gamma or 1.0}
-    rho = study.extrapolated(numerics, lambda x: observe(study.solution(x))[0])
-    currents = study.extrapolated(numerics, lambda x: observe(study.solution(x))[1])
-    if tol is None:
-        warn_if_unphysical(rho.reshape(-1, *rho.shape[-2:]))
-    end = study.solution(numerics).end
-    public = {"flavours": setup.flavours, "rho": rho, "error": error, "settings": settings}
-    return public | {
-        "_currents": currents,
-        "_end": end,
-        "_setup": end and setup.ending_on(end),
-        "_numerics": numerics,
-    }
+def draw_band(ax: Any, x: Array, values: Array, error: Any, *style: str, label: str) -> None:
+    (line,) = ax.plot(x, values, *style, label=label)
+    if error is not None and np.isfinite(error).all():
+        ax.fill_between(x, values - error, values + error, color=line.get_color(), alpha=0.25, lw=0)
 
 
 class Studied(ABC):
     flavours: tuple[str, ...]
     rho: Array
-    _end: Checkpoint | None
-    _setup: Setup | None
-    _numerics: Numerics | None  # of the run that led to `_end`; None in files of format 1
+    error: float | None
+    settings: dict[str, Any]
+    _numerics: Numerics | None  # of its finest run; None in files of format 1
+    _looser = 1.0  # than its own tolerance, is the default for its other outputs
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}  # type: ignore[arg-type]
 
+    @property
     @abstractmethod
-    def _method(self, setup: Setup) -> type[Solution]: ...
+    def _study(self) -> Study: ...
+
+    @abstractmethod
+    def _earlier(self) -> Earlier:
+        """As the start of another run."""
+
+    @abstractmethod
+    def _of_rho(
+        self, name: str, pick: Callable[[Array], Array], size: float, tol: Any, return_error: bool
+    ) -> Any: ...
 
     @property
     def _last(self) -> Numerics:
         return self._numerics or Numerics()
 
-    @cached_property
-    def _study(self) -> Study:
-        if self._end is None or self._setup is None:
-            raise ValueError(
-                "This needs the leads' state at the end of the run, which only 'modes' "
-                "functionals keep, as they were built: run with the Lead objects and "
-                "method='modes'. For an uncorrelated start use initial=result.rho[-1]"
-            )
-        ends = {(len(self._setup.segments), self._last): self._end}
-        return Study(replace(self._setup, ends=ends), self._method(self._setup))
-
     def _keeping(self, study: Study) -> Self:
         """So that the runs which it came from serve its other outputs."""
-        if self._end is not None:
-            vars(self)["_study"] = study
+        vars(self)["_study"] = study
         return self
-
-    def _earlier(self) -> Earlier:
-        """As the start of another run."""
-        study, times = self._study, getattr(self, "times", None)
-        assert self._setup is not None and self._end is not None
-        ends = {key: x.end for key, x in study.solutions.items() if x.end} | {self._last: self._end}
-        rho = self.rho if times is None else self.rho[times.argmax()]
-        return Earlier(replace(self._setup, builder=study.setup.builder), self._last, ends, rho)
 
     def _found(
         self,
@@ -120,28 +77,49 @@ class Studied(ABC):
         with progress.showing(None):
             if tol is None and start.tol is None:
                 return study.read(output, start), None
-            tol = OUTPUT_TOL * (start.tol or 0) if tol is None else checks.positive("tol", tol)
+            tol = self._looser * (start.tol or 0) if tol is None else checks.positive("tol", tol)
             cap = cap or max(study.bonds()[-1], start.bond or 0)
             estimate = study.estimate(output, tol, start, cap)
         return estimate.value, estimate.error
 
-    def _is_on_pairs(self, lead: int) -> bool:
-        """Whether the lead's functional hangs on modes that mix particles and holes."""
-        baths = self._study.setup.baths
-        return any(x.frame and x.frame.paired[x.flavour] and lead in x.leads for x in baths)
+    @property
+    def populations(self) -> Array:
+        """The diagonal of `rho`."""
+        return np.diagonal(self.rho, 0, -2, -1).real.copy()
 
-    def _counted(self, output: Output, tol: float | None, lead: int, max_bond: int | None) -> Found:
-        """Counting needs modes that tell merged leads apart, and a bond with room for them."""
-        setup, start = self._study.setup, self._last
-        if self._is_on_pairs(lead):
-            raise ValueError(
-                "Noise and cumulants cannot be counted on a superconductor, nor on a normal lead "
-                "at mu=0 that is merged with one: count a normal lead at a bias"
-            )
-        if any(len(bath.leads) > 1 for bath in setup.baths):
-            bonds = (generator.max_bond for generator in setup.generators(start))
-            start = replace(start, counted=True, bond=max(COUNTING_BOND, *bonds))
-        if max_bond is not None and checks.count("max_bond", max_bond) and not (tol or start.tol):
-            start = replace(start, bond=max_bond)
-        # On cold leads whatever the bond lacks adds noise, as heat would.
-        return self._found(replace(output, is_slow=setup.scales.is_cold), tol, start, max_bond)
+    def expect(self, operator: Any, *, tol: float | None = None, return_error: bool = False) -> Any:
+        """Tr(rho operator).
+
+        Parameters
+        ----------
+        operator
+            A matrix, or an operator of the impurity.
+        tol, return_error
+            As for `current`. The size is the operator's norm.
+
+        Returns
+        -------
+        The value at each time; real if the operator is Hermitian.
+
+        Examples
+        --------
+        >>> print(f"{state.expect(dot.n()):.2f}")
+        1.00
+        """
+        matrix = as_matrix("operator", operator, self.rho.shape[-1])
+        is_hermitian = abs(matrix - matrix.conj().T).max() <= 1e-13 * abs(matrix).max()
+
+        def pick(rho: Array) -> Array:
+            values = np.einsum("...ij,ji->...", rho, matrix)
+            return values.real if is_hermitian else values
+
+        size = float(np.linalg.norm(matrix, 2)) or 1.0
+        return self._of_rho("the expectation value", pick, size, tol, return_error)
+
+    def _summary(self, populations: Array) -> str:
+        ranked = sorted(np.argsort(-populations)[:4])
+        names = state_names(self.flavours)
+        listed = ", ".join(f"{names[k]} {populations[k]:.4f}" for k in ranked)
+        settings = [f"{k}={v:g}" for k in ("dt", "max_bond") if (v := self.settings.get(k))]
+        error = "error not estimated" if self.error is None else f"error {self.error:.1e}"
+        return f"{listed}{', ...' * (len(names) > 4)}; {', '.join([*settings, error])}"

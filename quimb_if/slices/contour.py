@@ -40,14 +40,19 @@ def insertions(
     operators: Sequence[tuple[Array, float]],
     channels: Sequence[tuple[Channel, float]],
     labels: Sequence[str | None] = (),
+    on_bra: int | None = None,
 ) -> dict[int, list[Gate]]:
-    """Lay a product on the Keldysh contour. At any one time, channels act before operators."""
+    """Lay a product on the Keldysh contour. At any one time, channels act before operators.
+
+    The first `on_bra` operators act on the bra; by default those before the latest.
+    """
     placed: dict[int, list[Gate]] = {}
     gates = {channel: Gate.of_channel(channel.array) for channel in dict(channels)}
     for channel, time in channels:
         placed.setdefault(grid.index("a channel's time", time), []).append(gates[channel])
     steps = [grid.index("an operator's time", time) for _, time in operators]
     peak = int(np.argmax(steps)) if steps else 0
+    peak = peak if on_bra is None else on_bra
     if steps[:peak] != sorted(steps[:peak]) or steps[peak:] != sorted(steps[peak:], reverse=True):
         raise ValueError(
             f"operators at the times {[float(time) for _, time in operators]} do not fit on the "

@@ -17,6 +17,7 @@ import scipy.linalg
 from ..common.checks import Array
 from ..common.grid import Grid
 from ..impurity.frames import Frame
+from ..impurity.model import energy_scale
 from ..impurity.operators import without_noise
 from ..influence.influence import Influence
 from ..influence.modes.generator import Generator
@@ -80,6 +81,12 @@ class Timeline:
     def is_constant(self) -> bool:
         runs = any(frame.angles is not None for frame in self.frames)
         return len(self.hamiltonians) == 1 and self.grid.is_uniform and not runs
+
+    @property
+    def angle(self) -> float:
+        """By which a step turns the impurity. Between frames the leads entangle the wires too."""
+        rates = [2 * g.modes.hankel[:1].sum() for g in self.generators if self.frames[1:]]
+        return max([energy_scale(self.hamiltonians), *rates]) * self.grid.widths.max()
 
     @cached_property
     def plain_frame(self) -> Frame:

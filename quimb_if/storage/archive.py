@@ -14,6 +14,7 @@ import numpy as np
 from ..common.checks import Array
 from ..common.memory import COMPLEX_BYTES, require_memory
 from ..influence.functional import InfluenceFunctional
+from ..results.equilibrium import Equilibrium
 from ..results.evolution import Result
 from ..results.steady import SteadyState
 from ..results.two_time import GreenFunctions, TwoTime
@@ -24,7 +25,7 @@ from .kinds import KINDS, NAMES
 FORMAT, VERSION = "quimb-if", 3
 _READERS = {1: format1.KINDS, 2: format2.KINDS, VERSION: KINDS}
 
-Storable = InfluenceFunctional | Result | SteadyState | TwoTime | GreenFunctions
+Storable = InfluenceFunctional | Result | SteadyState | Equilibrium | TwoTime | GreenFunctions
 
 
 class _Writer:

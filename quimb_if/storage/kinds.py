@@ -29,7 +29,10 @@ from ..leads import bands
 from ..leads.derived import Paired, Scaled
 from ..leads.fillings import Fermi, SampledFilling
 from ..leads.lead import Driving, Reservoir
+from ..leads.matsubara import Continued, Matsubara
 from ..leads.piecewise import Piecewise
+from ..leads.poles import Poles
+from ..results.equilibrium import Equilibrium
 from ..results.evolution import Result
 from ..results.steady import SteadyState
 from ..results.two_time import GreenFunctions, TwoTime
@@ -37,6 +40,7 @@ from ..slices.gate import Gate
 from ..slices.timeline import Attachment
 from ..solvers.setup.segment import Segment
 from ..solvers.setup.setup import Bath, Numerics, Scales, Setup
+from ..solvers.setup.thermal import Thermal
 
 
 @dataclass(frozen=True)
@@ -100,6 +104,9 @@ KINDS = {
     "levels": Kind(bands.Levels, "energies couplings"),
     "band": _sampled(bands.Band),
     "tabulated": _sampled(bands.Tabulated),
+    "matsubara": Kind(Matsubara, "omega_n delta"),
+    "continued": Kind(Continued, "band mu"),
+    "poles": Kind(Poles, "energies couplings"),
     "scaled": Kind(Scaled, "band weight"),
     "paired": Kind(Paired, "band gap dynes"),
     "frame": Kind(Frame, "flavours modes angles shifts gained"),
@@ -156,6 +163,8 @@ KINDS = {
     "steady_state": Kind(
         SteadyState, "flavours rho error settings _currents _end _setup _numerics"
     ),
+    "thermal": Kind(Thermal, "flavours beta mu hamiltonian leads residual dt largest_bond options"),
+    "equilibrium": Kind(Equilibrium, "flavours rho error settings _setup _numerics"),
     "two_time": Kind(TwoTime, "times values error"),
     "green_functions": Kind(GreenFunctions, "times greater lesser error"),
 }

@@ -64,7 +64,9 @@ def _by_gram(block: Array, **_: Any) -> Any:
 def _split(matrix: Symmetric, absorb: Any, truncation: Truncation, log: list[Cut]) -> Any:
     # The Gram matrix is several times faster, but blurs singular values below 1e-8.
     crowded = min(matrix.shape) > 1.5 * (truncation.max_bond or np.inf)
-    gram = matrix.dtype == "complex128" and (crowded or truncation.cutoff >= _GRAM_FLOOR)
+    gram = matrix.dtype in ("complex128", "float64") and (
+        crowded or truncation.cutoff >= _GRAM_FLOOR
+    )
     for by_block in (_by_gram, None) if gram else (None,):
         left, values, right = array_split(matrix, "svd", None, cutoff=0.0, fn=by_block)
         if (

@@ -82,6 +82,14 @@ class FockBasis:
         """Over each state's modes, of a weight for each pair."""
         return np.r_[np.repeat(weights, 2), 1.0][self.table].prod(axis=1)
 
+    def left_out(self, weights: Array) -> float:
+        """The share of all states' weight that it lacks.
+
+        The vacuum would dwarf everything at weak coupling, so it does not count.
+        """
+        kept, whole = self.products(weights)[self.sizes > 0].sum(), 2 * np.log1p(weights).sum()
+        return float(max(1 - kept / np.expm1(whole), 0.0)) if weights.size else 0.0
+
     def places_in(self, other: "FockBasis") -> Array:
         """Where each state lies in `other`; -1 if nowhere."""
         return np.array([other._index.get(state, -1) for state in self.states])

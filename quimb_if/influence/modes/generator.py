@@ -54,12 +54,9 @@ class Generator:
         centre: float,
     ) -> "Generator":
         weights = np.minimum(tau * modes.hankel, 0.9)
-        # The vacuum would dwarf everything at weak coupling, so shares leave it out.
         basis, folded = kept_and_folded(
             weights, max_bond, cutoff * weights.max(initial=0.0), fold_rate > 0
         )
-        kept = basis.products(weights)[basis.sizes > 0].sum()
-        lost = max(1 - kept / np.expm1(2 * np.log1p(weights).sum()), 0.0) if weights.size else 0.0
         modes, scale = modes.first(basis.mode_pairs), np.sqrt(weights[: basis.mode_pairs])
         modes = replace(
             modes,
@@ -67,7 +64,7 @@ class Generator:
             inputs=modes.inputs * scale[:, None],
             outputs=modes.outputs / scale,
         )
-        settings = horizon, tau, max_bond, cutoff, float(lost)
+        settings = horizon, tau, max_bond, cutoff, basis.left_out(weights)
         return cls(reservoirs, modes, basis, *settings, folded, fold_rate, centre)
 
     def __getstate__(self) -> dict[str, Any]:

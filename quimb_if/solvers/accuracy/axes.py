@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ...impurity.model import energy_scale
 from ...influence.modes.build import present
 from ...leads.quadrature import correlations
 from ..setup.scales import centred
-from ..setup.setup import Numerics, Setup
+from ..setup.setup import Numerics
 from .solution import Output, Solution
 
 _MOST_HALVINGS, _MOST_DOUBLINGS, _MOST_TIGHTER = 7, 3, 9
@@ -27,7 +28,7 @@ def largest(errors: Array) -> float:
 class Runs:
     """One output's view of a study. `values` are in units of the output's size."""
 
-    setup: Setup
+    setup: Any  # a `Problem`; only `Step` and `Horizon` need one of real time
     output: Output
     tol: float
     bonds: list[int]
@@ -44,7 +45,7 @@ class Runs:
     @property
     def least_bond(self) -> int:
         """Below it nothing is known of the error."""
-        return tuned.KONDO_BOND * (self.setup.scales.is_slow and self.output.feels_slowest)
+        return tuned.KONDO_BOND * (self.setup.is_slow and self.output.feels_slowest)
 
     def distance(self, best: Numerics, other: Numerics) -> tuple[Array, Array]:
         """Of a cruder run, and the error of `best` if that is in line with the weight left out."""
@@ -58,6 +59,7 @@ class Runs:
 
 
 class Axis(ABC):
+    name: str  # of its part of the error
     limit: str  # what to tell the user where it cannot be refined
     share = 1.0  # of the tolerance, that it may use up together with the axes before it
 
@@ -74,7 +76,7 @@ class Axis(ABC):
 class Step(Axis):
     """What Richardson's extrapolation leaves. A small bond shows that as well as a large one."""
 
-    share = 0.5
+    name, share = "step", 0.5
 
     def __init__(self, runs: Runs) -> None:
         super().__init__(runs)
@@ -108,8 +110,28 @@ class Step(Axis):
         return more if more.halvings <= self.most else None
 
 
+class ImaginaryStep(Axis):
+    """What Richardson's extrapolation leaves, from one with steps twice as long.
+
+    The bond is cut after each step, so a small one would show mostly its own error.
+    """
+
+    name, limit = "step", "the step did not settle; give a shorter dt"
+
+    def error(self, numerics: Numerics) -> Array:
+        steps = (replace(numerics, halvings=numerics.halvings - k) for k in (2, 1, 0))
+        longest, middle, shortest = map(self.runs.values, steps)
+        return tuned.IMAGINARY_STEP_SHARE * abs(4 * shortest - 5 * middle + longest) / 3
+
+    def finer(self, numerics: Numerics) -> Numerics | None:
+        more = replace(numerics, halvings=numerics.halvings + 1)
+        return more if more.halvings <= _MOST_HALVINGS else None
+
+
 class Bond(Axis):
     """The distance from the last smaller bonds, scaled as the weight left out has fallen."""
+
+    name = "bond"
 
     @property
     def limit(self) -> str:  # type: ignore[override]
@@ -145,6 +167,7 @@ class Horizon(Axis):
     does, and only a larger bond can tell more.
     """
 
+    name = "horizon"
     limit = "the leads' memory outlasts the horizon; give a longer horizon="
     stands_out = False
 
@@ -188,6 +211,7 @@ class Horizon(Axis):
 class State(Axis):
     """The change when the state between slices is cut three times as hard, or as gently."""
 
+    name = "state"
     limit = "the state between slices is cut too much; lower state_cutoff or raise max_state_bond"
 
     def error(self, numerics: Numerics) -> Array:
@@ -204,6 +228,3 @@ class State(Axis):
     def finer(self, numerics: Numerics) -> Numerics | None:
         more = replace(numerics, tighter=numerics.tighter + 1)
         return None if self.runs.setup.truncates or more.tighter > _MOST_TIGHTER else more
-
-
-AXES: dict[str, type[Axis]] = {"step": Step, "bond": Bond, "horizon": Horizon, "state": State}

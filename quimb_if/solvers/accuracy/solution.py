@@ -2,12 +2,48 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 from ...common.checks import Array
 from ...engine.checkpoint import Checkpoint
 from ...influence.modes.generator import Generator
-from ..setup.setup import Numerics, Setup
+from ..setup.setup import Numerics
+from ..setup.warnings import slow_convergence
+
+
+class Problem(Protocol):
+    """What a study must know of a setup, in real or in imaginary time."""
+
+    @property
+    def unknowns(self) -> tuple[str, ...]:
+        """Reasons why no error can be estimated."""
+
+    @property
+    def hidden_drive(self) -> str | None:
+        """One more, which a plain run need not tell."""
+
+    @property
+    def too_slow(self) -> str | None:
+        """One more, for outputs that feel the slowest scale."""
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether there is a slow scale, which a small bond misses altogether."""
+
+    @property
+    def is_on_modes(self) -> bool:
+        """Whether the bond keeps the same states at any step."""
+
+    @property
+    def bond_cap(self) -> int: ...
+
+    @property
+    def truncates(self) -> bool:
+        """Whether the user has said how to cut the state."""
+
+    @property
+    def precision(self) -> float:
+        """Of its arrays."""
 
 
 class Solution:
@@ -17,13 +53,13 @@ class Solution:
     output asks for it; the attributes here need only be right after that.
     """
 
-    axes: ClassVar[tuple[str, ...]]  # the keys in `AXES` of all that it approximates
+    axes: ClassVar[tuple[Any, ...]]  # an `Axis` for all that it approximates, in the order of work
     end: Checkpoint | None = None  # from which another run can go on
     generators: Sequence[Generator] = ()
     is_compressed = False  # the state between slices was cut
     follows_horizon = False  # even where the leads' memory has faded by then
 
-    def __init__(self, setup: Setup, numerics: Numerics, near: Any = None) -> None:
+    def __init__(self, setup: Any, numerics: Numerics, near: Any = None) -> None:
         self.setup, self.numerics = setup, numerics
 
     @property
@@ -31,6 +67,11 @@ class Solution:
         """The weight that the bond lacks; zero if a larger one would be the same."""
         weight = max((generator.discarded_weight for generator in self.generators), default=0.0)
         return weight if weight > 1e-13 else 0.0
+
+    @property
+    def difficulties(self) -> list[str]:
+        """Why it converges badly, if that is known."""
+        return slow_convergence(self.setup, self.generators)
 
 
 @dataclass(frozen=True, eq=False)

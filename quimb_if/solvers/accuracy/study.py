@@ -3,24 +3,26 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from ...common import checks, progress
-from ...common.calibration import LARGEST_BOND, LARGEST_COSTLY_BOND
 from ...common.checks import Array
-from ..setup.setup import Numerics, Setup
-from ..setup.warnings import slow_convergence, warn_if_too_slow
-from .axes import AXES, Axis, Runs, largest
-from .solution import Estimate, Output, Solution
+from ..setup.setup import Numerics
+from .axes import Axis, Runs, largest
+from .solution import Estimate, Output, Problem, Solution
+
+_PARTS = "step", "bond", "horizon", "state", "solver", "unknown"
+Posed = TypeVar("Posed", bound=Problem)
 
 
-class Study:
+class Study(Generic[Posed]):
     """All runs of `setup` by one `method`. None is made twice."""
 
-    def __init__(self, setup: Setup, method: type[Solution]) -> None:
+    def __init__(self, setup: Posed, method: type[Solution]) -> None:
         self.setup, self.method = setup, method
+        self.has_step = any(axis.name == "step" for axis in method.axes)
         self.solutions: dict[Numerics, Any] = {}
         self._warnings: dict[Numerics, list[str]] = {}
 
@@ -39,26 +41,21 @@ class Study:
         """The plain value of one run."""
         with checks.held_warnings() as notes:
             value = np.asarray(output.read(self.solution(numerics)))
-            if output.feels_slowest:
-                warn_if_too_slow(self.setup)
+            if output.feels_slowest and self.setup.too_slow:
+                checks.warn(self.setup.too_slow)
         for note in dict.fromkeys([*self.setup.unknowns, *self._warnings[numerics], *notes]):
             checks.warn(note)
         return value
 
     def extrapolated(self, numerics: Numerics, read: Callable[[Numerics], Array]) -> Array:
         """Richardson's, with the run at twice the step. A plain run stands as it is."""
-        if "step" not in self.method.axes or not numerics.halvings:
+        if not (self.has_step and numerics.halvings):
             return read(numerics)
         return (4 * read(numerics) - read(replace(numerics, halvings=numerics.halvings - 1))) / 3
 
     def bonds(self, cap: int | None = None) -> list[int]:
         """At least three, each twice the last, where the cap leaves room for them."""
-        setup = self.setup
-        if not setup.is_on_modes or (setup.is_apart and not setup.is_turned):
-            usual = LARGEST_COSTLY_BOND
-        else:
-            usual = LARGEST_BOND // (1 + setup.is_apart)
-        bonds = [cap or setup.largest_bond or usual]
+        bonds = [cap or self.setup.bond_cap]
         while bonds[0] > 1 and (bonds[0] >= 32 or len(bonds) < 3):
             bonds.insert(0, bonds[0] // 2)
         return bonds
@@ -86,33 +83,31 @@ class Study:
         )
         readings = _Readings(self, output)
         reads = self.solution, readings.relative, partial(self.extrapolated, read=readings.relative)
-        runs = Runs(self.setup, output, tol, bonds, "step" in self.method.axes, *reads)
-        axes = {name: AXES[name](runs) for name in self.method.axes}
+        runs = Runs(self.setup, output, tol, bonds, self.has_step, *reads)
+        axes = {axis.name: axis(runs) for axis in self.method.axes}
         numerics, errors, limits = _refine(axes, numerics, tol)
         value = self.extrapolated(numerics, readings.value)
 
         solution, size = self.solution(numerics), output.size
-        errors["solver"] = max(
-            output.precision,
-            1e-5 if self.setup.segments[-1].options.dtype == "complex64" else 1e-12,
-        )
+        errors["solver"] = max(output.precision, self.setup.precision)
         if output.own_error:
             errors["solver"] = errors["solver"] + output.own_error(solution) / size
         unknowns = [*readings.warnings[numerics], *filter(None, [self.setup.hidden_drive])]
         errors["unknown"] = np.inf if unknowns else 0.0
         total = sum(errors.values(), np.zeros(value.shape))
-        parts = {name: largest(errors.get(name, 0.0)) for name in (*AXES, "solver", "unknown")}
+        parts = {name: largest(errors.get(name, 0.0)) for name in _PARTS}
         for note in unknowns:
             checks.warn(f"{note}. The error of {output.name} is therefore infinite")
         if not unknowns and largest(total) > tol:
             worst = max(parts, key=parts.__getitem__)
             limit = limits.get(worst, "that is the precision of its solver")
-            causes = slow_convergence(self.setup, solution.generators)
             amount = f"{largest(total):.2g} of its size" if largest(total) < np.inf else "infinite"
             checks.warn(
                 f"tol={tol:g} was not reached for {output.name}: the estimated error is "
                 f"{amount} ({limit})"
-                + "".join(f". It converges badly because {cause}" for cause in causes)
+                + "".join(
+                    f". It converges badly because {cause}" for cause in solution.difficulties
+                )
             )
         return Estimate(value, size * total, parts, numerics)
 

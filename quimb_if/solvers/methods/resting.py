@@ -17,6 +17,7 @@ from ...engine.sweep import Sweep
 from ...influence.modes.generator import Generator
 from ...slices.gate import Gate
 from ...slices.timeline import Timeline
+from ..accuracy.axes import Bond, Horizon, State, Step
 from ..accuracy.solution import Solution
 from ..outputs import counting
 from ..outputs.guards import watch
@@ -41,6 +42,7 @@ class TooSmallBond(ValueError, ArithmeticError):
 class Resting(Solution, ABC):
     """The end of a setup's first segment, which is endless."""
 
+    setup: Setup
     end: Checkpoint
     dt: float | None = None
     jump_rate = 0.0
@@ -106,7 +108,7 @@ class Resting(Solution, ABC):
 class Direct(Resting):
     """L X = 0, for one or two flavours whose leads hang on one set of modes."""
 
-    axes = "bond", "horizon"
+    axes = Bond, Horizon
 
     def __init__(self, setup: Setup, numerics: Numerics, near: Any = None) -> None:
         super().__init__(setup, numerics)
@@ -135,7 +137,7 @@ class Direct(Resting):
 class Evolving(Resting):
     """Sweeps from a first guess until the state has stopped moving."""
 
-    axes = "step", "bond", "horizon", "state"
+    axes = Step, Bond, Horizon, State
     dt: float
 
     def __init__(self, setup: Setup, numerics: Numerics, near: Any = None) -> None:

@@ -7,6 +7,7 @@ from ...common.checks import Array
 from ...common.grid import Grid
 from ...engine.sweep import Sweep
 from ...slices.timeline import Timeline
+from ..accuracy.axes import Bond, Horizon, State, Step
 from ..accuracy.solution import Solution
 from ..outputs.guards import watch
 from ..outputs.recording import Recording, record, record_mean_currents
@@ -18,7 +19,8 @@ from .resting import resting_method
 class Sweeping(Solution):
     """It goes through all segments but the last, which each output sweeps in its own way."""
 
-    axes = "step", "bond", "horizon", "state"
+    axes = Step, Bond, Horizon, State
+    setup: Setup
     _recording: Recording | None = None
     _circuit_weight = 0.0
 

@@ -15,6 +15,7 @@ from ...impurity.channels import Channel
 from ...impurity.model import Impurity, check_impurity, energy_scale, hamiltonians
 from ...impurity.states import density_matrix
 from ...influence.options import BuildOptions
+from ...leads.lead import continuations
 from ...slices.contour import insertions
 from . import scales, stepping
 from .continuation import Earlier, continued, continued_leads
@@ -68,6 +69,7 @@ class Request:
             flavours = impurity.flavours
             self.rho = None if initial is None else density_matrix("initial", initial, flavours)
             self.start = Setup(flavours, self.leads.baths(self.options, dense), self.rho)
+            self.start = replace(self.start, unknowns=continuations(self.leads.leads))
 
     def _listed(self, leads: Leads, merge: bool | None) -> LeadList:
         flavours, on_modes = self.impurity.flavours, self.options.method == "modes"

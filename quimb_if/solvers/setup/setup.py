@@ -1,10 +1,12 @@
 """A problem as plain data, and the numbers that say how finely it is to be solved."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import Any
 
+from ...common.calibration import LARGEST_BOND, LARGEST_COSTLY_BOND
 from ...common.checks import Array
 from ...engine.checkpoint import Checkpoint
 from ...engine.options import SweepOptions
@@ -109,6 +111,31 @@ class Setup:
         if any(each.hides_drive for each in self.segments):
             return "A run without tol= saw its drive only once in each step: give that run a tol"
         return None
+
+    @property
+    def too_slow(self) -> str | None:
+        if not (wanted := self.scales.unresolved):
+            return None
+        lasts = f"needs a horizon near {wanted:.1g}" if wanted < math.inf else "has no end in sight"
+        return (
+            f"The slowest scale of this problem, such as 1 / T_K or the life of an Andreev level, "
+            f"{lasts}, which is beyond the one used. The result is that of a warmer state: raise "
+            "the temperature or the damping, or give that horizon= and a large max_bond"
+        )
+
+    @property
+    def is_slow(self) -> bool:
+        return self.scales.is_slow
+
+    @property
+    def bond_cap(self) -> int:
+        if not self.is_on_modes or (self.is_apart and not self.is_turned):
+            return self.largest_bond or LARGEST_COSTLY_BOND
+        return self.largest_bond or LARGEST_BOND // (1 + self.is_apart)
+
+    @property
+    def precision(self) -> float:
+        return self.segments[-1].options.precision
 
     @property
     def leads(self) -> int:

@@ -49,7 +49,7 @@ def steady_setup(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Requ
     # A step that is left open is the longer of a study's two. A plain run takes a shorter one.
     segment = replace(segment, halvings=0 if request.tol or request.dt else 2 - setup.is_apart)
     setup = request.centred(segment)
-    setup = replace(setup, rho=first_guess(setup, hamiltonian), unknowns=unknowns)
+    setup = replace(setup, rho=first_guess(setup, hamiltonian), unknowns=setup.unknowns + unknowns)
     if not setup.is_direct and (request.tol or not request.dt):
         segment = scales.skipping_far_states(setup, segment, setup.rho, ())
     return asked, request.completed(setup, segment)

@@ -15,16 +15,6 @@ from .setup import Setup
 _LONG_TAU = 50.0  # radians of the impurity
 
 
-def warn_if_too_slow(setup: Setup) -> None:
-    if wanted := setup.scales.unresolved:
-        lasts = f"needs a horizon near {wanted:.1g}" if wanted < np.inf else "has no end in sight"
-        warn(
-            f"The slowest scale of this problem, such as 1 / T_K or the life of an Andreev level, "
-            f"{lasts}, which is beyond the one used. The result is that of a warmer state: raise "
-            "the temperature or the damping, or give that horizon= and a large max_bond"
-        )
-
-
 def bound_states(setup: Setup, hamiltonian: Array) -> list[str]:
     """Outside the band. An interaction lets them decay, by several particles at once."""
     single, found = 1 << np.arange(len(setup.flavours)), []

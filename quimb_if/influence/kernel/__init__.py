@@ -1,0 +1,1 @@
+"""The builder from a memory kernel that is given step by step, as in imaginary time."""

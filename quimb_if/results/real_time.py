@@ -1,0 +1,109 @@
+"""What results of real time share: the state at their end, from which more runs can go on."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ..common import checks
+from ..common.calibration import COUNTING_BOND, OUTPUT_TOL
+from ..common.checks import Array
+from ..engine.checkpoint import Checkpoint
+from ..solvers.accuracy.axes import largest
+from ..solvers.accuracy.solution import Output, Solution
+from ..solvers.accuracy.study import Study
+from ..solvers.outputs import sizes
+from ..solvers.outputs.guards import warn_if_unphysical
+from ..solvers.outputs.recording import PARTICLE
+from ..solvers.setup.continuation import Earlier
+from ..solvers.setup.setup import Numerics, Setup
+from .studied import Found, Studied
+
+
+def first_fields(
+    study: Study[Setup],
+    observe: Callable[[Any], tuple[Array, Array]],
+    tol: float | None,
+    cap: int | None = None,
+) -> dict[str, Any]:
+    """Those that all results share. `observe` gives rho and the currents, which are one output."""
+    setup, numerics, error, settings = study.setup, Numerics(), None, {}
+    units = sizes.currents(setup) if tol else 1.0
+
+    def read(solution: Solution) -> Array:
+        rho, currents = observe(solution)
+        return np.r_[rho.ravel(), (currents[PARTICLE].sum(axis=-1) / units).ravel()]
+
+    output = Output("rho and the currents", read, feels_slowest=not setup.hides_slowest)
+    if tol is None:
+        study.read(output, numerics)
+    else:
+        estimate = study.estimate(output, tol, cap=cap)
+        numerics, error = estimate.numerics, largest(estimate.error)
+        settings = {"tol": tol, "errors": estimate.parts, "gamma": setup.gamma or 1.0}
+    rho = study.extrapolated(numerics, lambda x: observe(study.solution(x))[0])
+    currents = study.extrapolated(numerics, lambda x: observe(study.solution(x))[1])
+    if tol is None:
+        warn_if_unphysical(rho.reshape(-1, *rho.shape[-2:]))
+    end = study.solution(numerics).end
+    public = {"flavours": setup.flavours, "rho": rho, "error": error, "settings": settings}
+    return public | {
+        "_currents": currents,
+        "_end": end,
+        "_setup": end and setup.ending_on(end),
+        "_numerics": numerics,
+    }
+
+
+class InRealTime(Studied):
+    _end: Checkpoint | None
+    _setup: Setup | None
+    _looser = OUTPUT_TOL
+
+    @abstractmethod
+    def _method(self, setup: Setup) -> type[Solution]: ...
+
+    @cached_property
+    def _study(self) -> Study[Setup]:
+        if self._end is None or self._setup is None:
+            raise ValueError(
+                "This needs the leads' state at the end of the run, which only 'modes' "
+                "functionals keep, as they were built: run with the Lead objects and "
+                "method='modes'. For an uncorrelated start use initial=result.rho[-1]"
+            )
+        ends = {(len(self._setup.segments), self._last): self._end}
+        return Study(replace(self._setup, ends=ends), self._method(self._setup))
+
+    def _keeping(self, study: Study) -> Self:
+        return self if self._end is None else super()._keeping(study)
+
+    def _earlier(self) -> Earlier:
+        study, times = self._study, getattr(self, "times", None)
+        assert self._setup is not None and self._end is not None
+        ends = {key: x.end for key, x in study.solutions.items() if x.end} | {self._last: self._end}
+        rho = self.rho if times is None else self.rho[times.argmax()]
+        return Earlier(replace(self._setup, builder=study.setup.builder), self._last, ends, rho)
+
+    def _is_on_pairs(self, lead: int) -> bool:
+        """Whether the lead's functional hangs on modes that mix particles and holes."""
+        baths = self._study.setup.baths
+        return any(x.frame and x.frame.paired[x.flavour] and lead in x.leads for x in baths)
+
+    def _counted(self, output: Output, tol: float | None, lead: int, max_bond: int | None) -> Found:
+        """Counting needs modes that tell merged leads apart, and a bond with room for them."""
+        setup, start = self._study.setup, self._last
+        if self._is_on_pairs(lead):
+            raise ValueError(
+                "Noise and cumulants cannot be counted on a superconductor, nor on a normal lead "
+                "at mu=0 that is merged with one: count a normal lead at a bias"
+            )
+        if any(len(bath.leads) > 1 for bath in setup.baths):
+            bonds = (generator.max_bond for generator in setup.generators(start))
+            start = replace(start, counted=True, bond=max(COUNTING_BOND, *bonds))
+        if max_bond is not None and checks.count("max_bond", max_bond) and not (tol or start.tol):
+            start = replace(start, bond=max_bond)
+        # On cold leads whatever the bond lacks adds noise, as heat would.
+        return self._found(replace(output, is_slow=setup.scales.is_cold), tol, start, max_bond)

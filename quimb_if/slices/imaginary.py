@@ -1,0 +1,52 @@
+"""The slices of imaginary time: half a step of exp(-dt H) on ket and bra, the sites, and the rest.
+
+Where a bath serves several modes, a step has a slice for each, and the gates swap that mode onto
+the wire on which the functional hangs.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..common.checks import Array
+from ..impurity.operators import eigenstates, without_noise
+from ..influence.kernel.imaginary import turn_of
+from .gate import Gate
+from .timeline import Slice, Timeline
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ImaginaryTimeline(Timeline):
+    """`hamiltonians` holds what the functionals do not. The grid has an entry for each slice."""
+
+    swaps: Array  # a unitary for each slice of a step
+    rate: float  # the largest energy that a step must resolve
+
+    @property
+    def dt(self) -> float:
+        return len(self.swaps) * float(self.grid.widths[0])
+
+    @property
+    def angle(self) -> float:
+        return self.rate * self.dt
+
+    @cached_property
+    def conserving(self) -> Array:
+        return np.concatenate([self.hamiltonians, self.swaps])
+
+    def slice(self, step: int) -> Slice:
+        return self._slices(step % (2 * len(self.swaps)))
+
+    @cached_property
+    def _slices(self) -> Callable[[int], Slice]:
+        energies, states = eigenstates(self.hamiltonians[0])
+        half = without_noise((states * np.exp(-self.dt * energies / 2)) @ states.conj().T)
+        found, turns, one = [], len(self.swaps), np.eye(len(half))
+        for step in range(2 if turns == 1 else 2 * turns):
+            swap = self.swaps[turn_of(step, turns)]
+            early = Gate.unitary(swap @ (one if step % turns else half))
+            late = Gate.unitary((one if (step + 1) % turns else half) @ swap.conj().T)
+            found.append(Slice(early, self._layers, late, (None,) * len(self._layers), None))
+        return (found if turns > 1 else found[:1] * 2).__getitem__

@@ -1,0 +1,70 @@
+"""The method of equilibrium: one sweep that takes the identity to exp(-beta H)."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...common import progress
+from ...common.calibration import CUT_RATIO
+from ...engine.sweep import Sweep
+from ..accuracy.axes import Bond, ImaginaryStep, State
+from ..accuracy.solution import Solution
+from ..outputs.arcs import Arcs
+from ..outputs.matsubara import MatsubaraFunctions
+from ..setup.setup import Numerics
+from ..setup.thermal import Thermal
+
+_PLAIN_BOND = 128
+
+
+class Imaginary(Solution):
+    """The states after m and after M - m steps close the circle, which gives all correlators."""
+
+    axes = Bond, ImaginaryStep, State
+    setup: Thermal
+
+    def __init__(self, setup: Thermal, numerics: Numerics, near: Any = None) -> None:
+        super().__init__(setup, numerics)
+        blocks, steps = setup.blocks, setup.steps(numerics)
+        timeline = setup.timeline(steps, numerics.bond or setup.largest_bond or _PLAIN_BOND)
+        sweep = Sweep(timeline, np.eye(len(blocks.rest)), setup.sweep_options(numerics))
+        self.arcs, cuts, waiting, state_bond = Arcs(setup.beta), _cuts(steps // 2), {}, 0
+        for site in progress.counted(sweep.walk(), "equilibrium", timeline.grid.steps + 1):
+            m, turn = divmod(site, blocks.turns)
+            state_bond = max(state_bond, 0 if sweep.state.is_whole else sweep.state.max_bond)
+            if site % 4 == 0:
+                sweep.normalise()
+            if not turn and m in cuts:
+                waiting[m] = sweep.fork()
+            if not turn and steps - m in cuts:
+                self.arcs.add(1 - m / steps, waiting.pop(steps - m), sweep)
+        rho, unitary = sweep.rho(), blocks.frame.unitary()
+        logarithm = sweep.log_probability + np.log(trace := rho.trace().real)
+        self.rho = unitary @ (rho + rho.conj().T) @ unitary.conj().T / (2 * trace)
+        influences: list[Any] = timeline.influences
+        logarithm += sum(each.kernel.log_factor for each in influences)
+        self.free_energy = blocks.offset - logarithm / setup.beta
+        self._left_out = max((each.discarded_weight for each in influences), default=0.0)
+        self.is_compressed = bool(sweep.state.discarded_weight)
+        self._cutoff = comb.truncation.cutoff if (comb := sweep.boundary.comb) else 0.0
+        bond = max((len(each.widest_bond) for each in influences), default=1)
+        self.settings = {"dt": timeline.dt, "max_bond": bond, "state_bond": state_bond or None}
+
+    @property
+    def left_out(self) -> float:
+        return self._left_out if self._left_out > 1e-13 else 0.0
+
+    @property
+    def difficulties(self) -> list[str]:
+        return []
+
+    @cached_property
+    def functions(self) -> MatsubaraFunctions:
+        return MatsubaraFunctions(self.setup, self.rho, self.arcs, self._cutoff)
+
+
+def _cuts(middle: int) -> set[int]:
+    """Correlators are sums of exponentials, so they need few points far from both ends."""
+    count = int(np.log(middle) / np.log(CUT_RATIO)) + 2
+    return {0, *np.geomspace(1, middle, count).round().astype(int).tolist()}

@@ -1,0 +1,60 @@
+"""Correlators of any two operators in imaginary time, from the two arcs of the circle."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...common.checks import Array
+from ...engine.overlap import overlap
+from ...engine.sweep import Sweep
+from ...impurity.operators import parities
+from ...slices import signs
+
+
+class _Cut(NamedTuple):
+    tau: float
+    joined: sp.csr_array  # from the operator on the bras to that on the kets
+    pending: tuple[Array, Array]  # the half steps that the long and the short arc still lack
+
+
+class Arcs:
+    """<A(tau) B> = Tr[exp(-(beta - tau) H) A exp(-tau H) B], with the places of A and B open."""
+
+    def __init__(self, beta: float) -> None:
+        self.beta, self._cuts = beta, list[_Cut]()
+
+    def add(self, share: float, short: Sweep, long: Sweep) -> None:
+        """The short arc is this `share` of the circle."""
+        joined = overlap(long.boundary, long.state, short.state)
+        position, sign = signs.wire_map(long.state.flavours)
+        size, place = len(position), np.argsort(position.ravel())
+        rows, columns = np.nonzero(joined)
+        (kets, bras), values = np.divmod(place[[rows, columns]], size), joined[rows, columns]
+        values = values * sign[kets, bras].prod(axis=0)
+        where = kets[0] * size + kets[1], bras[1] * size + bras[0]
+        first, second = (
+            x.pending.sandwiches[0][0] if x.pending else np.eye(size) for x in (long, short)
+        )
+        matrix = sp.csr_array((values, where), shape=joined.shape)
+        self._cuts.insert(0, _Cut(share * self.beta, matrix, (first, second)))
+
+    @property
+    def times(self) -> Array:
+        near = np.array([cut.tau for cut in self._cuts])
+        return np.r_[near, self.beta - near[-2::-1]]
+
+    def correlators(self, first: Array, second: Array, *, odd: bool) -> Array:
+        """<first[a](tau) second[b]> as (`times`, a, b)."""
+        near, far = (self._near(*pair, odd) for pair in ((first, second), (second, first)))
+        return np.concatenate([near, far[-2::-1].swapaxes(1, 2)])
+
+    def _near(self, first: Array, second: Array, odd: bool) -> Array:
+        one, parity = np.eye(first.shape[-1])[None], 1 - 2 * odd * parities(first.shape[-1])
+        first, second = np.vstack([one, first * parity]), np.vstack([one, parity[:, None] * second])
+        found = []
+        for _, joined, (long, short) in self._cuts:
+            kets, bras = long.conj().T @ first @ short, short.conj().T @ second @ long
+            values = kets.reshape(len(kets), -1) @ (joined @ bras.reshape(len(bras), -1).T)
+            found.append(values[1:, 1:] / values[0, 0])
+        return np.array(found)

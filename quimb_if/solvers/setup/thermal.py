@@ -1,0 +1,187 @@
+"""A problem in equilibrium as plain data, and its slices in imaginary time."""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+
+from ...common import calibration as tuned
+from ...common.checks import Array
+from ...common.grid import Grid
+from ...engine.options import SweepOptions
+from ...impurity.frames import Frame, nambu
+from ...impurity.model import energy_scale
+from ...impurity.operators import occupations
+from ...influence.kernel.imaginary import ImaginaryInfluence, Kernel, Star
+from ...leads.blocks import common_blocks
+from ...leads.poles import Poles
+from ...slices.imaginary import ImaginaryTimeline
+from ...slices.timeline import Attachment
+from .setup import Numerics
+
+_QUADRATURE = 1e-8  # what the poles of a band, and the fits to correlators, leave
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The impurity on the modes of `frame`, in which each bath serves a few neighbouring ones."""
+
+    frame: Frame
+    stars: dict[int, Star]  # by their first mode; equal ones are one object
+    rest: Array  # of the Hamiltonian, beyond the stars and above its lowest energy `offset`
+    offset: float
+
+    @property
+    def turns(self) -> int:
+        return max((len(star.levels) for star in self.stars.values()), default=1)
+
+    @cached_property
+    def swaps(self) -> Array:
+        """For each turn, the unitary that brings that mode of every block to its first place."""
+        count = len(self.frame.flavours)
+        orders = np.tile(np.arange(count), (self.turns, 1))
+        for first, star in self.stars.items():
+            for turn in range(len(star.levels)):
+                orders[turn, [first, first + turn]] = first + turn, first
+        frames = (Frame(self.frame.flavours, np.eye(count, 2 * count)[x]) for x in orders)
+        return np.array([frame.unitary().conj().T for frame in frames])
+
+
+@dataclass(frozen=True, eq=False)
+class Thermal:
+    """All energies are counted from `mu`. The leads' poles act on (d, d^+)."""
+
+    flavours: tuple[str, ...]
+    beta: float
+    mu: float
+    hamiltonian: Array
+    leads: tuple[Poles, ...]
+    residual: float = 0.0  # of the fits to Matsubara data
+    dt: float | None = None
+    largest_bond: int | None = None  # under a tolerance a cap, or else the bond
+    options: SweepOptions = SweepOptions()
+
+    unknowns, hidden_drive, too_slow, is_slow, is_on_modes = (), None, None, False, True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def bath(self) -> Poles:
+        return Poles.joined(self.leads, 2 * len(self.flavours))
+
+    @cached_property
+    def gamma(self) -> float:
+        return self.bath.scale(self.beta)
+
+    @cached_property
+    def energy(self) -> float:
+        """The largest that a step must resolve."""
+        return energy_scale(self.hamiltonian[None]) + self.gamma or 1 / self.beta
+
+    @cached_property
+    def has_like_flavours(self) -> bool:
+        """Whether for each flavour some exchange of flavours with the first changes nothing."""
+        count, samples, images = len(self.flavours), self.bath.samples(self.beta), set[int]()
+        for order in map(np.array, permutations(range(count))):
+            both = np.r_[order, order + count]
+            if order[0] not in images and np.allclose(
+                samples[:, both][..., both], samples, 0, 1e-9
+            ):
+                seen = Frame(self.flavours, np.eye(count, 2 * count)[order]).seen(self.hamiltonian)
+                if np.allclose(seen, self.hamiltonian, 0, 1e-12 * self.energy):
+                    images.add(order[0])
+        return len(images) == count
+
+    @property
+    def truncates(self) -> bool:
+        return self.options.truncates
+
+    @property
+    def precision(self) -> float:
+        return max(self.options.precision, _QUADRATURE)
+
+    @property
+    def bond_cap(self) -> int:
+        """A bath that several modes share has the whole state on its bond."""
+        return self.largest_bond or tuned.LARGEST_BOND // (1 + (self.blocks.turns == 1))
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        count, ladder = (
+            len(self.flavours),
+            nambu(len(self.flavours), np.eye(2 * len(self.flavours))),
+        )
+        spaces = common_blocks(self.bath.samples(self.beta), nambu=True)
+        if sum(space.shape[1] for space in spaces) != count:
+            raise ValueError(
+                "These leads pair the electrons and conserve no component of their spin, which "
+                "equilibrium cannot solve: give the magnets one axis, or use steady_state"
+            )
+        # The one-particle part of H, as a mean over all states.
+        moved = ladder @ self.hamiltonian - self.hamiltonian @ ladder
+        mean = 2 * np.tensordot(moved, ladder, ((1, 2), (1, 2))) / len(self.hamiltonian)
+        stars, columns, levels = dict[int, Star](), list[Array](), np.zeros(count)
+        for space in sorted(spaces, key=lambda x: (np.flatnonzero(x.any(axis=1)) % count).min()):
+            own, vectors = np.linalg.eigh(_cleaned(space.conj().T @ mean @ space))
+            space = _cleaned(space @ vectors)
+            space = _cleaned(
+                space * np.exp(-1j * np.angle(space[(space != 0).argmax(0), range(len(own))]))
+            )
+            if len((bath := self.bath.on(space)).energies):
+                star = Star(own, bath.energies, bath.couplings)
+                stars[len(columns)] = next((x for x in stars.values() if x.equals(star)), star)
+                levels[len(columns) :][: len(own)] = own
+            columns += list(space.T)
+        frame = Frame(self.flavours, np.conj(columns) + 0j)
+        rest = _cleaned(frame.seen(self.hamiltonian)) - np.diag(occupations(count) @ levels)
+        offset = np.linalg.eigvalsh(rest)[0]
+        return Blocks(frame, stars, rest - offset * np.eye(len(rest)), offset)
+
+    def steps(self, numerics: Numerics) -> int:
+        """Up to beta / 2, and even. A study begins with runs at -1, 0 and 1 halvings."""
+        if numerics.tol is None:
+            dt = self.dt or tuned.IMAGINARY_PHASE / self.energy / 8
+            return 2 * int(np.ceil(self.beta / dt / 4 - 1e-6))
+        dt = self.dt or tuned.IMAGINARY_PHASE / self.energy
+        longest = max(int(np.ceil(self.beta / dt / 8 - 1e-6)), tuned.FEWEST_STEPS)
+        return longest * 2 ** (numerics.halvings + 2)
+
+    @cached_property
+    def _kernel(self) -> Any:
+        return cache(Kernel)
+
+    def timeline(self, steps: int, bond: int) -> ImaginaryTimeline:
+        blocks = self.blocks
+        kernels = {
+            x: self._kernel(x, self.beta, steps, blocks.turns, self.energy)
+            for x in blocks.stars.values()
+        }
+        influences = {star: ImaginaryInfluence(kernel, bond) for star, kernel in kernels.items()}
+        return ImaginaryTimeline(
+            self.flavours,
+            Grid.uniform(self.beta / (2 * steps * blocks.turns), steps * blocks.turns),
+            blocks.rest[None],
+            tuple(Attachment(f, 0, 0, influences[star]) for f, star in blocks.stars.items()),
+            swaps=blocks.swaps,
+            rate=self.energy,
+        )
+
+    def sweep_options(self, numerics: Numerics) -> SweepOptions:
+        arrays = self.blocks.rest, *(star.couplings for star in self.blocks.stars.values())
+        return replace(
+            self.options,
+            tol=numerics.tol,
+            tighter=numerics.tighter,
+            is_imaginary=True,
+            is_real=not any(map(np.iscomplexobj, arrays)),
+        )
+
+
+def _cleaned(matrix: Array) -> Array:
+    """Without what a rotation leaves of zeros, and real if it can be."""
+    noise = 1e-12 * abs(matrix).max()
+    real, imag = (np.where(abs(x) > noise, x, 0.0) for x in (matrix.real, matrix.imag))
+    return real + 1j * imag if imag.any() else real
