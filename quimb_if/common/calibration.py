@@ -22,6 +22,7 @@ CIRCUIT_STEP_BOND = 96  # on which the error of the step is measured
 # Weights in the fit, relative to the merged bath: pairs.py.
 OWN_INPUTS = 0.5  # of a lead that is driven or counted, and of a derivative
 WEAKEST_LEAD = 0.2  # a weaker one is fitted as if it were this strong
+WEAKEST_FUNCTIONAL = 0.1  # the weight in the state of its heaviest mode, however weak it is
 
 # The state between slices: baseline.py sweeps, orbitals.py, devices.py spin_valve.
 WHOLE_LIMIT, WHOLE_LIMIT_ONE_FUNCTIONAL, WHOLE_LIMIT_MANY_FLAVOURS = 1.2e6, 1.3e5, 3e4  # numbers
@@ -83,11 +84,12 @@ NUDGE = 0.1  # of a derivative's weight in the fit, for a difference of two runs
 # Imaginary time: equilibrium.py.
 IMAGINARY_TAU, IMAGINARY_TAU_CAP = 0.6, 0.25  # over the largest Hankel value; its cap, over beta
 CUTOFF_IMAGINARY = 0.05  # of the state, per radian and over the root of tol
-IMAGINARY_PHASE, FEWEST_STEPS = 1.0, 2  # of a first run: radians in a step; steps up to beta / 8
-IMAGINARY_STEP_SHARE = 0.25  # of the change of an extrapolation, that counts as its error
+IMAGINARY_PHASE, FEWEST_STEPS = 0.8, 2  # of a first run: radians in a step; steps up to beta / 8
+IMAGINARY_STEP_SHARE = 0.6  # of the change of an extrapolation, that counts as its error
 CUT_RATIO = 1.3  # of neighbouring times at which correlators are read
 FASTEST_DECAY, USUAL_DECAY = 6.0, 2.0  # over the shortest time; times the problem's energy
-RIDGE, RIDGE_OF_CUTOFF = 1e-7, 0.1  # the noise that a fit expects; more from a state that is cut
+# The noise that a fit expects: always; of the state's cutoff; of the weight that the bond lacks.
+RIDGE, RIDGE_OF_CUTOFF, RIDGE_OF_BOND = 1e-7, 0.1, 0.03
 
 # Fits to Matsubara data: equilibrium.py fits.
 POLE_DENSITY = 10.0  # for each factor e in energy

@@ -21,6 +21,7 @@ from ..solvers.setup.thermal import Thermal
 from .studied import Studied, draw_band, with_error
 
 _ON_GRID = 1e-6  # relative
+_POOLED = 0.5  # of the largest relative error among an output's entries and those of rho
 
 
 def thermal_output(name: str, read: Callable[[Imaginary], Array], size: Array) -> Output:
@@ -68,7 +69,20 @@ class Equilibrium(Studied):
     def _output(
         self, name: str, read: Callable[[Any], Array], size: Array, tol: Any, return_error: bool
     ) -> Any:
-        return with_error(*self._found(thermal_output(name, read, size), tol), return_error)
+        """The error of one number may vanish by chance, so it is judged beside the rest and rho."""
+        size = np.asarray(size)
+
+        def beside_rho(solution: Imaginary) -> Array:
+            return np.r_[np.ravel(read(solution) / size), solution.rho.ravel()]
+
+        like = read(self._study.solution(self._numerics))
+        values, errors = self._found(thermal_output(name, beside_rho, 1.0), tol)
+        value = size * values[: np.size(like)].reshape(np.shape(like))
+        if errors is not None:
+            errors = (
+                np.fmax(errors, _POOLED * errors.max())[: value.size].reshape(value.shape) * size
+            )
+        return with_error(value if np.iscomplexobj(like) else value.real, errors, return_error)
 
     def _of_rho(
         self, name: str, pick: Callable[[Array], Array], size: float, tol: Any, return_error: bool

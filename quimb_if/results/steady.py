@@ -136,7 +136,11 @@ class SteadyState(SpectralObservables):
             raise ValueError(f"linear_response needs two leads, but there are {leads}")
         conductance = sizes.conductance(self._setup, 0, (0.5, -0.5))
         size = [conductance, 1, conductance * np.pi**2 / 3 / response.common_beta(self._setup)]
-        output = Output("the linear response", response.linear_response, np.array(size))
+        # The bond's own probe of the heat converges slowly.
+        is_probed = bool(response.fitted_for(self._setup, response.BY_BIAS))
+        output = Output(
+            "the linear response", response.linear_response, np.array(size), is_slow=is_probed
+        )
         found = self._differentiated(output, tol, response.BY_BIAS, response.BY_HEAT)
         value, error = (None if x is None else response.LinearResponse(*x.tolist()) for x in found)
         return with_error(value, error, return_error)

@@ -14,6 +14,7 @@ from ..engine.checkpoint import Checkpoint
 from ..engine.options import SweepOptions
 from ..engine.state import State
 from ..engine.sweep import Sweep
+from ..influence.modes.generator import Generator
 from ..leads.lead import Driving
 from ..results.evolution import Result
 from ..results.steady import SteadyState
@@ -111,6 +112,7 @@ _REST = "flavours rho error settings currents end history hamiltonian"
 SEGMENT = "grid hamiltonians drivings insertions max_state_bond state_cutoff"
 
 KINDS = CURRENT | {
+    "generator": Kind(Generator, CURRENT["generator"].attributes.removesuffix(" boosts")),
     "state": Kind(State, "grading homes bonds spine leaves centre_is_first"),
     "checkpoint": Kind(
         Checkpoint, "flavours attachments state owed steps steps_before elapsed facing"

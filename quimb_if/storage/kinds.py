@@ -122,7 +122,7 @@ KINDS = {
     "generator": Kind(
         Generator,
         "reservoirs modes basis horizon tau max_bond cutoff discarded_weight "
-        "folded fold_rate centre",
+        "folded fold_rate centre boosts",
     ),
     "mode_influence": Kind(ModeInfluence, "generator grid driving first_phases"),
     "site": Kind(StoredSite, "left right matrices"),

@@ -80,6 +80,25 @@ def to_plain(array: Symmetric, legs: Sequence[Array]) -> Array:
     return plain
 
 
+def to_entries(array: Symmetric, legs: Sequence[Array]) -> tuple[Array, Array]:
+    """The places in `to_plain`, as (leg, entry), and the values of all that its blocks hold."""
+    by_shape: dict[tuple[int, ...], list[tuple[Any, Array]]] = {}
+    for sector, block in array.phase_sync().blocks.items():
+        by_shape.setdefault(tuple(block.shape), []).append((sector, to_numpy(block)))
+    orders, places, values = [np.argsort(leg, kind="stable") for leg in legs], [], []
+    for shape, found in by_shape.items():
+        sectors, blocks = map(np.array, zip(*found))
+        offsets = np.indices(shape).reshape(len(shape), -1)
+        places.append(
+            [
+                order[leg[order].searchsorted(charges)[:, None] + offset].ravel()
+                for leg, order, charges, offset in zip(legs, orders, sectors.T, offsets)
+            ]
+        )
+        values.append(blocks.ravel())
+    return np.hstack(places), np.concatenate(values)
+
+
 def charges_of(index: sr.BlockIndex) -> Array:
     return np.repeat(list(index.charges), list(index.sizes))
 

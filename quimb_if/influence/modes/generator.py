@@ -17,6 +17,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from ...common.calibration import LONG_TAU, WEAKEST_FUNCTIONAL
 from ...common.checks import Array
 from ...leads.lead import Reservoir
 from ..sites import Bond
@@ -25,6 +26,16 @@ from .fock import FockBasis, kept_and_folded
 from .terms import PROBE_FACTOR, Terms
 
 _KEPT_SIZE = 1000
+
+
+def _boosts(modes: Modes, weights: Array, tau: float, horizon: float) -> Array:
+    """A very weak bath hardly moves the impurity, but a cut of the state must spare its current.
+
+    So its modes are scaled up, though never so far that one at resonance would swamp the state.
+    """
+    lives = 1 / (abs(modes.omega.diagonal().imag) + 1 / horizon)
+    wanted = WEAKEST_FUNCTIONAL / weights.max(initial=1e-300)
+    return np.maximum(np.minimum(wanted, LONG_TAU * np.sqrt(tau / lives) / weights), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +51,7 @@ class Generator:
     folded: FockBasis | None = None  # P and Q together; None where there is no Q
     fold_rate: float = 0.0  # zero leaves the bond unclosed
     centre: float = 0.0
+    boosts: Array = 1.0  # of each mode's scale; see `_boosts`
 
     @classmethod
     def truncated(
@@ -57,7 +69,8 @@ class Generator:
         basis, folded = kept_and_folded(
             weights, max_bond, cutoff * weights.max(initial=0.0), fold_rate > 0
         )
-        modes, scale = modes.first(basis.mode_pairs), np.sqrt(weights[: basis.mode_pairs])
+        modes, own = modes.first(basis.mode_pairs), weights[: basis.mode_pairs]
+        scale = np.sqrt(own) * (boosts := _boosts(modes, own, tau, horizon))
         modes = replace(
             modes,
             omega=scale[:, None] * modes.omega / scale,
@@ -65,7 +78,7 @@ class Generator:
             outputs=modes.outputs / scale,
         )
         settings = horizon, tau, max_bond, cutoff, basis.left_out(weights)
-        return cls(reservoirs, modes, basis, *settings, folded, fold_rate, centre)
+        return cls(reservoirs, modes, basis, *settings, folded, fold_rate, centre, boosts)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

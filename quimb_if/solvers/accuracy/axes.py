@@ -52,7 +52,7 @@ class Runs:
         change = abs(self.values(best) - self.values(other))
         ours, theirs = (self.solution(x).left_out for x in (best, other))
         is_wary = best.bond in self.bonds[:3] or best.counted or best.derivatives
-        power = tuned.WARY_POWER if is_wary else tuned.POWER
+        power = tuned.WARY_POWER if is_wary else self.solution(best).power
         power = tuned.SLOW_POWER if self.output.is_slow or self.least_bond else power
         fall = min((ours / (theirs or ours)) ** power, tuned.SLOWEST_FALL)
         return change, change * fall / (1 - fall)
@@ -121,7 +121,10 @@ class ImaginaryStep(Axis):
     def error(self, numerics: Numerics) -> Array:
         steps = (replace(numerics, halvings=numerics.halvings - k) for k in (2, 1, 0))
         longest, middle, shortest = map(self.runs.values, steps)
-        return tuned.IMAGINARY_STEP_SHARE * abs(4 * shortest - 5 * middle + longest) / 3
+        # The change may vanish by chance, but no extrapolation gains more than its order allows.
+        least = abs(shortest - middle) / 4 ** (numerics.halvings + 1)
+        change = abs(4 * shortest - 5 * middle + longest) / 3
+        return np.fmax(tuned.IMAGINARY_STEP_SHARE * change, least)
 
     def finer(self, numerics: Numerics) -> Numerics | None:
         more = replace(numerics, halvings=numerics.halvings + 1)
@@ -158,6 +161,19 @@ class Bond(Axis):
     def finer(self, numerics: Numerics) -> Numerics | None:
         larger = (x for x in self.runs.bonds if x > (numerics.bond or 0))
         return next((replace(numerics, bond=x) for x in larger), None)
+
+
+class ImaginaryBond(Bond):
+    """On a bath that modes share, the bond's states change with the step, and so does its error.
+
+    Both steps must then show it, and the smallest bond, which holds too little, shows nothing.
+    """
+
+    def __init__(self, runs: Runs) -> None:
+        if not runs.setup.is_on_modes:
+            bonds = runs.bonds[len(runs.bonds) > 3 :]
+            runs = replace(runs, values=runs.extrapolated, bonds=bonds)
+        super().__init__(runs)
 
 
 class Horizon(Axis):

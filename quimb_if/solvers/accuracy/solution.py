@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
+from ...common.calibration import POWER
 from ...common.checks import Array
 from ...engine.checkpoint import Checkpoint
 from ...influence.modes.generator import Generator
@@ -58,6 +59,7 @@ class Solution:
     generators: Sequence[Generator] = ()
     is_compressed = False  # the state between slices was cut
     follows_horizon = False  # even where the leads' memory has faded by then
+    power = POWER  # of the weight left out, as which its error falls
 
     def __init__(self, setup: Any, numerics: Numerics, near: Any = None) -> None:
         self.setup, self.numerics = setup, numerics

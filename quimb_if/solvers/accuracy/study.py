@@ -85,13 +85,15 @@ class Study(Generic[Posed]):
         reads = self.solution, readings.relative, partial(self.extrapolated, read=readings.relative)
         runs = Runs(self.setup, output, tol, bonds, self.has_step, *reads)
         axes = {axis.name: axis(runs) for axis in self.method.axes}
-        numerics, errors, limits = _refine(axes, numerics, tol)
-        value = self.extrapolated(numerics, readings.value)
-
-        solution, size = self.solution(numerics), output.size
-        errors["solver"] = max(output.precision, self.setup.precision)
-        if output.own_error:
-            errors["solver"] = errors["solver"] + output.own_error(solution) / size
+        size, solver = output.size, 0.0
+        for _ in range(2):  # again, if what the solver leaves has broken the budget
+            numerics, errors, limits = _refine(axes, numerics, max(tol - largest(solver), tol / 2))
+            solution, solver = self.solution(numerics), max(output.precision, self.setup.precision)
+            if output.own_error:
+                solver = solver + output.own_error(solution) / size
+            if largest(sum(errors.values(), solver)) <= tol or largest(solver) > tol:
+                break
+        value, errors["solver"] = self.extrapolated(numerics, readings.value), solver
         unknowns = [*readings.warnings[numerics], *filter(None, [self.setup.hidden_drive])]
         errors["unknown"] = np.inf if unknowns else 0.0
         total = sum(errors.values(), np.zeros(value.shape))

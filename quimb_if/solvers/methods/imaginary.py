@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...common import progress
-from ...common.calibration import CUT_RATIO
+from ...common.calibration import CUT_RATIO, RIDGE_OF_BOND, RIDGE_OF_CUTOFF, WARY_POWER
 from ...engine.sweep import Sweep
-from ..accuracy.axes import Bond, ImaginaryStep, State
+from ..accuracy.axes import ImaginaryBond, ImaginaryStep, State
 from ..accuracy.solution import Solution
 from ..outputs.arcs import Arcs
 from ..outputs.matsubara import MatsubaraFunctions
@@ -21,7 +21,8 @@ _PLAIN_BOND = 128
 class Imaginary(Solution):
     """The states after m and after M - m steps close the circle, which gives all correlators."""
 
-    axes = Bond, ImaginaryStep, State
+    axes = ImaginaryBond, ImaginaryStep, State
+    power = WARY_POWER  # the bond is cut after each step, so a shorter one costs more than is seen
     setup: Thermal
 
     def __init__(self, setup: Thermal, numerics: Numerics, near: Any = None) -> None:
@@ -61,7 +62,8 @@ class Imaginary(Solution):
 
     @cached_property
     def functions(self) -> MatsubaraFunctions:
-        return MatsubaraFunctions(self.setup, self.rho, self.arcs, self._cutoff)
+        noise = RIDGE_OF_CUTOFF * self._cutoff + RIDGE_OF_BOND * self.left_out
+        return MatsubaraFunctions(self.setup, self.rho, self.arcs, noise)
 
 
 def _cuts(middle: int) -> set[int]:

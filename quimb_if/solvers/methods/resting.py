@@ -194,9 +194,21 @@ class Evolving(Resting):
         watch(sweep, last=True)
         return sweep.checkpoint()
 
+    @property
+    def _relaxing_steps(self) -> int:
+        """A good first guess lets the state settle early, but not what is derived from it."""
+        if self.numerics.shows_step:
+            return self.end.steps
+        setup, tol = self.setup, self.numerics.tol
+        life = max(setup.scales.relaxation, 0.5 / setup.gamma)
+        time = min(life * np.log(10 / tol if tol else 1 / _SETTLED), longest_run(setup))
+        return max(self.end.steps, 2 * int(time / self.dt / 2))
+
     def nudged(self, derivative: int, amount: float) -> list[Checkpoint]:
         both = ({g: g.nudged(derivative, x) for g in self.generators} for x in (amount, -amount))
-        return [self._run(self.end.steps, [each[g] for g in self.generators]) for each in both]
+        return [
+            self._run(self._relaxing_steps, [each[g] for g in self.generators]) for each in both
+        ]
 
     def resolvent(self, kick: Gate) -> TimeDomain:
         longest = min(5 * max(g.horizon for g in self.generators), 2 * longest_run(self.setup))
@@ -210,7 +222,7 @@ class Evolving(Resting):
 
     def current_and_noise(self, lead: int) -> tuple[float, float]:
         """The slope of the cumulants over the end of the run."""
-        steps, late = self.end.steps, 2 * (3 * self.end.steps // 8)
+        late = 2 * (3 * (steps := self._relaxing_steps) // 8)
         values = counting.cumulants(
             lambda fields: self._sweep(steps, counting=fields), self.setup, lead
         )

@@ -29,14 +29,13 @@ class Arcs:
         joined = overlap(long.boundary, long.state, short.state)
         position, sign = signs.wire_map(long.state.flavours)
         size, place = len(position), np.argsort(position.ravel())
-        rows, columns = np.nonzero(joined)
-        (kets, bras), values = np.divmod(place[[rows, columns]], size), joined[rows, columns]
-        values = values * sign[kets, bras].prod(axis=0)
+        kets, bras = np.divmod(place[[joined.rows, joined.columns]], size)
+        values = joined.values * sign[kets, bras].prod(axis=0)
         where = kets[0] * size + kets[1], bras[1] * size + bras[0]
         first, second = (
             x.pending.sandwiches[0][0] if x.pending else np.eye(size) for x in (long, short)
         )
-        matrix = sp.csr_array((values, where), shape=joined.shape)
+        matrix = sp.csr_array((values, where), shape=(size**2,) * 2)
         self._cuts.insert(0, _Cut(share * self.beta, matrix, (first, second)))
 
     @property

@@ -20,14 +20,14 @@ _SUMMED = 200  # frequencies; the rest of a sum is an integral
 
 
 class MatsubaraFunctions:
-    def __init__(self, setup: Thermal, rho: Array, arcs: Arcs, cutoff: float) -> None:
-        """`cutoff` is that of the state between slices."""
+    def __init__(self, setup: Thermal, rho: Array, arcs: Arcs, noise: float) -> None:
+        """`noise` is what truncation has left in the correlators."""
         self.setup, self.rho, self.arcs, self.beta = setup, rho, arcs, setup.beta
         # A correlator is a sum of decays, of which the faster ones are taken to be small.
         times = arcs.times
         self._poles = spread(self.beta, tuned.FASTEST_DECAY / times[1])
         prior = 1 / (1 + (self._poles / (tuned.USUAL_DECAY * setup.energy)) ** 4)
-        ridge = tuned.RIDGE + tuned.RIDGE_OF_CUTOFF * cutoff
+        ridge = tuned.RIDGE + noise
         ends = np.where(times % self.beta > 1e-9 * self.beta, 1, 1e3)
         fit = tikhonov(ends[:, None] * decays(times, self._poles, self.beta) * prior, ridge)
         self._fit = prior[:, None] * fit * ends

@@ -63,7 +63,7 @@ class Thermal:
     largest_bond: int | None = None  # under a tolerance a cap, or else the bond
     options: SweepOptions = SweepOptions()
 
-    unknowns, hidden_drive, too_slow, is_slow, is_on_modes = (), None, None, False, True
+    unknowns, hidden_drive, too_slow, is_slow = (), None, None, False
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -94,6 +94,11 @@ class Thermal:
                 if np.allclose(seen, self.hamiltonian, 0, 1e-12 * self.energy):
                     images.add(order[0])
         return len(images) == count
+
+    @property
+    def is_on_modes(self) -> bool:
+        """A shared bath has further modes within a step, whose weights fall with its length."""
+        return self.blocks.turns == 1
 
     @property
     def truncates(self) -> bool:

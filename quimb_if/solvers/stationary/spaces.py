@@ -29,7 +29,9 @@ class FlavourSpace:
         self.gauge, self.vacuum = np.ones(1), np.ones(1, complex)
         if generator is not None:
             weights = np.minimum(generator.tau * generator.modes.hankel, 0.9)
-            self.gauge = generator.basis.products(GAUGE[0] * weights ** (GAUGE[1] - 0.5))
+            self.gauge = generator.basis.products(
+                GAUGE[0] * weights ** (GAUGE[1] - 0.5) / generator.boosts
+            )
             self.vacuum = generator.vacuum[self.bond.charges == 0]
         self._matrices: dict[int, Array] = {}
         self._eigen: dict[int, tuple[Array, Array, Array]] = {}

@@ -1,0 +1,137 @@
+"""The solver in imaginary time. All parts take about half an hour.
+
+`against_cthyb` needs TRIQS/cthyb: `micromamba create -p DIR -c conda-forge triqs_cthyb`, and then
+the environment variable TRIQS_PYTHON=DIR/bin/python.
+"""
+
+from harness import ROOT, peak_megabytes, report, run_parts, timed  # isort: skip
+
+import json
+import os
+import subprocess
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+import quimb_if as qif
+from examples.dmft_matsubara import solve
+from tests.helpers import gap, reference
+from tests.physics.thermal import cases
+
+
+def seeded() -> None:
+    ratios, warned = [], 0
+    for case in cases.seeded(int(os.environ.get("SEED", 0))):
+        seconds, (outcomes, notes) = timed(lambda case=case: cases.trial(*case))
+        worst = max(outcomes, key=outcomes.__getitem__)
+        report(
+            f"{case}: {seconds:.0f} s; true / error is at most {outcomes[worst]:.2f}, for {worst} {notes}"
+        )
+        ratios, warned = [*ratios, *outcomes.values()], warned + bool(notes)
+    report(
+        f"{len(ratios)} outputs: true / error has the median {np.median(ratios):.2f} and the "
+        f"maximum {max(ratios):.2f}; {np.sum(np.array(ratios) > 1)} exceed it; {warned} cases warned"
+    )
+
+
+def la2cuo4() -> None:
+    for noise, tol in ((0.0, 1e-3), (1e-4, 1e-3)):
+        seconds, (off, state) = timed(lambda x=(noise, tol): cases.la2cuo4(*x))
+        report(
+            f"noise {noise:g}, tol {tol:g}: {seconds:.1f} s, off by {off:.1e}, error {state.error:.1e}"
+        )
+
+
+def against_cthyb() -> None:
+    """On the free Bethe lattice's bath. The truth is this package's own, at tol=2e-5."""
+    U, beta, runs = 2.0, 50.0, 16
+
+    def ours(**options: Any) -> float:
+        lead = qif.Lead(qif.Semicircle(1, 1), beta=beta)
+        return qif.equilibrium(qif.AndersonImpurity(U), [lead], **options).green(1j * np.pi / beta)
+
+    truth, (seconds, found) = ours(tol=2e-5), timed(ours)
+    command = [os.environ.get("TRIQS_PYTHON", sys.executable), ROOT / "benchmarks/cthyb_peer.py"]
+    outputs = (
+        subprocess.check_output(
+            [*command, *map(str, (U, beta, 20_000, seed))], stderr=subprocess.DEVNULL
+        )
+        for seed in range(runs)
+    )
+    times, greens = np.transpose([list(json.loads(x.splitlines()[-1]).values()) for x in outputs])
+    off, noise = abs(found - truth), greens.std(ddof=1) / np.sqrt(runs)
+    needed = times.sum() * (noise / off) ** 2
+    report(f"ours: {seconds:.1f} s, Im G = {found.imag:.5f}, off by {off:.1e}")
+    report(f"CT-HYB: {times.sum():.0f} s, Im G = {greens.mean():.4f} +- {noise:.1e}")
+    report(f"for our error it needs {needed:.0f} s, which is {needed / seconds:.0f} times as long")
+
+
+def bethe() -> None:
+    for (U, double, *known), noise in zip(reference("cthyb_bethe"), (7e-3, 1e-3)):
+        seconds, (state, green) = timed(lambda U=U: solve(U, 50.0))
+        report(
+            f"U={U:g}: {seconds:.1f} s; in standard errors the double occupancy is off by "
+            f"{abs(state.populations[3] - double) / 1e-3:.1f}, and G by {gap(green[:3].imag, known) / noise:.1f}"
+        )
+
+
+def _kanamori(orbitals: int, table: str, tol: float) -> None:
+    dot, (double, *known) = qif.Kanamori(2, 0.3, orbitals=orbitals), reference(table)
+    lead, z = qif.Lead(qif.Semicircle(1, 1), beta=20), 1j * np.pi / 20 * np.arange(1, 12, 2)
+    first, state = timed(lambda: qif.equilibrium(dot, [lead], tol=tol))
+    second, (green, error) = timed(lambda: state.green(z, "a_up", return_error=True))
+    report(
+        f"{orbitals} orbitals, tol={tol:g}: the double occupancy in {first:.0f} s, off by "
+        f"{abs(state.expect(dot.n('a_up') @ dot.n('a_down')) - double):.1e}; G in {second:.0f} s more, "
+        f"off by {gap(green.imag, known):.1e} with the error {error.max():.1e}; {peak_megabytes():.0f} MB"
+    )
+
+
+def two_orbitals() -> None:
+    _kanamori(2, "cthyb_kanamori", 5e-3)
+
+
+def three_orbitals() -> None:
+    _kanamori(3, "cthyb_kanamori3", 2e-2)
+
+
+def junctions() -> None:
+    def current(U: float, eps: float, gaps: tuple[float, float]) -> Any:
+        dot = qif.AndersonImpurity(U, eps=eps)
+        return timed(
+            lambda: qif.equilibrium(dot, cases.junction(gaps)).current(0, return_error=True)
+        )
+
+    for U, eps, gaps, known in (
+        (1.0, -0.5, (1, 1), -0.2146),
+        (0.0, 0.2, (1, 0.5), cases.free_supercurrent(0.2, (1, 0.5))),
+        (5.0, -2.5, (1, 1), np.nan),
+    ):
+        seconds, (value, error) = current(U, eps, gaps)
+        report(f"U={U:g}, gaps {gaps}: {seconds:.1f} s, {value:.5f} +- {error:.0e} for {known:.5f}")
+
+
+def kondo() -> None:
+    """At U = 8 and beta = 200, beside NRG's ground state."""
+    dot, lead = qif.AndersonImpurity(8), qif.Lead(qif.FlatBand(2, 10), beta=200)
+    for options in ({"max_bond": 64}, {"max_bond": 128}, {"max_bond": 256}, {"tol": 1e-1}):
+
+        def solved(options: Any = options) -> Any:
+            state = qif.equilibrium(dot, [lead], **options)
+            return state.susceptibility(0, dot.sz(), return_error=True)
+
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            seconds, (value, error) = timed(solved)
+        report(
+            f"{options}: {seconds:.0f} s, chi_s = {value:.2f} +- {error:.2f} for 2.948{', warned' * bool(caught)}"
+        )
+
+
+if __name__ == "__main__":
+    qif.equilibrium(
+        qif.AndersonImpurity(1), [qif.Lead(qif.Levels([0], [1]), beta=1)]
+    )  # loads quimb
+    run_parts(la2cuo4, bethe, junctions, against_cthyb, kondo, two_orbitals, three_orbitals, seeded)
