@@ -27,12 +27,14 @@ def seeded() -> None:
         seconds, (outcomes, notes) = timed(lambda case=case: cases.trial(*case))
         worst = max(outcomes, key=outcomes.__getitem__)
         report(
-            f"{case}: {seconds:.0f} s; true / error is at most {outcomes[worst]:.2f}, for {worst} {notes}"
+            f"{case}: {seconds:.0f} s; true / error is at most "
+            f"{outcomes[worst]:.2f}, for {worst} {notes}"
         )
         ratios, warned = [*ratios, *outcomes.values()], warned + bool(notes)
     report(
         f"{len(ratios)} outputs: true / error has the median {np.median(ratios):.2f} and the "
-        f"maximum {max(ratios):.2f}; {np.sum(np.array(ratios) > 1)} exceed it; {warned} cases warned"
+        f"maximum {max(ratios):.2f}; {np.sum(np.array(ratios) > 1)} exceed it; "
+        f"{warned} cases warned"
     )
 
 
@@ -40,7 +42,8 @@ def la2cuo4() -> None:
     for noise, tol in ((0.0, 1e-3), (1e-4, 1e-3)):
         seconds, (off, state) = timed(lambda x=(noise, tol): cases.la2cuo4(*x))
         report(
-            f"noise {noise:g}, tol {tol:g}: {seconds:.1f} s, off by {off:.1e}, error {state.error:.1e}"
+            f"noise {noise:g}, tol {tol:g}: {seconds:.1f} s, off by {off:.1e}, "
+            f"error {state.error:.1e}"
         )
 
 
@@ -73,7 +76,8 @@ def bethe() -> None:
         seconds, (state, green) = timed(lambda U=U: solve(U, 50.0))
         report(
             f"U={U:g}: {seconds:.1f} s; in standard errors the double occupancy is off by "
-            f"{abs(state.populations[3] - double) / 1e-3:.1f}, and G by {gap(green[:3].imag, known) / noise:.1f}"
+            f"{abs(state.populations[3] - double) / 1e-3:.1f}, and G by "
+            f"{gap(green[:3].imag, known) / noise:.1f}"
         )
 
 
@@ -84,8 +88,10 @@ def _kanamori(orbitals: int, table: str, tol: float) -> None:
     second, (green, error) = timed(lambda: state.green(z, "a_up", return_error=True))
     report(
         f"{orbitals} orbitals, tol={tol:g}: the double occupancy in {first:.0f} s, off by "
-        f"{abs(state.expect(dot.n('a_up') @ dot.n('a_down')) - double):.1e}; G in {second:.0f} s more, "
-        f"off by {gap(green.imag, known):.1e} with the error {error.max():.1e}; {peak_megabytes():.0f} MB"
+        f"{abs(state.expect(dot.n('a_up') @ dot.n('a_down')) - double):.1e}; G "
+        f"in {second:.0f} s more, "
+        f"off by {gap(green.imag, known):.1e} with the error "
+        f"{error.max():.1e}; {peak_megabytes():.0f} MB"
     )
 
 
@@ -126,7 +132,8 @@ def kondo() -> None:
             warnings.simplefilter("always")
             seconds, (value, error) = timed(solved)
         report(
-            f"{options}: {seconds:.0f} s, chi_s = {value:.2f} +- {error:.2f} for 2.948{', warned' * bool(caught)}"
+            f"{options}: {seconds:.0f} s, chi_s = {value:.2f} +- {error:.2f} "
+            f"for 2.948{', warned' * bool(caught)}"
         )
 
 

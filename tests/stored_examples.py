@@ -22,6 +22,8 @@ TURNED = [
     qif.Lead(qif.Superconductor(qif.Levels([0.0], [0.5]), gap=1, phase=0.3), beta=2, shift=0.4),
     qif.Lead(qif.Levels([0.2], [0.3]), beta=1, couples_to=[{"up": 1, "down": 2j}]),
 ]
+OMEGA = np.pi / 2 * np.arange(1, 40, 2)
+FITTED = qif.Lead(qif.Matsubara(OMEGA, 0.2 / (1j * OMEGA + 1j)), beta=2)
 
 
 def examples():
@@ -48,6 +50,7 @@ def examples():
         "magnet": qif.influence_functional(TURNED[0], 0.1, 4, max_bond=8, flavour="up"),
         "turned_result": qif.evolve(DOT, TURNED, **options),
         "controlled_state": qif.steady_state(DOT, h.BIASED, tol=1e-2, max_bond=32),
+        "equilibrium": qif.equilibrium(DOT, [FITTED, TURNED[0]], tol=1e-1, max_bond=64),
         "two_time": qif.two_time(DOT, [modes], h.N_UP, h.N_DOWN, initial="up"),
         "green_functions": qif.green_functions(DOT, [modes], "up", initial="up"),
     }
@@ -66,6 +69,8 @@ def numbers(thing):
         is_stored = isinstance(thing, qif.Result) or thing._numerics is None
         flow = thing.heat_current(1) if is_stored else thing.current(1)
         parts = [thing.rho, flow, later.rho, later.current(0)]
+    elif isinstance(thing, qif.Equilibrium):
+        parts = [thing.rho, thing.green(1j * OMEGA[:2], "up"), thing.free_energy()]
     else:
         parts = [x for name, x in vars(thing).items() if name != "error"]
     return np.concatenate([np.ravel(part) for part in parts]).astype(complex).view(float)

@@ -20,6 +20,15 @@ _FROM_MPS = (
     "An influence functional needs its step: make a quimb MatrixProductState, and pass it to "
     "InfluenceFunctional.from_mps(mps, dt=...)"
 )
+IMAGINARY = "imaginary"  # the method of those along imaginary time
+
+
+def require_real_time(mps: "InfluenceFunctional", task: str) -> None:
+    if mps.method == IMAGINARY:
+        raise ValueError(
+            f"{task} needs an influence functional of real time, but this one runs along imaginary "
+            "time: use it with its Equilibrium's network, and with quimb's own methods"
+        )
 
 
 def _fixed(name: str, doc: str) -> Any:
@@ -39,7 +48,7 @@ class InfluenceFunctional(MatrixProductState):
         *("_dt", "_method", "_flavours", "_description", "_built", "_frame"),
     )
     dt = _fixed("dt", "The time step.")
-    method = _fixed("method", 'The builder: "modes", "fishman-white", or "user" after `from_mps`.')
+    method = _fixed("method", '"modes", "fishman-white", "imaginary", or "user" after `from_mps`.')
     flavours = _fixed("flavours", "The flavours that it serves; None for all.")
     description = _fixed("description", "The leads and options that it was built from.")
     built = _fixed("built", "Private: the builder's own sites, before any edit.")
@@ -336,6 +345,7 @@ def compress(
     """
     if not isinstance(mps, InfluenceFunctional):
         raise TypeError(f"mps must be an InfluenceFunctional, got {type(mps).__name__}")
+    require_real_time(mps, "compress")
     max_bond = None if max_bond is None else checks.count("max_bond", max_bond)
     truncation = Truncation(max_bond, checks.fraction("cutoff", cutoff))
     smaller = gauge.compressed(influence_of(mps), truncation)

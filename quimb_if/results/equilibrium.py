@@ -153,7 +153,7 @@ class Equilibrium(Studied):
         Examples
         --------
         >>> print(f"{thermal.green(1j * np.pi / 2).imag:.2f}")
-        -0.32
+        -0.30
         """
         return self._green(z, *self._components(flavour, other), tol, return_error)
 
@@ -316,7 +316,7 @@ class Equilibrium(Studied):
         Examples
         --------
         >>> print(f"{thermal.free_energy():.1f}")
-        -3.0
+        -2.8
         """
         size = self._setup.energy
         return self._output("the free energy", lambda x: x.free_energy, size, tol, return_error)
@@ -420,7 +420,7 @@ class Equilibrium(Studied):
         --------
         >>> tn = thermal.network([(dot.d("up"), 1.0), (dot.ddag("up"), 0.0)], max_bond=16)
         >>> print(f"{tn.contract().real:.2f}")
-        0.18
+        0.20
         """
         return circle.network(self._setup, operators, *self._resolution(dt, max_bond))
 

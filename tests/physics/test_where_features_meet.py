@@ -8,6 +8,8 @@ from tests import helpers as h
 from tests.helpers import gap
 from tests.physics import free
 from tests.physics.exact import Bath, Exact
+from tests.physics.pairs.cases import Case
+from tests.physics.pairs.trial import Trial
 
 L = qif.Lorentzian
 B = qif.Lead(L(1, 5), beta=2)
@@ -132,6 +134,26 @@ def test_a_weak_lead_beside_a_strong_one_has_a_relative_error():
     expected = free.landauer(lambda w: 1e6 * transmitted(w), *sides[::-1]) / 1e6
     value, error = qif.steady_state(qif.ResonantLevel(0.3), leads).current(1, return_error=True)
     assert abs(value - expected) < error < 3e-3 * expected
+
+
+@pytest.mark.parametrize("merge", [True, False])
+def test_a_cut_of_the_state_spares_the_current_of_a_very_weak_lead(merge):
+    dot, weak = qif.Impurity(["a", "b", "c"], lambda m: 0.3 * m.n()), 1e-6
+    leads = [
+        qif.Lead(L(1, 4), beta=1, flavours=["a", "b"]),
+        qif.Lead(L(weak, 4), beta=1, flavours=["c"]),
+    ]
+    options = {"initial": "empty", "t_max": 1, "dt": 0.1, "max_bond": 64}
+    cut = qif.evolve(dot, leads, merge=merge, state_cutoff=1e-4, **options)
+    alone = qif.evolve(qif.ResonantLevel(0.3), [qif.Lead(L(weak, 4), beta=1)], **options)
+    assert gap(cut.current(1), alone.current(0)) < 0.01 * weak < 0.1 * alone.current(0).max()
+
+
+def test_a_response_settles_even_where_its_state_has_long_done_so():
+    outcome = Trial(
+        Case("very weak", "loaded", "three", "none", "linear response", "free", 130)
+    ).run()
+    assert outcome.true_error < outcome.error
 
 
 def test_a_parameter_with_a_default_is_the_time_only_if_it_is_named_t():

@@ -9,14 +9,13 @@ from ...common import checks
 from ...common.checks import Array
 from ...engine.sweep import Sweep
 from ...impurity.operators import FockSpace
-from ...influence.functional import InfluenceFunctional, assembled, lazy_arrays
+from ...influence.functional import IMAGINARY, InfluenceFunctional, assembled, lazy_arrays
 from ...networks import assembly
 from ...networks.tn import Network
 from ...slices.contour import insertions, timed_operators
 from ..setup.setup import Numerics
 from ..setup.thermal import Thermal
 
-METHOD = "imaginary"
 _MOST_STEPS = 2000  # that are added to meet the operators' times
 
 
@@ -45,7 +44,7 @@ def functionals(setup: Thermal, dt: float, bond: int) -> dict[str, InfluenceFunc
         name, arrays = setup.flavours[each.flavour], list(lazy_arrays(each.influence))
         description = f"all leads in imaginary time, beta={setup.beta:g}, max_bond={bond}"
         width = float(timeline.grid.widths[0])
-        found[name] = assembled(arrays, width, METHOD, (name,), description, each.influence)
+        found[name] = assembled(arrays, width, IMAGINARY, (name,), description, None)
     return found
 
 

@@ -1,5 +1,7 @@
 """Watching a run for growth, for a frozen state and for an unphysical one."""
 
+import math
+
 import numpy as np
 
 from ...common.checks import Array, warn
@@ -25,6 +27,7 @@ def watch(sweep: Sweep, allowance: float = 1.0, *, last: bool = False) -> None:
     if not last and (sweep.step % 8 or sweep.state.spine[0].data.backend != "numpy"):
         return
     on_modes = len(sweep.timeline.generators) == len(sweep.timeline.attachments)
+    allowance *= math.prod(each.largest_boost for each in sweep.timeline.generators)
     if not float(sweep.state.norm()) < allowance * (_GROWTH_LIMIT if on_modes else 1e30):
         raise GrowthError(
             f"The truncated influence functional is unstable: the state has grown by "

@@ -10,7 +10,12 @@ from ...common.checks import Array
 from ...common.grid import Drive, Grid
 from ...impurity.frames import Frame, same_modes
 from ...impurity.model import Impurity, Signal, signal_of
-from ...influence.functional import InfluenceFunctional, influence_of, is_as_built
+from ...influence.functional import (
+    InfluenceFunctional,
+    influence_of,
+    is_as_built,
+    require_real_time,
+)
 from ...influence.modes.build import ModeBuilder
 from ...influence.modes.influence import ModeInfluence
 from ...influence.options import BuildOptions
@@ -37,6 +42,8 @@ class LeadList:
         offers = [self._checked(k, entry) for k, entry in enumerate(self.given)]
         offered = {id(x): x for each in offers for x in each.values()}.values()
         self.functionals: list[Any] = [x for x in offered if not isinstance(x, Lead)]
+        for mps in self.functionals:
+            require_real_time(mps, "This call")
         self.leads: list[Lead] = [entry for entry in self.given if isinstance(entry, Lead)]
         self.merge = merge and not self.functionals
         if self.merge:

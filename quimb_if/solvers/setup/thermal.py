@@ -10,6 +10,7 @@ import numpy as np
 from ...common import calibration as tuned
 from ...common.checks import Array
 from ...common.grid import Grid
+from ...common.memory import require_memory
 from ...engine.options import SweepOptions
 from ...impurity.frames import Frame, nambu
 from ...impurity.model import energy_scale
@@ -21,6 +22,7 @@ from ...slices.imaginary import ImaginaryTimeline
 from ...slices.timeline import Attachment
 from .setup import Numerics
 
+_KERNEL_ENTRIES = 2e4  # for each site: a dozen matrices between its modes
 _QUADRATURE = 1e-8  # what the poles of a band, and the fits to correlators, leave
 
 
@@ -160,6 +162,8 @@ class Thermal:
 
     def timeline(self, steps: int, bond: int) -> ImaginaryTimeline:
         blocks = self.blocks
+        entries = steps * blocks.turns * (_KERNEL_ENTRIES + len(self.bath.energies))
+        require_memory(entries, f"A circle of {2 * steps} steps", "Lower beta, or raise tol")
         kernels = {
             x: self._kernel(x, self.beta, steps, blocks.turns, self.energy)
             for x in blocks.stars.values()
