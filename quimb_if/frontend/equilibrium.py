@@ -6,7 +6,8 @@ from ..common import checks
 from ..common.progress import with_progbar
 from ..impurity.model import Impurity
 from ..leads.lead import Lead
-from ..results.equilibrium import Equilibrium, thermal_output
+from ..results.equilibrium import Equilibrium
+from ..results.thermal import thermal_output
 from ..solvers.accuracy.axes import largest
 from ..solvers.accuracy.study import Study
 from ..solvers.methods.imaginary import Imaginary
@@ -54,7 +55,7 @@ def equilibrium(
     leads, tol = listed_leads(leads), None if tol is None else checks.positive("tol", tol)
     state = {"max_state_bond": max_state_bond, "state_cutoff": state_cutoff}
     setup = thermal_setup(impurity, leads, dt, max_bond, **state, backend=backend, dtype=dtype)
-    study, output = Study(setup, Imaginary), thermal_output("rho", lambda x: x.rho, 1.0)
+    study, output = Study(setup, Imaginary), thermal_output("rho", lambda x: x.rho)
     settings = {"impurity": repr(impurity), "leads": list(map(repr, leads)), "method": "imaginary"}
     if tol is None:
         rho, error, numerics, accuracy = study.read(output, Numerics()), None, Numerics(), {}

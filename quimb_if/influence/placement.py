@@ -23,7 +23,7 @@ from ..leads.lead import (
     shifted,
     stand_in,
 )
-from ..leads.matsubara import channels_of
+from ..leads.matrices import channels_of
 from ..leads.ordered import Ferromagnet, Superconductor, is_symmetric
 
 _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])

@@ -16,6 +16,11 @@ def spanning(values: Array) -> Array:
     return np.concatenate([values + adjoints, 1j * (values - adjoints)]) / 2
 
 
+def families_of(matrices: Array) -> Array:
+    """A label for each index, which those share that the matrices tie together."""
+    return connected_components((abs(matrices) > _ZERO).any(axis=0))[1]
+
+
 def common_blocks(matrices: Array, *, nambu: bool = False) -> list[Array]:
     """Orthonormal columns for each block. The `matrices` are as `spanning` gives them.
 
@@ -23,7 +28,7 @@ def common_blocks(matrices: Array, *, nambu: bool = False) -> list[Array]:
     A block that is its own image is left out.
     """
     size = matrices.shape[-1]
-    families = connected_components((abs(matrices) > _ZERO).any(axis=0))[1]
+    families = families_of(matrices)
     # Any matrix that commutes with all of them has the blocks as its eigenspaces, unless it is
     # special. This one is nearly diagonal, so that what needs no rotation gets none.
     generic = np.random.default_rng(0).uniform(-0.1, 0.1, (size, 2 * size)).view(complex)

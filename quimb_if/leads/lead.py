@@ -12,7 +12,8 @@ from ..common.checks import Array
 from ..common.grid import Drive, DriveLike, Grid
 from .bands import MIXING_BATH, BandShape, SampledBand
 from .fillings import Fermi, Filling, SampledFilling, thermal
-from .matsubara import CONTINUATION, Matsubara, is_matrix, matrix_blocks
+from .matrices import is_matrix, matrix_blocks
+from .matsubara import CONTINUATION, Matsubara
 from .ordered import Ferromagnet, Superconductor, check_band
 from .piecewise import Feature
 

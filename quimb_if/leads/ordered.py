@@ -7,7 +7,8 @@ import numpy as np
 
 from ..common import checks
 from .bands import BandShape
-from .matsubara import Matsubara, is_matrix
+from .matrices import is_matrix
+from .matsubara import Matsubara
 
 
 def check_band(name: str, band: object) -> None:

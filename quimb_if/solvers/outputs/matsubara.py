@@ -6,11 +6,11 @@ Green's functions are matrices on (d, d^+), at frequencies z = i omega from the 
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from ...common import calibration as tuned
 from ...common.checks import Array
 from ...impurity.frames import nambu
+from ...leads.blocks import families_of
 from ...leads.lehmann import decays, spread, tikhonov
 from ...leads.quadrature import gauss_legendre
 from ..setup.thermal import Thermal
@@ -49,7 +49,7 @@ class MatsubaraFunctions:
     def _sigma(self, z: Array) -> Array:
         """With the one-particle part of H: h + <<q; q^+>> - <<q; d^+>> <<d; d^+>>^-1 <<d; q^+>>.
 
-        This form (Kugler, 2022) has the exact tail, and is zero without interaction.
+        This form has the exact tail, and is zero without interaction.
         """
         mean, weights = self._motion
         found, d = np.tensordot(1 / (z[:, None] - self._poles), weights, 1), len(mean)
@@ -65,9 +65,7 @@ class MatsubaraFunctions:
     def self_energy(self, z: Array, row: int) -> Array:
         """As in real time: all but the bare level and the bath, among the components it ties."""
         hamiltonian, inverse = self.setup.hamiltonian, self._inverse(z)
-        families = connected_components(
-            (abs(self.setup.bath.samples(self.beta)) > 1e-9).any(axis=0)
-        )[1]
+        families = families_of(self.setup.bath.samples(self.beta))
         rest = np.flatnonzero(families != families[row])
         through = np.linalg.solve(inverse[:, rest[:, None], rest], inverse[:, rest, row, None])
         level = (hamiltonian[1 << row, 1 << row] - hamiltonian[0, 0]).real
@@ -121,3 +119,7 @@ class MatsubaraFunctions:
         """How much the state changes with a rough change of Delta: the root of the sum of |G|^2."""
         _, weights, green = self._summed
         return float(np.sqrt(2 * self.beta * weights @ abs(green).max(axis=(1, 2)) ** 2))
+
+    def entropy_response(self) -> float:
+        """The same for the entropy, in which the misfits of Delta and of its slope add up."""
+        return float(2 * abs(np.diagonal(self._summed[2][:_SUMMED], 0, 1, 2)).sum())

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import permutations
+from itertools import permutations, product
 from typing import Any
 
 import numpy as np
@@ -12,43 +12,17 @@ from ...common.checks import Array
 from ...common.grid import Grid
 from ...common.memory import require_memory
 from ...engine.options import SweepOptions
-from ...impurity.frames import Frame, nambu
+from ...impurity.frames import Frame
 from ...impurity.model import energy_scale
-from ...impurity.operators import occupations
-from ...influence.kernel.imaginary import ImaginaryInfluence, Kernel, Star
-from ...leads.blocks import common_blocks
+from ...influence.kernel.imaginary import ImaginaryInfluence, Kernel
 from ...leads.poles import Poles
 from ...slices.imaginary import ImaginaryTimeline
 from ...slices.timeline import Attachment
+from .blocks import Blocks, in_blocks
 from .setup import Numerics
 
 _KERNEL_ENTRIES = 2e4  # for each site: a dozen matrices between its modes
 _QUADRATURE = 1e-8  # what the poles of a band, and the fits to correlators, leave
-
-
-@dataclass(frozen=True, eq=False)
-class Blocks:
-    """The impurity on the modes of `frame`, in which each bath serves a few neighbouring ones."""
-
-    frame: Frame
-    stars: dict[int, Star]  # by their first mode; equal ones are one object
-    rest: Array  # of the Hamiltonian, beyond the stars and above its lowest energy `offset`
-    offset: float
-
-    @property
-    def turns(self) -> int:
-        return max((len(star.levels) for star in self.stars.values()), default=1)
-
-    @cached_property
-    def swaps(self) -> Array:
-        """For each turn, the unitary that brings that mode of every block to its first place."""
-        count = len(self.frame.flavours)
-        orders = np.tile(np.arange(count), (self.turns, 1))
-        for first, star in self.stars.items():
-            for turn in range(len(star.levels)):
-                orders[turn, [first, first + turn]] = first + turn, first
-        frames = (Frame(self.frame.flavours, np.eye(count, 2 * count)[x]) for x in orders)
-        return np.array([frame.unitary().conj().T for frame in frames])
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,12 +61,12 @@ class Thermal:
     def has_like_flavours(self) -> bool:
         """Whether for each flavour some exchange of flavours with the first changes nothing."""
         count, samples, images = len(self.flavours), self.bath.samples(self.beta), set[int]()
-        for order in map(np.array, permutations(range(count))):
-            both = np.r_[order, order + count]
-            if order[0] not in images and np.allclose(
-                samples[:, both][..., both], samples, 0, 1e-9
-            ):
-                seen = Frame(self.flavours, np.eye(count, 2 * count)[order]).seen(self.hamiltonian)
+        # Pairing needs a sign beside the exchange of the spins.
+        for order, sign in product(permutations(range(count)), (1, -1)):
+            modes = np.eye(count, 2 * count)[list(order)] * sign ** np.arange(count)[:, None]
+            turn = np.vstack([modes, np.roll(modes, count, axis=1)])
+            if order[0] not in images and np.allclose(turn @ samples @ turn.T, samples, 0, 1e-9):
+                seen = Frame(self.flavours, modes).seen(self.hamiltonian)
                 if np.allclose(seen, self.hamiltonian, 0, 1e-12 * self.energy):
                     images.add(order[0])
         return len(images) == count
@@ -117,35 +91,7 @@ class Thermal:
 
     @cached_property
     def blocks(self) -> Blocks:
-        count, ladder = (
-            len(self.flavours),
-            nambu(len(self.flavours), np.eye(2 * len(self.flavours))),
-        )
-        spaces = common_blocks(self.bath.samples(self.beta), nambu=True)
-        if sum(space.shape[1] for space in spaces) != count:
-            raise ValueError(
-                "These leads pair the electrons and conserve no component of their spin, which "
-                "equilibrium cannot solve: give the magnets one axis, or use steady_state"
-            )
-        # The one-particle part of H, as a mean over all states.
-        moved = ladder @ self.hamiltonian - self.hamiltonian @ ladder
-        mean = 2 * np.tensordot(moved, ladder, ((1, 2), (1, 2))) / len(self.hamiltonian)
-        stars, columns, levels = dict[int, Star](), list[Array](), np.zeros(count)
-        for space in sorted(spaces, key=lambda x: (np.flatnonzero(x.any(axis=1)) % count).min()):
-            own, vectors = np.linalg.eigh(_cleaned(space.conj().T @ mean @ space))
-            space = _cleaned(space @ vectors)
-            space = _cleaned(
-                space * np.exp(-1j * np.angle(space[(space != 0).argmax(0), range(len(own))]))
-            )
-            if len((bath := self.bath.on(space)).energies):
-                star = Star(own, bath.energies, bath.couplings)
-                stars[len(columns)] = next((x for x in stars.values() if x.equals(star)), star)
-                levels[len(columns) :][: len(own)] = own
-            columns += list(space.T)
-        frame = Frame(self.flavours, np.conj(columns) + 0j)
-        rest = _cleaned(frame.seen(self.hamiltonian)) - np.diag(occupations(count) @ levels)
-        offset = np.linalg.eigvalsh(rest)[0]
-        return Blocks(frame, stars, rest - offset * np.eye(len(rest)), offset)
+        return in_blocks(self.flavours, self.hamiltonian, self.bath, self.beta)
 
     def steps(self, numerics: Numerics) -> int:
         """Up to beta / 2, and even. A study begins with runs at -1, 0 and 1 halvings."""
@@ -187,10 +133,3 @@ class Thermal:
             is_imaginary=True,
             is_real=not any(map(np.iscomplexobj, arrays)),
         )
-
-
-def _cleaned(matrix: Array) -> Array:
-    """Without what a rotation leaves of zeros, and real if it can be."""
-    noise = 1e-12 * abs(matrix).max()
-    real, imag = (np.where(abs(x) > noise, x, 0.0) for x in (matrix.real, matrix.imag))
-    return real + 1j * imag if imag.any() else real

@@ -79,6 +79,7 @@ def test_the_supercurrent_meets_nrg_once_it_is_cold():
     cold, warm = (qif.equilibrium(dot, cases.junction(beta=beta)) for beta in (60, 30))
     assert abs(cold.current(0) + 0.2146) < 3e-4
     assert abs(cold.current(0) + cold.current(1)) < 1e-3
+    assert warm.green_tau(1.0) == pytest.approx(warm.green_tau(1.0, "down"), abs=1e-6)
     assert 2e-3 < warm.current(0) - cold.current(0) < 5e-3
 
 

@@ -1,0 +1,72 @@
+"""The modes of an impurity on which its bath falls into the smallest blocks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...common.checks import Array
+from ...impurity.frames import Frame, nambu
+from ...impurity.operators import occupations
+from ...influence.kernel.imaginary import Star
+from ...leads.blocks import common_blocks
+from ...leads.poles import Poles
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The impurity on the modes of `frame`, in which each bath serves a few neighbouring ones."""
+
+    frame: Frame
+    stars: dict[int, Star]  # by their first mode; equal ones are one object
+    rest: Array  # of the Hamiltonian, beyond the stars and above its lowest energy `offset`
+    offset: float
+
+    @property
+    def turns(self) -> int:
+        return max((len(star.levels) for star in self.stars.values()), default=1)
+
+    @cached_property
+    def swaps(self) -> Array:
+        """For each turn, the unitary that brings that mode of every block to its first place."""
+        count = len(self.frame.flavours)
+        orders = np.tile(np.arange(count), (self.turns, 1))
+        for first, star in self.stars.items():
+            for turn in range(len(star.levels)):
+                orders[turn, [first, first + turn]] = first + turn, first
+        frames = (Frame(self.frame.flavours, np.eye(count, 2 * count)[x]) for x in orders)
+        return np.array([frame.unitary().conj().T for frame in frames])
+
+
+def in_blocks(flavours: tuple[str, ...], hamiltonian: Array, bath: Poles, beta: float) -> Blocks:
+    """`bath` acts on (d, d^+). Within a block the modes make the mean one-particle H diagonal."""
+    count, spaces = len(flavours), common_blocks(bath.samples(beta), nambu=True)
+    if sum(space.shape[1] for space in spaces) != count:
+        raise ValueError(
+            "These leads pair the electrons and conserve no component of their spin, which "
+            "equilibrium cannot solve: give the magnets one axis, or use steady_state"
+        )
+    d = nambu(count, np.eye(2 * count))
+    mean = 2 * np.einsum("aij,bij->ab", d @ hamiltonian - hamiltonian @ d, d) / len(hamiltonian)
+    stars, columns, levels = dict[int, Star](), list[Array](), np.zeros(count)
+    for space in sorted(spaces, key=lambda x: (np.flatnonzero(x.any(axis=1)) % count).min()):
+        own, vectors = np.linalg.eigh(_cleaned(space.conj().T @ mean @ space))
+        space = _cleaned(space @ vectors)
+        leading = space[(space != 0).argmax(axis=0), range(len(own))]
+        space = _cleaned(space * abs(leading) / leading)  # so that a real problem stays real
+        if len((part := bath.on(space)).energies):
+            star, first = Star(own, part.energies, part.couplings), len(columns)
+            stars[first] = next((x for x in stars.values() if x.equals(star)), star)
+            levels[first : first + len(own)] = own
+        columns += list(space.T)
+    frame = Frame(flavours, np.conj(columns) + 0j)
+    rest = _cleaned(frame.seen(hamiltonian)) - np.diag(occupations(count) @ levels)
+    offset = np.linalg.eigvalsh(rest)[0]
+    return Blocks(frame, stars, rest - offset * np.eye(len(rest)), offset)
+
+
+def _cleaned(matrix: Array) -> Array:
+    """Without what a rotation leaves of zeros, and real if it can be."""
+    noise = 1e-12 * abs(matrix).max()
+    real, imag = (np.where(abs(x) > noise, x, 0.0) for x in (matrix.real, matrix.imag))
+    return real + 1j * imag if imag.any() else real
