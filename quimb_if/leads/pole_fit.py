@@ -121,8 +121,12 @@ def smooth_band(omega: Array, delta: Array) -> tuple[Array, Array]:
     hats = (panels @ (1 + x))[:, :-1] / 2 + (panels @ (1 - x))[:, 1:] / 2
     rows = _Rows(omega, nodes)
     kernel, target = rows.of_scalars(hats), rows.of_scalars(delta[:, None])[:, 0]
-    bends, goal = np.diff(np.eye(len(nodes)), 2, axis=0)[:, 1:-1], None
-    for stiffness in (1e-6, *np.logspace(2, -6, 25)):
+    # Curvature counts evenly within the band's own width, and less in its tails.
+    moments = -omega * delta.imag
+    width, goal = omega[np.argmax(moments > moments.max() / 2)], None
+    bends = np.diff(np.diff(np.eye(len(nodes)), axis=0) / (2 * half), axis=0)[:, 1:-1]
+    bends *= np.hypot(nodes[1:-1, None], width) ** 1.5 / np.sqrt(half[1:] + half[:-1])
+    for stiffness in (1e-8, *np.logspace(0, -8, 25)):
         matrix = np.vstack([kernel, stiffness * bends])
         gamma = nnls(matrix, np.r_[target, 0 * bends[:, 0]], maxiter=10**5)[0]
         misfit = np.linalg.norm(hats @ gamma - delta)

@@ -192,3 +192,37 @@ def test_real_time_takes_a_matrix_only_if_a_rotation_makes_it_diagonal():
     assert gap(rho(qif.Matsubara(OMEGA, matrix), **flavours), shared) < 1e-6
     with pytest.raises(ValueError, match="only equilibrium"):
         rho(qif.Matsubara(OMEGA, matrix + DELTA[:, None, None] * np.diag([1, 0])), **flavours)
+
+
+def real_time_outputs(make):
+    """Every kind of output, on two leads that `make` builds for each mu."""
+    run, leads = {"initial": "up", "t_max": 0.6, "dt": 0.1, "max_bond": 16}, [make(0.2), make(-0.2)]
+    result, state = qif.evolve(DOT, leads, **run), qif.steady_state(DOT, leads, max_bond=32)
+    found = [
+        result.rho,
+        np.isfinite(result.heat_current(0)),  # it hangs on tails that no data show
+        result.cumulants(0, max_bond=32),
+        qif.evolve(DOT, leads, **run | {"initial": result}).rho,
+        qif.green_functions(DOT, leads, "up", **run).lesser,
+        qif.network(DOT, leads, **run, operators=[(DOT.n("up"), 0.6)]).contract(),
+        qif.evolve(DOT, leads, method="fishman-white", **run | {"max_bond": 8}).rho,
+        [state.current(0), state.heat_current(0), state.conductance(), state.green(1j, "up")],
+    ]
+    return np.concatenate(list(map(np.ravel, found)))
+
+
+@pytest.mark.filterwarnings("ignore::quimb_if.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "lead",
+    [
+        lambda band, **filling: qif.Lead(band, shift=0.1, coupling=0.8, **filling),
+        lambda band, **filling: qif.Lead(qif.Ferromagnet(band, band, axis=(1, 0, 0)), **filling),
+        lambda band, **filling: qif.Lead(band, couples_to=[{"up": 0.9}, {"down": 1j}], **filling),
+    ],
+    ids=["plain", "magnet", "shared"],
+)
+def test_the_continuation_meets_every_output_of_real_time(lead):
+    band = qif.Matsubara(OMEGA, 1 / (1j * OMEGA + 2j))
+    fitted = real_time_outputs(lambda mu: lead(band, beta=BETA, mu=mu))
+    known = real_time_outputs(lambda mu: lead(qif.Lorentzian(1, 2, mu), beta=BETA, mu=mu))
+    assert gap(fitted, known) < 0.02

@@ -102,9 +102,11 @@ def test_a_result_survives_a_file_and_a_pickle(state, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [{"dtype": "complex64"}, {"backend": "jax"}, {"state_cutoff": 1e-5}]
+    "options",
+    [{"dtype": "complex64"}, {"backend": "jax"}, {"backend": "torch"}, {"state_cutoff": 1e-5}],
 )
 def test_other_arrays_and_a_cut_state_agree(options):
+    pytest.importorskip(options.get("backend", "numpy"))
     plain = {"tol": None, "dt": 0.25, "max_bond": 8}
     ours, theirs = (qif.equilibrium(DOT, [h.WARM], **plain, **x) for x in ({}, options))
     assert gap(ours.rho, theirs.rho) < 1e-4

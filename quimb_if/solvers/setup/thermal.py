@@ -98,7 +98,9 @@ class Thermal:
         if numerics.tol is None:
             dt = self.dt or tuned.IMAGINARY_PHASE / self.energy / 8
             return 2 * int(np.ceil(self.beta / dt / 4 - 1e-6))
-        dt = self.dt or tuned.IMAGINARY_PHASE / self.energy
+        # The extrapolation leaves an error of fourth order.
+        phase = tuned.IMAGINARY_PHASE * np.clip(numerics.tol / 1e-3, 1, 8) ** 0.25
+        dt = self.dt or phase / self.energy
         longest = max(int(np.ceil(self.beta / dt / 8 - 1e-6)), tuned.FEWEST_STEPS)
         return longest * 2 ** (numerics.halvings + 2)
 
