@@ -104,19 +104,38 @@ def three_orbitals() -> None:
 
 
 def junctions() -> None:
-    def current(U: float, eps: float, gaps: tuple[float, float]) -> Any:
+    """NRG's current is that of the ground state, so it is met only where it is cold enough."""
+
+    def current(U: float, eps: float, gaps: tuple[float, float], beta: float) -> Any:
         dot = qif.AndersonImpurity(U, eps=eps)
         return timed(
-            lambda: qif.equilibrium(dot, cases.junction(gaps)).current(0, return_error=True)
+            lambda: qif.equilibrium(dot, cases.junction(gaps, beta=beta)).current(
+                0, return_error=True
+            )
         )
 
-    for U, eps, gaps, known in (
-        (1.0, -0.5, (1, 1), -0.2146),
-        (0.0, 0.2, (1, 0.5), cases.free_supercurrent(0.2, (1, 0.5))),
-        (5.0, -2.5, (1, 1), np.nan),
+    for *model, known in (
+        (1.0, -0.5, (1, 1), 30, -0.2146),
+        (1.0, -0.5, (1, 1), 60, -0.2146),
+        (0.0, 0.2, (1, 0.5), 30, cases.free_supercurrent(0.2, (1, 0.5))),
+        (5.0, -2.5, (1, 1), 30, np.nan),
     ):
-        seconds, (value, error) = current(U, eps, gaps)
-        report(f"U={U:g}, gaps {gaps}: {seconds:.1f} s, {value:.5f} +- {error:.0e} for {known:.5f}")
+        seconds, (value, error) = current(*model)
+        report(
+            f"U, eps, gaps, beta = {model}: {seconds:.1f} s, {value:.6f} +- {error:.0e} for {known:.6f}"
+        )
+
+
+def matrix_bath() -> None:
+    """One orbital on two unlike magnets at a right angle, whose bath no rotation makes diagonal."""
+    bands = qif.Semicircle(0.6, 1), qif.Semicircle(0.2, 1), qif.Semicircle(0.1, 2, 0.5)
+    magnets = [qif.Ferromagnet(bands[0], x, axis=axis) for x, axis in zip(bands[1:], np.eye(3))]
+    for tol in (1e-2, 1e-3):
+        leads = [qif.Lead(magnet, beta=20) for magnet in magnets]
+        seconds, state = timed(
+            lambda x=leads, tol=tol: qif.equilibrium(qif.AndersonImpurity(2), x, tol=tol)
+        )
+        report(f"tol={tol:g}: {seconds:.0f} s, {state}")
 
 
 def kondo() -> None:
@@ -141,4 +160,14 @@ if __name__ == "__main__":
     qif.equilibrium(
         qif.AndersonImpurity(1), [qif.Lead(qif.Levels([0], [1]), beta=1)]
     )  # loads quimb
-    run_parts(la2cuo4, bethe, junctions, against_cthyb, kondo, two_orbitals, three_orbitals, seeded)
+    run_parts(
+        la2cuo4,
+        bethe,
+        junctions,
+        matrix_bath,
+        against_cthyb,
+        kondo,
+        two_orbitals,
+        three_orbitals,
+        seeded,
+    )

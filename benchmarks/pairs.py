@@ -1,4 +1,4 @@
-"""Every pair of features, against truths that are not the package's. Takes half an hour.
+"""Every pair of features, against independent truths. Takes 40 minutes.
 
 `python benchmarks/pairs.py [seed] [count]` runs on two processes. tests/physics/pairs/ has the
 cases and their oracles.

@@ -83,7 +83,7 @@ NUDGE = 0.1  # of a derivative's weight in the fit, for a difference of two runs
 
 # Imaginary time: equilibrium.py.
 IMAGINARY_TAU, IMAGINARY_TAU_CAP = 0.6, 0.25  # over the largest Hankel value; its cap, over beta
-CUTOFF_IMAGINARY = 0.05  # of the state, per radian and over the root of tol
+CUTOFF_IMAGINARY = 0.03  # of the state, per radian and over the root of tol
 IMAGINARY_PHASE, FEWEST_STEPS = 0.8, 2  # of a first run: radians at tol=1e-3; steps to beta / 8
 IMAGINARY_STEP_SHARE = 0.6  # of the change of an extrapolation, that counts as its error
 CUT_RATIO = 1.3  # of neighbouring times at which correlators are read

@@ -17,7 +17,7 @@ from ..setup.scales import centred
 from ..setup.setup import Numerics
 from .solution import Output, Solution
 
-_MOST_HALVINGS, _MOST_DOUBLINGS, _MOST_TIGHTER = 7, 3, 9
+MOST_HALVINGS, _MOST_DOUBLINGS, _MOST_TIGHTER = 7, 3, 9
 
 
 def largest(errors: Array) -> float:
@@ -80,7 +80,7 @@ class Step(Axis):
 
     def __init__(self, runs: Runs) -> None:
         super().__init__(runs)
-        self.limit, self.most = "the step did not settle; give a shorter dt", _MOST_HALVINGS
+        self.limit, self.most = "the step did not settle; give a shorter dt", MOST_HALVINGS
         # Far states can be skipped only while a step is far longer than their period.
         for each in (x for x in runs.setup.segments if x.followed and not x.is_endless):
             phase = energy_scale(centred(runs.setup, each)) * each.grid.widths.max()
@@ -108,27 +108,6 @@ class Step(Axis):
     def finer(self, numerics: Numerics) -> Numerics | None:
         more = replace(numerics, halvings=numerics.halvings + 1)
         return more if more.halvings <= self.most else None
-
-
-class ImaginaryStep(Axis):
-    """What Richardson's extrapolation leaves, from one with steps twice as long.
-
-    The bond is cut after each step, so a small one would show mostly its own error.
-    """
-
-    name, limit = "step", "the step did not settle; give a shorter dt"
-
-    def error(self, numerics: Numerics) -> Array:
-        steps = (replace(numerics, halvings=numerics.halvings - k) for k in (2, 1, 0))
-        longest, middle, shortest = map(self.runs.values, steps)
-        # The change may vanish by chance, but no extrapolation gains more than its order allows.
-        least = abs(shortest - middle) / 4 ** (numerics.halvings + 1)
-        change = abs(4 * shortest - 5 * middle + longest) / 3
-        return np.fmax(tuned.IMAGINARY_STEP_SHARE * change, least)
-
-    def finer(self, numerics: Numerics) -> Numerics | None:
-        more = replace(numerics, halvings=numerics.halvings + 1)
-        return more if more.halvings <= _MOST_HALVINGS else None
 
 
 class Bond(Axis):
@@ -161,19 +140,6 @@ class Bond(Axis):
     def finer(self, numerics: Numerics) -> Numerics | None:
         larger = (x for x in self.runs.bonds if x > (numerics.bond or 0))
         return next((replace(numerics, bond=x) for x in larger), None)
-
-
-class ImaginaryBond(Bond):
-    """On a bath that modes share, the bond's states change with the step, and so does its error.
-
-    Both steps must then show it, and the smallest bond, which holds too little, shows nothing.
-    """
-
-    def __init__(self, runs: Runs) -> None:
-        if not runs.setup.is_on_modes:
-            bonds = runs.bonds[len(runs.bonds) > 3 :]
-            runs = replace(runs, values=runs.extrapolated, bonds=bonds)
-        super().__init__(runs)
 
 
 class Horizon(Axis):

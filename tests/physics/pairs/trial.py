@@ -239,9 +239,9 @@ class Trial:
             return slope(lambda side, x: replace(side, mu=side.mu + x), self.lead)[0]
         by_bias = slope(lambda side, x: replace(side, mu=side.mu + x), 0)
         by_heat = beta * slope(lambda side, x: replace(side, beta=beta / (1 + x)), 0)
-        # A dot that makes pairs is a third terminal. On other modes than the flavours, the
-        # package's heat currents are too rough for a difference in the bias.
-        is_rough = self.case.oracle == "relations" and self.case.lead in ("shared", "tilted")
+        # A dot that makes pairs is a third terminal. The package's own heat currents move by more
+        # with the bond than a difference in the bias can bear.
+        is_rough = self.case.oracle == "relations"
         thermopower = (by_heat[0] if self.dot.pair or is_rough else beta * by_bias[1]) / by_bias[0]
         return [by_bias[0], thermopower, by_heat[1] - by_bias[1] * thermopower]
 

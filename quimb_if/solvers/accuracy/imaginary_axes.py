@@ -1,0 +1,59 @@
+"""The axes of imaginary time, where the bond is cut after each step and not once for all."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...common import calibration as tuned
+from ...common.checks import Array
+from ..setup.setup import Numerics
+from .axes import MOST_HALVINGS, Axis, Bond, Runs, State
+
+
+class ImaginaryStep(Axis):
+    """What Richardson's extrapolation leaves, from one with steps twice as long.
+
+    It takes the full bond, since a small one would show mostly its own error.
+    """
+
+    name, limit = "step", "the step did not settle; give a shorter dt"
+
+    def error(self, numerics: Numerics) -> Array:
+        steps = (replace(numerics, halvings=numerics.halvings - k) for k in (2, 1, 0))
+        longest, middle, shortest = map(self.runs.values, steps)
+        # The change may vanish by chance, but no extrapolation gains more than its order allows.
+        least = abs(shortest - middle) / 4 ** (numerics.halvings + 1)
+        change = abs(4 * shortest - 5 * middle + longest) / 3
+        return np.fmax(tuned.IMAGINARY_STEP_SHARE * change, least)
+
+    def finer(self, numerics: Numerics) -> Numerics | None:
+        more = replace(numerics, halvings=numerics.halvings + 1)
+        return more if more.halvings <= MOST_HALVINGS else None
+
+
+class ImaginaryBond(Bond):
+    """On a bath that modes share, the bond's states change with the step, and so does its error.
+
+    Both steps must then show it, and the smallest bond, which holds too little, shows nothing.
+    """
+
+    def __init__(self, runs: Runs) -> None:
+        if not runs.setup.is_on_modes:
+            bonds = runs.bonds[len(runs.bonds) > 3 :]
+            runs = replace(runs, values=runs.extrapolated, bonds=bonds)
+        super().__init__(runs)
+
+
+class ImaginaryState(State):
+    """Twice the change under a gentler cut, on the smallest bond whose state is cut.
+
+    A harder cut shows too little here: the state's few large values fall in wide steps.
+    """
+
+    def error(self, numerics: Numerics) -> Array:
+        runs, coarse = self.runs, self.runs.coarse(numerics)
+        if runs.setup.truncates or not runs.solution(coarse).is_compressed:
+            return super().error(numerics)
+        ladder = (replace(coarse, bond=bond) for bond in runs.bonds)
+        small = next(each for each in ladder if runs.solution(each).is_compressed)
+        return 2 * abs(runs.values(small) - runs.values(replace(small, tighter=small.tighter + 1)))
