@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ from tests.physics.thermal import cases
 def seeded() -> None:
     ratios, warned = [], 0
     for case in cases.seeded(int(os.environ.get("SEED", 0))):
-        seconds, (outcomes, notes) = timed(lambda case=case: cases.trial(*case))
+        tol = 1e-2 if case[0] == "three, spin-orbit" else 1e-3  # which would take many minutes
+        seconds, (outcomes, notes) = timed(partial(cases.trial, *case, tol))
         worst = max(outcomes, key=outcomes.__getitem__)
         report(
             f"{case}: {seconds:.0f} s; true / error is at most "
@@ -122,7 +124,8 @@ def junctions() -> None:
     ):
         seconds, (value, error) = current(*model)
         report(
-            f"U, eps, gaps, beta = {model}: {seconds:.1f} s, {value:.6f} +- {error:.0e} for {known:.6f}"
+            f"U, eps, gaps, beta = {model}: {seconds:.1f} s, "
+            f"{value:.6f} +- {error:.0e} for {known:.6f}"
         )
 
 

@@ -56,4 +56,6 @@ class ImaginaryState(State):
             return super().error(numerics)
         ladder = (replace(coarse, bond=bond) for bond in runs.bonds)
         small = next(each for each in ladder if runs.solution(each).is_compressed)
-        return 2 * abs(runs.values(small) - runs.values(replace(small, tighter=small.tighter + 1)))
+        # Once it has been refined, the last cut is known, and a gentler one would cost the most.
+        tighter, factor = (small.tighter - 1, 1) if small.tighter else (1, 2)
+        return factor * abs(runs.values(small) - runs.values(replace(small, tighter=tighter)))

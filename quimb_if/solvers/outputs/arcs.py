@@ -6,10 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...common.checks import Array
+from ...common.memory import require_memory
 from ...engine.overlap import overlap
 from ...engine.sweep import Sweep
 from ...impurity.operators import parities
 from ...slices import signs
+
+_NEGLIGIBLE = 1e-3  # of the state's cutoff; where little is conserved, most entries are smaller
+_WORK = 6.0  # numbers for each entry, at worst
 
 
 class _Cut(NamedTuple):
@@ -26,11 +30,14 @@ class Arcs:
 
     def add(self, share: float, short: Sweep, long: Sweep) -> None:
         """The short arc is this `share` of the circle."""
-        joined = overlap(long.boundary, long.state, short.state)
         position, sign = signs.wire_map(long.state.flavours)
-        size, place = len(position), np.argsort(position.ravel())
-        kets, bras = np.divmod(place[[joined.rows, joined.columns]], size)
-        values = joined.values * sign[kets, bras].prod(axis=0)
+        size, place = len(position), np.argsort(position.ravel()).astype(np.int32)
+        require_memory(_WORK * size**4, "The correlators of this impurity", "Use fewer flavours")
+        joined = overlap(long.boundary, long.state, short.state)
+        cutoff = long.boundary.comb.truncation.cutoff if long.boundary.comb else 0.0
+        kept = abs(joined.values) > _NEGLIGIBLE * cutoff * abs(joined.values).max()
+        kets, bras = np.divmod(place[[joined.rows[kept], joined.columns[kept]]], size)
+        values = joined.values[kept] * sign[kets, bras].prod(axis=0)
         where = kets[0] * size + kets[1], bras[1] * size + bras[0]
         first, second = (
             x.pending.sandwiches[0][0] if x.pending else np.eye(size) for x in (long, short)
