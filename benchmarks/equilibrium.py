@@ -1,4 +1,4 @@
-"""The solver in imaginary time. All parts take about half an hour.
+"""The solver in imaginary time. All parts take about 45 minutes.
 
 `against_cthyb` needs TRIQS/cthyb: `micromamba create -p DIR -c conda-forge triqs_cthyb`, and then
 the environment variable TRIQS_PYTHON=DIR/bin/python.
@@ -83,11 +83,11 @@ def bethe() -> None:
         )
 
 
-def _kanamori(orbitals: int, table: str, tol: float) -> None:
+def _kanamori(orbitals: int, table: str, tol: float, tol_of_g: float) -> None:
     dot, (double, *known) = qif.Kanamori(2, 0.3, orbitals=orbitals), reference(table)
     lead, z = qif.Lead(qif.Semicircle(1, 1), beta=20), 1j * np.pi / 20 * np.arange(1, 12, 2)
     first, state = timed(lambda: qif.equilibrium(dot, [lead], tol=tol))
-    second, (green, error) = timed(lambda: state.green(z, "a_up", return_error=True))
+    second, (green, error) = timed(lambda: state.green(z, "a_up", tol=tol_of_g, return_error=True))
     report(
         f"{orbitals} orbitals, tol={tol:g}: the double occupancy in {first:.0f} s, off by "
         f"{abs(state.expect(dot.n('a_up') @ dot.n('a_down')) - double):.1e}; G "
@@ -98,11 +98,11 @@ def _kanamori(orbitals: int, table: str, tol: float) -> None:
 
 
 def two_orbitals() -> None:
-    _kanamori(2, "cthyb_kanamori", 5e-3)
+    _kanamori(2, "cthyb_kanamori", 5e-3, 5e-3)
 
 
 def three_orbitals() -> None:
-    _kanamori(3, "cthyb_kanamori3", 2e-2)
+    _kanamori(3, "cthyb_kanamori3", 2e-2, 4e-2)
 
 
 def junctions() -> None:
