@@ -100,11 +100,6 @@ class Generator:
         return replace(self, modes=replace(self.modes, inputs=inputs))
 
     @cached_property
-    def largest_boost(self) -> float:
-        """Of a state."""
-        return float(self.basis.products(self.boosts * np.ones(self.basis.mode_pairs)).max())
-
-    @cached_property
     def vacuum(self) -> Array:
         return (self.basis.sizes == 0) + 0j
 

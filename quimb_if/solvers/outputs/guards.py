@@ -1,7 +1,5 @@
 """Watching a run for growth, for a frozen state and for an unphysical one."""
 
-import math
-
 import numpy as np
 
 from ...common.checks import Array, warn
@@ -27,8 +25,10 @@ def watch(sweep: Sweep, allowance: float = 1.0, *, last: bool = False) -> None:
     if not last and (sweep.step % 8 or sweep.state.spine[0].data.backend != "numpy"):
         return
     on_modes = len(sweep.timeline.generators) == len(sweep.timeline.attachments)
-    allowance *= math.prod(each.largest_boost for each in sweep.timeline.generators)
-    if not float(sweep.state.norm()) < allowance * (_GROWTH_LIMIT if on_modes else 1e30):
+    size, limit = float(sweep.state.norm()), allowance * (_GROWTH_LIMIT if on_modes else 1e30)
+    if size >= limit and any(np.max(g.boosts, initial=1) > 1 for g in sweep.timeline.generators):
+        size = float(np.linalg.norm(sweep.rho()))  # a weak bath's modes may be large, and harmless
+    if not size < limit:
         raise GrowthError(
             f"The truncated influence functional is unstable: the state has grown by "
             f"t={sweep.timeline.grid.times[sweep.step]:g}. Give a shorter horizon= or a larger "
