@@ -91,6 +91,6 @@ FASTEST_DECAY, USUAL_DECAY = 6.0, 2.0  # over the shortest time; times the probl
 # The noise that a fit expects: always; of the state's cutoff; of the weight that the bond lacks.
 RIDGE, RIDGE_OF_CUTOFF, RIDGE_OF_BOND = 1e-7, 0.1, 0.03
 
-# Fits to Matsubara data: equilibrium.py fits.
+# Fits to Matsubara data: equilibrium.py la2cuo4.
 POLE_DENSITY = 10.0  # for each factor e in energy
 SMOOTH_MISFIT = 5e-4  # that a continuation may add, as a share of the largest value

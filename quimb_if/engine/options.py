@@ -97,7 +97,7 @@ class SweepOptions:
         elif turns and not self.truncates:
             rule = tuned.CUTOFF_TURNED
         rate = min(rule[1] * self.tol, rule[2]) if self.tol else rule[0]
-        if self.is_imaginary:  # a cut is felt only in second order
+        if self.is_imaginary:  # ln Z feels a cut in second order; G in first
             rate = tuned.CUTOFF_IMAGINARY * np.sqrt(self.tol or 1e-3)
         cutoff = rate * min(1.0, angle) / 3**self.tighter
         cutoff = max(cutoff, min(10 * cutoff, tuned.GRAM_CUTOFF))

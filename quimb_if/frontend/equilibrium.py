@@ -5,6 +5,7 @@ from typing import Any
 from ..common import checks
 from ..common.progress import with_progbar
 from ..impurity.model import Impurity
+from ..influence.functional import IMAGINARY
 from ..leads.lead import Lead
 from ..results.equilibrium import Equilibrium
 from ..results.thermal import thermal_output
@@ -56,7 +57,7 @@ def equilibrium(
     state = {"max_state_bond": max_state_bond, "state_cutoff": state_cutoff}
     setup = thermal_setup(impurity, leads, dt, max_bond, **state, backend=backend, dtype=dtype)
     study, output = Study(setup, Imaginary), thermal_output("rho", lambda x: x.rho)
-    settings = {"impurity": repr(impurity), "leads": list(map(repr, leads)), "method": "imaginary"}
+    settings = {"impurity": repr(impurity), "leads": list(map(repr, leads)), "method": IMAGINARY}
     if tol is None:
         rho, error, numerics, accuracy = study.read(output, Numerics()), None, Numerics(), {}
     else:

@@ -33,9 +33,10 @@ def matrix_blocks(band: Any, flavours: Any) -> dict[tuple[str, ...], Matsubara]:
 
 def channels_of(band: Matsubara) -> list[tuple[Matsubara, Array]]:
     """A scalar band for each of a few constant projectors, as real time needs a matrix."""
-    if any(space.shape[1] > 1 for space, _ in band._blocks()):
+    blocks = list(band._blocks())
+    if any(space.shape[1] > 1 for space, _ in blocks):
         raise ValueError(
             "No constant rotation makes this Matsubara matrix diagonal, so only equilibrium takes "
             "it. For real time give its channels as Lead(band, couples_to=...)"
         )
-    return [(Matsubara(band.omega_n, block), x @ x.conj().T) for x, block in band._blocks()]
+    return [(Matsubara(band.omega_n, block), x @ x.conj().T) for x, block in blocks]

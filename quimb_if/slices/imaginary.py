@@ -44,7 +44,7 @@ class ImaginaryTimeline(Timeline):
         energies, states = eigenstates(self.hamiltonians[0])
         half = without_noise((states * np.exp(-self.dt * energies / 2)) @ states.conj().T)
         found, turns, one = [], len(self.swaps), np.eye(len(half))
-        for step in range(2 if turns == 1 else 2 * turns):
+        for step in range(2 * turns):
             swap = self.swaps[turn_of(step, turns)]
             early = Gate.unitary(swap @ (one if step % turns else half))
             late = Gate.unitary((one if (step + 1) % turns else half) @ swap.conj().T)
