@@ -27,7 +27,7 @@ def checked_times(name: str, tau: Any, setup: Thermal) -> Array:
 
 
 def _steps(setup: Thermal, dt: float, times: Array) -> int:
-    least = 2 * int(np.ceil(setup.beta / dt / 4 - 1e-6))
+    least = setup.steps_of(dt)
     for steps in range(least, least + _MOST_STEPS, 2):
         places = times * 2 * steps / setup.beta
         if abs(places - places.round()).max(initial=0) < 1e-6:

@@ -56,22 +56,21 @@ class MatsubaraFunctions:
         through = found[:, d:, :d] @ np.linalg.solve(found[:, :d, :d], found[:, :d, d:])
         return mean + found[:, d:, d:] - through
 
-    def _inverse(self, z: Array) -> Array:
-        return z[:, None, None] * np.eye(len(self._motion[0])) - self.setup.bath(z) - self._sigma(z)
+    def _inverse(self, z: Array, sigma: Array) -> Array:
+        return z[:, None, None] * np.eye(len(self._motion[0])) - self.setup.bath(z) - sigma
 
     def green(self, z: Array) -> Array:
-        return np.linalg.inv(self._inverse(z))
+        return np.linalg.inv(self._inverse(z, self._sigma(z)))
 
     def self_energy(self, z: Array, row: int) -> Array:
         """As in real time: all but the bare level and the bath, among the components it ties."""
-        hamiltonian, inverse = self.setup.hamiltonian, self._inverse(z)
+        hamiltonian, sigma = self.setup.hamiltonian, self._sigma(z)
+        inverse = self._inverse(z, sigma)
         families = families_of(self.setup.bath.samples(self.beta))
         rest = np.flatnonzero(families != families[row])
         through = np.linalg.solve(inverse[:, rest[:, None], rest], inverse[:, rest, row, None])
         level = (hamiltonian[1 << row, 1 << row] - hamiltonian[0, 0]).real
-        return (
-            self._sigma(z)[:, row, row] - level + (inverse[:, None, row, rest] @ through)[:, 0, 0]
-        )
+        return sigma[:, row, row] - level + (inverse[:, None, row, rest] @ through)[:, 0, 0]
 
     def green_tau(self, tau: Array, row: int, column: int) -> Array:
         """Through poles that fit `green`, as far out as the bands reach."""

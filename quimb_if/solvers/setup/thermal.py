@@ -93,11 +93,14 @@ class Thermal:
     def blocks(self) -> Blocks:
         return in_blocks(self.flavours, self.hamiltonian, self.bath, self.beta)
 
+    def steps_of(self, dt: float) -> int:
+        """The least even number of steps up to beta / 2, none longer than `dt`."""
+        return 2 * int(np.ceil(self.beta / dt / 4 - 1e-6))
+
     def steps(self, numerics: Numerics) -> int:
         """Up to beta / 2, and even. A study begins with runs at -1, 0 and 1 halvings."""
         if numerics.tol is None:
-            dt = self.dt or tuned.IMAGINARY_PHASE / self.energy / 8
-            return 2 * int(np.ceil(self.beta / dt / 4 - 1e-6))
+            return self.steps_of(self.dt or tuned.IMAGINARY_PHASE / self.energy / 8)
         # The extrapolation leaves an error of fourth order.
         phase = tuned.IMAGINARY_PHASE * np.clip(numerics.tol / 1e-3, 1, 8) ** 0.25
         dt = self.dt or phase / self.energy
