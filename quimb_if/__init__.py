@@ -1,6 +1,7 @@
 """Quantum dots and impurities in real and imaginary time, by influence functionals on quimb."""
 
 from .common.checks import ConvergenceWarning
+from .frontend.bias_sweep import bias_sweep
 from .frontend.correlators import correlator
 from .frontend.equilibrium import equilibrium
 from .frontend.evolve import evolve
@@ -51,6 +52,7 @@ __all__ = [
     "SteadyState",
     "Superconductor",
     "Tabulated",
+    "bias_sweep",
     "compress",
     "contract",
     "correlator",

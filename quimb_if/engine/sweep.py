@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..common.calibration import SINGLE_ROUNDING
 from ..common.checks import Array
 from ..common.grid import Grid
 from ..impurity.operators import without_noise
 from ..influence.influence import Influence
 from ..influence.modes.influence import ModeInfluence
+from ..influence.modes.transfer import transfer_site
 from ..influence.sites import WIRE_TRACE, Site
 from ..slices import signs
 from ..slices.gate import Gate
@@ -21,9 +23,11 @@ from ..tensors.symmetric import to_numpy
 from .boundary import Boundary, Steps, with_arrays
 from .charges import Grading
 from .checkpoint import Checkpoint
+from .glances import Glance
 from .options import SweepOptions
 from .reading import Reader
 from .state import State
+from .stretch import Stretch
 
 _CLOSED = np.ones((1, 1))
 
@@ -58,7 +62,8 @@ class Sweep:
     """Starts from a density matrix or a checkpoint. Neighbouring half steps act as one gate.
 
     If it is `conditional`, a channel that selects an outcome leaves the trace as it was, and
-    `log_probability` keeps what the trace would have lost.
+    `log_probability` keeps what the trace would have lost. A checkpoint that `is_guess` may lie on
+    other bonds.
     """
 
     def __init__(
@@ -67,11 +72,14 @@ class Sweep:
         start: Array | Checkpoint,
         options: SweepOptions,
         conditional: bool = True,
+        is_guess: bool = False,
     ) -> None:
         self.conditional, self.log_probability = conditional, 0.0
         self.timeline, self.start, self.options, self.step = timeline, start, options, 0
         influences, flavour_of = timeline.influences, timeline.flavour_of
         self.is_uniform = all(each.is_uniform for each in influences)
+        self._state: State | None
+        self._plain: Array | None  # the state as a stretch holds it
         grading, turns = Grading.conserved_by(timeline.conserving), len(timeline.frames) > 1
         self.boundary, self.state = opened(
             influences, flavour_of, start, options, grading, lambda: timeline.angle, turns
@@ -81,6 +89,9 @@ class Sweep:
         self.to_flavours: Gate | None = None  # from the frame that the state is in, to the flavours
         if isinstance(start, Checkpoint):
             self.pending = None if start.pending is None else Gate.unitary(start.pending)
+            pairs = enumerate(zip(start.generators, timeline.generators))
+            moves = [(a, transfer_site(*x)) for a, x in pairs if is_guess and x[0] is not x[1]]
+            self.state = self.boundary.absorb(self.state, moves) if moves else self.state
             self.to_flavours = (
                 None if start.to_flavours is None else Gate.unitary(start.to_flavours)
             )
@@ -91,8 +102,48 @@ class Sweep:
                 start = without_noise(self.to_flavours.inverse(start))
             self.state = self.boundary.apply(self.state, Gate.preparing(start))
         self._joined = lru_cache(16)(Gate.after)
-        self._weights: dict[int, tuple[Any, Array]] = {}
-        self._ends: dict[bool, list[Array]] = {}
+        self._ends: dict[bool, tuple[list[Any], list[Array]]] = {}
+        self.stretch = self._stretch()
+        self._may_stretch = bool(self.stretch)
+
+    def _stretch(self) -> Stretch | None:
+        timeline, state, flavours = self.timeline, self.state, self.state.flavours
+        if not (
+            self.boundary.comb is None
+            and self.options.backend in (None, "numpy")
+            and timeline.flavour_of in ((0,), (0, 1))[flavours - 1 : flavours]
+            and len(timeline.frames) < 2
+            and all(isinstance(x, ModeInfluence) and not x.counting for x in timeline.influences)
+            and state.grading == Grading.keeping(np.zeros((1, flavours), int))
+        ):
+            return None
+        dtype = self.options.real_dtype(timeline.grid.steps, max(map(len, state.bonds)))
+        return Stretch(state, timeline.generators, self.boundary.paths, dtype)
+
+    @property
+    def state(self) -> State:
+        if self._state is None:
+            assert self.stretch is not None
+            self._state = self.boundary.adopted(self.stretch.left(self._plain))
+        return self._state
+
+    @state.setter
+    def state(self, state: State) -> None:
+        self._state, self._plain = state, None
+
+    @property
+    def rounding(self) -> float:
+        """A bound on what single precision, where it was not asked for, adds to the error."""
+        is_single = self.stretch and self.stretch.dtype == np.float32 and not self.options.dtype
+        return SINGLE_ROUNDING * self.timeline.grid.steps if is_single else 0.0
+
+    @property
+    def state_bond(self) -> int:
+        """Zero while the state is whole."""
+        return 0 if self._plain is not None or self.state.is_whole else self.state.max_bond
+
+    def norm(self) -> float:
+        return float(self.state.norm() if self._plain is None else np.linalg.norm(self._plain))
 
     @classmethod
     def resting(cls, end: Checkpoint, hamiltonian: Array) -> "Sweep":
@@ -121,7 +172,7 @@ class Sweep:
             )
         else:
             self.settle()
-        self.state = self.boundary.apply(self.state, gate)
+        self.state, self._may_stretch = self.boundary.apply(self.state, gate), bool(self.stretch)
 
     def settle(self) -> None:
         """Apply the half step that is pending."""
@@ -152,8 +203,19 @@ class Sweep:
         self.step += 1
 
     def advance(self) -> None:
-        self.enter_step()
-        self.leave_step()
+        piece, stretch, gate = self.timeline.slice(self.step), self.stretch, None
+        if stretch and self._may_stretch:
+            gate = stretch.gate(piece.early, self.pending)
+            if gate is not None and self._plain is None:
+                self._plain = stretch.entered(self.state)
+                self._may_stretch = self._plain is not None
+        if stretch is None or gate is None or self._plain is None:
+            self.enter_step()
+            return self.leave_step()
+        sites = [each.site(self.step) for each in self.timeline.influences]
+        self._state, self._plain = None, stretch.stepped(self._plain, gate, sites)
+        self.pending, self.to_flavours = piece.late, piece.to_flavours
+        self.step += 1
 
     def insert(self) -> None:
         for gate in self.timeline.insertions.get(self.step, ()):
@@ -201,58 +263,27 @@ class Sweep:
 
     def ends(self, probed: bool) -> list[Array]:
         """For each attachment, the row that closes its bond now, and then its probes."""
-        if not (self.is_uniform and self.step > 1 and probed in self._ends):
-            rows = {}
-            for each in set(self.timeline.influences):
-                closing = each.closing(self.step)
-                probes = each.probes(self.step) if probed else None
-                rows[each] = (
-                    closing[None]
-                    if probes is None
-                    else np.vstack([closing, probes.reshape(-1, len(closing))])
-                )
-            self._ends[probed] = [rows[each] for each in self.timeline.influences]
-        return self._ends[probed]
+        influences = self.timeline.influences
+        rows = [(x.closing(self.step), x.probes(self.step) if probed else None) for x in influences]
+        known = self._ends.get(probed, ([(None, None)] * len(rows), []))
+        if not all(a is c and b is d for (a, b), (c, d) in zip(rows, known[0])):
+            ends = [
+                a[None] if b is None else np.vstack([a, b.reshape(-1, len(a))]) for a, b in rows
+            ]
+            known = self._ends[probed] = rows, ends
+        return known[1]
 
-    def _settled(self, wires: Array) -> Array:
-        rho = signs.from_wires(wires)
-        return rho if self.pending is None else self.pending(rho)
+    def glance(self, probed: bool = True) -> Glance:
+        if self.stretch and self._plain is not None:
+            read = self.stretch.read(self._plain, self.ends(probed))
+        else:
+            read = self.reader.read(self.state, self.ends(probed))
+        return Glance(self.step, *read, self.pending, self.to_flavours)
 
     def rho(self) -> Array:
         """The impurity's density matrix now, not normalised."""
-        return self._settled(self.reader.read(self.state, self.ends(False))[0])
-
-    def observe(self) -> tuple[Array, Array]:
-        """rho, and the currents as (particle or energy, lead, flavour). Neither is normalised.
-
-        A current is zero where its functional has no probe.
-        """
-        wires, probed = self.reader.read(self.state, self.ends(True))
-        currents = np.zeros((2, self.timeline.leads, len(self.timeline.flavours)))
-        for a, rows in probed.items():
-            each = self.timeline.attachments[a]
-            rows = rows.reshape(2, 2, -1, rows.shape[-1])
-            currents[:, each.lead_numbers] += 2 * (rows @ self._probe_weights(a)).real.sum(axis=0)
-        return self._settled(wires), currents
-
-    def _probe_weights(self, a: int) -> Array:
-        """Turns the wires beside a probed bond into currents, as (mode, kind, wires, flavour).
-
-        Slow modes are read after the half step that is pending, and fast ones before it.
-        """
-        each, plain = self.timeline.attachments[a], self.timeline.plain_frame
-        frame = each.frame or plain
-        key = self.pending, frame.angles is not None and self.step
-        if a not in self._weights or self._weights[a][0] != key:
-            parts = []
-            for gate, moment in (
-                (self.pending, 2 * self.step),
-                (self.to_flavours, max(2 * self.step - 1, 0)),
-            ):
-                carriers = frame.carriers(each.flavour, moment).swapaxes(-1, -2)
-                parts.append(gate.transposed(carriers) if gate else carriers)
-            self._weights[a] = key, signs.to_wires(np.array(parts)).swapaxes(-1, -2)
-        return self._weights[a][1]
+        rho = signs.from_wires(self.glance(False).wires)
+        return rho if self.pending is None else self.pending(rho)
 
     def transfers(self, flavours: Sequence[int]) -> Array:
         """Between `enter_step` and `leave_step`: the particles that each attachment will add."""

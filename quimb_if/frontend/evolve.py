@@ -8,7 +8,7 @@ from ..common.progress import with_progbar
 from ..impurity.channels import Channel
 from ..impurity.model import Impurity
 from ..results.evolution import Result
-from ..results.real_time import first_fields
+from ..results.real_time import first_fields, settings_of
 from ..results.studied import Studied
 from ..slices.contour import timed_channels
 from ..solvers.accuracy.study import Study
@@ -97,8 +97,10 @@ def evolve(
     setup, grid = request.prepared(wanted, channels, (), uneven=True)
     wanted, study = grid.times if times is None else wanted, Study(setup, Sweeping)
     found = first_fields(study, lambda solution: solution.recorded(wanted)[:2], request.tol)
-    *_, drift, discarded, used = study.solution(found["_numerics"]).recorded(wanted)
-    found["settings"] = request.described() | used | found["settings"]
+    *_, drift, discarded, used = study.solution(found["_numerics"].made).recorded(wanted)
+    found["settings"] = (
+        request.described() | settings_of(used, found["_numerics"]) | found["settings"]
+    )
     return Result(times=wanted, trace_drift=drift, discarded_weight=discarded, **found)._keeping(
         study
     )

@@ -5,7 +5,7 @@ from typing import Any
 from ..common.calibration import LARGEST_DIRECT_BOND
 from ..common.progress import with_progbar
 from ..impurity.model import Impurity
-from ..results.real_time import first_fields
+from ..results.real_time import first_fields, settings_of
 from ..results.steady import SteadyState
 from ..solvers.accuracy.study import Study
 from ..solvers.methods.resting import resting_method
@@ -56,6 +56,6 @@ def steady_state(
     study = Study(setup, resting_method(setup))
     cap = max_bond or LARGEST_DIRECT_BOND * setup.is_direct
     found = first_fields(study, lambda solution: solution.observed, request.tol, cap)
-    used = study.solution(found["_numerics"]).settings
+    used = settings_of(study.solution(found["_numerics"].made).settings, found["_numerics"])
     found["settings"] = request.described() | used | found["settings"]
     return SteadyState(**found)._keeping(study)

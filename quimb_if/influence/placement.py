@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -19,6 +19,7 @@ from ..leads.lead import (
     drives_of,
     is_plain,
     is_stationary,
+    is_switched_off,
     reservoir_of,
     shifted,
     stand_in,
@@ -44,25 +45,33 @@ def is_paired(lead: object) -> bool:
 
 
 def placed(
-    leads: Sequence[Lead], flavours: tuple[str, ...], voltage: float | None = 0.0
+    leads: Sequence[Lead],
+    flavours: tuple[str, ...],
+    voltage: float | None = 0.0,
+    joins_normal: bool = True,
 ) -> list[Placed]:
-    """In as few frames as a greedy search finds. Superconductors stay apart: phases may run.
+    """In as few frames as a greedy search finds.
 
-    A single one whose shift is `voltage` takes in the normal leads at that shift, if they cannot
-    tell particles from holes.
+    Superconductors whose shift is `voltage` share one if they are alike but for their phases. They
+    take in the normal leads at that shift, if those cannot tell particles from holes.
     """
     if all(map(is_plain, leads)):
         return [Placed(lead, None, 0) for lead in leads]
     paired = [k for k, lead in enumerate(leads) if is_paired(lead)]
     if voltage and len(flavours) > 2:  # the frame that runs with it leaves the others behind
         voltage = None
-    if (
-        voltage is not None
-        and len(paired) == 1
-        and all(_joins(x, leads[paired[0]], voltage) for x in leads)
-    ):
-        own, pairs = _on_pairs(leads[paired[0]], flavours)
-        return [Placed(own if is_paired(x) else shifted(x, -voltage), pairs, 0) for x in leads]
+    junctions: list[list[int]] = []
+    for k in paired:
+        alike = [x for x in junctions if _are_alike(leads[x[0]], leads[k], voltage)]
+        junctions += [] if alike else [[]]
+        (alike or junctions[-1:])[0].append(k)
+    on_pairs = [_on_pairs({k: leads[k] for k in each}, flavours) for each in junctions]
+    if voltage is not None and joins_normal and len(junctions) == 1:
+        (own, pairs), first = on_pairs[0], leads[paired[0]]
+        if all(is_paired(x) or _joins(x, first, voltage) for x in leads):
+            return [
+                Placed(own.get(k) or shifted(x, -voltage), pairs, 0) for k, x in enumerate(leads)
+            ]
     spans = {k: _spans(lead, flavours) for k, lead in enumerate(leads) if k not in paired}
     groups: list[list[int]] = []
     for k in spans:
@@ -72,7 +81,9 @@ def placed(
             groups.append(home := [])
         home.append(k)
     found = {
-        k: Placed(*_on_pairs(leads[k], flavours), len(groups) + n) for n, k in enumerate(paired)
+        k: Placed(lead, frame, number)
+        for number, (own, frame) in enumerate(on_pairs, len(groups))
+        for k, lead in own.items()
     }
     for number, group in enumerate(groups):
         modes = _common_modes([p for k in group for p in spans[k].values()], len(flavours))
@@ -147,19 +158,56 @@ def _common_modes(projectors: list[Array], size: int) -> Array:
     return modes * (abs(largest) / largest)[:, None]
 
 
-def _on_pairs(lead: Lead, flavours: tuple[str, ...]) -> tuple[Lead, Frame]:
-    """On (d_up + d_down^+) / sqrt 2 and (d_down - d_up^+) / sqrt 2, with its phase in each d."""
-    assert isinstance(order := lead.band, Superconductor) and lead.flavours
-    coupling = drives_of(lead)[0]
-    z = np.exp(-0.5j * order.phase - 1j * (np.angle(coupling.value) if coupling.is_constant else 0))
+def _shape(lead: Any) -> tuple[Array, Array]:
+    """Energies that show a superconductor's normal band, and its weight there."""
+    band, mesh = lead.band.band, lead.band.band.mesh()
+    energies = mesh[:-1] + 0.37 * np.diff(mesh)
+    return band.levels() or (energies, band.density(energies))
+
+
+def _strength(lead: Any, other: Any) -> float:
+    """Of the normal band of `lead`, as a multiple of the other's; NaN if their shapes differ."""
+    (energies, theirs), band = _shape(other), lead.band.band
+    levels, is_discrete = band.levels(), other.band.band.levels() is not None
+    if is_discrete != bool(levels) or (levels and not np.array_equal(levels[0], energies)):
+        return np.nan
+    ours = levels[1] if levels else band.density(energies)
+    ratio, reach = (
+        ours.sum() / (theirs.sum() or np.nan),
+        (x.band.band.mesh()[-1] for x in (lead, other)),
+    )
+    is_alike = abs(ours - ratio * theirs).max() <= 1e-12 * ours.max() and np.isclose(*reach)
+    return float(ratio) if is_alike else np.nan
+
+
+def _are_alike(first: Any, second: Any, voltage: float | None) -> bool:
+    """Whether two superconductors differ only in their phases and strengths, for all time."""
+    ours, theirs = ((x.band.gap, x.band.dynes, x.beta, x.flavours) for x in (first, second))
+    return (
+        voltage is not None
+        and ours == theirs
+        and all(is_stationary(x) and not is_switched_off(x) for x in (first, second))
+        and all(drives_of(x)[1].equals(voltage) for x in (first, second))
+        and _strength(second, first) > 0
+    )
+
+
+def _on_pairs(leads: dict[int, Any], flavours: tuple[str, ...]) -> tuple[dict[int, Lead], Frame]:
+    """On (d_up + d_down^+) / sqrt 2 and (d_down - d_up^+) / sqrt 2, with their mean phase in d."""
+    first, *others = leads.values()
+    couplings = [g.value if (g := drives_of(x)[0]).is_constant else 1.0 for x in leads.values()]
+    phases = np.array([x.band.phase for x in leads.values()]) + 2 * np.angle(couplings)
+    weights = np.abs(couplings) ** 2 * [1.0, *(_strength(x, first) for x in others)]
+    mean = phases[0] + np.angle(weights @ np.exp(1j * (phases - phases[0])))
+    z, own = np.exp(-0.5j * mean), {}
+    for (k, lead), angle in zip(leads.items(), (phases - mean).tolist()):
+        band = Paired(lead.band.band, lead.band.gap, lead.band.dynes, angle)
+        own[k] = stand_in(lead, dict.fromkeys(lead.flavours, band), paired=True)
     modes = np.array([[z, 0, 0, 1 / z], [0, z, -1 / z, 0]]) / np.sqrt(2)
-    bands = dict.fromkeys(lead.flavours, Paired(order.band, order.gap, order.dynes))
-    return stand_in(lead, bands, paired=True), Frame(lead.flavours, modes).within(flavours)  # type: ignore[arg-type]
+    return own, Frame(first.flavours, modes).within(flavours)
 
 
 def _joins(lead: Lead, superconductor: Lead, voltage: float) -> bool:
-    if lead is superconductor:
-        return True
     shifts = [drives_of(x)[1].equals(voltage) for x in (lead, superconductor)]
     if not (is_plain(lead) and is_stationary(superconductor) and shifts[1]):
         return False

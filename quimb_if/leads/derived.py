@@ -1,6 +1,6 @@
 """The bands that a shared channel and a superconductor offer to their own modes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,23 +43,37 @@ class Scaled(BandShape):
 
 @dataclass(frozen=True)
 class Paired(BandShape):
-    """Delta(z) = (z + gap) / xi Delta_N(xi), with xi^2 = z^2 - gap^2 and z = omega + i dynes."""
+    """Delta(z) = (z + gap cos angle) / xi Delta_N(xi), xi^2 = z^2 - gap^2, z = omega + i dynes.
+
+    `angle` is its phase, less that of the modes. A part gap sin(angle) / xi Delta_N(xi) then leads
+    across, from one mode to the other's hole. It cancels between the leads that are merged, but
+    carries their supercurrent.
+    """
 
     band: BandShape
     gap: float
     dynes: float
+    angle: float = 0.0
+
+    @property
+    def _along(self) -> float:
+        return self.gap * float(np.cos(self.angle))
+
+    def across(self) -> tuple["Paired", "Paired"]:
+        """Two bands whose difference is the part that leads across."""
+        return replace(self, angle=self.angle - np.pi / 2), replace(self, angle=np.pi / 2)
 
     def density(self, omega: Array) -> Array:
         if self.dynes:
             return np.maximum(self._broadened(omega), 0.0)
         xi = np.sqrt(np.maximum((omega - self.gap) * (omega + self.gap), 0))
-        return self.band.density(xi) * abs(omega + self.gap) / np.where(xi > 0, xi, np.inf)
+        return self.band.density(xi) * abs(omega + self._along) / np.where(xi > 0, xi, np.inf)
 
     def levels(self) -> tuple[Array, Array] | None:
         if self.dynes or (levels := self.band.levels()) is None:
             return None
         energies = np.outer([1, -1], np.hypot(levels[0], self.gap))
-        weights = (levels[1] * (1 + self.gap / energies) / 2).ravel()
+        weights = (levels[1] * (1 + self._along / energies) / 2).ravel()
         _, first, owner = np.unique((energies / energies.max()).round(12).ravel(), True, True)
         return energies.ravel()[first], np.bincount(owner, weights)
 
@@ -83,7 +97,9 @@ class Paired(BandShape):
         def gamma(omega: Array) -> Array:
             z = omega.ravel() + 1j * self.dynes
             xi = np.sqrt(z - self.gap) * np.sqrt(z + self.gap)
-            return -2 * ((z + self.gap) / xi * hybridisation(normal, xi)).imag.reshape(omega.shape)
+            return -2 * ((z + self._along) / xi * hybridisation(normal, xi)).imag.reshape(
+                omega.shape
+            )
 
         return Piecewise.sample(gamma, self._mesh(), 1e-7)
 

@@ -292,6 +292,12 @@ def shifted(lead: Lead, amount: float) -> Lead:
     return moved
 
 
+def with_mu(lead: Lead, mu: float) -> Lead:
+    moved = copy.copy(lead)
+    moved._filling = replace(thermal(lead._filling), mu=mu)
+    return moved
+
+
 def is_switched_off(lead: Lead) -> bool:
     return lead._coupling.equals(0)
 

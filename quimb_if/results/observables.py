@@ -1,6 +1,5 @@
 """What a run and a steady state share: a density matrix and currents."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -21,10 +20,6 @@ class Observables(InRealTime):
     """A density matrix and currents, with any leading axis of time."""
 
     _currents: Array
-
-    @abstractmethod
-    def _observe(self, solution: Any) -> tuple[Array, Array]:
-        """rho and the currents."""
 
     def _held(
         self,

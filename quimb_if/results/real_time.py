@@ -23,6 +23,11 @@ from ..solvers.setup.setup import Numerics, Setup
 from .studied import Found, Studied
 
 
+def settings_of(used: dict[str, Any], numerics: Numerics) -> dict[str, Any]:
+    """From those of the run that was `made`, with the shortest step that any run took."""
+    return used | {"dt": used["dt"] / 2} if numerics.step_bond else used
+
+
 def first_fields(
     study: Study[Setup],
     observe: Callable[[Any], tuple[Array, Array]],
@@ -48,7 +53,7 @@ def first_fields(
     currents = study.extrapolated(numerics, lambda x: observe(study.solution(x))[1])
     if tol is None:
         warn_if_unphysical(rho.reshape(-1, *rho.shape[-2:]))
-    end = study.solution(numerics).end
+    end = study.solution(numerics.made).end
     public = {"flavours": setup.flavours, "rho": rho, "error": error, "settings": settings}
     return public | {
         "_currents": currents,
@@ -66,6 +71,10 @@ class InRealTime(Studied):
     @abstractmethod
     def _method(self, setup: Setup) -> type[Solution]: ...
 
+    @abstractmethod
+    def _observe(self, solution: Any) -> tuple[Array, Array]:
+        """rho and the currents."""
+
     @cached_property
     def _study(self) -> Study[Setup]:
         if self._end is None or self._setup is None:
@@ -74,7 +83,7 @@ class InRealTime(Studied):
                 "functionals keep, as they were built: run with the Lead objects and "
                 "method='modes'. For an uncorrelated start use initial=result.rho[-1]"
             )
-        ends = {(len(self._setup.segments), self._last): self._end}
+        ends = {(len(self._setup.segments), self._last.made): self._end}
         return Study(replace(self._setup, ends=ends), self._method(self._setup))
 
     def _keeping(self, study: Study) -> Self:
@@ -83,9 +92,17 @@ class InRealTime(Studied):
     def _earlier(self) -> Earlier:
         study, times = self._study, getattr(self, "times", None)
         assert self._setup is not None and self._end is not None
-        ends = {key: x.end for key, x in study.solutions.items() if x.end} | {self._last: self._end}
+        ends = {key: x.end for key, x in study.solutions.items() if x.end}
+        ends[self._last.made] = self._end
+
+        def finest() -> Checkpoint:
+            if self._last not in ends:
+                self._observe(study.solution(self._last))
+            return ends.get(self._last) or study.solution(self._last).end
+
         rho = self.rho if times is None else self.rho[times.argmax()]
-        return Earlier(replace(self._setup, builder=study.setup.builder), self._last, ends, rho)
+        setup = replace(self._setup, builder=study.setup.builder)
+        return Earlier(setup, self._last, ends, rho, finest)
 
     def _is_on_pairs(self, lead: int) -> bool:
         """Whether the lead's functional hangs on modes that mix particles and holes."""

@@ -82,7 +82,7 @@ class SpectralObservables(Observables):
         size = 1 / (width := setup.gamma + abs(z.imag))
         if not is_green:  # the change of Sigma that moves G by that much
             with checks.held_warnings():
-                sigma = function(self._study.solution(self._last).spectra, upper, *components)
+                sigma = function(self._study.solution(self._last.made).spectra, upper, *components)
             size = (width + abs(sigma).reshape(z.shape)) ** 2 / width
         # Symmetry may have hidden from rho what shows near the Fermi level.
         near = abs(upper[:, None] - potentials(setup)) * self._end.generators[0].horizon < 20

@@ -80,6 +80,16 @@ class Gate:
         return Entries(rows, columns, values)
 
     @cached_property
+    def matrix(self) -> Array:
+        """Between the wires, as a dense matrix."""
+        position, sign = (x.ravel() for x in signs.wire_map(self.flavours))
+        matrix = np.empty((len(position),) * 2, complex)
+        matrix[position[:, None], position] = (
+            sign[:, None] * self.dense().reshape(-1, len(sign)) * sign
+        )
+        return matrix
+
+    @cached_property
     def factors(self) -> tuple["Gate", ...]:
         """Sparser gates whose product this is, if there are any."""
         if self.flavours <= 2 or len(self.sandwiches) != 1:

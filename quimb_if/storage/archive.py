@@ -14,6 +14,7 @@ import numpy as np
 from ..common.checks import Array
 from ..common.memory import COMPLEX_BYTES, require_memory
 from ..influence.functional import InfluenceFunctional
+from ..results.bias_sweep import BiasSweep
 from ..results.equilibrium import Equilibrium
 from ..results.evolution import Result
 from ..results.steady import SteadyState
@@ -22,10 +23,12 @@ from ..tensors.symmetric import to_numpy
 from . import format1, format2
 from .kinds import KINDS, NAMES
 
-FORMAT, VERSION = "quimb-if", 3
-_READERS = {1: format1.KINDS, 2: format2.KINDS, VERSION: KINDS}
+FORMAT, VERSION = "quimb-if", 4
+_READERS = {1: format1.KINDS, 2: format2.KINDS, 3: KINDS, VERSION: KINDS}
 
-Storable = InfluenceFunctional | Result | SteadyState | Equilibrium | TwoTime | GreenFunctions
+Storable = (
+    InfluenceFunctional | Result | SteadyState | Equilibrium | TwoTime | GreenFunctions | BiasSweep
+)
 
 
 class _Writer:
@@ -189,7 +192,9 @@ def _read(arrays: Any) -> Any:
 
     for record in header["objects"]:
         kind = _READERS[header["version"]][record["kind"]]
-        objects.append((kind.build or kind.cls)(*(value(record[name]) for name in kind.fields)))
+        # A field that a later version added stands last, and has a default.
+        names = kind.fields if header["version"] == VERSION else kind.fields[: len(record) - 1]
+        objects.append((kind.build or kind.cls)(*(value(record[name]) for name in names)))
     if not _is_storable(root := value(header["root"]) if "root" in header else objects[-1]):
         raise ValueError("it holds no influence functional or result")
     return root

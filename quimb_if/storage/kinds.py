@@ -32,6 +32,7 @@ from ..leads.lead import Driving, Reservoir
 from ..leads.matsubara import Continued, Matsubara
 from ..leads.piecewise import Piecewise
 from ..leads.poles import Poles
+from ..results.bias_sweep import BiasSweep
 from ..results.equilibrium import Equilibrium
 from ..results.evolution import Result
 from ..results.steady import SteadyState
@@ -108,7 +109,7 @@ KINDS = {
     "continued": Kind(Continued, "band mu"),
     "poles": Kind(Poles, "energies couplings"),
     "scaled": Kind(Scaled, "band weight"),
-    "paired": Kind(Paired, "band gap dynes"),
+    "paired": Kind(Paired, "band gap dynes angle"),
     "frame": Kind(Frame, "flavours modes angles shifts gained"),
     "piecewise": Kind(Piecewise, "edges powers"),
     "fermi": Kind(Fermi, "beta mu"),
@@ -154,7 +155,7 @@ KINDS = {
     ),
     "scales": Kind(Scales, "centre energy horizon unresolved is_slow is_cold relaxation"),
     "setup": Kind(Setup, "flavours baths rho segments scales largest_bond voltage unknowns"),
-    "numerics": Kind(Numerics, "bond halvings doublings tighter tol"),
+    "numerics": Kind(Numerics, "bond halvings doublings tighter tol step_bond"),
     "result": Kind(
         Result,
         "flavours times rho error trace_drift discarded_weight settings _currents _end "
@@ -165,6 +166,7 @@ KINDS = {
     ),
     "thermal": Kind(Thermal, "flavours beta mu hamiltonian leads residual dt largest_bond options"),
     "equilibrium": Kind(Equilibrium, "flavours rho error settings _setup _numerics"),
+    "bias_sweep": Kind(BiasSweep, "biases current conductance current_error conductance_error"),
     "two_time": Kind(TwoTime, "times values error"),
     "green_functions": Kind(GreenFunctions, "times greater lesser error"),
 }

@@ -56,6 +56,13 @@ class Paths:
             optimize.best_flops, optimize.tree = float("inf"), None
         return optimize
 
+    def chained(self, inputs: Any, output: Any, sizes: dict[str, int]) -> Any:
+        """A prepared expression that takes numpy arrays in from left to right."""
+        path = [(0, 1), *((0, k) for k in range(len(inputs) - 2, 0, -1))]
+        return array_contract_expression(
+            inputs, output, sizes, optimize=path, implementation="autoray"
+        )
+
     def contract(
         self, arrays: Sequence[Array], inputs: Terms, output: tuple[Hashable, ...]
     ) -> Array:

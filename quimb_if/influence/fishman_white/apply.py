@@ -6,6 +6,7 @@ and at each place take one mode in and leave one behind, for a single split.
 
 from functools import cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 import symmray as sr
@@ -25,12 +26,12 @@ def _fock_states(modes: int) -> dict[int, Array]:
     return {n: np.flatnonzero(np.bitwise_count(np.arange(2**modes)) == n) for n in range(modes + 1)}
 
 
-def _operator(gates: dict[int, Array], carried: int, taken: int) -> sr.U1Array:
+def _operator(gates: dict[int, Array], carried: int, taken: int, dtype: Any) -> sr.U1Array:
     """(mode left behind, modes carried on, modes carried so far, mode taken in), less empty legs.
 
     `gates[k]` acts on the k-th and the next of these modes, the last gate first.
     """
-    unitary = np.eye(2 ** (carried + taken), dtype=complex)
+    unitary = np.eye(2 ** (carried + taken), dtype=dtype)
     for k in sorted(gates, reverse=True):
         unitary = two_mode_gate(gates[k]).reshape(4, 4) @ unitary.reshape(2**k, 4, -1)
     legs = [_fock_states(modes) for modes in (1, carried + taken - 1, carried, 1)[: 3 + taken]]
@@ -55,12 +56,13 @@ def run_circuit(circuit: Circuit, truncation: Truncation) -> tuple[list[Tensor],
     """
     chain: dict[int, Tensor] = {}
     particles, centre, lost = np.cumsum([0, *circuit.occupations]).tolist(), 0, 0.0
+    dtype = next((stair[0].dtype for stair in circuit.stairs if stair), float)
     firsts = range(0, len(circuit.stairs), _STAIRS)[::-1]
     for first in counted(firsts, "circuit", len(firsts)):
         following, stairs = first + _STAIRS, circuit.stairs[first : first + _STAIRS]
         _move_back(chain, centre, following)
         state = int("".join(map(str, circuit.occupations[first:following])), 2)
-        block = (_fock_states(_STAIRS)[state.bit_count()] == state)[None, :, None] + 0j
+        block = (_fock_states(_STAIRS)[state.bit_count()] == state)[None, :, None].astype(dtype)
         blocks = {(particles[first], state.bit_count(), particles[following]): block}
         array = sr.U1Array.from_blocks(blocks, (False, False, True), 0)
         carry, log = Tensor(array, (f"b{first}", "carried", f"b{following}")), list[Cut]()
@@ -73,7 +75,7 @@ def run_circuit(circuit: Circuit, truncation: Truncation) -> tuple[list[Tensor],
             }
             inds = (f"k{j}", "onward", "carried", f"k{j + _STAIRS}")[: 3 + taken]
             carry = carry @ chain[j + _STAIRS] if taken else carry
-            chain[j], carry = (Tensor(_operator(gates, carried, taken), inds) @ carry).split(
+            chain[j], carry = (Tensor(_operator(gates, carried, taken, dtype), inds) @ carry).split(
                 (f"b{j}", f"k{j}"),
                 absorb="right",
                 bond_ind=f"b{j + 1}",

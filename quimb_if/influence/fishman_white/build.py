@@ -19,7 +19,7 @@ from ..gauge import stored_sites
 from ..influence import StoredInfluence
 from ..options import BuildOptions
 from .apply import run_circuit
-from .gaussian import DEFAULT_EPSILON, GaussianInfluence, step_modes
+from .gaussian import DEFAULT_EPSILON, GaussianInfluence, cheapest_circuit
 
 _HOLES = 0b1001  # in ket and out bra
 _SIGN = np.repeat([1, -1, 1, 1], 4)  # from the order of the modes, when the wire enters as |0><1|
@@ -41,9 +41,8 @@ def fishman_white_influence(
     boost = options.boost or _default_boost(reservoirs, grid, driving)
     epsilon = DEFAULT_EPSILON if options.epsilon is None else options.epsilon
     centred = [r and replace(r, shift=r.shift - options.centre) for r in reservoirs]
-    circuit = GaussianInfluence(centred, grid, driving, options.kernel or "floquet").circuit(
-        epsilon, boost=boost
-    )
+    state = GaussianInfluence(centred, grid, driving, options.kernel or "floquet")
+    circuit, modes = cheapest_circuit(state, epsilon, boost)
     if options.max_bond is None:
         # Bonds have been seen to grow more slowly than this as the cutoff falls.
         likely = 4 / np.sqrt(cutoff) if cutoff else np.inf
@@ -54,12 +53,17 @@ def fishman_white_influence(
         steps.append(_merge(chain[-4:], len(chain) // 4 - 1))
         del chain[-4:]
     steps.reverse()
-    to_wires = _to_wires(boost)
+    to_wires = _to_wires(modes)
 
     def dense(array: Symmetric, left: Array, right: Array) -> Array:
-        # What the bond holds turns with the zero of energy, which the circuit left out.
-        turn = np.exp(-0.5j * grid.widths[0] * options.centre * np.add.outer(left, right))
-        return turn[..., None] * to_plain(array, (left, right, _ADDED)) @ to_wires.T
+        plain = (to_plain(array, (left, right, _ADDED)).reshape(-1, 16) @ to_wires.T).reshape(
+            len(left), -1, 16
+        )
+        if options.centre:  # what the bond holds turns with it, and the circuit left that out
+            plain *= np.exp(-0.5j * grid.widths[0] * options.centre * np.add.outer(left, right))[
+                ..., None
+            ]
+        return plain
 
     return StoredInfluence(stored_sites(steps, dense), len(reservoirs), discarded, circuit.depth)
 
@@ -86,9 +90,9 @@ def _default_boost(
     return float(np.sqrt(max(2 * duration / grid.widths[0], 1.0)))
 
 
-def _to_wires(boost: float) -> Array:
+def _to_wires(modes: Array) -> Array:
     """From the Fock states of the circuit's four modes to the physical index."""
-    undo = np.linalg.inv(step_modes(boost))
+    undo = np.linalg.inv(modes)
     filled = (np.arange(16)[:, None] >> np.arange(3, -1, -1)) % 2 > 0
     minors = [
         [np.linalg.det(undo[np.ix_(a, b)]) if a.sum() == b.sum() else 0.0 for b in filled]
@@ -109,6 +113,6 @@ def _merge(modes: list[Tensor], step: int) -> Symmetric:
         key = (2 * step - left, 2 * step + 2 - right, 2 - sum(filled))
         peers = _ADDED == _ADDED[state]
         if key not in blocks:
-            blocks[key] = np.zeros((*block.shape[:2], peers.sum()), complex)
+            blocks[key] = np.zeros((*block.shape[:2], peers.sum()), block.dtype)
         blocks[key][..., peers[:state].sum()] = block.reshape(block.shape[:2])
     return sr.U1Array.from_blocks(blocks, (False, True, False))

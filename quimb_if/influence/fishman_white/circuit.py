@@ -73,7 +73,7 @@ class Circuit:
 
 def two_mode_gate(gate: Array) -> Array:
     """A one-particle unitary of determinant 1 in Fock space, as (out, out, in, in)."""
-    matrix = np.eye(4, dtype=complex)
+    matrix = np.eye(4, dtype=gate.dtype)
     matrix[1:3, 1:3] = gate[::-1, ::-1]
     return matrix.reshape(2, 2, 2, 2)
 
@@ -92,7 +92,7 @@ def find_circuit(correlations: Array, epsilon: float) -> Circuit:
         occupations.append(int(1 - fillings[-1] < fillings[0]))
         orbital = orbitals[:, -occupations[-1]]
         stair: list[Array] = []
-        rotation = np.eye(window, dtype=complex)
+        rotation = np.eye(window, dtype=remaining.dtype)
         for k in reversed(range(window - 1)):
             if not orbital[k + 1] and not stair:
                 continue

@@ -19,11 +19,22 @@ DEFAULT_EPSILON = 1e-12
 # Modes in which an idle step is a product state. Without them the bonds inside a step would
 # need up to four times the states of those between steps.
 _IDLE = np.array([[1, 0, 1, 0], [1, 0, -1, 0], [0, 1, 0, 1], [0, 1, 0, -1]]) / np.sqrt(2)
+# Mixtures of those in which the state of a bath with particle-hole symmetry is real.
+_REAL = np.array([[1, 0, 0, 1], [0, 1, 1, 0], [0, 1j, -1j, 0], [1j, 0, 0, -1j]]) / np.sqrt(2)
 
 
 def step_modes(boost: float) -> Array:
     """The circuit's four modes of a step. `boost` raises the weight of leaving the idle state."""
     return boost ** np.array([[-1.0], [1], [1], [-1]]) * _IDLE
+
+
+def cheapest_circuit(
+    state: "GaussianInfluence", epsilon: float, boost: float
+) -> tuple[Circuit, Array]:
+    """In real numbers if that is possible, and the four modes of a step that it acts on."""
+    if abs((projector := state._projector(modes := _REAL @ step_modes(boost))).imag).max() < 1e-10:
+        return find_circuit(projector.real, epsilon), modes
+    return state.circuit(epsilon, boost=boost), step_modes(boost)
 
 
 class GaussianInfluence:

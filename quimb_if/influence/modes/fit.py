@@ -5,7 +5,7 @@ The Hankel operator is taken in an orthonormal rational basis with poles graded 
 bath's sharp features; taken on the quadrature's levels it would fit their recurrences.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 
@@ -29,7 +29,7 @@ POOR_FIT, _MAX_POLES = 2e-3, 320
 class Modes:
     omega: Array  # (mode, mode)
     inputs: Array  # B as (all leads or each, mode, empty or filled or a derivative of filled)
-    outputs: Array  # c as (particle or energy, lead, mode)
+    outputs: Array  # c as (particle or energy, lead, mode); then the same across, see `Paired`
     hankel: Array  # the weight of each mode, falling
 
     def first(self, count: int) -> "Modes":
@@ -179,6 +179,14 @@ def _balance(
     # These span at most one dimension for each lead, and the Hankel values see only their metric.
     rows, columns = (np.linalg.qr(x, mode="r") for x in (rows * present, columns * present))
     rows, columns = (x[abs(x).max(axis=1) > 1e-12] for x in (rows, columns))
+    if angles := [k for k, r in enumerate(reservoirs) if r and getattr(r.band, "angle", 0)]:
+        # What leads across is read like a further lead's current, from the same inputs.
+        above, below = (basis.moments(x, derivatives) for x in _across(reservoirs, angles))
+        singles, pairs = (np.hstack([x, a - b]) for x, a, b in zip((singles, pairs), above, below))
+        rows = scipy.linalg.block_diag(
+            rows, boost[present.cumsum()[angles] - 1] * np.eye(leads)[angles]
+        )
+        columns, groups = np.tile(columns, 2), np.tile(groups, 2)
     blocks = np.einsum("ra,ca,paxij->pricxj", rows, columns, pairs)
     # A derivative has other units than a filling, so it is weighed by its own norm.
     norms = np.sqrt((abs(blocks[0]) ** 2).sum(axis=(0, 1, 2, 4)))
@@ -195,7 +203,17 @@ def _balance(
     inputs = np.einsum("kri,ra,ga,axi->gkx", projector, rows, groups, singles[0], optimize=True)
     projector = right.reshape(len(columns), -1, size, len(sigma)) * weights[:, None, None]
     outputs = np.einsum("paxj,ca,cxjk->pak", singles, columns, projector, optimize=True)
-    return Modes(left @ moved @ right, inputs, outputs, sigma)
+    return Modes(
+        left @ moved @ right, inputs, np.vstack(np.hsplit(outputs, 1 + bool(angles))), sigma
+    )
+
+
+def _across(reservoirs: Reservoirs, chosen: list[int]) -> Iterator[Reservoirs]:
+    for side in (0, 1):
+        yield [
+            replace(r, band=r.band.across()[side]) if r and k in chosen else None  # type: ignore[attr-defined]
+            for k, r in enumerate(reservoirs)
+        ]
 
 
 def _misfit(modes: Modes, reservoirs: Reservoirs, horizon: float) -> float:

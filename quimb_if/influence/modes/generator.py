@@ -136,26 +136,12 @@ class Generator:
 
     def matrix(self, sector: int, factors: Array | None = None) -> Array:
         size = len(self.bond.positions(sector))
-        if factors is None:
-            matrix = self._kept.get(("matrix", sector))
-            if matrix is None:
-                matrix = self.apply(sector, sp.eye_array(size, format="csr"))
-            if size < _KEPT_SIZE:  # for another step
-                self._kept["matrix", sector] = matrix
-            return matrix
-        # A drive asks at every step, and L is quadratic in its factors.
-        if ("products", sector) not in self._kept:
-            units = np.eye(factors.size + 1)
-            parts = [self._parts(sector, row[1:].reshape(-1, 4), row[0]) for row in units]
-            terms = [own.reshape(1, -1) for own, _, _ in parts]
-            for *_, away in parts:
-                folded = self._folded(sector, away)
-                terms += [sp.coo_array((back @ folded).reshape(1, -1)) for _, back, _ in parts]
-            self._kept["products", sector] = sp.vstack(terms, format="csr").T
-        linear = np.r_[1, factors.ravel()]
-        return (self._kept["products", sector] @ np.r_[linear, np.kron(linear, linear)]).reshape(
-            size, size
-        )
+        matrix = self._kept.get(("matrix", sector)) if factors is None else None
+        if matrix is None:
+            matrix = self.apply(sector, sp.eye_array(size, format="csr"), factors)
+        if size < _KEPT_SIZE and factors is None:  # for another step
+            self._kept["matrix", sector] = matrix
+        return matrix
 
     @cached_property
     def free(self) -> sp.csr_array:
@@ -173,8 +159,22 @@ class Generator:
         own, sign = np.arange(len(partner)), signs[state]
         phase = np.where((own < partner) | ((own == partner) & (sign > 0)), 1, 1j)
         phase = phase / np.where(own == partner, 2, np.sqrt(2))
-        entries = np.r_[phase, sign * phase.conj()], (np.r_[own, partner], np.r_[own, own])
+        # The real and the imaginary part of a state on wire 1 get the same place in their groups.
+        columns = np.where(wire == 2, partner + (wire == 1).sum(), own)
+        phase = np.where(wire == 2, sign * phase, phase)
+        entries = np.r_[phase, sign * phase.conj()], (np.r_[own, partner], np.r_[columns, columns])
         return sp.csr_array(entries)
+
+    @cached_property
+    def slots(self) -> tuple[Array, int]:
+        """Where the columns of `real_basis` lie once each wire has as many, and how many."""
+        counts = np.bincount(self.bond.wires(0), minlength=4)
+        return np.flatnonzero(np.arange(counts.max()) < counts[:, None]), int(counts.max())
+
+    @cached_property
+    def padded_basis(self) -> sp.csr_array:
+        slots, length = self.slots
+        return self.real_basis @ sp.eye_array(4 * length, format="csr")[slots]
 
     @cached_property
     def _kept(self) -> dict[tuple[str, int], Any]:
@@ -194,9 +194,9 @@ class Generator:
         kept = set(self.basis.states)
         return np.array([state in kept for state in self._terms.basis.states])
 
-    def _parts(self, sector: int, factors: Array, free: float = 1.0) -> tuple[Any, Any, Any]:
+    def _parts(self, sector: int, factors: Array) -> tuple[Any, Any, Any]:
         """L_PP, L_PQ and L_QP."""
-        bond, matrix = self._terms.basis.bond, self._terms.matrix(sector, factors, free)
+        bond, matrix = self._terms.basis.bond, self._terms.matrix(sector, factors)
         kept = self._is_kept[bond.positions(sector) % len(bond)]
         return matrix[kept][:, kept], matrix[kept][:, ~kept], matrix[~kept][:, kept]
 

@@ -1,7 +1,7 @@
 """The sites that a generator gives on a grid, stationary or driven."""
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ...common.grid import Grid
 from ...leads.lead import Driving
 from ..influence import Influence
 from ..sites import WIRE_CHARGE, Bond, Site
+from .blend import Blend
 from .generator import Generator
 from .terms import tunnelling_factors
 
@@ -22,16 +23,22 @@ _KEPT_ENTRIES = 2**22  # in the squared bonds of the sites that are kept
 class ModeSite(Site):
     """exp(dt L). Each block is computed when it is first needed."""
 
-    def __init__(self, generator: Generator, dt: float, factors: Array | None = None) -> None:
-        self.generator, self.dt, self.factors = generator, dt, factors
+    def __init__(
+        self, generator: Generator, dt: float, amplitudes: Array, counting: Array | float
+    ) -> None:
+        self.generator, self.dt = generator, dt
+        self.amplitudes, self.counting = amplitudes, counting
         self.left = self.right = generator.bond
+        self.is_hermitian = not np.count_nonzero(counting)
         self._blocks: dict[Any, Array] = {}
-        self._is_hermitian = factors is None or np.allclose(
-            factors, factors[:, ::-1].conj(), rtol=1e-14, atol=0
-        )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ModeSite, (self.generator, self.dt, self.factors)
+        return ModeSite, (self.generator, self.dt, self.amplitudes, self.counting)
+
+    @property
+    def factors(self) -> Array | None:
+        factors = tunnelling_factors(self.amplitudes, self.counting)
+        return None if (factors == 1).all() else factors
 
     def block(self, sector: int) -> Array:
         if sector not in self._blocks:
@@ -45,7 +52,7 @@ class ModeSite(Site):
 
     @cached_property
     def real_form(self) -> tuple[Any, Array] | None:
-        if not self._is_hermitian:
+        if not self.is_hermitian:
             return None
         basis, matrix = self.generator.real_basis, self.generator.matrix(0, self.factors)
         real = scipy.linalg.expm(self.dt * (basis.conj().T @ (basis.T @ matrix.T).T).real)
@@ -53,6 +60,17 @@ class ModeSite(Site):
             turn = (basis.conj().T @ (basis * self._turn(0)[:, None])).real
             real = turn @ (turn.T @ real.T).T
         return basis, real
+
+    def padded(self, dtype: Any) -> Array:
+        """The real form, between the states of `Generator.padded_basis`, as (wire, bond) twice."""
+        if dtype not in self._blocks:
+            assert self.real_form is not None
+            slots, length = self.generator.slots
+            real, padded = self.real_form[1], np.zeros((4 * length,) * 2, dtype)
+            # Products of smaller entries would underflow, which processors take slowly.
+            padded[np.ix_(slots, slots)] = real * (abs(real) > np.finfo(dtype).eps ** 2)
+            self._blocks[dtype] = padded.reshape(4, length, 4, length)
+        return self._blocks[dtype]
 
     def exponential(self, sector: int, cast: Callable[[Array], Array] | None = None) -> Array:
         if cast is None and sector == 0 and self.real_form is not None:
@@ -73,11 +91,50 @@ class ModeSite(Site):
         return self._blocks[key][out][:, into]
 
 
-def _site(
-    generator: Generator, counting: Array, dt: float, amplitudes: tuple[complex, ...]
-) -> Site:
-    factors = tunnelling_factors(np.array(amplitudes), counting)
-    return ModeSite(generator, dt, None if (factors == 1).all() else factors)
+class _BlendedSite(ModeSite):
+    """Of a drive. `exact` gives the sites of all steps that are as long as this `step`."""
+
+    def __init__(self, blend: Blend, exact: Callable[[int], ModeSite], step: int) -> None:
+        vars(self).update(vars(exact(step)))
+        self._at = lambda key, read, dtype: blend.at(step, key, lambda m: read(exact(m)), dtype)
+
+    @cached_property
+    def real_form(self) -> tuple[Any, Array] | None:
+        if not self.is_hermitian:
+            return None
+        return self.generator.real_basis, self._at("real", lambda x: x.real_form[1], float)
+
+    def padded(self, dtype: Any) -> Array:
+        if dtype not in self._blocks:
+            self._blocks[dtype] = self._at(dtype, lambda x: x.padded(float), dtype)
+        return self._blocks[dtype]
+
+    def exponential(self, sector: int, cast: Callable[[Array], Array] | None = None) -> Array:
+        return (cast or np.asarray)(self._at(sector, lambda x: x.exponential(sector), complex))
+
+
+class _Sites:
+    """Those of one influence, apart from it, so that no circle of references keeps them alive."""
+
+    def __init__(
+        self, generator: Generator, widths: Array, amplitudes: Array, counting: Array | None
+    ) -> None:
+        self.generator, self.widths, self.amplitudes = generator, widths, amplitudes
+        self.counting = 0.0 if counting is None else np.array(counting)
+        self._blends: dict[float, tuple[Array, Blend]] = {}
+
+    def __call__(self, step: int) -> ModeSite:
+        if (dt := self.widths[step]) not in self._blends:
+            steps = np.flatnonzero(self.widths == dt)
+            exchange = np.sqrt(dt * self.generator.modes.hankel[:1].sum())
+            self._blends[dt] = steps, Blend(exchange * self.amplitudes[steps].view(float))
+        steps, blend = self._blends[dt]
+        if not len(blend.nodes):
+            return self.exact(step)
+        return _BlendedSite(blend, lambda k: self.exact(steps[k]), steps.searchsorted(step))
+
+    def exact(self, step: int) -> ModeSite:
+        return ModeSite(self.generator, self.widths[step], self.amplitudes[step], self.counting)
 
 
 class ModeInfluence(Influence):
@@ -105,13 +162,14 @@ class ModeInfluence(Influence):
         if driving is not None:
             gained = np.cumsum(driving.shift * grid.widths[:, None], axis=0)
             self._phases = self._phases + np.vstack([np.zeros(self.leads), gained])
-        # Uneven steps come back to a few widths.
-        kept = (
-            int(np.clip(_KEPT_ENTRIES // len(generator.bond) ** 2, 1, 16)) if driving is None else 1
-        )
-        self._sites = lru_cache(kept)(
-            partial(_site, generator, 0.0 if counting is None else counting)
-        )
+        # What multiplies each lead's t_k during each step.
+        self._amplitudes = np.exp(-0.5j * (self._phases[:-1] + self._phases[1:]), order="C")
+        if driving is not None:
+            self._amplitudes *= driving.coupling
+        # Uneven steps come back to a few widths, and a drive may rest.
+        kept = int(np.clip(_KEPT_ENTRIES // len(generator.bond) ** 2, 1, 16))
+        sites = _Sites(generator, grid.widths, self._amplitudes, counting)
+        self._sites = lru_cache(1 if driving else kept)(sites)
         self._probes = lru_cache(1)(generator.probes)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -126,14 +184,14 @@ class ModeInfluence(Influence):
         """The `phases` and `dt_before` of a run that goes on from `step`."""
         return tuple(self._phases[step]), self.grid.widths[step - 1] if step else self.dt_before
 
-    def _amplitudes(self, step: int) -> Array:
-        """What multiplies each lead's t_k during `step`."""
-        amplitudes = np.exp(-0.5j * (self._phases[step] + self._phases[step + 1]))
-        return amplitudes if self.driving is None else amplitudes * self.driving.coupling[step]
+    @cached_property
+    def _first_alike(self) -> list[int]:
+        rows = np.c_[self.grid.widths, self._amplitudes.view(float)]
+        _, firsts, owners = np.unique(rows, True, True, axis=0)
+        return firsts[owners].tolist()
 
-    def site(self, step: int) -> Site:
-        step *= not self.is_uniform
-        return self._sites(float(self.grid.widths[step]), tuple(self._amplitudes(step)))
+    def site(self, step: int) -> ModeSite:
+        return self._sites(0 if self.is_uniform else self._first_alike[step])
 
     def bond(self, step: int) -> Bond:
         return self.generator.bond
@@ -142,15 +200,15 @@ class ModeInfluence(Influence):
         return self.generator.vacuum
 
     def probes(self, step: int) -> Array:
-        last = max(step - 1, 0)
-        probes = self._probes(self.grid.widths[last] if step else self.dt_before).copy()
-        now = np.exp(-1j * self._phases[step])
-        if self.driving is not None:
-            now *= self.driving.coupling_at_times[step]
-            probes[:, 1] += self.driving.shift_at_times[step][:, None] * probes[:, 0]
+        return self._probes(self.grid.widths[step - 1] if step else self.dt_before)
+
+    def probe_factors(self, steps: Array) -> tuple[Array, Array]:
+        """What the drive puts on the probes, as (step, slow or fast, lead); and its shifts."""
+        now = np.exp(-1j * self._phases[steps])
+        if self.driving is None:
+            return np.stack([now, now], axis=1), 0 * now.real
+        now *= self.driving.coupling_at_times[steps]
         # Fast modes hold the drive as the last step had it, and are scaled to what it is now.
-        fast = self._amplitudes(last) if step else now
-        if self.driving is not None:
-            fast = fast * np.minimum(abs(now) / (abs(fast) + 1e-300), 3) ** 2
-        amplitudes = np.array([now, fast])
-        return probes * amplitudes[:, None, :, None]
+        fast = np.where(steps[:, None] > 0, self._amplitudes[steps - 1], now)
+        fast *= np.minimum(abs(now) / (abs(fast) + 1e-300), 3) ** 2
+        return np.stack([now, fast], axis=1), self.driving.shift_at_times[steps]

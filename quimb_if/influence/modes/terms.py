@@ -35,15 +35,15 @@ class Terms:
     basis: FockBasis
     present: tuple[bool, ...]  # for each lead
 
-    def matrix(self, sector: int, factors: Array, free: float = 1.0) -> sp.csr_array:
-        """In one charge sector: `free` times the modes' own part, and the tunnelling.
+    def matrix(self, sector: int, factors: Array) -> sp.csr_array:
+        """In one charge sector: the modes' own part, and the tunnelling.
 
         `factors[lead]` multiplies that lead's terms with d_L^+, d_L, d_R^+ and d_R.
         """
         own, rows, columns, amplitudes = self._sector(sector)
         tunnelling = sp.csr_array((factors.ravel() @ amplitudes, (rows, columns)), shape=own.shape)
         tunnelling.eliminate_zeros()
-        return tunnelling + free * own if free else tunnelling
+        return tunnelling + own
 
     @cached_property
     def _sectors(self) -> dict[int, tuple[sp.csr_array, Array, Array, Array]]:

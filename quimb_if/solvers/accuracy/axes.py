@@ -90,6 +90,11 @@ class Step(Axis):
     def error(self, numerics: Numerics) -> Array:
         runs, setup = self.runs, self.runs.setup
         many = len(setup.flavours) > 2
+        if many and numerics.bond in runs.bonds[2:] and runs.tol > 3 * (numerics.tol or 0):
+            # A further output needs these two runs anyway, and a small bond is no cheaper.
+            change = abs(runs.values(runs.coarse(numerics)) - runs.values(numerics))
+            if largest(change) < runs.tol / 10:
+                return change
         bond = min(runs.bonds[0], tuned.STEP_BOND // (1 + (many or setup.is_apart)))
         cheap = replace(
             numerics,
@@ -108,6 +113,42 @@ class Step(Axis):
     def finer(self, numerics: Numerics) -> Numerics | None:
         more = replace(numerics, halvings=numerics.halvings + 1)
         return more if more.halvings <= self.most else None
+
+    def _is_cut(self, numerics: Numerics) -> bool:
+        with suppress(ArithmeticError):
+            self.runs.values(coarse := self.runs.coarse(numerics))
+            return self.runs.solution(coarse).is_compressed
+        return True
+
+    def corrected(self, numerics: Numerics, room: float) -> tuple[Numerics, Array]:
+        """With the least bond whose correction for the step is right within `room`; and its error.
+
+        The full bond then needs no run at the shorter step, which would cost the most of all.
+        """
+        runs, before = self.runs, 0.0
+        if runs.setup.truncates or not runs.setup.is_on_modes:
+            return numerics, 0.0
+        smaller = [x for x in runs.bonds if x < (numerics.bond or 0)]
+        if runs.setup.is_apart or len(runs.setup.flavours) > 2:
+            # A state that is cut costs about the same on all but far larger bonds.
+            smaller = [
+                x
+                for x in smaller
+                if 8 * x <= (numerics.bond or 0) >= 256
+                or not self._is_cut(replace(numerics, bond=x))
+            ]
+        for bond in smaller:
+            small = replace(numerics, bond=bond)
+            try:
+                correction = runs.extrapolated(small) - runs.values(runs.coarse(small))
+            except ArithmeticError:
+                continue
+            # Two bonds may agree by chance, but no better than the weight that they lack.
+            least = abs(correction) * runs.solution(small).left_out
+            if largest(error := np.fmax(abs(correction - before), least)) <= room:
+                return replace(numerics, step_bond=bond), error
+            before = correction
+        return numerics, 0.0
 
 
 class Bond(Axis):

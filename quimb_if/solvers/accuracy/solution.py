@@ -36,6 +36,9 @@ class Problem(Protocol):
         """Whether the bond keeps the same states at any step."""
 
     @property
+    def least_bond(self) -> int: ...
+
+    @property
     def bond_cap(self) -> int: ...
 
     @property
@@ -50,7 +53,7 @@ class Problem(Protocol):
 class Solution:
     """One run of a setup. Each method is a subclass, whose constructor solves.
 
-    `near` is the same run on a smaller bond, if there was one. A subclass may leave work until an
+    `near` is the most similar run so far, if there was one. A subclass may leave work until an
     output asks for it; the attributes here need only be right after that.
     """
 
@@ -59,6 +62,7 @@ class Solution:
     generators: Sequence[Generator] = ()
     is_compressed = False  # the state between slices was cut
     follows_horizon = False  # even where the leads' memory has faded by then
+    rounding = 0.0  # of a precision that it chose for itself
     power = POWER  # of the weight left out, as which its error falls
 
     def __init__(self, setup: Any, numerics: Numerics, near: Any = None) -> None:

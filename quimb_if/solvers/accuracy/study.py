@@ -8,9 +8,10 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ...common import checks, progress
+from ...common.calibration import CORRECTION_SHARE, REFIT
 from ...common.checks import Array
 from ..setup.setup import Numerics
-from .axes import Axis, Runs, largest
+from .axes import Axis, Runs, Step, largest
 from .solution import Estimate, Output, Problem, Solution
 
 _PARTS = "step", "bond", "horizon", "state", "solver", "unknown"
@@ -18,10 +19,15 @@ Posed = TypeVar("Posed", bound=Problem)
 
 
 class Study(Generic[Posed]):
-    """All runs of `setup` by one `method`. None is made twice."""
+    """All runs of `setup` by one `method`. None is made twice.
 
-    def __init__(self, setup: Posed, method: type[Solution]) -> None:
-        self.setup, self.method = setup, method
+    `neighbours` are the solutions of a similar setup, from which the runs may start.
+    """
+
+    def __init__(
+        self, setup: Posed, method: type[Solution], neighbours: dict[Numerics, Any] | None = None
+    ) -> None:
+        self.setup, self.method, self.neighbours = setup, method, neighbours or {}
         self.has_step = any(axis.name == "step" for axis in method.axes)
         self.solutions: dict[Numerics, Any] = {}
         self._warnings: dict[Numerics, list[str]] = {}
@@ -30,12 +36,24 @@ class Study(Generic[Posed]):
         """Its warnings are held back, since only those of the final run matter."""
         if numerics not in self.solutions:
             progress.stage(numerics.bond)
-            alike = [x for x in list(self.solutions) if replace(x, bond=numerics.bond) == numerics]
-            near = max(alike, key=lambda x: x.bond or 0, default=None)
+            near = self._nearest(numerics)
             with checks.held_warnings() as self._warnings[numerics]:
-                found = self.method(self.setup, numerics, near and self.solutions[near])
+                found = self.method(self.setup, numerics, near)
             self.solutions[numerics] = found
         return self.solutions[numerics]
+
+    def _nearest(self, numerics: Numerics) -> Any:
+        """The solution from which this one is soonest reached, if there is any."""
+
+        def distance(x: Numerics) -> tuple[float, int]:
+            refits = (x.doublings != numerics.doublings) + (x.counted != numerics.counted)
+            refits += x.derivatives != numerics.derivatives
+            steps = abs(x.halvings - numerics.halvings) + abs(x.tighter - numerics.tighter)
+            return abs(np.log2((x.bond or 1) / (numerics.bond or 1))) + REFIT * refits, steps
+
+        alike = (x for x in list(self.solutions) if x.shows_step == numerics.shows_step)
+        nearest: Any = min(alike, key=distance, default=None)
+        return self.neighbours.get(numerics) or self.solutions.get(nearest)
 
     def read(self, output: Output, numerics: Numerics) -> Array:
         """The plain value of one run."""
@@ -51,12 +69,14 @@ class Study(Generic[Posed]):
         """Richardson's, with the run at twice the step. A plain run stands as it is."""
         if not (self.has_step and numerics.halvings):
             return read(numerics)
-        return (4 * read(numerics) - read(replace(numerics, halvings=numerics.halvings - 1))) / 3
+        fine = replace(numerics, bond=numerics.step_bond or numerics.bond, step_bond=None)
+        coarse = replace(fine, halvings=fine.halvings - 1)
+        return read(replace(coarse, bond=numerics.bond)) + (read(fine) - read(coarse)) * 4 / 3
 
     def bonds(self, cap: int | None = None) -> list[int]:
         """At least three, each twice the last, where the cap leaves room for them."""
         bonds = [cap or self.setup.bond_cap]
-        while bonds[0] > 1 and (bonds[0] >= 32 or len(bonds) < 3):
+        while bonds[0] > 1 and (bonds[0] >= 2 * self.setup.least_bond or len(bonds) < 3):
             bonds.insert(0, bonds[0] // 2)
         return bonds
 
@@ -80,21 +100,29 @@ class Study(Generic[Posed]):
             bond=next((x for x in bonds if x >= (start.bond or 0)), bonds[-1]),
             halvings=max(start.halvings, 1),
             tol=min(start.tol or tol, tol),
+            step_bond=None,
         )
         readings = _Readings(self, output)
         reads = self.solution, readings.relative, partial(self.extrapolated, read=readings.relative)
         runs = Runs(self.setup, output, tol, bonds, self.has_step, *reads)
         axes = {axis.name: axis(runs) for axis in self.method.axes}
         size, solver = output.size, 0.0
-        for _ in range(2):  # again, if what the solver leaves has broken the budget
+        for is_last in (False, True):  # again, if what the solver leaves has broken the budget
             numerics, errors, limits = _refine(axes, numerics, max(tol - largest(solver), tol / 2))
-            solution, solver = self.solution(numerics), max(output.precision, self.setup.precision)
+            if isinstance(step := axes.get("step"), Step):
+                room = min(tol * CORRECTION_SHARE, tol - largest(sum(errors.values(), solver)))
+                numerics, borrowed = step.corrected(numerics, room if room > 0 else tol / 10)
+                errors["step"] = errors["step"] + borrowed
+            readings.value(numerics.made)
+            solution = self.solution(numerics.made)
+            solver = max(output.precision, self.setup.precision, solution.rounding)
             if output.own_error:
                 solver = solver + output.own_error(solution) / size
             if largest(sum(errors.values(), solver)) <= tol or largest(solver) > tol:
                 break
+            numerics = numerics if is_last else replace(numerics, step_bond=None)
         value, errors["solver"] = self.extrapolated(numerics, readings.value), solver
-        unknowns = [*readings.warnings[numerics], *filter(None, [self.setup.hidden_drive])]
+        unknowns = [*readings.warnings[numerics.made], *filter(None, [self.setup.hidden_drive])]
         errors["unknown"] = np.inf if unknowns else 0.0
         total = sum(errors.values(), np.zeros(value.shape))
         parts = {name: largest(errors.get(name, 0.0)) for name in _PARTS}

@@ -21,7 +21,7 @@ from ..accuracy.axes import Bond, Horizon, State, Step
 from ..accuracy.solution import Solution
 from ..outputs import counting
 from ..outputs.guards import watch
-from ..outputs.recording import PARTICLE, at_rest
+from ..outputs.recording import PARTICLE, at_rest, observed
 from ..outputs.sizes import dominant_lead
 from ..outputs.spectra import Spectra
 from ..setup.scales import fastest_rate
@@ -148,11 +148,18 @@ class Evolving(Resting):
             step /= fastest_rate(setup, self.segment, longest_run(setup))
         self.parts = 2 ** (self.segment.halvings + numerics.halvings)
         self.dt = step / self.parts
-        self.end = setup.known_end(1, numerics) or self._settled()
+        if (
+            near
+            and len(setup.flavours) > 2
+            and replace(near.numerics, halvings=numerics.halvings) != numerics
+        ):
+            near = None  # it would hand on its error in the slow multiplets, and so hide ours
+        self.end = setup.known_end(1, numerics) or self._settled(near and near.end)
         self.is_compressed = bool(self.end.state.discarded_weight)
 
-    def _sweep(self, steps: int, **more: Any) -> Sweep:
-        return Sweep(self.timeline(self.dt, steps, **more), self.setup.rho, self.options)
+    def _sweep(self, steps: int, start: Checkpoint | None = None, **more: Any) -> Sweep:
+        timeline = self.timeline(self.dt, steps, start, **more)
+        return Sweep(timeline, start or self.setup.rho, self.options, is_guess=True)
 
     def _run(self, steps: int, generators: Sequence[Generator] = ()) -> Checkpoint:
         sweep = self._sweep(steps, generators=generators)
@@ -160,8 +167,11 @@ class Evolving(Resting):
             watch(sweep)
         return sweep.checkpoint()
 
-    def _settled(self) -> Checkpoint:
-        """Even over the life of a weak link or a dark mode."""
+    def _settled(self, start: Checkpoint | None) -> Checkpoint:
+        """Even over the life of a weak link or a dark mode.
+
+        `start` has settled under other numerics. The time that it took tells how long to watch.
+        """
         setup, dt, tol, bond = self.setup, self.dt, self.numerics.tol, self.numerics.bond
         unit, slowest, patience = setup.gamma, setup.scales.relaxation, longest_run(setup)
         if self.numerics.shows_step:
@@ -169,21 +179,27 @@ class Evolving(Resting):
         hopeless, goal = slowest > patience / 5, tol / 10 if tol else _SETTLED
         if tol and bond and bond != setup.largest_bond:  # a small bond may drift for ever
             patience = min(patience, max(patience * bond / tuned.PATIENT_BOND, 10 * slowest))
-        sweep = self._sweep(2 * int(patience / dt / 2 + 1))
+        sweep = self._sweep(2 * int(patience / dt / 2 + 1), start)
         if comb := sweep.boundary.comb:  # a state that is cut in every step never comes to rest
             goal = max(goal, comb.truncation.cutoff * max(1, tuned.CUT_NOISE / (dt * unit)))
+            if tol and (bond or 0) < min(4 * setup.least_bond, setup.bond_cap / 2):
+                goal = max(goal, tol / 3)  # it serves only to be compared with larger bonds
         # An even stride, since functionals that take turns act alike only in pairs of steps.
         stride, marks = 2 * int(0.5 / unit / dt + 1), []
+        before = start.elapsed if start else 0.0
+        least = max(2, round(tuned.WARM_WINDOW * before / (stride * dt)))
         for m in sweep.walk():
             progress.tick("settling")
             watch(sweep)
             if m % stride:
                 continue
-            rho, currents = sweep.observe()
-            marks.append(np.r_[rho.ravel(), currents[PARTICLE].ravel() / unit] / rho.trace())
+            rho, currents, _ = observed(sweep.timeline, [sweep.glance()])
+            marks.append(np.r_[rho.ravel(), currents[PARTICLE].ravel() / unit])
             # The change over the last third of the run exceeds what is left of a fast decay.
-            change = abs(np.array(marks[2 * len(marks) // 3 - 1 :]) - marks[-1]).max()
-            if marks[4:] and change * max(1, 0 if hopeless else 3 * slowest / (m * dt)) < goal:
+            window = max(-(-len(marks) // 3), least)
+            change = abs(np.array(marks[-window - 1 :]) - marks[-1]).max()
+            share = 0 if hopeless else slowest / (window * stride * dt)
+            if len(marks) > window + (2 if start is None else 0) and change * max(1, share) < goal:
                 break
             if hopeless and m * dt * unit > tuned.HORIZON:
                 break
@@ -192,7 +208,7 @@ class Evolving(Resting):
         if hopeless:
             warn(_slow_mode(slowest, "which no run of this length reaches"))
         watch(sweep, last=True)
-        return sweep.checkpoint()
+        return replace(sweep.checkpoint(), elapsed=max(before, sweep.step * dt))
 
     @property
     def _relaxing_steps(self) -> int:
@@ -202,7 +218,7 @@ class Evolving(Resting):
         setup, tol = self.setup, self.numerics.tol
         life = max(setup.scales.relaxation, 0.5 / setup.gamma)
         time = min(life * np.log(10 / tol if tol else 1 / _SETTLED), longest_run(setup))
-        return max(self.end.steps, 2 * int(time / self.dt / 2))
+        return 2 * round(max(self.end.elapsed, time) / self.dt / 2)
 
     def nudged(self, derivative: int, amount: float) -> list[Checkpoint]:
         both = ({g: g.nudged(derivative, x) for g in self.generators} for x in (amount, -amount))
@@ -218,7 +234,7 @@ class Evolving(Resting):
             replace(timeline, hamiltonians=self.hamiltonian[None]), self.end, self.options
         )
         sweep.apply(kick)
-        return TimeDomain(sweep)
+        return TimeDomain(sweep, max(tuned.DECAYED, self.numerics.tol or 0))
 
     def current_and_noise(self, lead: int) -> tuple[float, float]:
         """The slope of the cumulants over the end of the run."""

@@ -42,7 +42,11 @@ class Sweeping(Solution):
             for step in sweep.walk():
                 watch(sweep, last=step == timeline.grid.steps)
             self.start = sweep.checkpoint()
-            self.is_compressed |= sweep.boundary.comb is not None
+            self._note(sweep)
+
+    def _note(self, sweep: Sweep) -> None:
+        self.is_compressed |= sweep.boundary.comb is not None
+        self.rounding = max(self.rounding, sweep.rounding)
 
     @property
     def left_out(self) -> float:
@@ -67,8 +71,7 @@ class Sweeping(Solution):
 
     def sweep(self, timeline: Timeline, *, conditional: bool = True) -> Sweep:
         options = self.setup.sweep_options(self.setup.segments[-1], self.numerics)
-        sweep = Sweep(timeline, self.start, options, conditional)
-        self.is_compressed |= sweep.boundary.comb is not None
+        self._note(sweep := Sweep(timeline, self.start, options, conditional))
         return sweep
 
     def recorded(self, times: Array) -> Recording:

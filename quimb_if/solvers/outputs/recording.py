@@ -7,6 +7,7 @@ import numpy as np
 from ...common import progress
 from ...common.checks import Array
 from ...common.memory import require_memory
+from ...engine.glances import Glance, interpreted
 from ...engine.sweep import Sweep
 from ...influence.modes.influence import ModeInfluence
 from ...leads.fillings import Fermi
@@ -14,6 +15,7 @@ from ...slices.timeline import Timeline
 from .guards import refuse_slow_growth, watch
 
 PARTICLE, ENERGY, HEAT = range(3)
+_BATCH = 2048  # entries of rho that are worked out together
 
 
 class Recording(NamedTuple):
@@ -43,20 +45,24 @@ def record(sweep: Sweep, wanted: Array) -> Recording:
     transfers = np.zeros((last if unprobed else 0, len(timeline.attachments)))
     # A current without a probe comes from the steps on both sides, and at the end from three.
     counted = {*steps, *(steps - 1), *range(last - 3, last)} if unprobed else ()
-    state_bond, drift, k = 0, 0.0, 0
+    state_bond, drift, k, glances, marks = 0, 0.0, 0, list[Glance](), set(steps.tolist())
     for m in progress.counted(range(last + 1), "evolve", last + 1):
-        if m:
+        if m - 1 in counted and m:
             sweep.enter_step()
-            if m - 1 in counted:
-                transfers[m - 1] = sweep.transfers(sorted(unprobed))
+            transfers[m - 1] = sweep.transfers(sorted(unprobed))
             sweep.leave_step()
+        elif m:
+            sweep.advance()
+        if m:
             watch(sweep, last=m == last)
-            state_bond = max(state_bond, 0 if sweep.state.is_whole else sweep.state.max_bond)
+            state_bond = max(state_bond, sweep.state_bond)
         sweep.insert()
-        if k < len(steps) and steps[k] == m:
-            rho[k], currents[:2, k], strayed = observed(sweep)
-            drift, k = max(drift, strayed), k + 1
-
+        if m in marks:
+            glances.append(sweep.glance())
+        if glances and (m == last or len(glances) * 4**flavours >= _BATCH):
+            batch = slice(k, k := k + len(glances))
+            rho[batch], currents[:2, batch], strayed = observed(timeline, glances)
+            drift, glances = max(drift, strayed), []
     add_heat(timeline, currents, steps)
     for a, each in enumerate(timeline.attachments):
         if not isinstance(each.influence, ModeInfluence):
@@ -89,20 +95,21 @@ def record_mean_currents(sweep: Sweep, wanted: Array) -> Recording:
     )
 
 
-def observed(sweep: Sweep) -> tuple[Array, Array, float]:
+def observed(timeline: Timeline, glances: list[Glance]) -> tuple[Array, Array, float]:
     """rho and the probed currents, normalised, and how far the trace was from one."""
-    rho, currents = sweep.observe()
-    if not (trace := rho.trace()).real > 1e-12:
-        raise ValueError(
-            f"The trace vanishes by t={sweep.timeline.grid.times[sweep.step]:g}: raise max_bond"
-        )
-    return (rho + rho.conj().T) / (2 * trace.real), currents / trace.real, float(abs(trace - 1))
+    rho, currents = interpreted(timeline, glances)
+    traces = np.trace(rho, 0, 1, 2)[:, None, None]
+    if not (is_alive := traces.real > 1e-12).all():
+        time = timeline.grid.times[glances[is_alive.argmin()].step]
+        raise ValueError(f"The trace vanishes by t={time:g}: raise max_bond")
+    rho = (rho + rho.conj().swapaxes(1, 2)) / (2 * traces.real)
+    return rho, currents / traces.real, float(abs(traces - 1).max())
 
 
 def at_rest(sweep: Sweep, dominant: int | None) -> tuple[Array, Array]:
     """rho and the currents of all three kinds. Those of a `dominant` lead balance the others."""
     currents = np.zeros((3, 1, sweep.timeline.leads, len(sweep.timeline.flavours)))
-    rho, currents[:2, 0], _ = observed(sweep)
+    (rho,), currents[:2], _ = observed(sweep.timeline, [sweep.glance()])
     if dominant is not None:
         currents[:, 0, dominant] -= currents[:, 0].sum(axis=1).mean(axis=1, keepdims=True)
     add_heat(sweep.timeline, currents, np.zeros(1, int))

@@ -29,6 +29,8 @@ def currents(setup: Setup, *, of_all_flavours: bool = True) -> Array:
 
 def dominant_lead(setup: Setup) -> int | None:
     """One so much stronger than the rest that its steady current is best found from theirs."""
+    if setup.leads == 1 and conserves_number(setup.segments[-1].hamiltonians):
+        return None if setup.is_paired else 0
     shares = currents(setup) / currents(setup, of_all_flavours=False)
     return int(shares.argmin()) if shares.min() < 0.1 else None
 

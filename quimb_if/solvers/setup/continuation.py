@@ -1,6 +1,6 @@
 """Starting from an earlier result: its setup, under the leads as they are now."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -12,7 +12,7 @@ from ...impurity.frames import Frame, same_modes
 from ...influence.modes.build import options_of
 from ...influence.options import BuildOptions
 from ...leads.derived import Paired
-from ...leads.lead import Driving
+from ...leads.lead import Driving, Reservoir
 from .lead_list import LeadList, Leads
 from .segment import Segment
 from .setup import Bath, Numerics, Setup
@@ -26,15 +26,28 @@ class Earlier:
     numerics: Numerics
     ends: dict[Numerics, Checkpoint]
     rho: Array
+    finest: Callable[[], Checkpoint]  # the end of that run, which it may yet have to make
 
 
 def continued_leads(earlier: Setup, leads: Leads, merge: bool | None) -> LeadList:
     """Merged as they were, unless `merge` says otherwise."""
     was_merged = not any(x.first_lead for x in earlier.baths)
-    voltage = None if earlier.is_apart else earlier.voltage
-    found = LeadList(leads, earlier.flavours, was_merged if merge is None else merge, voltage)
+    merge = was_merged if merge is None else merge
+    found = LeadList(leads, earlier.flavours, merge, earlier.voltage, not earlier.is_apart)
+    # Superconductors that share a functional must have been alike all along.
+    if (now := _junctions(found.baths(BuildOptions()))) and now != _junctions(earlier.baths):
+        found = LeadList(leads, earlier.flavours, merge, None)
     found.require_stationary_functionals()
     return found
+
+
+def _junctions(baths: Sequence[Bath]) -> list[list[tuple[int, float, complex]]]:
+    """The superconductors that are merged with others: their numbers, angles and couplings."""
+    merged = (
+        [(k, r.band.angle, r.coupling) for k, r in x.leads.items() if isinstance(r.band, Paired)]
+        for x in baths
+    )
+    return [each for each in merged if each[1:]]
 
 
 def continued(earlier: Earlier, leads: LeadList, options: BuildOptions, controlled: bool) -> Setup:
@@ -51,10 +64,11 @@ def continued(earlier: Earlier, leads: LeadList, options: BuildOptions, controll
     if controlled:
         baths = [replace(x, options=replace(x.options, closed=True)) for x in setup.baths]
     else:
-        ends = {Numerics(): earlier.ends[last]}
+        ends = {Numerics(): earlier.finest()}
         baths = [_overridden(bath, options) for bath in setup.baths]
     frames = {k: x.frame for x in now for k in x.leads}
     stays = all(same_modes([x.frame, frames[k]]) for x in baths for k in x.leads if k in frames)
+    stays &= _junctions(baths) == _junctions(now)
     was_merged = not any(x.first_lead for x in baths)
     if not stays or (leads.merge != was_merged and not leads.functionals and leads.given[1:]):
         moved = [_moved(bath, baths) for bath in now]
@@ -100,10 +114,23 @@ def _regrouped(segment: Segment, before: Sequence[Bath], now: Sequence[Bath]) ->
         return Driving(*map(np.transpose, zip(*(columns.get(k, idle) for k in leads))))
 
     drivings = tuple(driving_of(x.first_lead, len(x.reservoirs)) for x in now)
-    frames = {x.entry: running[k] for x in now for k in x.leads if k in running}
+    frames = {
+        x.entry: replace(running[k], modes=x.frame.modes)  # type: ignore[type-var]
+        for x in now
+        for k in x.leads
+        if k in running and x.frame
+    }
     return replace(
         segment, drivings=drivings, frames=tuple(frames.get(x.entry, x.frame) for x in now)
     )
+
+
+def _on_own_mode(reservoir: Reservoir, mode: Array) -> tuple[Reservoir, Array]:
+    """A superconductor as it would be alone."""
+    if not isinstance(band := reservoir.band, Paired):
+        return reservoir, mode
+    turn = np.repeat(np.exp([-0.5j * band.angle, 0.5j * band.angle]), len(mode) // 2)
+    return replace(reservoir, band=replace(band, angle=0.0)), mode * turn
 
 
 def _check_leads(setup: Setup, now: Sequence[Bath]) -> None:
@@ -111,7 +138,7 @@ def _check_leads(setup: Setup, now: Sequence[Bath]) -> None:
     plain, count = Frame.plain(setup.flavours), len(setup.flavours)
     before, after = (
         [
-            (k, r, (x.frame or plain).modes[x.flavour])
+            (k, *_on_own_mode(r, (x.frame or plain).modes[x.flavour]))
             for x in baths
             for k, r in x.leads.items()
             if setup.builder.scale([r])

@@ -31,12 +31,10 @@ Leads = Sequence[Entry] | Entry
 class LeadList:
     """In `entries` every lead is a plain one, on the modes of its entry in `frames`.
 
-    Entries of one number in `groups` can be merged. See `placed` for `voltage`.
+    Entries of one number in `groups` can be merged. `joining` goes on to `placed`.
     """
 
-    def __init__(
-        self, leads: Leads, flavours: tuple[str, ...], merge: bool, voltage: float | None = 0.0
-    ) -> None:
+    def __init__(self, leads: Leads, flavours: tuple[str, ...], merge: bool, *joining: Any) -> None:
         self.flavours = flavours
         self.given: list[Any] = list(leads) if isinstance(leads, list | tuple) else [leads]
         offers = [self._checked(k, entry) for k, entry in enumerate(self.given)]
@@ -47,7 +45,7 @@ class LeadList:
         self.leads: list[Lead] = [entry for entry in self.given if isinstance(entry, Lead)]
         self.merge = merge and not self.functionals
         if self.merge:
-            found = placed(self.leads, flavours, voltage)
+            found = placed(self.leads, flavours, *joining)
         else:
             found = [self._alone(k, each) for k, each in enumerate(offers)]
         self.entries: list[Any] = [each.lead for each in found]

@@ -15,6 +15,7 @@ from ...impurity.channels import Channel
 from ...impurity.model import Impurity, check_impurity, energy_scale, hamiltonians
 from ...impurity.states import density_matrix
 from ...influence.options import BuildOptions
+from ...influence.placement import is_paired
 from ...leads.lead import continuations
 from ...slices.contour import insertions
 from . import scales, stepping
@@ -70,6 +71,11 @@ class Request:
             self.rho = None if initial is None else density_matrix("initial", initial, flavours)
             self.start = Setup(flavours, self.leads.baths(self.options, dense), self.rho)
             self.start = replace(self.start, unknowns=continuations(self.leads.leads))
+
+    def keep_junctions_apart(self) -> None:
+        if sum(map(is_paired, self.leads.given)) > 1:
+            self.leads = LeadList(self.leads.given, self.impurity.flavours, True, None)
+            self.start = replace(self.start, baths=self.leads.baths(self.options))
 
     def _listed(self, leads: Leads, merge: bool | None) -> LeadList:
         flavours, on_modes = self.impurity.flavours, self.options.method == "modes"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import Any
 
-from ...common.calibration import LARGEST_BOND, LARGEST_COSTLY_BOND
+from ...common.calibration import LARGEST_BOND, LARGEST_COSTLY_BOND, LEAST_BOND
 from ...common.checks import Array
 from ...engine.checkpoint import Checkpoint
 from ...engine.options import SweepOptions
@@ -38,6 +38,13 @@ class Numerics:
     # What an output needs the modes to be fitted for.
     counted: bool = False
     derivatives: tuple[Derivative, ...] = ()
+    # Not of a run but of a value: the smaller bond that lent it the step's correction.
+    step_bond: int | None = field(default=None, compare=False)
+
+    @property
+    def made(self) -> "Numerics":
+        """The finest run on the full bond that such a value rests on."""
+        return replace(self, halvings=self.halvings - bool(self.step_bond), step_bond=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +133,14 @@ class Setup:
     @property
     def is_slow(self) -> bool:
         return self.scales.is_slow
+
+    @property
+    def least_bond(self) -> int:
+        """Where the state is evolved until it settles, a tiny bond does so far sooner on two
+        flavours. On more it saves nothing, and drifts for long."""
+        if self.is_direct or not self.segments[0].is_endless:
+            return LEAST_BOND
+        return LEAST_BOND // 2 if len(self.flavours) <= 2 else 2 * LEAST_BOND
 
     @property
     def bond_cap(self) -> int:

@@ -31,6 +31,8 @@ def steady_setup(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Requ
         leads = [shifted(lead, -voltage) for lead in request.leads.leads]
         impurity = Impurity(impurity.flavours, hamiltonian)
         request = Request(impurity, leads, None, default, **options)
+    if request.dt or request.sweep.truncates:  # options of an evolved state: keep junctions apart
+        request.keep_junctions_apart()
     setup, baths = request.start, request.start.baths
     if given := request.leads.functionals:  # only their leads and their size matter here
         request.leads.require_stationary_functionals()

@@ -85,6 +85,10 @@ class Thermal:
         return max(self.options.precision, _QUADRATURE)
 
     @property
+    def least_bond(self) -> int:
+        return tuned.LEAST_BOND
+
+    @property
     def bond_cap(self) -> int:
         """A bath that several modes share has the whole state on its bond."""
         return self.largest_bond or tuned.LARGEST_BOND // (1 + (self.blocks.turns == 1))

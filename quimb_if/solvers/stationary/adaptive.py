@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...common.calibration import LEAST_GROWTH, NEW_STATES
 from ...common.checks import Array
+from ...influence.modes.transfer import transfer
 from .krylov import StalledError
 from .spaces import FlavourSpace, Subspace
 from .system import Blocks, System
@@ -116,18 +118,19 @@ def directions(system: System, x: Array, flavour: int) -> dict[int, Array]:
 def carried_over(
     system: System, x: Array, spaces: tuple[FlavourSpace, FlavourSpace], accuracy: float
 ) -> tuple[tuple[FlavourSpace, FlavourSpace], Blocks]:
-    """`x` on other bonds of the same modes, with their parts grown to hold it."""
+    """`x` on other bonds, with their parts grown to hold it."""
     embedded, used = [], []
     for f, (old, new) in enumerate(zip(system.spaces, spaces)):
-        places = np.zeros(1, int)
-        if old.generator and new.generator:
-            places = old.generator.basis.places_in(new.generator.basis)
-        bases = {}
-        for charge, size in old.sizes.items():
-            rows = places[old.whole.bond.charges == charge]
-            bases[charge] = np.zeros((new.whole.sizes.get(charge, 0), size), complex)
-            lowest = np.searchsorted(new.whole.bond.charges, charge)
-            bases[charge][rows[rows >= 0] - lowest] = old.basis(charge)[rows >= 0]
+        moved = (
+            transfer(old.generator, new.generator)
+            if old.generator and new.generator
+            else sp.eye_array(1).tocsr()
+        )
+        moved = sp.csr_array(moved * new.whole.gauge[:, None] / old.whole.gauge)
+        bases = {
+            q: moved[new.whole.bond.charges == q][:, old.whole.bond.charges == q] @ old.basis(q)
+            for q in old.sizes
+        }
         embedded.append(bases)
         columns = directions(system, x, f).items()
         spans: Array = ((q, np.linalg.qr(y.T, "r")) for q, y in columns if bases[q].size)

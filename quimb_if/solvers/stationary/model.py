@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...common.calibration import COARSEST_PART, HORIZON, PART_ACCURACY, WHOLE_BOND
+from ...common.calibration import COARSEST_PART, HORIZON, PART_ACCURACY, RESIDUAL_SHARE, WHOLE_BOND
 from ...common.checks import Array
 from ...engine.charges import Grading
 from ...engine.checkpoint import Checkpoint
@@ -115,6 +115,8 @@ class Stationary:
         source = system.blocks(-damping * system.mixed)
         is_plain = self.has_twins or isinstance(spaces[0], Subspace)  # no weak link can hide in it
         goal = damping * (_RESIDUAL if is_plain and not self.jump_rate else _SLOW_RESIDUAL)
+        if isinstance(spaces[0], Subspace) and not self.jump_rate:
+            goal = max(goal, damping * min(RESIDUAL_SHARE * accuracy, _WORST_RESIDUAL / 10))
         system, x, self.residual = solved(system, source, 0.0, goal, accuracy, guess)
         if not self.residual < _WORST_RESIDUAL * damping:
             raise StalledError(

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ...common.calibration import RESIDUAL_SHARE
 from ...common.checks import Array
 from ...engine.checkpoint import Checkpoint
 from .adaptive import directions, extended, solved, weight, widened
@@ -38,7 +39,7 @@ def _first_order(model: Stationary, change: Change) -> tuple[System, Array, Arra
         grown = system.on(extended(system.spaces, columns, least))
     moved = _applied(change, grown, x := grown.vector(blocks))
     source = grown.blocks(grown.trace @ moved * x - moved)
-    goal = 1e-8 * float(np.linalg.norm(moved))
+    goal = max(1e-8, 10 * RESIDUAL_SHARE * model.accuracy) * float(np.linalg.norm(moved))
     system, derivative, _ = solved(grown, source, 0.0, goal, model.accuracy)
     return system, system.vector(blocks), derivative
 

@@ -112,7 +112,8 @@ class RationalKrylov:
 class TimeDomain:
     """Follows the kicked state until it has decayed, or Im z has damped it."""
 
-    def __init__(self, sweep: Sweep) -> None:
+    def __init__(self, sweep: Sweep, decayed: float) -> None:
+        self.decayed = decayed
         self.sweep, self.samples = sweep, [sweep.rho()]
         self.comb, self.norm = sweep.boundary.comb, float(sweep.state.norm())
 
@@ -134,7 +135,7 @@ class TimeDomain:
         while True:
             first = max(4 * len(samples) // 5 - 1, 0)
             tail = abs(np.array(samples[first:])).max() * np.exp(-damping * times[sweep.step])
-            if sweep.step > 3 and tail <= tuned.DECAYED * abs(samples[0]).max():
+            if sweep.step > 3 and tail <= self.decayed * abs(samples[0]).max():
                 break
             if sweep.step == sweep.timeline.grid.steps:
                 warn("The Green's function has not decayed in time, so its sharp features are lost")

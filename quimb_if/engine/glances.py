@@ -1,0 +1,55 @@
+"""From what a sweep reads off its state, to density matrices and currents, many times at once."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..common.checks import Array
+from ..slices import signs
+from ..slices.gate import Gate
+from ..slices.timeline import Timeline
+
+
+class Glance(NamedTuple):
+    """The wires with all bonds closed, and for each attachment with each of its probes."""
+
+    step: int
+    wires: Array
+    probed: dict[int, Array]
+    pending: Gate | None
+    to_flavours: Gate | None
+
+
+def _after(gates: Sequence[Gate | None], wires: Array) -> Array:
+    matrices = signs.from_wires(wires)
+    if all(gate is gates[0] for gate in gates):
+        return gates[0](matrices) if gates[0] else matrices
+    return np.array([gate(x) if gate else x for gate, x in zip(gates, matrices)])
+
+
+def interpreted(timeline: Timeline, glances: Sequence[Glance]) -> tuple[Array, Array]:
+    """rho, and the currents as (particle or energy, time, lead, flavour). Neither is normalised.
+
+    Slow modes are read after the half step that is pending, and fast ones before it. A current is
+    zero where its functional has no probe.
+    """
+    listed, wires, probed, pending, to_flavours = zip(*glances)
+    steps, rho = np.array(listed), _after(pending, np.array(wires))
+    currents = np.zeros((2, len(steps), timeline.leads, len(timeline.flavours)))
+    for a in probed[0]:
+        each: Any = timeline.attachments[a]
+        frame, influence = each.frame or timeline.plain_frame, each.influence
+        rows = np.array([x[a] for x in probed])
+        rows = rows.reshape(len(steps), 2, -1, influence.leads, rows.shape[-1])
+        factors, shifts = influence.probe_factors(steps)
+        rows[:, :, 1] += shifts[:, None, :, None] * rows[:, :, 0]
+        rows *= factors[:, :, None, :, None]
+        for is_fast, gates in enumerate((pending, to_flavours)):
+            moments = np.maximum(2 * steps - is_fast, 0)[: 1 if frame.angles is None else None]
+            carriers = np.array([frame.carriers(each.flavour, moment) for moment in moments])
+            if rows.shape[2] > 2:  # the part that leads across swaps the signs of the holes
+                carriers = np.concatenate([carriers, 1j * carriers[:, ::-1]], axis=1)
+            flows = np.einsum("tklij,tkfji->ktlf", _after(gates, rows[:, is_fast]), carriers).real
+            currents[:, :, each.lead_numbers] += 2 * flows.reshape(-1, 2, *flows.shape[1:]).sum(0)
+    return rho, currents

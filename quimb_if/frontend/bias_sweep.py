@@ -1,0 +1,131 @@
+"""The current and the conductance between two leads, against the bias."""
+
+import warnings
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..common import checks
+from ..common.calibration import SPECTRAL_PRECISION, SWEEP_STRETCH
+from ..common.checks import Array
+from ..common.progress import counted, with_progbar
+from ..impurity.model import Impurity
+from ..influence.placement import is_paired
+from ..leads.lead import Lead, with_mu
+from ..results.bias_sweep import BiasSweep
+from ..solvers.accuracy.solution import Output
+from ..solvers.accuracy.study import Study
+from ..solvers.methods.resting import Resting, resting_method
+from ..solvers.outputs import response, sizes
+from ..solvers.outputs.recording import PARTICLE
+from ..solvers.setup.setup import Numerics
+from ..solvers.setup.steady import steady_setup
+from .scan import FailedPoint, scan
+
+Point = tuple[Array, list[str]] | Exception  # the values with their errors, and the warnings
+
+
+@with_progbar
+def bias_sweep(
+    impurity: Impurity,
+    leads: list[Lead],
+    biases: Any,
+    *,
+    tol: float = 1e-2,
+    executor: Executor | None = None,
+    progbar: bool | None = None,
+) -> BiasSweep:
+    """The steady current and dI/dV between two leads, whose mu move by +V/2 and -V/2.
+
+    Each point starts from the solution at the next lower bias.
+
+    Parameters
+    ----------
+    impurity, leads, progbar
+        As for `steady_state`, with two normal leads.
+    biases
+        The values of V, in any order.
+    tol
+        The error allowed in the current and in the conductance, as a share of their sizes.
+    executor
+        As for `scan`. Each worker takes a few neighbouring biases at a time.
+
+    Returns
+    -------
+    A record of `biases`, `current`, `conductance`, `current_error` and `conductance_error`, with
+    `plot()`. A point that fails is NaN, with a warning.
+
+    Examples
+    --------
+    >>> qif.bias_sweep(dot, [lead, lead], [0.0, 1.0], tol=0.05).conductance.round(2)
+    array([0.15, 0.13])
+    """
+    values, tol = np.atleast_1d(checks.finite_array("biases", biases)), checks.positive("tol", tol)
+    if values.ndim != 1 or not values.size:
+        raise ValueError(f"biases must be a list of numbers, got {biases!r:.80}")
+    _check_leads(leads)
+    with checks.held_warnings():  # what is wrong at every bias is refused at once
+        steady_setup(impurity, leads, tol=tol)
+    rising, order = np.unique(values, return_inverse=True)
+    solve = partial(_stretch, impurity, leads, tol)
+    if executor is None:
+        points = solve(rising)
+    else:
+        stretches = np.array_split(rising, -(-len(rising) // SWEEP_STRETCH))
+        points = [
+            point
+            for stretch, found in zip(stretches, scan(solve, stretches, executor=executor))
+            for point in ([found.error] * len(stretch) if isinstance(found, FailedPoint) else found)
+        ]
+    table = np.full((len(rising), 4), np.nan)
+    for row, bias, point in zip(table, rising, points):
+        if isinstance(point, BaseException):
+            warnings.warn(f"The bias {bias:g} failed, and stands as NaN: {point!r}", stacklevel=3)
+            continue
+        row[:] = point[0]
+        for note in point[1]:
+            checks.warn(f"At the bias {bias:g}: {note}")
+    return BiasSweep(values, *table[order].T)
+
+
+def _check_leads(leads: Any) -> None:
+    if not (isinstance(leads, list | tuple) and [isinstance(x, Lead) for x in leads] == [True] * 2):
+        raise TypeError(f"leads must be two Lead objects, got {leads!r:.80}")
+    if any(is_paired(lead) or lead.mu is None for lead in leads):
+        raise ValueError(
+            "bias_sweep moves the mu of both leads, and a superconductor or a lead with "
+            "occupation= has none: use scan over steady_state"
+        )
+
+
+def _stretch(impurity: Impurity, leads: list[Lead], tol: float, biases: Array) -> list[Point]:
+    points, neighbours = list[Point](), dict[Numerics, Any]()
+    for bias in counted(biases, "bias sweep", len(biases)):
+        try:
+            with checks.held_warnings() as notes:
+                moved = [with_mu(x, (x.mu or 0.0) + s * bias / 2) for x, s in zip(leads, (1, -1))]
+                _, setup = steady_setup(impurity, moved, tol=tol)
+                study = Study(setup, resting_method(setup), neighbours)
+                points.append((_solved(study, tol), notes))
+                neighbours = study.solutions
+        except (ArithmeticError, MemoryError) as error:
+            points.append(error)
+    return points
+
+
+def _solved(study: Study, tol: float) -> Array:
+    """Both come from the same runs, on modes that know how the fillings follow the bias."""
+
+    def read(solution: Resting) -> Array:
+        slope = response.response(solution, 0, response.BY_BIAS)[0]
+        return np.array([solution.observed[1][PARTICLE, 0].sum(), slope])
+
+    setup = study.setup
+    size = np.array([sizes.currents(setup)[0], sizes.conductance(setup, 0, (0.5, -0.5))])
+    output = Output("the current and the conductance", read, size, SPECTRAL_PRECISION)
+    start = replace(Numerics(), derivatives=response.fitted_for(setup, response.BY_BIAS))
+    estimate = study.estimate(output, tol, start)
+    return np.r_[estimate.value, estimate.error]
