@@ -118,19 +118,6 @@ LONG_CALLS = {
     "Andreev current": steady(
         qif.AndersonImpurity(0, eps=0.2), ANDREEV, lambda x: x.current(0), tol=1e-2
     ),
-    "two orbitals with G": steady(
-        qif.Kanamori(2, 0.3),
-        [qif.Lead(qif.Semicircle(1, 1), beta=20)],
-        lambda x: x.green(MATSUBARA, "a_up"),
-    ),
-    "junction's quench": partial(
-        populations,
-        qif.AndersonImpurity(0, eps=0.3),
-        PAIRED,
-        "empty",
-        times=2 * TIMES[::5],
-        tol=1e-2,
-    ),
 }
 
 

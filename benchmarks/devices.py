@@ -8,7 +8,6 @@ import numpy as np
 from error_control import watched
 
 import quimb_if as qif
-from tests.helpers import gap
 from tests.physics import free
 from tests.physics.test_devices import BAND, andreev_current, landauer, ring, valve
 
@@ -46,14 +45,9 @@ def andreev() -> None:
     report(f"off by {error:+.2%} in {seconds:.0f} s; {state}")
 
 
-def junction_quench() -> None:
-    """Against Bogoliubov and de Gennes, on (d_up, d_down^+) and 288 levels in each lead."""
+def bogoliubov_de_gennes() -> np.ndarray:
+    """<n_up> and <d_down d_up> in the junction's quench, with 288 levels in each lead."""
     band, phases, times = qif.FlatBand(0.5, 6), (0.6, -0.6), np.linspace(0, 10, 21)
-    leads = [qif.Lead(qif.Superconductor(band, gap=1.0, phase=x), beta=20) for x in phases]
-    dot = qif.AndersonImpurity(U=0, eps=0.3)
-    seconds, result, warned = watched(
-        partial(qif.evolve, dot, leads, initial="empty", times=times, tol=1e-2)
-    )
     xi, t = free.levels(band, np.linspace(-6, 6, 13))
     size, z = 1 + 2 * len(xi), np.diag([1.0, -1])
     matrix, rho = np.zeros((2, size, 2, size, 2), complex)
@@ -67,12 +61,8 @@ def junction_quench() -> None:
         rho[k, :, k] = (vectors * free.fermi(values, 20, 0)) @ vectors.conj().T
     values, vectors = np.linalg.eigh(matrix.reshape(2 * size, -1))
     rows = (vectors[:2] * np.exp(-1j * times[:, None, None] * values)) @ vectors.conj().T
-    exact = rows @ rho.reshape(2 * size, -1) @ rows.conj().swapaxes(1, 2)
-    found = result.expect(dot.n("up")), result.expect(dot.d("down") @ dot.d("up"))
-    report(
-        f"off by {gap(found, exact[:, 0].T):.1e} in {seconds:.0f} s{', warned' * warned}; {result}"
-    )
+    return (rows @ rho.reshape(2 * size, -1) @ rows.conj().swapaxes(1, 2))[:, 0].T
 
 
 if __name__ == "__main__":
-    run_parts(ring_of_two_dots, spin_valve, andreev, junction_quench)
+    run_parts(ring_of_two_dots, spin_valve, andreev)

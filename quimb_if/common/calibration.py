@@ -35,6 +35,8 @@ REAL_SIZE = 400  # from here on, a real product saves more than its change of ba
 CUTOFF_MERGED, CUTOFF_APART = (3e-6, 0.01, 3e-6), (2e-5, 0.01, 2e-5)
 CUTOFF_TURNED, CUTOFF_MANY_FLAVOURS = (1e-3, 0.5, 3e-3), (2e-4, 0.2, 1e-3)
 
+THREADED_BOND = 512  # from here on, more threads help: seconds.py on_all_cores
+
 # Steps: heom.py cold_quench, pairs.py.
 PHASE_PER_STEP, PHASE_PER_PLAIN_STEP = 0.4, 0.1  # radians, where no dt is given
 STEP_BOND = 16  # on which the error of the step is measured; half of it for a costly state
@@ -63,7 +65,8 @@ PROBE_BOND = 64
 # The stationary solver: error_control.py no_stalls, baseline.py default_calls.
 WHOLE_BOND = 100  # above it, parts of the bond are faster
 PART_ACCURACY, COARSEST_PART = 0.1, 1e-3  # a share of the weight that the bond leaves out; its cap
-NEW_STATES, LEAST_GROWTH = 16, 1.06  # in one round of growing a part
+NEW_STATES, LEAST_GROWTH = 28, 1.1  # in one round of growing a part
+ROUGH = 3e-2  # of the last change, the residual while a part still grows
 GAUGE = 0.8, 0.2  # factor and power of a mode's weight
 REFIT = 0.6  # a guess from other modes is as far as one from so many doublings of the bond
 RESIDUAL_SHARE = 1e-3  # of what a part may leave out, that the equations on it may

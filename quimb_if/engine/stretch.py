@@ -45,7 +45,7 @@ class Stretch:
         if generators[1:]:
             terms = ("abcd", "cidj", "ekai", "flbj"), "ekfl"
         sizes = dict(zip("cidj", self.shape)) | dict(zip("ekfl", self.shape)) | {"a": 4, "b": 4}
-        self._step = paths.chained(*terms, sizes)
+        self._step = paths.chained(terms[0], terms[1], sizes)
         self._readers: dict[bool, tuple[Any, ...]] = {}
         self.gate = lru_cache(2)(_RealGate(len(generators), dtype))
 

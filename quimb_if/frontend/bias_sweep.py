@@ -25,7 +25,7 @@ from ..solvers.setup.setup import Numerics
 from ..solvers.setup.steady import steady_setup
 from .scan import FailedPoint, scan
 
-Point = tuple[Array, list[str]] | Exception  # the values with their errors, and the warnings
+Point = tuple[Array, list[str]] | BaseException  # the values with their errors, and the warnings
 
 
 @with_progbar

@@ -1,18 +1,15 @@
 """Running one function over many values, on any executor."""
 
-import threading
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, as_completed
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from ..common import checks
 from ..common.progress import counted, showing, with_progbar
+from ..common.threads import one_thread
 
 
 @dataclass(frozen=True)
@@ -66,7 +63,7 @@ def scan(
     outcomes: dict[int, tuple[Any, list[str]]] = {}
     futures = {}
     # Workers that are threads of this process can be limited only from here.
-    limited = nullcontext() if executor is None else _ONE_THREAD
+    limited = one_thread(executor is not None)
     done = counted(count(), "scan", len(values), slow=True)
     next(done)
     with limited:
@@ -120,28 +117,6 @@ def _so_far(
     ]
 
 
-class _OneBlasThread(AbstractContextManager[None]):
-    """The setting is the whole process's, so the last thread to leave restores it."""
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.limits = threadpool_limits(1, "blas")
-            self.users += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.limits.restore_original_limits()
-
-
-_ONE_THREAD = _OneBlasThread()
-
-
 def _point(function: Callable[[Any], Any], value: Any, shared: bool) -> tuple[Any, list[str]]:
-    with _ONE_THREAD if shared else nullcontext(), checks.held_warnings() as notes, showing(False):
+    with one_thread(shared), checks.held_warnings() as notes, showing(False):
         return function(value), notes

@@ -179,7 +179,7 @@ def _balance(
     # These span at most one dimension for each lead, and the Hankel values see only their metric.
     rows, columns = (np.linalg.qr(x, mode="r") for x in (rows * present, columns * present))
     rows, columns = (x[abs(x).max(axis=1) > 1e-12] for x in (rows, columns))
-    if angles := [k for k, r in enumerate(reservoirs) if r and getattr(r.band, "angle", 0)]:
+    if angles := [k for k, r in enumerate(reservoirs) if _has_angle(r)]:
         # What leads across is read like a further lead's current, from the same inputs.
         above, below = (basis.moments(x, derivatives) for x in _across(reservoirs, angles))
         singles, pairs = (np.hstack([x, a - b]) for x, a, b in zip((singles, pairs), above, below))
@@ -206,6 +206,10 @@ def _balance(
     return Modes(
         left @ moved @ right, inputs, np.vstack(np.hsplit(outputs, 1 + bool(angles))), sigma
     )
+
+
+def _has_angle(reservoir: Reservoir | None) -> bool:
+    return reservoir is not None and bool(getattr(reservoir.band, "angle", 0.0))
 
 
 def _across(reservoirs: Reservoirs, chosen: list[int]) -> Iterator[Reservoirs]:

@@ -35,6 +35,9 @@ class Problem(Protocol):
     def is_on_modes(self) -> bool:
         """Whether the bond keeps the same states at any step."""
 
+    def product_size(self, numerics: Numerics) -> int:
+        """The bond, if a run spends its time on products of that size, or else zero."""
+
     @property
     def least_bond(self) -> int: ...
 

@@ -1,6 +1,7 @@
 """Refining the runs of one setup until an output meets its tolerance."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, Generic, TypeVar
@@ -8,8 +9,9 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ...common import checks, progress
-from ...common.calibration import CORRECTION_SHARE, REFIT
+from ...common.calibration import CORRECTION_SHARE, REFIT, THREADED_BOND
 from ...common.checks import Array
+from ...common.threads import one_thread
 from ..setup.setup import Numerics
 from .axes import Axis, Runs, Step, largest
 from .solution import Estimate, Output, Problem, Solution
@@ -37,10 +39,13 @@ class Study(Generic[Posed]):
         if numerics not in self.solutions:
             progress.stage(numerics.bond)
             near = self._nearest(numerics)
-            with checks.held_warnings() as self._warnings[numerics]:
+            with self._threads(numerics), checks.held_warnings() as self._warnings[numerics]:
                 found = self.method(self.setup, numerics, near)
             self.solutions[numerics] = found
         return self.solutions[numerics]
+
+    def _threads(self, numerics: Numerics) -> AbstractContextManager[None]:
+        return one_thread(self.setup.product_size(numerics) < THREADED_BOND)
 
     def _nearest(self, numerics: Numerics) -> Any:
         """The solution from which this one is soonest reached, if there is any."""
@@ -57,7 +62,7 @@ class Study(Generic[Posed]):
 
     def read(self, output: Output, numerics: Numerics) -> Array:
         """The plain value of one run."""
-        with checks.held_warnings() as notes:
+        with self._threads(numerics), checks.held_warnings() as notes:
             value = np.asarray(output.read(self.solution(numerics)))
             if output.feels_slowest and self.setup.too_slow:
                 checks.warn(self.setup.too_slow)

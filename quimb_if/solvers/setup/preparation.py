@@ -10,6 +10,7 @@ from ...common import calibration as tuned
 from ...common import checks
 from ...common.checks import Array
 from ...common.grid import Grid
+from ...common.threads import one_thread
 from ...engine.options import SweepOptions
 from ...impurity.channels import Channel
 from ...impurity.model import Impurity, check_impurity, energy_scale, hamiltonians
@@ -225,7 +226,8 @@ class Request:
             or not (self.leads.leads or segment.is_endless)
         ):
             return setup
-        found, baths = scales.diagnose(setup, given), []
+        with one_thread():
+            found, baths = scales.diagnose(setup, given), []
         for bath in setup.baths:
             default = setup.builder.default_horizon(bath.reservoirs, bath.options)
             horizon = min(setup.duration, max(default, found.horizon))

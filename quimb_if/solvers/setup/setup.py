@@ -204,6 +204,11 @@ class Setup:
         is_plain = first.is_endless and not (later or self.is_turned)
         return is_plain and are_twins(first.hamiltonians[0], baths)
 
+    def product_size(self, numerics: Numerics) -> int:
+        if self.is_apart or len(self.flavours) > 2 or not self.is_on_modes:
+            return 0
+        return numerics.bond or max((x.options.max_bond or 0 for x in self.baths), default=0)
+
     def generators(self, numerics: Numerics) -> list[Generator]:
         return [self._generator(bath, numerics) for bath in self.baths]
 

@@ -84,6 +84,9 @@ class Thermal:
     def precision(self) -> float:
         return max(self.options.precision, _QUADRATURE)
 
+    def product_size(self, numerics: Numerics) -> int:
+        return (numerics.bond or self.largest_bond or 0) * (len(self.flavours) <= 2)
+
     @property
     def least_bond(self) -> int:
         return tuned.LEAST_BOND

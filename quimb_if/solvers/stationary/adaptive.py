@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...common.calibration import LEAST_GROWTH, NEW_STATES
+from ...common.calibration import LEAST_GROWTH, NEW_STATES, ROUGH
 from ...common.checks import Array
 from ...influence.modes.transfer import transfer
 from .krylov import StalledError
@@ -34,7 +34,7 @@ def solved(
     for _ in range(_MOST_ROUNDS):
         vector = system.vector(source)
         # While the parts still grow, a rough solution shows where to.
-        rough = max(goal, 1e-3 * min(change, 0.1) * float(np.linalg.norm(vector)))
+        rough = max(goal, ROUGH * min(change, 0.1) * float(np.linalg.norm(vector)))
         x, residual = system.solve(
             vector, shift, rough, None if guess is None else system.vector(guess)
         )
