@@ -1,6 +1,6 @@
 """Whether `error` is honest, and errors fall steadily with the bond. Takes 20 minutes."""
 
-from harness import report, run_parts, timed  # isort: skip
+from harness import report, run_parts, seeds, timed  # isort: skip
 
 import warnings
 from collections.abc import Callable
@@ -55,7 +55,7 @@ def summarise(label: str, ratios: list[float]) -> None:
 def seeded_quenches() -> None:
     """The truth is this package at bond 1400, extrapolated from two short steps."""
     ratios: dict[str, list[float]] = {"loose": [], "default": []}
-    for seed in range(30):
+    for seed in seeds(30):
         dot, leads, label = random_case(seed)
         run = partial(qif.evolve, dot, leads, initial="up", times=TIMES)
         coarse, fine = (observed(run(dt=dt, max_bond=1400), leads, 0.9) for dt in (0.05, 0.025))
@@ -74,7 +74,7 @@ def seeded_quenches() -> None:
 def seeded_steady_states() -> None:
     """The truth is this package at bond 3000."""
     ratios = []
-    for seed in range(100, 110):
+    for seed in seeds(110)[100:]:
         dot, leads, label = random_case(seed)
         seconds, state, warned = watched(partial(qif.steady_state, dot, leads))
         best = qif.steady_state(dot, leads, max_bond=3000)
@@ -122,7 +122,7 @@ def every_bond() -> None:
 
 def no_stalls() -> None:
     times, failed = [], 0
-    for seed in range(200):
+    for seed in seeds(200):
         rng = np.random.default_rng(seed)
         U, width = 10 ** rng.uniform(-1, 4), 10 ** rng.uniform(0.5, 1.7)
         omega = np.linspace(-width, width, 41)

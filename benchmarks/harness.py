@@ -48,6 +48,11 @@ def peak_megabytes(*, children: bool = False) -> float:
     return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
 
 
+def seeds(count: int) -> range:
+    """New ones for each value of QUIMB_IF_SEED."""
+    return range(first := 1200 * int(os.environ.get("QUIMB_IF_SEED", 0)), first + count)
+
+
 def report(line: str) -> None:
     print(line, flush=True)
 

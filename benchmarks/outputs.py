@@ -4,7 +4,7 @@ Without interaction the truth is Landauer's, or that of free fermions. With it t
 diagonalisation on discrete levels, or else this package at a bond of 1024 or more.
 """
 
-from harness import report, run_parts  # isort: skip
+from harness import report, run_parts, seeds  # isort: skip
 
 from collections.abc import Callable, Iterator
 from dataclasses import astuple
@@ -106,7 +106,7 @@ def few_levels(rng: np.random.Generator) -> Iterator[Case]:
 
 def seeded_outputs() -> None:
     ratios, alarms = [], []
-    for seed in range(27):
+    for seed in seeds(27):
         for name, work, truth in (free_level, interacting, few_levels)[seed % 3](
             np.random.default_rng(seed)
         ):

@@ -127,11 +127,13 @@ def measured(name: str) -> tuple[Any, ...]:
 
 
 def beside_the_release() -> None:
-    for name in os.environ["CALLS"].split(";") if "CALLS" in os.environ else CALLS:
-        old, new = (
-            pickle.loads(in_tree(tree, __file__, "--case", name))
-            for tree in (released().name, ROOT)
-        )
+    names = os.environ["CALLS"].split(";") if "CALLS" in os.environ else list(CALLS)
+    # All before any truth, since a new process inherits this one's peak of memory.
+    runs = [
+        [pickle.loads(in_tree(tree, __file__, "--case", name)) for tree in (released().name, ROOT)]
+        for name in names
+    ]
+    for name, (old, new) in zip(names, runs):
         (seconds, memory, warned, _, error), missed = new, abs(new[3] - np.array(truth(name)))
         share = "" if error is None else f", at most {np.max(missed / error):.2f} of its error"
         report(

@@ -6,6 +6,7 @@ from .frontend.correlators import correlator
 from .frontend.equilibrium import equilibrium
 from .frontend.evolve import evolve
 from .frontend.networks import gates, network
+from .frontend.periodic import periodic_state
 from .frontend.scan import FailedPoint, scan
 from .frontend.steady import steady_state
 from .frontend.two_time import green_functions, two_time
@@ -23,6 +24,7 @@ from .networks.order import sweep_path
 from .networks.tn import contract
 from .results.equilibrium import Equilibrium
 from .results.evolution import Result
+from .results.periodic import PeriodicState
 from .results.steady import SteadyState
 from .storage import load, save
 
@@ -46,6 +48,7 @@ __all__ = [
     "Levels",
     "Lorentzian",
     "Matsubara",
+    "PeriodicState",
     "ResonantLevel",
     "Result",
     "Semicircle",
@@ -65,6 +68,7 @@ __all__ = [
     "influence_functional",
     "load",
     "network",
+    "periodic_state",
     "save",
     "scan",
     "steady_state",

@@ -91,6 +91,10 @@ BRIEF = 2.0  # over Gamma: a run that shows the error of the step
 CUT_NOISE = 0.3  # of all the cutoffs within a time 1 / Gamma
 NUDGE = 0.1  # of a derivative's weight in the fit, for a difference of two runs
 
+# Periodic states: response.py periodic.
+PERIODIC_SHARE = 1 / 30  # of tol, by which the state may miss its fixed point
+SLOW_PACE = 0.05  # a period that removes less of a displacement needs GMRES, so a whole state
+
 # Imaginary time: equilibrium.py.
 IMAGINARY_TAU, IMAGINARY_TAU_CAP = 0.6, 0.25  # over the largest Hankel value; its cap, over beta
 CUTOFF_IMAGINARY = 0.03  # of the state, per radian and over the root of tol

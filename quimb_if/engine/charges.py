@@ -35,11 +35,13 @@ class Grading:
         return cls((1,) * flavours, 2)
 
     @classmethod
-    def conserved_by(cls, matrices: Array) -> "Grading":
-        """From a stack of operators on the impurity."""
+    def conserved_by(cls, matrices: Array, jumps: Iterable[Array] = ()) -> "Grading":
+        """From a stack of operators on the impurity. A jump may change a charge, by one amount."""
         filled = occupations(matrices.shape[-1].bit_length() - 1)
-        rows, columns = np.nonzero(matrices.any(axis=0))
-        return cls.keeping(filled[rows] - filled[columns])
+        kept, *others = (
+            np.subtract(*filled[np.argwhere(x).T]) for x in (matrices.any(axis=0), *jumps)
+        )
+        return cls.keeping(np.vstack([kept, *(x - x[:1] for x in others)]))
 
     @classmethod
     def keeping(cls, changes: Array) -> "Grading":

@@ -16,7 +16,7 @@ class Checkpoint:
     flavours: tuple[str, ...]
     attachments: tuple[Attachment, ...]
     state: State
-    pending: Array | None  # the last half step of the impurity, still to be applied
+    pending: Array | None  # the last half step of the impurity, still to be applied: `Gate.stored`
     steps: int  # of the run that ended here
     steps_before: int
     elapsed: float

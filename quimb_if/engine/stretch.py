@@ -33,10 +33,13 @@ def _wire_basis(flavours: int) -> tuple[Array, Array]:
 
 
 class Stretch:
-    """For one or two flavours, each with one generator. `like` lends its grading and bonds."""
+    """For one or two flavours, each with one generator. `like` lends its grading and bonds.
+
+    It remembers `kept` gates.
+    """
 
     def __init__(
-        self, like: State, generators: Sequence[Generator], paths: Paths, dtype: Any
+        self, like: State, generators: Sequence[Generator], paths: Paths, dtype: Any, kept: int
     ) -> None:
         self.like, self.generators, self.paths, self.dtype = like, generators, paths, dtype
         self.bases = [g.padded_basis for g in generators]
@@ -47,7 +50,7 @@ class Stretch:
         sizes = dict(zip("cidj", self.shape)) | dict(zip("ekfl", self.shape)) | {"a": 4, "b": 4}
         self._step = paths.chained(terms[0], terms[1], sizes)
         self._readers: dict[bool, tuple[Any, ...]] = {}
-        self.gate = lru_cache(2)(_RealGate(len(generators), dtype))
+        self.gate = lru_cache(kept)(_RealGate(len(generators), dtype))
 
     def entered(self, state: State) -> Array | None:
         """None unless the state is neutral in each flavour, and Hermitian."""

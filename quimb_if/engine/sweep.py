@@ -1,7 +1,7 @@
 """Walking along a timeline, one slice at a time, and reading the state between slices."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -80,7 +80,7 @@ class Sweep:
         self.is_uniform = all(each.is_uniform for each in influences)
         self._state: State | None
         self._plain: Array | None  # the state as a stretch holds it
-        grading, turns = Grading.conserved_by(timeline.conserving), len(timeline.frames) > 1
+        grading, turns = Grading.conserved_by(*timeline.conserving), len(timeline.frames) > 1
         self.boundary, self.state = opened(
             influences, flavour_of, start, options, grading, lambda: timeline.angle, turns
         )
@@ -88,7 +88,7 @@ class Sweep:
         self.pending: Gate | None = None
         self.to_flavours: Gate | None = None  # from the frame that the state is in, to the flavours
         if isinstance(start, Checkpoint):
-            self.pending = None if start.pending is None else Gate.unitary(start.pending)
+            self.pending = None if start.pending is None else Gate.restored(start.pending)
             pairs = enumerate(zip(start.generators, timeline.generators))
             moves = [(a, transfer_site(*x)) for a, x in pairs if is_guess and x[0] is not x[1]]
             self.state = self.boundary.absorb(self.state, moves) if moves else self.state
@@ -118,7 +118,7 @@ class Sweep:
         ):
             return None
         dtype = self.options.real_dtype(timeline.grid.steps, max(map(len, state.bonds)))
-        return Stretch(state, timeline.generators, self.boundary.paths, dtype)
+        return Stretch(state, timeline.generators, self.boundary.paths, dtype, timeline.kept)
 
     @property
     def state(self) -> State:
@@ -164,7 +164,7 @@ class Sweep:
     def apply(self, gate: Gate) -> None:
         """Between two slices."""
         if (
-            self.to_flavours and self.pending and gate.sandwiches
+            self.to_flavours and self.pending and gate.given is None
         ):  # in the frame, the charges stay sharp
             gate, self.pending = (
                 self.to_flavours.inverse.after(gate.after(self.pending)),
@@ -190,19 +190,22 @@ class Sweep:
         gate = self._joined(early, self.pending) if self.pending else early
         self.state, self.pending = self.boundary.apply(self.state, gate), None
 
-    def leave_step(self) -> None:
+    def leave_step(self, other: Mapping[int, Site] | None = None) -> None:
+        """With `other` sites for some attachments."""
         piece, influences = self.timeline.slice(self.step), self.timeline.influences
         sites: list[tuple[int, Site]] = []
         for turn, layer in zip(piece.turns, piece.layers):
             if turn:
                 self.state = self.boundary.apply(self.boundary.absorb(self.state, sites), turn)
                 sites = []
-            sites += [(a, influences[a].site(self.step)) for a in layer]
+            sites += [(a, (other or {}).get(a) or influences[a].site(self.step)) for a in layer]
         self.state = self.boundary.absorb(self.state, sites)
         self.pending, self.to_flavours = piece.late, piece.to_flavours
         self.step += 1
 
     def advance(self) -> None:
+        if self.timeline.is_periodic:
+            self.step %= self.timeline.grid.steps
         piece, stretch, gate = self.timeline.slice(self.step), self.stretch, None
         if stretch and self._may_stretch:
             gate = stretch.gate(piece.early, self.pending)
@@ -254,7 +257,7 @@ class Sweep:
             timeline.flavours,
             tuple(replace(each, influence=copies[each.influence]) for each in timeline.attachments),
             with_arrays(self.state, lambda block: np.array(to_numpy(block), complex)),
-            self.pending and self.pending.sandwiches[0][0],
+            self.pending and self.pending.stored,
             self.step,
             timeline.steps_before,
             getattr(self.start, "elapsed", 0.0) + timeline.grid.times[self.step],

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import product
 from typing import Any
 
@@ -23,6 +24,7 @@ from ..solvers.methods.sweeping import Sweeping
 from ..solvers.outputs.guards import watch
 from ..solvers.setup.lead_list import Leads
 from ..solvers.setup.preparation import Request
+from ..solvers.setup.stepping import requested_times
 from .evolve import start_of
 
 
@@ -32,16 +34,25 @@ class ComplexWithError(complex):
     error: float | None = None
 
 
+class ArrayWithError(np.ndarray):
+    """An array with an `error` for all its entries. What is computed from it has none."""
+
+    error: float | None = None
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()] if return_scalar else np.asarray(array)
+
+
 @with_progbar
 def correlator(
     impurity: Impurity,
     leads: Leads,
-    operators: Sequence[tuple[Any, float]],
+    operators: Sequence[tuple[Any, Any]],
     *,
     initial: Any,
     channels: Sequence[tuple[Channel, float]] = (),
     **options: Any,
-) -> ComplexWithError:
+) -> Any:
     """The expectation value of a product of operators at several times.
 
     Parameters
@@ -49,12 +60,13 @@ def correlator(
     operators
         (operator, time) pairs from left to right: `[(A, 2.0), (B, 0.5)]` gives <A(2) B(0.5)>. They
         may be even or odd. Their times must first rise and then fall, to fit on one contour.
+        The latest may be an array of times, which costs one sweep.
     impurity, leads, initial, channels, **options
         As for `evolve`, less `times`. A selected outcome keeps its probability.
 
     Returns
     -------
-    A complex number with the attribute `error`.
+    A complex number, or an array like those times, with the attribute `error`.
 
     Examples
     --------
@@ -63,31 +75,74 @@ def correlator(
     -0.17-0.39j
     """
     request = Request(impurity, leads, start_of(initial), **options)
-    operators = timed_operators(operators, impurity.dimension)
+    operators, place, latest = _without_array(operators, impurity.dimension)
     channels = timed_channels(channels, impurity.dimension)
-    times = np.array([checks.non_negative("a time", time) for _, time in (*operators, *channels)])
+    fixed = (
+        [*operators, *channels]
+        if place is None
+        else [*operators[:place], *operators[place + 1 :], *channels]
+    )
+    times = np.r_[[checks.non_negative("a time", time) for _, time in fixed], latest.ravel()]
+    if place is not None and any(
+        time > latest.min() and Gate.of_channel(x.array).selects for x, time in channels
+    ):
+        raise ValueError(
+            "channels selects an outcome after some of the times in the array, which one sweep "
+            "cannot hold: ask for those times one by one"
+        )
     if not (times.any() or request.t_max or request.leads.functionals):
         request.t_max = request.dt or 1 / (request.start.gamma or 1)
     setup, _ = request.prepared(times, channels, [operator for operator, _ in operators])
     products = _definite_products(operators)
 
-    def read(solution: Sweeping) -> complex:
+    def read(solution: Sweeping) -> Array:
         timeline = solution.timeline()
-        last = int(timeline.grid.nearest(times.max(initial=0.0)))
+        steps = timeline.grid.nearest(times.max(initial=0.0) if place is None else latest)
 
-        def trace(placed: dict[int, list[Gate]]) -> complex:
-            return _trace(
-                solution.sweep(replace(timeline, insertions=placed), conditional=False), last
-            )
+        def traces(product: list[tuple[Array, float]], channels: Any = ()) -> Array:
+            reading = np.eye(impurity.dimension)
+            if product and place is not None:
+                reading, product = product[place][0], product[:place] + product[place + 1 :]
+            placed = insertions(timeline.grid, product, channels, on_bra=place if product else None)
+            sweep = solution.sweep(replace(timeline, insertions=placed), conditional=False)
+            return _traces(sweep, reading, steps)
 
-        value = sum((trace(insertions(timeline.grid, each, channels)) for each in products), 0j)
+        value = sum((traces(each, channels) for each in products), 0j * steps)
         # Truncation has cost some trace.
-        return value / trace({}) if solution.is_compressed or not setup.is_on_modes else value
+        return value / traces([]) if solution.is_compressed or not setup.is_on_modes else value
 
     value, error = Study(setup, Sweeping).found(Output("the correlator", read), request.tol)
-    found = ComplexWithError(value)
+    found: Any = ComplexWithError(value) if place is None else value.view(ArrayWithError)
     found.error = error
     return found
+
+
+def _without_array(operators: Any, dimension: int) -> tuple[list[Any], int | None, Array]:
+    """The operators with one time each; and the place and the times of those that had an array."""
+    pairs = list(operators) if isinstance(operators, list | tuple) else []
+    places = [
+        k
+        for k, x in enumerate(pairs)
+        if isinstance(x, list | tuple) and len(x) == 2 and np.ndim(x[1])
+    ]
+    if not places:
+        return timed_operators(operators, dimension), None, np.zeros(0)
+    first, last, latest = places[0], places[-1], checks.finite_array("times", pairs[places[0]][1])
+    requested_times("times", latest.ravel())
+    is_one = len(places) == last + 1 - first and all(
+        np.array_equal(pairs[k][1], latest) for k in places
+    )
+    found = timed_operators(
+        [(x[0], latest.max()) if k in places else x for k, x in enumerate(pairs)], dimension
+    )
+    others = [checks.real("a time", time) for k, (_, time) in enumerate(found) if k not in places]
+    if not is_one or max(others, default=0.0) > latest.min() * (1 + 1e-12):
+        raise ValueError(
+            "In operators only the latest time may be an array, and none of its entries may be "
+            "earlier than another operator's time: for a grid of two times use two_time"
+        )
+    joined = reduce(np.matmul, [matrix for matrix, _ in found[first : last + 1]])
+    return [*found[:first], (joined, latest.max()), *found[last + 1 :]], first, latest
 
 
 def _definite_products(operators: Sequence[tuple[Array, float]]) -> list[list[tuple[Array, float]]]:
@@ -103,9 +158,13 @@ def _definite_products(operators: Sequence[tuple[Array, float]]) -> list[list[tu
     ]
 
 
-def _trace(sweep: Sweep, last: int) -> complex:
-    allowance = 1.0
+def _traces(sweep: Sweep, reading: Array, steps: Array) -> Array:
+    """Tr(reading rho) after each of `steps`."""
+    allowance, last, wanted = 1.0, int(np.max(steps)), set(np.ravel(steps).tolist())
+    values = np.zeros(last + 1, complex)
     for m in counted(sweep.walk(last), "correlator", last + 1):
         allowance *= math.prod(gate.size for gate in sweep.timeline.insertions.get(m, ()))
         watch(sweep, allowance, last=m == last)
-    return complex(sweep.rho().trace())
+        if m in wanted:
+            values[m] = np.trace(reading @ sweep.rho())
+    return values[steps]

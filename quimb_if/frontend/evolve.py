@@ -8,7 +8,6 @@ from ..common.progress import with_progbar
 from ..impurity.channels import Channel
 from ..impurity.model import Impurity
 from ..results.evolution import Result
-from ..results.real_time import first_fields, settings_of
 from ..results.studied import Studied
 from ..slices.contour import timed_channels
 from ..solvers.accuracy.study import Study
@@ -53,7 +52,8 @@ def evolve(
         a dict from flavour to `InfluenceFunctional`.
     initial
         A name such as "up", a ket or a density matrix, uncorrelated with the leads; or an
-        earlier result or steady state with its correlations. The clock starts at 0 either way.
+        earlier result, steady state or periodic state with its correlations. The clock starts
+        at 0 either way.
     t_max, dt, times
         The end, the step, and the times to report (by default every step). Influence
         functionals bring their own grid.
@@ -95,14 +95,8 @@ def evolve(
     if request.t_max and wanted.max(initial=0) > request.t_max * (1 + 1e-12):
         raise ValueError(f"times reaches {wanted.max():g}, beyond t_max={t_max:g}: leave t_max out")
     setup, grid = request.prepared(wanted, channels, (), uneven=True)
-    wanted, study = grid.times if times is None else wanted, Study(setup, Sweeping)
-    found = first_fields(study, lambda solution: solution.recorded(wanted)[:2], request.tol)
-    *_, drift, discarded, used = study.solution(found["_numerics"].made).recorded(wanted)
-    found["settings"] = (
-        request.described() | settings_of(used, found["_numerics"]) | found["settings"]
-    )
-    return Result(times=wanted, trace_drift=drift, discarded_weight=discarded, **found)._keeping(
-        study
+    return Result._from_study(
+        Study(setup, Sweeping), grid.times if times is None else wanted, request
     )
 
 

@@ -4,15 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ..common import checks
 from ..common.checks import Array
 from ..common.memory import require_memory
-from .operators import FockSpace, as_matrix, parities, parity_parts
+from .liouvillian import Liouvillian, kraus_sandwiches, superoperator
+from .operators import FockSpace, as_matrix, parity_parts
 from .states import density_matrix
-
-Sandwiches = tuple[tuple[Array, Array], ...]  # rho -> the sum of left rho right
 
 
 class Channel:
@@ -58,7 +56,7 @@ class Channel:
         >>> found_up = qif.Channel.kraus([dot.n("up")])
         """
         matrices = _matrices("operators", operators)
-        return cls(_superoperator(_sandwiches(matrices)).reshape((len(matrices[0]),) * 4))
+        return cls(superoperator(kraus_sandwiches(matrices)).reshape((len(matrices[0]),) * 4))
 
     @classmethod
     def measure(cls, observable: Any) -> "Channel":
@@ -113,7 +111,8 @@ class Channel:
         Parameters
         ----------
         jumps, duration
-            The L, each even or odd, and how long they act.
+            The L, each even or odd, and how long they act. For jumps that act all the time, use
+            `Impurity.with_jumps`.
 
         Returns
         -------
@@ -124,9 +123,8 @@ class Channel:
         >>> leak = qif.Channel.lindblad([0.3 * dot.d("up")], duration=0.1)
         """
         matrices = _matrices("jumps", jumps)
-        generator = _superoperator(lindbladian(0 * matrices[0], matrices))
-        flow = scipy.linalg.expm(checks.non_negative("duration", duration) * generator)
-        return cls(flow.reshape((len(matrices[0]),) * 4))
+        dissipator = Liouvillian(0 * matrices[0], tuple(matrices))
+        return cls(dissipator.flow(checks.non_negative("duration", duration)))
 
     def __repr__(self) -> str:
         return f"<Channel on {len(self.array).bit_length() - 1} flavours>"
@@ -144,20 +142,3 @@ def _matrices(name: str, operators: Sequence[Any]) -> list[Array]:
         raise ValueError(f"{name} must each be even or odd in d and ddag, not a sum of both")
     _check_size(len(matrices[0]))
     return matrices
-
-
-def _sandwiches(matrices: Sequence[Array]) -> Sandwiches:
-    """sum_k K rho K^+. An odd K anticommutes with the leads, so it acts on P rho P."""
-    signed = [k * (1 - 2 * parities(len(k))) if parity_parts(k)[1].any() else k for k in matrices]
-    return tuple((k, k.conj().T) for k in signed)
-
-
-def lindbladian(hamiltonian: Array, jumps: Sequence[Array] = ()) -> Sandwiches:
-    """-i [H, rho] + sum_k (L rho L^+ - {L^+ L, rho} / 2)."""
-    drift = -1j * hamiltonian - sum(x.conj().T @ x for x in jumps) / 2
-    one = np.eye(len(hamiltonian))
-    return (drift, one), (one, drift.conj().T), *_sandwiches(jumps)
-
-
-def _superoperator(sandwiches: Sandwiches) -> Array:
-    return sum(np.kron(left, right.T) for left, right in sandwiches)

@@ -1,8 +1,9 @@
 """The general impurity: named flavours and a parity-even Hamiltonian."""
 
+import copy
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from ..common import checks
 from ..common.checks import Array
 from ..common.grid import Drive, Grid, per_step
 from ..common.memory import require_memory
+from .jumps import Jumps
+from .liouvillian import Liouvillian
 from .operators import FockSpace, Operator, annihilator, as_matrix, parity_parts
 
 Signal = Callable[[Array], Array]
@@ -32,6 +35,8 @@ class Impurity(FockSpace):
     >>> qif.Impurity(["up", "down"], lambda m, t: np.cos(t) * m.sx())
     <driven Impurity with flavours ['up', 'down']>
     """
+
+    _jumps: Jumps | None = None
 
     def __init__(self, flavours: Sequence[str], hamiltonian: Any) -> None:
         super().__init__(flavours)
@@ -60,6 +65,31 @@ class Impurity(FockSpace):
             return Operator(constant)
         return Operator(self._on(_instant(checks.real("t", t)))[0])
 
+    def with_jumps(self, jumps: Sequence[Any]) -> Self:
+        """A copy with the further terms L rho L^+ - {L^+ L, rho} / 2 in d rho / dt.
+
+        Parameters
+        ----------
+        jumps
+            The L, with the roots of their rates in them, as QuTiP's `c_ops`. Each is an even or an
+            odd operator, or a function of t that returns one. Odd ones anticommute with the leads.
+
+        Returns
+        -------
+        An impurity for every call in real time.
+
+        Examples
+        --------
+        >>> leaky = dot.with_jumps([0.3 * dot.d("up"), lambda t: np.sin(t) * dot.sz()])
+        """
+        given, found = Jumps(jumps, self.dimension), copy.copy(self)
+        given.given[:0] = self._jumps.given if self._jumps else []
+        found._jumps = given or None
+        return found
+
+    def _described_jumps(self) -> str:
+        return f".with_jumps(<{len(self._jumps)} operators>)" if self._jumps else ""
+
     def _constant(self) -> Array | None:
         if callable(self._hamiltonian) or self._hamiltonian.ndim == 3:
             return None
@@ -78,18 +108,8 @@ class Impurity(FockSpace):
         """What is given as a function of t, as (time, component) in units of energy."""
         if not callable(self._hamiltonian):
             return None
-        one, size = np.eye(self.dimension), self.dimension**2
-        mixture = (
-            np.random.default_rng(0).choice([-0.5, 0.5], (size, 8)) if size > 16 else np.eye(size)
-        )
-
-        def signal(times: Array) -> Array:
-            parts = (self._at(x) for x in np.array_split(times, 1 + len(times) * size // 2**20))
-            return np.vstack(
-                [(h - h[:, :1, :1] * one).reshape(-1, size) @ mixture for h in parts]
-            ).view(float)
-
-        return signal
+        one = np.eye(self.dimension)
+        return _entries_of(lambda times: (h := self._at(times)) - h[:, :1, :1] * one, one.size)
 
     def _shaped(self, hamiltonian: Any) -> Array:
         matrix = checks.finite_array("hamiltonian", hamiltonian, complex)
@@ -122,7 +142,7 @@ class Impurity(FockSpace):
 
     def __repr__(self) -> str:
         kind = "driven" if self._constant() is None else "constant"
-        return f"<{kind} Impurity with flavours {list(self.flavours)}>"
+        return f"<{kind} Impurity with flavours {list(self.flavours)}>{self._described_jumps()}"
 
 
 class ParametrisedImpurity(Impurity):
@@ -154,7 +174,7 @@ class ParametrisedImpurity(Impurity):
 
     def __repr__(self) -> str:
         parameters = ", ".join(f"{name}={drive}" for name, drive in self._drives.items())
-        return f"{type(self).__name__}({parameters})"
+        return f"{type(self).__name__}({parameters}){self._described_jumps()}"
 
 
 def check_impurity(impurity: Any) -> None:
@@ -168,8 +188,46 @@ def constant_hamiltonian(impurity: Impurity) -> Array | None:
     return impurity._constant()
 
 
-def signal_of(impurity: Impurity) -> Signal | None:
-    return impurity._signal()
+def _entries_of(matrices: Callable[[Array], Array], size: int) -> Signal:
+    """Of a function with `size` entries at each time; if those are many, a few sums of them."""
+    rng = np.random.default_rng(0)
+    mixture = rng.choice([-0.5, 0.5], (size, 8)) if size > 16 else np.eye(size)
+
+    def signal(times: Array) -> Array:
+        parts = map(matrices, np.array_split(times, 1 + len(times) * size // 2**20))
+        return np.vstack([x.reshape(-1, size) @ mixture for x in parts]).view(float)
+
+    return signal
+
+
+def signals_of(impurity: Impurity) -> dict[str, Signal]:
+    """What is given as a function of t, by the name that an error would give it."""
+    found = {"the impurity's Hamiltonian": impurity._signal()}
+    if (jumps := impurity._jumps) and not jumps.is_constant:
+
+        def rates(times: Array) -> Array:
+            return (x := jumps.at(times)) * np.linalg.norm(x, axis=(2, 3), keepdims=True)
+
+        found["a jump"] = _entries_of(rates, len(jumps) * impurity.dimension**2)
+    return {name: signal for name, signal in found.items() if signal}
+
+
+def has_jumps(impurity: Impurity) -> bool:
+    return bool(impurity._jumps)
+
+
+def constant_liouvillian(impurity: Impurity) -> Liouvillian | None:
+    jumps = impurity._jumps or Jumps([], impurity.dimension)
+    if (hamiltonian := impurity._constant()) is None or not jumps.is_constant:
+        return None
+    return Liouvillian(hamiltonian, tuple(jumps.given))
+
+
+def sampled_jumps(impurity: Impurity, grid: Grid) -> Array | None:
+    """As (step, jump, row, column); a single step if they are constant."""
+    if not (jumps := impurity._jumps):
+        return None
+    return jumps.at(grid.midpoints[: 1 if jumps.is_constant else None])
 
 
 def hamiltonians(impurity: Impurity, grid: Grid) -> Array:
@@ -179,6 +237,11 @@ def hamiltonians(impurity: Impurity, grid: Grid) -> Array:
     require_memory(3.0 * grid.steps * impurity.dimension**2, "The driven Hamiltonian", "Raise dt")
     matrices = impurity._on(grid)
     return matrices[:1] if (matrices == matrices[0]).all() else matrices
+
+
+def jump_rate(jumps: Array | None) -> float:
+    """The most that sampled jumps can empty a state by, per unit time."""
+    return 0.0 if jumps is None else float((abs(jumps) ** 2).sum(axis=(1, 2)).max())
 
 
 def addition_energies(hamiltonian: Array, flavour: int) -> Array:

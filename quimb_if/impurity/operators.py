@@ -43,6 +43,14 @@ def conserves_number(matrices: Array) -> bool:
     return not matrices[..., number[:, None] != number].any()
 
 
+def even_pair(A: Any, B: Any, dimension: int) -> list[Array]:
+    """The two operators of a susceptibility."""
+    pair = [as_matrix(name, A if x is None else x, dimension) for name, x in zip("AB", (A, B))]
+    if any(parity_parts(x)[1].any() for x in pair):
+        raise ValueError("A and B must be even in d and ddag: for odd operators use green")
+    return pair
+
+
 def without_noise(matrix: Array) -> Array:
     """So that what a product conserves shows in its zeros."""
     size = abs(matrix)

@@ -199,7 +199,7 @@ def _correlated(start: Checkpoint) -> Array:
     require_memory(4 * entries, "The correlated start as one tensor", "Use quimb_if.contract")
     state = boundary.adopted(start.state)
     if start.pending is not None:
-        state = boundary.apply(state, Gate.unitary(start.pending))
+        state = boundary.apply(state, Gate.restored(start.pending))
     tensor = loose(state.spine[0])
     inds = [*(f"w{f}" for f in range(state.flavours)), *(f"b{a}" for a in range(len(bonds)))]
     legs = [state.space(ix).charges[0] for ix in inds]

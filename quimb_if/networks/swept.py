@@ -18,7 +18,7 @@ from ..engine.reading import Reader
 from ..engine.sweep import opened
 from ..influence.sites import WIRE_CHARGE, WIRE_PARITY
 from ..slices import signs
-from ..slices.gate import PARITY_LEG, Entries, Gate
+from ..slices.gate import PARITY_LEG, DenseGate, Entries, Gate
 from ..tensors.lazy import meaning_of
 from ..tensors.symmetric import on_own_backend, to_numpy
 from .assembly import Legs
@@ -44,7 +44,7 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
 
     boundary, state = opened(influences, flavour_of, start, options, grading, angle)
     if start and start.pending is not None:
-        gates[0].insert(0, Gate.unitary(start.pending))
+        gates[0].insert(0, Gate.restored(start.pending))
     mend = {odd: _parity_mend(state.flavours, flavour_of[-1], odd) for odd in (False, True)}
     for passage, before in zip(counted(found.passages, "contract", len(found.passages)), gates):
         for gate in before:
@@ -128,7 +128,7 @@ class _Products(dict[tuple[Gate, Gate], Gate]):
     def __call__(self, gates: list[Gate]) -> list[Gate]:
         joined = gates[:1]
         for gate in gates[1:]:
-            if len(gate.sandwiches) == len(joined[-1].sandwiches) == 1:
+            if all(len(x.sandwiches) == 1 or isinstance(x, DenseGate) for x in (gate, joined[-1])):
                 pair = joined.pop(), gate
                 gate = self.get(pair) or self.setdefault(pair, gate.after(pair[0]))
             joined.append(gate)

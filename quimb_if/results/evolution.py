@@ -3,22 +3,18 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from ..common import checks
 from ..common.checks import Array
-from ..engine.checkpoint import Checkpoint
-from ..impurity.states import state_names
 from ..solvers.accuracy.solution import Output
 from ..solvers.methods.sweeping import Sweeping
 from ..solvers.outputs import counting, sizes
-from ..solvers.setup.setup import Numerics, Setup
-from .observables import Observables
-from .studied import draw_band, with_error
+from ..solvers.setup.setup import Setup
+from .studied import with_error
+from .trajectory import Trajectory
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Observables):
+class Result(Trajectory):
     """The impurity's state at `times`.
 
     Attributes
@@ -39,23 +35,8 @@ class Result(Observables):
         and "unknown", which is infinite if something could not be estimated.
     """
 
-    flavours: tuple[str, ...]
-    times: Array
-    rho: Array
-    error: float | None
-    trace_drift: float
-    discarded_weight: float
-    settings: dict[str, Any]
-    _currents: Array
-    _end: Checkpoint | None
-    _setup: Setup | None
-    _numerics: Numerics | None
-
     def _method(self, setup: Setup) -> type[Sweeping]:
         return Sweeping
-
-    def _observe(self, solution: Sweeping) -> tuple[Array, Array]:
-        return solution.recorded(self.times)[:2]
 
     def cumulants(
         self,
@@ -96,43 +77,7 @@ class Result(Observables):
 
         size = sizes.currents(setup)[lead] * self.times.max() or 1.0
         output = Output("the cumulants", read, size, precision=10.0 ** (order - 8))
-        return with_error(*self._counted(output, tol, lead, max_bond), return_error)
-
-    def plot(self, *, ax: Any = None, currents: bool = False) -> Any:
-        """Plot the populations, with `error` as a band.
-
-        Parameters
-        ----------
-        ax, currents
-            The axes to draw on; by default new ones. With `currents`, those in place of the
-            populations.
-
-        Returns
-        -------
-        The axes.
-
-        Examples
-        --------
-        >>> ax = result.plot()
-        """
-        ax = ax or checks.plotting().subplots(layout="constrained")[1]
-        names = state_names(self.flavours)
-        if currents:
-            curves = {f"lead {k}": self.current(k) for k in range(self._currents.shape[-2])}
-        else:
-            shown = sorted(np.argsort(-self.populations.max(axis=0))[:8])
-            curves = {names[k]: self.populations[:, k] for k in shown}
-        order, error = np.argsort(self.times), self.error
-        if error and currents:
-            error *= self.settings.get("gamma", 1.0)
-        for k, (label, values) in enumerate(curves.items()):
-            # Dashes keep curves that coincide by symmetry visible.
-            draw_band(
-                ax, self.times[order], values[order], error, "--" if k > 2 else "-", label=label
-            )
-        ax.set(xlabel="time", ylabel="current into the impurity" if currents else "population")
-        ax.legend(frameon=False)
-        return ax
+        return with_error(*self._counted(output, tol, [lead], max_bond), return_error)
 
     def __repr__(self) -> str:
         last = self.times.argmax()

@@ -1,7 +1,7 @@
 """What results of real time share: the state at their end, from which more runs can go on."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -100,7 +100,7 @@ class InRealTime(Studied):
                 self._observe(study.solution(self._last))
             return ends.get(self._last) or study.solution(self._last).end
 
-        rho = self.rho if times is None else self.rho[times.argmax()]
+        rho = self.rho if times is None else self.rho[times.argmax()]  # only to find far states
         setup = replace(self._setup, builder=study.setup.builder)
         return Earlier(setup, self._last, ends, rho, finest)
 
@@ -109,10 +109,12 @@ class InRealTime(Studied):
         baths = self._study.setup.baths
         return any(x.frame and x.frame.paired[x.flavour] and lead in x.leads for x in baths)
 
-    def _counted(self, output: Output, tol: float | None, lead: int, max_bond: int | None) -> Found:
+    def _counted(
+        self, output: Output, tol: float | None, leads: Sequence[int], max_bond: int | None
+    ) -> Found:
         """Counting needs modes that tell merged leads apart, and a bond with room for them."""
         setup, start = self._study.setup, self._last
-        if self._is_on_pairs(lead):
+        if any(map(self._is_on_pairs, leads)):
             raise ValueError(
                 "Noise and cumulants cannot be counted on a superconductor, nor on a normal lead "
                 "at mu=0 that is merged with one: count a normal lead at a bias"

@@ -9,6 +9,7 @@ from ..common import checks
 from ..common.calibration import SPECTRAL_PRECISION
 from ..common.checks import Array
 from ..engine.checkpoint import Checkpoint
+from ..impurity.liouvillian import Liouvillian
 from ..impurity.model import addition_energies
 from ..impurity.operators import flavour_index
 from ..solvers.accuracy.solution import Output
@@ -36,13 +37,13 @@ class SpectralObservables(Observables):
     _end: Checkpoint
 
     @property
-    def _hamiltonian(self) -> Array:
-        return self._study.setup.segments[0].hamiltonians[0]
+    def _liouvillian(self) -> Liouvillian:
+        return self._study.setup.segments[0].liouvillian
 
     def _distinct(self) -> list[str]:
         """The flavours that no symmetry makes equal to an earlier one."""
         return [
-            x for f, x in enumerate(self.flavours) if twin_of(self._end, self._hamiltonian, f) == f
+            x for f, x in enumerate(self.flavours) if twin_of(self._end, self._liouvillian, f) == f
         ]
 
     def _index(self, flavour: str | None) -> int:
@@ -51,7 +52,7 @@ class SpectralObservables(Observables):
                 f"These flavours may differ: pass flavour=, one of {list(self.flavours)}"
             )
         index = 0 if flavour is None else flavour_index(self.flavours, flavour)
-        return twin_of(self._end, self._hamiltonian, index)
+        return twin_of(self._end, self._liouvillian, index)
 
     def _evaluate(
         self,
@@ -271,7 +272,9 @@ class SpectralObservables(Observables):
         ax = ax or checks.plotting().subplots(layout="constrained")[1]
         indices = range(len(self.flavours))
         if omega is None:
-            energies = np.concatenate([addition_energies(self._hamiltonian, f) for f in indices])
+            energies = np.concatenate(
+                [addition_energies(self._liouvillian.hamiltonian, f) for f in indices]
+            )
             margin = 5 * self._study.setup.gamma
             omega = np.linspace(energies.min() - margin, energies.max() + margin, 401)
         distinct = self._distinct()

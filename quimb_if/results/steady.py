@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..common import checks
+from ..common import checks, progress
 from ..common.calibration import SPECTRAL_PRECISION
 from ..common.checks import Array
 from ..engine.checkpoint import Checkpoint
+from ..impurity.operators import conserves_number, even_pair
 from ..influence.modes.fit import Derivative
 from ..solvers.accuracy.solution import Output
 from ..solvers.methods.resting import Resting, resting_method
@@ -149,29 +150,103 @@ class SteadyState(SpectralObservables):
         self,
         lead: int = 0,
         *,
+        omega: Any = None,
+        other: int | None = None,
         tol: float | None = None,
         max_bond: int | None = None,
         return_error: bool = False,
     ) -> Any:
-        """Zero-frequency noise: the variance of the transferred charge per unit time.
+        """S(omega), the integral of exp(i omega t) <{dI(t), dI}> / 2 over all t.
+
+        At zero frequency that is the variance of the transferred charge per unit time.
 
         Parameters
         ----------
+        omega
+            Real frequencies; by default 0.
+        other
+            The lead whose current stands at time 0; by default the same.
         lead, tol, max_bond, return_error
             As for `Result.cumulants`.
 
         Returns
         -------
-        A number. In equilibrium it is 2 G T.
+        An array like `omega`, complex if `other` is given. In equilibrium S(0) = 2 G T.
 
         Examples
         --------
         >>> print(f"{state.noise(max_bond=64):.1f}")
         0.2
+        >>> state.noise(0, omega=[0.5, 1.0], other=1, max_bond=32).dtype
+        dtype('complex128')
         """
-        size = sizes.currents(self._setup)[lead := self._check_lead(lead)]
-        output = Output("the noise", lambda x: x.current_and_noise(lead)[1], size, 1e-6)
-        return with_error(*self._counted(output, tol, lead, max_bond), return_error)
+        omega = checks.finite_array("omega", 0.0 if omega is None else omega)
+        leads = self._check_lead(lead), self._check_lead(lead if other is None else other)
+        is_static = leads[0] == leads[1] and not omega.any()
+
+        def read(solution: Resting) -> Array:
+            if is_static:
+                values = solution.current_and_noise(leads[0])[1] + 0j * omega
+            else:
+                values = solution.noise(abs(omega).ravel(), *leads).reshape(omega.shape)
+            return values.real if other is None else np.where(omega < 0, values.conj(), values)
+
+        # What does not flow on still fluctuates, as far as the lead's own coupling lets it.
+        size = (
+            sizes.currents(self._setup, of_all_flavours=not omega.any())[list(leads)].prod() ** 0.5
+        )
+        output = Output("the noise", read, size, 1e-6 if is_static else SPECTRAL_PRECISION)
+        return with_error(*self._counted(output, tol, leads, max_bond), return_error)
+
+    def susceptibility(
+        self,
+        omega: Any,
+        A: Any,
+        B: Any = None,
+        *,
+        tol: float | None = None,
+        return_error: bool = False,
+    ) -> Any:
+        """chi(omega) = i times the integral of exp(i omega t) <[A(t), B]> from t = 0 on.
+
+        Parameters
+        ----------
+        omega
+            Any complex frequencies. At 0 it is d<A>/dh under -h B, and at i nu_n Matsubara's.
+        A, B
+            Even operators of the impurity. By default `B` is `A`.
+        tol, return_error
+            As for `current`. The size is the largest |chi| asked for, and at least
+            |A| |B| / (Gamma + the largest addition energy).
+
+        Returns
+        -------
+        A complex array like `omega`.
+
+        Examples
+        --------
+        >>> print(f"{state.susceptibility(0.0, dot.sz()).real:.1f}")
+        0.3
+        """
+        z, setup = checks.finite_array("omega", omega, complex), self._setup
+        pair = even_pair(A, B, len(self.rho))
+        if setup.voltage and not conserves_number(np.array(pair)):
+            raise ValueError(
+                "Under a shift the pair amplitude turns, so it has no susceptibility of one "
+                "frequency: count all energies from the superconductor, and leave its shift out"
+            )
+
+        def read(solution: Resting) -> Array:
+            return solution.susceptibility(z.ravel(), *pair).reshape(z.shape)
+
+        with checks.held_warnings(), progress.showing(None):
+            rough = self._study.read(Output("chi", read), self._last.made)
+        least = np.linalg.norm(pair, 2, (1, 2)).prod() / (setup.gamma + setup.scales.energy)
+        size = max(abs(rough).max(initial=0), least) or 1.0
+        output = Output("the susceptibility", read, size, SPECTRAL_PRECISION)
+        return with_error(
+            *self._found(replace(output, is_slow=setup.scales.is_slow), tol), return_error
+        )
 
     def fano(
         self,
@@ -206,7 +281,7 @@ class SteadyState(SpectralObservables):
             return noise / abs(current)
 
         output = Output("the Fano factor", ratio, sizes.fano(self._setup), 1e-6)
-        return with_error(*self._counted(output, tol, lead, max_bond), return_error)
+        return with_error(*self._counted(output, tol, [lead], max_bond), return_error)
 
     def __repr__(self) -> str:
         return f"<SteadyState: {self._summary(self.populations)}>"

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..common import checks
 from ..common.checks import Array
-from ..impurity.operators import as_matrix, flavour_index, parity_parts
+from ..impurity.operators import even_pair, flavour_index
 from ..solvers.accuracy.solution import Output
 from ..solvers.accuracy.study import Study
 from ..solvers.methods.imaginary import Imaginary
@@ -265,11 +265,7 @@ class ThermalCorrelators(Studied):
         0.38
         """
         flat = (z := self._frequencies(z, bosonic=True)).ravel()
-        pair = [
-            as_matrix(name, A if x is None else x, len(self.rho)) for name, x in zip("AB", (A, B))
-        ]
-        if any(parity_parts(x)[1].any() for x in pair):
-            raise ValueError("A and B must be even in d and ddag: for odd operators use green")
+        pair = even_pair(A, B, len(self.rho))
         is_real = np.array_equal(*pair) and np.allclose(pair[0], pair[0].conj().T, 0, 1e-13)
 
         def read(solution: Imaginary) -> Array:

@@ -52,6 +52,16 @@ class Gate:
     def unitary(cls, matrix: Array) -> "Gate":
         return cls.sandwich(matrix, matrix.conj().T)
 
+    @staticmethod
+    def restored(array: Array) -> "Gate":
+        """Undoes `stored`."""
+        return Gate.unitary(array) if array.ndim == 2 else DenseGate.of(array)
+
+    @property
+    def stored(self) -> Array:
+        """Of what the impurity does by itself: a unitary, or else the whole map."""
+        return self.sandwiches[0][0] if self.sandwiches else self.dense()
+
     @classmethod
     def of_channel(cls, array: Array) -> "Gate":
         """From [ket out, bra out, ket in, bra in]."""
@@ -128,7 +138,8 @@ class Gate:
         return max(1.0, float(sum(map(math.prod, norms))))
 
     def after(self, earlier: "Gate") -> "Gate":
-        """The product of two sums of sandwiches."""
+        if not (self.sandwiches and earlier.sandwiches):
+            return DenseGate.of(without_noise(np.tensordot(self.dense(), earlier.dense(), 2)))
         products = (
             (without_noise(left @ first_left), without_noise(first_right @ right))
             for left, right in self.sandwiches
@@ -161,3 +172,29 @@ class Gate:
         array = np.zeros((len(position),) * 2, complex)
         array[rows, columns] = self.given.values * sign[rows] * sign[columns]
         return array.reshape((2**self.flavours,) * 4)
+
+
+@dataclass(frozen=True, eq=False)
+class DenseGate(Gate):
+    """Any map, as [ket out, bra out, ket in, bra in], such as a half step with jumps."""
+
+    array: Array = None
+
+    @classmethod
+    def of(cls, array: Array) -> "DenseGate":
+        return cls(len(array).bit_length() - 1, array=array)
+
+    @cached_property
+    def entries(self) -> Entries:
+        return Entries.of(self.flavours, where := np.nonzero(self.array), self.array[where])
+
+    def __call__(self, rho: Array) -> Array:
+        flat = rho.reshape(*rho.shape[:-2], -1)
+        return (flat @ self.array.reshape(flat.shape[-1], -1).T).reshape(rho.shape)
+
+    @cached_property
+    def transposed(self) -> "Gate":
+        return DenseGate.of(self.array.transpose(2, 3, 0, 1))
+
+    def dense(self) -> Array:
+        return self.array

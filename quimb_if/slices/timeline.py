@@ -17,14 +17,16 @@ import scipy.linalg
 from ..common.checks import Array
 from ..common.grid import Grid
 from ..impurity.frames import Frame
-from ..impurity.model import energy_scale
+from ..impurity.liouvillian import Liouvillian
+from ..impurity.model import energy_scale, jump_rate
 from ..impurity.operators import without_noise
 from ..influence.influence import Influence
 from ..influence.modes.generator import Generator
 from ..influence.modes.influence import ModeInfluence
-from .gate import Gate
+from .gate import DenseGate, Gate
 
 Layer = tuple[int, ...]  # the attachments that act side by side, at most one on each flavour
+_KEPT_ENTRIES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,8 @@ class Timeline:
     attachments: tuple[Attachment, ...]  # flavour by flavour
     steps_before: int = 0  # of the runs that this one continues
     insertions: dict[int, list[Gate]] = field(default_factory=dict)
+    jumps: Array | None = None  # as (step or one for all, jump, row, column)
+    is_periodic: bool = False  # a sweep may go round it again and again
 
     @property
     def leads(self) -> int:
@@ -80,13 +84,17 @@ class Timeline:
     @cached_property
     def is_constant(self) -> bool:
         runs = any(frame.angles is not None for frame in self.frames)
+        runs |= self.jumps is not None and len(self.jumps) > 1
         return len(self.hamiltonians) == 1 and self.grid.is_uniform and not runs
 
     @property
     def angle(self) -> float:
         """By which a step turns the impurity. Between frames the leads entangle the wires too."""
         rates = [2 * g.modes.hankel[:1].sum() for g in self.generators if self.frames[1:]]
-        return max([energy_scale(self.hamiltonians), *rates]) * self.grid.widths.max()
+        return (
+            max([energy_scale(self.hamiltonians), jump_rate(self.jumps), *rates])
+            * self.grid.widths.max()
+        )
 
     @cached_property
     def plain_frame(self) -> Frame:
@@ -100,17 +108,24 @@ class Timeline:
         return list(dict.fromkeys(each.frame or self.plain_frame for each in self.attachments))
 
     @cached_property
-    def conserving(self) -> Array:
-        """Matrices that together link the same states as the gates do."""
+    def conserving(self) -> tuple[Array, list[Array]]:
+        """Matrices that together link the same states as the gates do, and one for each jump."""
+        each = [] if self.jumps is None else list(self.jumps.swapaxes(0, 1))
         if not self.frames:
-            return self.hamiltonians
+            return self.hamiltonians, [x.any(axis=0) for x in each]
         first = self.frames[0]
         pattern = [frame.seen(self.hamiltonians).any(axis=0) for frame in self.frames]
         for frame in self.frames:
             pattern.append(without_noise(first.unitary().conj().T @ frame.unitary()))
             if frame.angles is not None:
                 pattern.append(frame.seen(np.diag(frame.paired_number)))
-        return np.array(pattern)
+        return np.array(pattern), [f.seen(x).any(axis=0) for f in self.frames for x in each]
+
+    @property
+    def kept(self) -> int:
+        """How many slices to remember: all of a period, if they are small."""
+        is_small = self.grid.steps * 16 ** len(self.flavours) <= _KEPT_ENTRIES
+        return self.grid.steps + 1 if self.is_periodic and is_small else 2
 
     def slice(self, step: int) -> Slice:
         return self._slices(step % 2 if self.is_constant else step)
@@ -122,7 +137,7 @@ class Timeline:
         frames = [self.attachments[layer[0]].frame for layer in layers]
         is_constant, plain = self.is_constant, self.plain_frame
 
-        @lru_cache(2)
+        @lru_cache(self.kept)
         def made(step: int) -> Slice:
             half, order = half_step(0 if is_constant else step), -1 if (before + step) % 2 else 1
             if not any(frames):
@@ -150,6 +165,14 @@ class Timeline:
     @cached_property
     def _half_step(self) -> Any:
         widths = self.grid.widths[: 1 if self.grid.is_uniform else None]
+        if (jumps := self.jumps) is not None:
+            parts = widths, self.hamiltonians, jumps
+
+            def half_step(step: int) -> Gate:
+                width, hamiltonian, now = (x[step % len(x)] for x in parts)
+                return DenseGate.of(Liouvillian(hamiltonian, tuple(now)).flow(width / 2))
+
+            return lru_cache(2)(half_step)
         exponents = -0.5j * widths[:, None, None] * self.hamiltonians
         if np.count_nonzero(exponents) == np.count_nonzero(np.diagonal(exponents, 0, 1, 2)):
             halves = np.exp(exponents) * np.eye(exponents.shape[1])

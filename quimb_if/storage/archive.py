@@ -16,8 +16,8 @@ from ..common.memory import COMPLEX_BYTES, require_memory
 from ..influence.functional import InfluenceFunctional
 from ..results.bias_sweep import BiasSweep
 from ..results.equilibrium import Equilibrium
-from ..results.evolution import Result
 from ..results.steady import SteadyState
+from ..results.trajectory import Trajectory
 from ..results.two_time import GreenFunctions, TwoTime
 from ..tensors.symmetric import to_numpy
 from . import format1, format2
@@ -27,7 +27,13 @@ FORMAT, VERSION = "quimb-if", 4
 _READERS = {1: format1.KINDS, 2: format2.KINDS, 3: KINDS, VERSION: KINDS}
 
 Storable = (
-    InfluenceFunctional | Result | SteadyState | Equilibrium | TwoTime | GreenFunctions | BiasSweep
+    InfluenceFunctional
+    | Trajectory
+    | SteadyState
+    | Equilibrium
+    | TwoTime
+    | GreenFunctions
+    | BiasSweep
 )
 
 

@@ -35,6 +35,7 @@ from ..leads.poles import Poles
 from ..results.bias_sweep import BiasSweep
 from ..results.equilibrium import Equilibrium
 from ..results.evolution import Result
+from ..results.periodic import PeriodicState
 from ..results.steady import SteadyState
 from ..results.two_time import GreenFunctions, TwoTime
 from ..slices.gate import Gate
@@ -97,6 +98,10 @@ def _tensor(
     return Tensor(sr.FermionicArray.from_blocks(blocks, duals, 0, symmetry), inds)
 
 
+_IN_TIME = (
+    "flavours times rho error trace_drift discarded_weight settings _currents _end _setup _numerics"
+)
+
 KINDS = {
     "flat_band": Kind(bands.FlatBand, "gamma half_width edge"),
     "lorentzian": Kind(bands.Lorentzian, "gamma width center"),
@@ -151,16 +156,14 @@ KINDS = {
     "bath": Kind(Bath, "flavour entry first_lead frame reservoirs options built"),
     "segment": Kind(
         Segment,
-        "grid hamiltonians drivings frames options insertions samples halvings followed is_endless",
+        "grid hamiltonians drivings frames options insertions samples halvings followed is_endless "
+        "jumps is_periodic",
     ),
     "scales": Kind(Scales, "centre energy horizon unresolved is_slow is_cold relaxation"),
     "setup": Kind(Setup, "flavours baths rho segments scales largest_bond voltage unknowns"),
     "numerics": Kind(Numerics, "bond halvings doublings tighter tol step_bond"),
-    "result": Kind(
-        Result,
-        "flavours times rho error trace_drift discarded_weight settings _currents _end "
-        "_setup _numerics",
-    ),
+    "result": Kind(Result, _IN_TIME),
+    "periodic_state": Kind(PeriodicState, _IN_TIME),
     "steady_state": Kind(
         SteadyState, "flavours rho error settings _currents _end _setup _numerics"
     ),

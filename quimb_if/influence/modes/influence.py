@@ -17,6 +17,7 @@ from .blend import Blend
 from .generator import Generator
 from .terms import tunnelling_factors
 
+_FIELD = 1e-3
 _KEPT_ENTRIES = 2**22  # in the squared bonds of the sites that are kept
 
 
@@ -111,6 +112,20 @@ class _BlendedSite(ModeSite):
 
     def exponential(self, sector: int, cast: Callable[[Array], Array] | None = None) -> Array:
         return (cast or np.asarray)(self._at(sector, lambda x: x.exponential(sector), complex))
+
+
+class CountingSlope(Site):
+    """The derivative of a site by i times the counting field of one lead."""
+
+    def __init__(self, site: ModeSite, lead: int) -> None:
+        self.left = self.right = site.left
+        field = -1j * _FIELD * np.eye(len(site.amplitudes))[lead]
+        self.sites = [
+            ModeSite(site.generator, site.dt, site.amplitudes, x) for x in (field, -field)
+        ]
+
+    def block(self, sector: int) -> Array:
+        return (self.sites[0].block(sector) - self.sites[1].block(sector)) / (2 * _FIELD)
 
 
 class _Sites:

@@ -1,9 +1,10 @@
 """The two methods for a steady state: solving for it, and evolving until it has settled."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from ...common import progress
 from ...common.checks import Array, warn
 from ...common.grid import Grid
 from ...engine.checkpoint import Checkpoint
+from ...engine.glances import interpreted
 from ...engine.sweep import Sweep
 from ...influence.modes.generator import Generator
+from ...influence.modes.influence import CountingSlope
 from ...slices.gate import Gate
 from ...slices.timeline import Timeline
 from ..accuracy.axes import Bond, Horizon, State, Step
@@ -24,6 +27,7 @@ from ..outputs.guards import watch
 from ..outputs.recording import PARTICLE, at_rest, observed
 from ..outputs.sizes import dominant_lead
 from ..outputs.spectra import Spectra
+from ..outputs.susceptibility import Susceptibilities
 from ..setup.scales import fastest_rate
 from ..setup.setup import Numerics, Setup
 from ..setup.steady import longest_run
@@ -31,8 +35,7 @@ from ..setup.warnings import check_plain_run
 from ..stationary import perturbation
 from ..stationary.model import Stationary
 from ..stationary.resolvent import RationalKrylov, TimeDomain
-
-_SETTLED = 1e-4  # without a tolerance
+from .settling import SETTLED, Settling, patience, slow_mode
 
 
 class TooSmallBond(ValueError, ArithmeticError):
@@ -50,7 +53,10 @@ class Resting(Solution, ABC):
     def __init__(self, setup: Setup, numerics: Numerics, near: Any = None) -> None:
         super().__init__(setup, numerics)
         self.segment, self.generators = setup.segments[0], setup.generators(numerics)
-        self.hamiltonian = self.segment.hamiltonians[0]
+        self.liouvillian = self.segment.liouvillian
+        self.hamiltonian = self.liouvillian.hamiltonian
+        self._noises: dict[tuple[int, int], Callable[[Array], Array]] = {}
+        self._lock = Lock()
         self.options = setup.sweep_options(self.segment, numerics)
         if any(len(generator.bond) == 1 for generator in self.generators):
             raise TooSmallBond(
@@ -83,7 +89,21 @@ class Resting(Solution, ABC):
 
     @cached_property
     def spectra(self) -> Spectra:
-        return Spectra(self.end, self.hamiltonian, self.resolvent)
+        return Spectra(self.end, self.liouvillian, self.resolvent)
+
+    @cached_property
+    def susceptibility(self) -> Susceptibilities:
+        return Susceptibilities(self.resolvent)
+
+    def noise(self, omega: Array, lead: int, other: int) -> Array:
+        """S of two leads' currents, at frequencies from zero on."""
+        with self._lock:  # the transforms grow as they are used
+            for pair in {(lead, other), (other, lead)} - self._noises.keys():
+                self._noises[pair] = self._later_noise(*pair)
+            forth, back = (
+                self._noises[pair](omega + 0j) for pair in ((lead, other), (other, lead))
+            )
+            return self._instant_noise(lead, other) + forth + back.conj()
 
     def response(self, derivative: int) -> Array:
         """Of the currents, to one of the changes in `numerics.derivatives`."""
@@ -102,6 +122,14 @@ class Resting(Solution, ABC):
     def resolvent(self, kick: Gate) -> RationalKrylov | TimeDomain: ...
 
     @abstractmethod
+    def _later_noise(self, lead: int, other: int) -> Callable[[Array], Array]:
+        """The Laplace transform of <{dI_lead(t), dI_other}> / 2."""
+
+    @abstractmethod
+    def _instant_noise(self, lead: int, other: int) -> float:
+        """What that lacks, since it takes no time."""
+
+    @abstractmethod
     def current_and_noise(self, lead: int) -> tuple[float, float]: ...
 
 
@@ -114,7 +142,7 @@ class Direct(Resting):
         super().__init__(setup, numerics)
         attachments, earlier = self.timeline(1.0, 1).attachments, near and near.model
         self.model = model = Stationary(
-            setup.flavours, self.hamiltonian, attachments, setup.builder, self.options, earlier
+            setup.flavours, self.liouvillian, attachments, setup.builder, self.options, earlier
         )
         self.end = setup.known_end(1, numerics) or model.checkpoint(*model.solution)
         self.jump_rate, self.follows_horizon = model.jump_rate, bool(model.jump_rate)
@@ -122,16 +150,22 @@ class Direct(Resting):
         if not model.jump_rate and slowest * max(model.residual, 1e-16 * setup.gamma) > (
             numerics.tol or 1e-3
         ):
-            warn(_slow_mode(slowest, "beyond what rounding errors let the solver see"))
+            warn(slow_mode(slowest, "beyond what rounding errors let the solver see"))
 
     def nudged(self, derivative: int, amount: float) -> list[Checkpoint]:
         return perturbation.nudged_states(self.model, derivative, amount)
 
     def resolvent(self, kick: Gate) -> RationalKrylov:
-        return RationalKrylov(self.model, kick)
+        return RationalKrylov(self.model, *self.model.kicked(kick))
 
     def current_and_noise(self, lead: int) -> tuple[float, float]:
         return perturbation.current_and_noise(self.model, lead)
+
+    def _later_noise(self, lead: int, other: int) -> RationalKrylov:
+        return perturbation.later_noise(self.model, lead, other)
+
+    def _instant_noise(self, lead: int, other: int) -> float:
+        return perturbation.instant_noise(self.model, lead, other)
 
 
 class Evolving(Resting):
@@ -172,41 +206,20 @@ class Evolving(Resting):
 
         `start` has settled under other numerics. The time that it took tells how long to watch.
         """
-        setup, dt, tol, bond = self.setup, self.dt, self.numerics.tol, self.numerics.bond
-        unit, slowest, patience = setup.gamma, setup.scales.relaxation, longest_run(setup)
+        setup, dt, unit = self.setup, self.dt, self.setup.gamma
         if self.numerics.shows_step:
             return self._run(2 * self.parts * int(tuned.BRIEF / unit / dt / self.parts / 2 + 1))
-        hopeless, goal = slowest > patience / 5, tol / 10 if tol else _SETTLED
-        if tol and bond and bond != setup.largest_bond:  # a small bond may drift for ever
-            patience = min(patience, max(patience * bond / tuned.PATIENT_BOND, 10 * slowest))
-        sweep = self._sweep(2 * int(patience / dt / 2 + 1), start)
-        if comb := sweep.boundary.comb:  # a state that is cut in every step never comes to rest
-            goal = max(goal, comb.truncation.cutoff * max(1, tuned.CUT_NOISE / (dt * unit)))
-            if tol and (bond or 0) < min(4 * setup.least_bond, setup.bond_cap / 2):
-                goal = max(goal, tol / 3)  # it serves only to be compared with larger bonds
         # An even stride, since functionals that take turns act alike only in pairs of steps.
-        stride, marks = 2 * int(0.5 / unit / dt + 1), []
-        before = start.elapsed if start else 0.0
-        least = max(2, round(tuned.WARM_WINDOW * before / (stride * dt)))
+        stride, before = 2 * int(0.5 / unit / dt + 1), start.elapsed if start else 0.0
+        sweep = self._sweep(stride * int(patience(setup, self.numerics) / (stride * dt) + 4), start)
+        settling = Settling(setup, self.numerics, sweep.boundary.comb, dt, stride * dt, before)
         for m in sweep.walk():
             progress.tick("settling")
             watch(sweep)
-            if m % stride:
-                continue
-            rho, currents, _ = observed(sweep.timeline, [sweep.glance()])
-            marks.append(np.r_[rho.ravel(), currents[PARTICLE].ravel() / unit])
-            # The change over the last third of the run exceeds what is left of a fast decay.
-            window = max(-(-len(marks) // 3), least)
-            change = abs(np.array(marks[-window - 1 :]) - marks[-1]).max()
-            share = 0 if hopeless else slowest / (window * stride * dt)
-            if len(marks) > window + (2 if start is None else 0) and change * max(1, share) < goal:
-                break
-            if hopeless and m * dt * unit > tuned.HORIZON:
-                break
-        else:
-            warn(f"The state has not settled by t={patience:g}, so it is not yet the steady state")
-        if hopeless:
-            warn(_slow_mode(slowest, "which no run of this length reaches"))
+            if m % stride == 0:
+                rho, currents, _ = observed(sweep.timeline, [sweep.glance()])
+                if settling.is_over(rho, currents[PARTICLE]):
+                    break
         watch(sweep, last=True)
         return replace(sweep.checkpoint(), elapsed=max(before, sweep.step * dt))
 
@@ -217,7 +230,7 @@ class Evolving(Resting):
             return self.end.steps
         setup, tol = self.setup, self.numerics.tol
         life = max(setup.scales.relaxation, 0.5 / setup.gamma)
-        time = min(life * np.log(10 / tol if tol else 1 / _SETTLED), longest_run(setup))
+        time = min(life * np.log(10 / tol if tol else 1 / SETTLED), longest_run(setup))
         return 2 * round(max(self.end.elapsed, time) / self.dt / 2)
 
     def nudged(self, derivative: int, amount: float) -> list[Checkpoint]:
@@ -226,15 +239,49 @@ class Evolving(Resting):
             self._run(self._relaxing_steps, [each[g] for g in self.generators]) for each in both
         ]
 
-    def resolvent(self, kick: Gate) -> TimeDomain:
+    def _going_on(self) -> tuple[Sweep, float, float]:
+        """From the steady state; with the level and the time to which it is followed."""
         longest = min(5 * max(g.horizon for g in self.generators), 2 * longest_run(self.setup))
-        steps = int(longest / self.dt) + 4
+        steps = int(1.02 * longest / self.dt) + 8
         timeline = self.timeline(self.dt, steps, self.end, generators=self.end.generators)
-        sweep = Sweep(
-            replace(timeline, hamiltonians=self.hamiltonian[None]), self.end, self.options
-        )
+        timeline = replace(timeline, hamiltonians=self.hamiltonian[None])
+        decayed = max(tuned.DECAYED, self.numerics.tol or 0)
+        return Sweep(timeline, self.end, self.options), decayed, longest
+
+    def resolvent(self, kick: Gate) -> TimeDomain:
+        sweep, decayed, longest = self._going_on()
         sweep.apply(kick)
-        return TimeDomain(sweep, max(tuned.DECAYED, self.numerics.tol or 0))
+        rest = self.observed[0]  # a cut lets a little of it in
+        return TimeDomain(sweep, decayed, longest, lambda x: (y := x.rho()) - y.trace() * rest)
+
+    def _later_noise(self, lead: int, other: int) -> Callable[[Array], Array]:
+        """The current after the charge that one step takes from `other`, mode by mode."""
+        start, decayed, longest = self._going_on()
+        mean, transforms = self.observed[1][PARTICLE, lead].sum(), []
+
+        def read(sweep: Sweep) -> Array:
+            rho, currents = interpreted(sweep.timeline, [sweep.glance()])
+            return (currents[PARTICLE, 0, lead].sum() - rho[0].trace().real * mean) / self.dt
+
+        start.enter_step()
+        for a, bath in enumerate(self.setup.baths):
+            if other in bath.leads:
+                site: Any = start.timeline.influences[a].site(0)
+                (sweep := start.fork()).leave_step(
+                    {a: CountingSlope(site, other - bath.first_lead)}
+                )
+                sweep.advance()  # past what the fast modes hold of that very step
+                transforms.append(TimeDomain(sweep, decayed, longest, read, 1.5 * self.dt))
+        return lambda z: sum((each(z) for each in transforms), 0 * z)
+
+    def _instant_noise(self, lead: int, other: int) -> float:
+        """No step resolves it, but the cumulants tell its weight."""
+        if lead != other:
+            return 0.0
+        return (
+            self.current_and_noise(lead)[1]
+            - 2 * self._noises[lead, lead](np.zeros(1, complex))[0].real
+        )
 
     def current_and_noise(self, lead: int) -> tuple[float, float]:
         """The slope of the cumulants over the end of the run."""
@@ -247,15 +294,3 @@ class Evolving(Resting):
 
 def resting_method(setup: Setup) -> type[Resting]:
     return Direct if setup.is_direct else Evolving
-
-
-def _slow_mode(time: float, reach: str) -> str:
-    if time == np.inf:
-        return (
-            "There is no unique steady state: a dark mode of the impurity does not couple to any "
-            "lead, so it remembers its start. Use evolve"
-        )
-    return (
-        f"A slow mode, such as a level behind a weak link, relaxes only over a time of {time:.1g}, "
-        f"{reach}. Its occupation cannot be trusted: strengthen the link, or use evolve"
-    )

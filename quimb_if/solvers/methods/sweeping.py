@@ -13,6 +13,7 @@ from ..outputs.guards import watch
 from ..outputs.recording import Recording, record, record_mean_currents
 from ..setup.setup import Numerics, Setup
 from ..setup.warnings import check_plain_run
+from .periodic import Periodic
 from .resting import resting_method
 
 
@@ -32,10 +33,11 @@ class Sweeping(Solution):
         self.start = known or setup.rho
         self.is_compressed = bool(known and known.state.discarded_weight)
         for segment in () if known else earlier:
-            if segment.is_endless:
-                self.rest = resting_method(setup)(setup, numerics, near and near.rest)
+            if segment.is_endless or segment.is_periodic:
+                method = Periodic if segment.is_periodic else resting_method(setup)
+                self.rest = method(setup, numerics, near and near.rest)
                 self.start, self.is_compressed = self.rest.end, self.rest.is_compressed
-                self.follows_horizon = self.rest.follows_horizon
+                self.follows_horizon, self.rounding = self.rest.follows_horizon, self.rest.rounding
                 continue
             timeline = setup.timeline(segment, numerics, self.start)
             sweep = Sweep(timeline, self.start, setup.sweep_options(segment, numerics))

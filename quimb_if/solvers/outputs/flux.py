@@ -39,7 +39,7 @@ def is_proportional(setup: Setup) -> bool:
     )
     shares = gammas.sum(axis=1, keepdims=True) / gammas.sum()
     is_alike = (abs(gammas - shares * gammas.sum(axis=0)) <= 1e-12 * gammas.sum(axis=0)).all()
-    return bool(is_alike) and conserves_number(setup.segments[0].hamiltonians)
+    return bool(is_alike) and setup.segments[0].is_closed
 
 
 class Flux:
@@ -74,7 +74,7 @@ class Flux:
         self.origin = spectra.end.generators[0].centre
         # The currents sum to zero, so any share of the sum may be subtracted. For proportional
         # leads one share removes N altogether.
-        if conserves_number(spectra.hamiltonian) and not alone:
+        if conserves_number(spectra.hamiltonian) and not (alone or spectra.liouvillian.jumps):
             window = self.weights / (1 + ((self.omega - self.origin) / (10 * resolution)) ** 2)
             rates = [
                 (k == lead, r.gamma(self.omega) @ window)

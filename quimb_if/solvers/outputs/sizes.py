@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...common.checks import Array
-from ...impurity.operators import conserves_number
 from ..setup.scales import potentials
 from ..setup.setup import Setup
 
@@ -16,7 +15,7 @@ def currents(setup: Setup, *, of_all_flavours: bool = True) -> Array:
     In a steady state that keeps its particles, no more flows than the other leads can take.
     """
     offers, last = [setup.on_flavour(f) for f in range(len(setup.flavours))], setup.segments[-1]
-    is_balanced = of_all_flavours and last.is_endless and conserves_number(last.hamiltonians)
+    is_balanced = of_all_flavours and last.is_endless and last.is_closed
     sizes = []
     for lead in range(setup.leads):
         own, rest = (
@@ -29,7 +28,7 @@ def currents(setup: Setup, *, of_all_flavours: bool = True) -> Array:
 
 def dominant_lead(setup: Setup) -> int | None:
     """One so much stronger than the rest that its steady current is best found from theirs."""
-    if setup.leads == 1 and conserves_number(setup.segments[-1].hamiltonians):
+    if setup.leads == 1 and setup.segments[-1].is_closed:
         return None if setup.is_paired else 0
     shares = currents(setup) / currents(setup, of_all_flavours=False)
     return int(shares.argmin()) if shares.min() < 0.1 else None

@@ -17,12 +17,14 @@ from scipy.sparse.csgraph import connected_components
 from ...common.checks import Array, held_warnings, warn
 from ...engine.checkpoint import Checkpoint
 from ...impurity.frames import Frame, nambu
+from ...impurity.liouvillian import Liouvillian
 from ...impurity.model import energy_scale
+from ...impurity.operators import without_noise
 from ...influence.modes.build import present
 from ...influence.modes.generator import Generator
 from ...leads.quadrature import hybridisation
 from ...slices import signs
-from ...slices.gate import Gate
+from ...slices.gate import DenseGate, Gate
 from ..stationary.symmetry import has_particle_hole_symmetry, twin_of
 
 _FAR = 1e6  # times the largest energy
@@ -41,11 +43,15 @@ class Spectra:
     """
 
     end: Checkpoint
-    hamiltonian: Array
+    liouvillian: Liouvillian
     resolvent: Callable[[Gate], Callable[[Array], Array]]
     _transforms: dict[tuple[int, str], Callable[[Array], Array]] = field(default_factory=dict)
     _lock: Any = field(default_factory=Lock)
     _latest: dict[tuple[int, str], tuple[bytes, Array, list[str]]] = field(default_factory=dict)
+
+    @property
+    def hamiltonian(self) -> Array:
+        return self.liouvillian.hamiltonian
 
     def retarded(self, z: Array, row: int, column: int | None = None) -> Array:
         """G^R, from the self-energy and the exact hybridisation.
@@ -65,7 +71,7 @@ class Spectra:
         (block, place), wanted = self._block(row), omega.real
         omega = self._within_reach(wanted).real
         d = self._operators[block]
-        q = self._commutators[block]
+        q = self._slopes[block]
         half = self._probe(d, omega, block, _LESSER)
         mixed = self._probe(q, omega, block, _LESSER) + _adjoint(
             self._probe(d, omega, block, _DRESSED)
@@ -96,7 +102,7 @@ class Spectra:
 
     def twin_of(self, flavour: int) -> int:
         """The first flavour that a symmetry makes equal to this one."""
-        return twin_of(self.end, self.hamiltonian, flavour)
+        return twin_of(self.end, self.liouvillian, flavour)
 
     @cached_property
     def _operators(self) -> Array:
@@ -113,6 +119,11 @@ class Spectra:
         """Of each component with all of H but its own bare level."""
         d, h = self._operators, self.hamiltonian
         return d @ h - h @ d - self._levels[:, None, None] * d
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """The same with what the jumps add to i d/dt."""
+        return self._commutators + 1j * self.liouvillian.dissipator.adjoint(self._operators)
 
     def _projected_baths(self, block: Block | slice) -> Iterator[tuple[Generator, bool, Array]]:
         """Each bath, as it acts on its mode and on that mode's hole, with the projector on it."""
@@ -146,7 +157,7 @@ class Spectra:
 
     def _ratio(self, z: Array, block: Block) -> Array:
         """F / G, where F has the commutator in place of d."""
-        commutators, (z, is_image) = self._commutators[block], self._folded(z, block)
+        commutators, (z, is_image) = self._slopes[block], self._folded(z, block)
         sigma = -1j * self._probe(commutators, z, block) @ np.linalg.inv(self._direct(z, block))
         hartree = self._reach[0] - self._levels[block[0]]
         return np.where(is_image, 2 * hartree - sigma.conj(), sigma)
@@ -164,7 +175,7 @@ class Spectra:
 
     @cached_property
     def _is_half_filled(self) -> bool:
-        is_plain = not any(each.frame for each in self.end.attachments)
+        is_plain = not (self.liouvillian.jumps or any(x.frame for x in self.end.attachments))
         return is_plain and has_particle_hole_symmetry(self.hamiltonian, self.end.generators)
 
     def _probe(self, operators: Array, z: Array, block: Block, kick: str = _RETARDED) -> Array:
@@ -194,9 +205,18 @@ class Spectra:
         return np.where(abs(z - centre) > far, centre + far * np.exp(1j * np.angle(z - centre)), z)
 
     def _transform(self, component: int, kind: str) -> Callable[[Array], Array]:
-        creator = _adjoint((self._commutators if kind == _DRESSED else self._operators)[component])
-        sides = [signs.insertion(creator, on_ket, True, False) for on_ket in (False, True)]
-        return self.resolvent(Gate(len(self.end.flavours), tuple(sides[: 1 + (kind == _RETARDED)])))
+        def kick(operators: Array) -> Gate:
+            creator = _adjoint(operators[component])
+            sides = [signs.insertion(creator, on_ket, True, False) for on_ket in (False, True)]
+            return Gate(len(self.end.flavours), tuple(sides[: 1 + (kind == _RETARDED)]))
+
+        gate = kick(self._commutators if kind == _DRESSED else self._operators)
+        if kind == _DRESSED and self.liouvillian.jumps:  # its commutator with those is no operator
+            plain = kick(self._operators)
+            jumps = Gate(plain.flavours, self.liouvillian.dissipator.sandwiches)
+            moved = plain.after(jumps).dense() - jumps.after(plain).dense()
+            gate = DenseGate.of(without_noise(gate.dense() - 1j * moved))
+        return self.resolvent(gate)
 
 
 def _adjoint(matrices: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from ...common import checks
 from ...engine.options import SweepOptions
 from ...impurity.frames import Frame
-from ...impurity.model import Impurity, check_impurity, constant_hamiltonian
+from ...impurity.model import Impurity, check_impurity, constant_hamiltonian, has_jumps
 from ...impurity.operators import conserves_number, particle_number
 from ...influence.placement import placed
 from ...leads.derived import Scaled
@@ -55,6 +55,10 @@ def thermal_setup(
                 f"leads[{k}] serves the flavours {list(lead.flavours or ())}, but the impurity has "
                 f"{list(flavours)}"
             )
+    if has_jumps(impurity):
+        raise ValueError(
+            "An impurity with jumps has no thermal equilibrium: leave them out, or use steady_state"
+        )
     if (hamiltonian := constant_hamiltonian(impurity)) is None or not all(
         map(is_stationary, leads)
     ):

@@ -9,7 +9,7 @@ import numpy as np
 from ...common.checks import Array
 from ...common.grid import Drive, Grid
 from ...impurity.frames import Frame, same_modes
-from ...impurity.model import Impurity, Signal, signal_of
+from ...impurity.model import Impurity, Signal, signals_of
 from ...influence.functional import (
     InfluenceFunctional,
     influence_of,
@@ -174,14 +174,19 @@ class LeadList:
                     frames[bath.entry] = running(bath.frame, numbered[k][0], grid, gained)  # type: ignore[arg-type]
         return tuple(drivings), tuple(frames[bath.entry] for bath in baths)
 
-    def signal(self, impurity: Impurity, builder: ModeBuilder) -> Signal | None:
-        """All that is given as a function of t, in units of energy."""
-        parts = list(filter(None, [signal_of(impurity)]))
-        for given, lead in zip(self.given, self.entries):
+    def signals(self, impurity: Impurity, builder: ModeBuilder) -> dict[str, Signal]:
+        """All that is given as a function of t, by name, in units of energy."""
+        parts = signals_of(impurity)
+        for number, (given, lead) in enumerate(zip(self.given, self.entries)):
             for k, drive in enumerate(drives_of(given) if isinstance(lead, Lead) else ()):
                 if drive.is_function:
                     gamma = max(builder.scale([reservoir_of(lead, x)]) for x in self.flavours)
-                    parts.append(partial(_scaled, drive, 1.0 if k else 2 * gamma))
+                    name = f"the {drive.name} of leads[{number}]"
+                    parts[name] = partial(_scaled, drive, 1.0 if k else 2 * gamma)
+        return parts
+
+    def signal(self, impurity: Impurity, builder: ModeBuilder) -> Signal | None:
+        parts = self.signals(impurity, builder).values()
         return (lambda times: np.hstack([part(times) for part in parts])) if parts else None
 
     def described(self) -> list[str]:

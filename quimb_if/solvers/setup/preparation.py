@@ -13,7 +13,14 @@ from ...common.grid import Grid
 from ...common.threads import one_thread
 from ...engine.options import SweepOptions
 from ...impurity.channels import Channel
-from ...impurity.model import Impurity, check_impurity, energy_scale, hamiltonians
+from ...impurity.model import (
+    Impurity,
+    check_impurity,
+    energy_scale,
+    hamiltonians,
+    jump_rate,
+    sampled_jumps,
+)
 from ...impurity.states import density_matrix
 from ...influence.options import BuildOptions
 from ...influence.placement import is_paired
@@ -35,6 +42,8 @@ class Request:
 
     If `dense`, a user's functionals stand as they were built, edited or not.
     """
+
+    is_periodic = False
 
     def __init__(
         self,
@@ -125,8 +134,11 @@ class Request:
     def segment(self, grid: Grid, samples: int = 1) -> Segment:
         fine, past = grid.refined(samples), self.start.segments[-1:]
         drives = self.leads.sampled(self.start.baths, fine, past[0].frames if past else None)
-        return Segment(
+        found = Segment(
             grid, hamiltonians(self.impurity, fine), *drives, self.sweep, samples=samples
+        )
+        return replace(
+            found, jumps=sampled_jumps(self.impurity, fine), is_periodic=self.is_periodic
         )
 
     def centred(self, segment: Segment) -> Setup:
@@ -178,7 +190,7 @@ class Request:
             segment = self.segment(steps.refined(max(spare, 1 + setup.is_apart)), SAMPLES)
         else:
             segment = look if steps is look.grid else self.segment(steps)
-            energy = energy_scale(scales.centred(setup, segment))
+            energy = max(energy_scale(scales.centred(setup, segment)), jump_rate(segment.jumps))
             is_felt = bool(setup.baths and not look.followed)
             stepping.check_plain_steps(steps, energy * is_felt, signal)
         at = {int(segment.grid.nearest(grid.times[m])): gates for m, gates in placed.items()}

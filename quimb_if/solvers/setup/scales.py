@@ -11,10 +11,10 @@ from ...common.checks import Array
 from ...common.grid import Grid
 from ...common.memory import require_memory
 from ...engine.charges import Grading
-from ...impurity.channels import lindbladian
 from ...impurity.frames import Frame, nambu
-from ...impurity.model import addition_energies, energy_scale
-from ...impurity.operators import conserves_number, occupations, particle_number
+from ...impurity.liouvillian import Liouvillian
+from ...impurity.model import addition_energies, energy_scale, jump_rate
+from ...impurity.operators import conserves_number, occupations, parity_parts, particle_number
 from ...influence.modes.influence import ModeInfluence
 from ...leads import energies
 from ...leads.derived import Paired
@@ -62,6 +62,8 @@ def skipping_far_states(
     energy = energy_scale(matrices := centred(setup, segment))
     if not 0 < tuned.FAR * setup.gamma < energy or energy * longest < tuned.SKIPPED_PHASE:
         return segment
+    if segment.jumps is not None:  # they would broaden a far state into the bands, or fill it
+        return segment
     gap = tuned.UNFOLLOWED * _reach(setup)
     return replace(segment, followed=followed_states(matrices, rho, operators, gap))
 
@@ -86,7 +88,7 @@ def fastest_rate(setup: Setup, segment: Segment, duration: float, *, usual: bool
     elif usual and len(matrices) > 1:
         typical = matrices[np.argsort(abs(matrices).sum(axis=(1, 2)))[3 * len(matrices) // 4]]
         energy = min(energy, 2 * energy_scale(typical[None]))
-    return max(energy + shift, rate)
+    return max(energy + shift, rate, jump_rate(segment.jumps))
 
 
 def potentials(setup: Setup) -> list[float]:
@@ -107,20 +109,35 @@ def andreev_rate(setup: Setup) -> float:
     return max(sum(_relaxing_rate(setup, r) for r in each) for each in offers)
 
 
+def _loss(liouvillian: Liouvillian) -> float:
+    """How fast the jumps damp the mode of the impurity that they damp least."""
+    count = len(liouvillian.hamiltonian).bit_length() - 1
+    modes = nambu(count, np.eye(2 * count))
+    damping = np.einsum("aij,bij->ab", modes.conj(), liouvillian.dissipator.adjoint(modes))
+    rates = -np.linalg.eigvalsh(damping + damping.conj().T) / len(liouvillian.hamiltonian)
+    return (
+        max(float(rates.min()), 0.0)
+        if any(parity_parts(x)[1].any() for x in liouvillian.jumps)
+        else 0.0
+    )
+
+
 def diagnose(setup: Setup, horizon: float | None) -> Scales:
     """With the slowest scale, which the leads must remember. `horizon` is the user's.
 
     The run's end, the temperature, the bias and a splitting each cut slow dynamics off.
     """
-    scales, hamiltonian = setup.scales, setup.segments[-1].hamiltonians[-1]
+    scales, last = setup.scales, setup.segments[-1]
+    hamiltonian = last.hamiltonians[-1]
+    if last.duration == np.inf:
+        scales = replace(scales, relaxation=hot_relaxation_time(setup, typical(last)))
     if not setup.gamma or all(r.band.levels() is not None for r in setup.reservoirs):
         return scales
     default = horizon or tuned.HORIZON / setup.gamma
     longest = default * (2 if horizon else tuned.LONGEST_HORIZON)
-    if setup.segments[-1].is_endless:
-        scales = replace(scales, relaxation=hot_relaxation_time(setup, hamiltonian))
     if setup.is_paired:  # an Andreev level rings at any temperature
         rate, longest = andreev_rate(setup), horizon or longest
+        rate += _loss(last.liouvillian)
         wanted = min(setup.duration, 2 * tuned.LIFETIMES / rate if rate else np.inf)
         scales = replace(scales, horizon=min(wanted, longest), is_cold=setup.duration > default)
         return replace(scales, unresolved=wanted if wanted > 2 * longest else 0.0)
@@ -134,7 +151,7 @@ def diagnose(setup: Setup, horizon: float | None) -> Scales:
     if not is_one_orbital or splitting * default >= tuned.LIFETIMES:
         return scales
     wanted = min(
-        wanted, tuned.LIFETIMES / max(1 / _spin_life(setup, hamiltonian), splitting, 1e-300)
+        wanted, tuned.LIFETIMES / max(1 / _spin_life(setup, last.liouvillian), splitting, 1e-300)
     )
     if wanted > longest:
         return replace(scales, unresolved=wanted if wanted < 1e200 else np.inf)
@@ -144,7 +161,18 @@ def diagnose(setup: Setup, horizon: float | None) -> Scales:
     return replace(scales, horizon=max(scales.horizon, stepped), is_slow=is_slow)
 
 
-def _spin_life(setup: Setup, hamiltonian: Array) -> float:
+def typical(segment: Segment) -> Liouvillian:
+    """One that links all the states that a driven one does at any time."""
+    found = []
+    for samples in (segment.hamiltonians, *([] if segment.jumps is None else [segment.jumps])):
+        moved = abs(samples - samples.mean(axis=0)).reshape(len(samples), -1)
+        extremes = np.unique(moved.argmax(axis=0))
+        weights = np.sqrt(np.arange(2, 2 + len(extremes)))
+        found.append(np.tensordot(weights / weights.sum(), samples[extremes], 1))
+    return Liouvillian(found[0], tuple(*found[1:]))
+
+
+def _spin_life(setup: Setup, liouvillian: Liouvillian) -> float:
     """The slowest relaxation time on a small bond, which shows 1 / T_K."""
     attachments, grid = [], Grid(np.ones(1))
     for bath in (x for x in merged(setup.baths) if setup.builder.scale(x.reservoirs)):
@@ -156,27 +184,28 @@ def _spin_life(setup: Setup, hamiltonian: Array) -> float:
     if len(attachments) < 2:
         return 1e-300
     return Stationary(
-        setup.flavours, hamiltonian, tuple(attachments), setup.builder
+        setup.flavours, liouvillian, tuple(attachments), setup.builder
     ).relaxation_time()
 
 
-def hot_relaxation_time(setup: Setup, hamiltonian: Array) -> float:
+def hot_relaxation_time(setup: Setup, liouvillian: Liouvillian) -> float:
     """Of a weak link or a dark mode, on wide and hot leads, where Lindblad's equation is exact."""
-    count, plain, jumps = len(setup.flavours), Frame.plain(setup.flavours), []
+    count, plain, jumps = len(setup.flavours), Frame.plain(setup.flavours), list(liouvillian.jumps)
     rates = [setup.builder.scale(setup.on_flavour(f).values()) for f in range(count)]
-    if min(rates) > max(rates) / 2 and (setup.is_direct or not setup.is_turned):
+    is_damped = any(r.band.levels() is None for r in setup.reservoirs)
+    if is_damped and min(rates) > max(rates) / 2 and (setup.is_direct or not setup.is_turned):
         return 0.0
     for bath in setup.baths:
         rate = sum(_relaxing_rate(setup, r) for r in bath.leads.values())
         mode = np.sqrt(rate) * nambu(count, (bath.frame or plain).modes[bath.flavour])
         jumps += [mode, mode.conj().T]
-    grading = Grading.conserved_by(np.array([hamiltonian, *(x.conj().T @ x for x in jumps)]))
+    grading = Grading.conserved_by(liouvillian.hamiltonian[None], jumps)
     charges = occupations(count) @ np.array(grading.weights) % grading.modulus
     ket, bra = np.nonzero(charges[:, None] == charges)
     require_memory(4.0 * len(ket) ** 2, "The search for dark modes", "Use evolve")
     matrix: Array = sum(
         left[ket[:, None], ket] * right.T[bra[:, None], bra]
-        for left, right in lindbladian(hamiltonian, jumps)
+        for left, right in Liouvillian(liouvillian.hamiltonian, tuple(jumps)).sandwiches
     )
     rate = np.sort(-scipy.linalg.eigvals(matrix).real)[1]
     return 1 / rate if rate > 1e-14 * abs(matrix).max() else np.inf

@@ -12,6 +12,8 @@ from ...common.grid import Grid
 from ...common.memory import require_memory
 from ...engine.options import SweepOptions
 from ...impurity.frames import Frame
+from ...impurity.liouvillian import Liouvillian
+from ...impurity.operators import conserves_number
 from ...leads.lead import Driving
 from ...slices.gate import Gate
 
@@ -23,6 +25,7 @@ class Segment:
     """The drives are sampled on `grid` with each step cut into `samples`, and are smooth in a step.
 
     An endless segment lasts until the state is steady. Its one step is infinite if none was given.
+    A periodic one is repeated until the state repeats too.
     """
 
     grid: Grid
@@ -35,10 +38,33 @@ class Segment:
     halvings: int = 0  # of `grid`, before a study makes its own
     followed: tuple[int, int] | None = None  # the range of eigenstates, if the steps skip the rest
     is_endless: bool = False
+    jumps: Array | None = None  # as (sample or one for all, jump, row, column)
+    is_periodic: bool = False
+
+    @property
+    def liouvillian(self) -> Liouvillian:
+        """At its end."""
+        return Liouvillian(
+            self.hamiltonians[-1], () if self.jumps is None else tuple(self.jumps[-1])
+        )
+
+    @property
+    def liouvillians(self) -> list[Liouvillian]:
+        """At each sample."""
+        jumps = [()] if self.jumps is None else self.jumps
+        return [
+            Liouvillian(self.hamiltonians[k % len(self.hamiltonians)], tuple(jumps[k % len(jumps)]))
+            for k in range(max(len(self.hamiltonians), len(jumps)))
+        ]
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the impurity keeps its particles and its energy, apart from the leads."""
+        return self.jumps is None and conserves_number(self.hamiltonians)
 
     @property
     def duration(self) -> float:
-        return np.inf if self.is_endless else self.grid.t_max
+        return np.inf if self.is_endless or self.is_periodic else self.grid.t_max
 
     @property
     def hides_drive(self) -> bool:
@@ -46,6 +72,7 @@ class Segment:
         series = [x for each in self.drivings if each for x in (each.coupling, each.shift)]
         series += [np.diff(x.angles, 2) for x in self.frames if x and x.angles is not None]
         varies = any(abs(np.diff(x, axis=0)).max(initial=0) > 1e-12 for x in series)
+        varies |= self.jumps is not None and len(self.jumps) > 1
         return self.samples == 1 and (varies or len(self.hamiltonians) > 1)
 
     def halved(self, halvings: int) -> "Segment":
@@ -90,5 +117,8 @@ class Segment:
             frames=tuple(x and frame(x) for x in self.frames),
             insertions={parts * step: gates for step, gates in self.insertions.items()},
             samples=1,
+            jumps=self.jumps
+            if self.jumps is None or len(self.jumps) == 1
+            else on_steps(self.jumps),
             halvings=0,
         )

@@ -202,7 +202,7 @@ class Setup:
         """Whether symmetry keeps the slow spin of a steady state out of rho and the currents."""
         (first, *later), baths = self.segments, [x.reservoirs for x in self.baths]
         is_plain = first.is_endless and not (later or self.is_turned)
-        return is_plain and are_twins(first.hamiltonians[0], baths)
+        return is_plain and are_twins(first.liouvillian, baths)
 
     def product_size(self, numerics: Numerics) -> int:
         if self.is_apart or len(self.flavours) > 2 or not self.is_on_modes:
@@ -251,7 +251,7 @@ class Setup:
         is_first = numerics == Numerics() and counting is None and len(self.segments) == 1
         circuit, modes, attachments = cache(fishman_white_influence), cache(ModeInfluence), []
         for a, (bath, driving) in enumerate(zip(self.baths, segment.drivings)):
-            if not bath.reservoirs or (bath.built and is_first and not segment.is_endless):
+            if not bath.reservoirs or (bath.built and is_first and segment.duration < math.inf):
                 influence: Any = bath.built
             elif bath.options.method != "modes":
                 influence = circuit(bath.reservoirs, grid, driving, self._options(bath, numerics))
@@ -265,9 +265,8 @@ class Setup:
         if segment.followed:
             hamiltonians = softened(hamiltonians, self.scales.centre, grid.widths, segment.followed)
         steps = before.all_steps if before else 0
-        return Timeline(
-            self.flavours, grid, hamiltonians, tuple(attachments), steps, segment.insertions
-        )
+        more = segment.insertions, segment.jumps, segment.is_periodic
+        return Timeline(self.flavours, grid, hamiltonians, tuple(attachments), steps, *more)
 
     def ending_on(self, end: Checkpoint) -> "Setup":
         """As a result keeps it: with the functionals of its last run, and nothing of any other."""

@@ -8,8 +8,15 @@ import numpy as np
 from ...common import calibration as tuned
 from ...common.checks import Array
 from ...common.grid import Grid
-from ...impurity.model import Impurity, constant_hamiltonian
-from ...impurity.operators import conserves_number, eigenstates, occupations, particle_number
+from ...impurity.liouvillian import Liouvillian
+from ...impurity.model import Impurity, constant_liouvillian
+from ...impurity.operators import (
+    conserves_number,
+    eigenstates,
+    occupations,
+    parity_parts,
+    particle_number,
+)
 from ...influence.placement import is_paired
 from ...leads.fillings import Fermi
 from ...leads.lead import drives_of, is_stationary, is_switched_off, shifted
@@ -25,11 +32,12 @@ def steady_setup(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Requ
     """Superconductors at a voltage are at rest if all energies are counted from it."""
     default = tuned.MANY_FLAVOURS_TOL if len(getattr(impurity, "flavours", ())) > 3 else DEFAULT_TOL
     asked = request = Request(impurity, leads, None, default, **options)
-    hamiltonian, voltage = _at_rest(request)
+    liouvillian, voltage = _at_rest(request)
+    hamiltonian, jumps = liouvillian.hamiltonian, liouvillian.jumps
     if voltage:
         hamiltonian = hamiltonian - voltage * particle_number(len(hamiltonian))
         leads = [shifted(lead, -voltage) for lead in request.leads.leads]
-        impurity = Impurity(impurity.flavours, hamiltonian)
+        impurity = Impurity(impurity.flavours, hamiltonian).with_jumps(jumps)
         request = Request(impurity, leads, None, default, **options)
     if request.dt or request.sweep.truncates:  # options of an evolved state: keep junctions apart
         request.keep_junctions_apart()
@@ -40,7 +48,7 @@ def steady_setup(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Requ
         baths = tuple(replace(x, options=own) for x in merged(baths))
     baths = tuple(x for x in baths if setup.builder.scale(x.reservoirs))
     request.start = setup = replace(setup, baths=baths, voltage=voltage)
-    unknowns = _check_uniqueness(setup, hamiltonian)
+    unknowns = check_uniqueness(setup, Liouvillian(hamiltonian, jumps))
     if setup.is_direct and (request.dt or request.sweep.truncates):
         raise ValueError(
             "This steady state is solved directly: leave out dt, max_state_bond and state_cutoff"
@@ -48,6 +56,7 @@ def steady_setup(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Requ
     drives = (None,) * len(baths), tuple(x.frame for x in baths)
     grid = Grid(np.array([request.dt or np.inf]))
     segment = Segment(grid, hamiltonian[None], *drives, request.sweep, is_endless=True)
+    segment = replace(segment, jumps=np.array([jumps]) if jumps else None)
     # A step that is left open is the longer of a study's two. A plain run takes a shorter one.
     segment = replace(segment, halvings=0 if request.tol or request.dt else 2 - setup.is_apart)
     setup = request.centred(segment)
@@ -71,28 +80,37 @@ def first_guess(setup: Setup, hamiltonian: Array) -> Array:
     return (states * weights / weights.sum()) @ states.conj().T
 
 
-def _at_rest(request: Request) -> tuple[Array, float]:
-    """The Hamiltonian, and the constant shift that all superconductors share."""
-    hamiltonian, leads = constant_hamiltonian(request.impurity), request.leads.leads
-    if hamiltonian is None or not all(map(is_stationary, leads)):
+def _at_rest(request: Request) -> tuple[Liouvillian, float]:
+    """The impurity's terms, and the constant shift that all superconductors share."""
+    found, leads = constant_liouvillian(request.impurity), request.leads.leads
+    if found is None or not all(map(is_stationary, leads)):
         raise ValueError(
-            "A driven impurity or lead has no steady state: give constants, or use evolve"
+            "A driven impurity or lead has no steady state: give constants, or use "
+            "periodic_state or evolve"
         )
     if any(map(is_switched_off, leads)):
         raise ValueError(
             "A lead has coupling=0, so there may be no unique steady state: leave it out"
         )
     shifts = {float(drives_of(lead)[1].value) for lead in leads if is_paired(lead)}
-    if len(shifts if conserves_number(hamiltonian) else shifts | {0.0}) > 1:
+    number = particle_number(len(found.hamiltonian)).diagonal()
+    added = (np.unique((number[:, None] - number)[x != 0]) for x in found.jumps)
+    has_no_phase = conserves_number(found.hamiltonian) and all(len(x) < 2 for x in added)
+    if len(shifts if has_no_phase else shifts | {0.0}) > 1:
         raise ValueError(
             "A biased junction has no stationary state: the phase across it runs, and drives an "
             "alternating current. Use evolve"
         )
-    return hamiltonian, 0.0 if request.leads.functionals else max(shifts, default=0.0)
+    return found, 0.0 if request.leads.functionals else max(shifts, default=0.0)
 
 
-def _check_uniqueness(setup: Setup, hamiltonian: Array) -> tuple[str, ...]:
+def check_uniqueness(setup: Setup, liouvillian: Liouvillian) -> tuple[str, ...]:
     """Raises where there cannot be a single steady state, and lists why there may not be one."""
+    hamiltonian = liouvillian.hamiltonian
+    if liouvillian.jumps and not setup.baths:
+        raise ValueError("A stationary state needs at least one lead beside the jumps: use evolve")
+    if any(parity_parts(x)[1].any() for x in liouvillian.jumps):
+        return ()  # they relax what the leads do not, or else `diagnose` finds a dark mode
     if setup.is_paired and not scales.andreev_rate(setup):
         raise ValueError(
             "Nothing relaxes an Andreev level between superconductors alone, so there is no unique "
@@ -104,7 +122,10 @@ def _check_uniqueness(setup: Setup, hamiltonian: Array) -> tuple[str, ...]:
     seen, flavours = frame.seen(hamiltonian) if frame else hamiltonian, range(len(setup.flavours))
     continua = [[r for r in setup.on_flavour(f).values() if not r.band.levels()] for f in flavours]
     isolated = [not setup.builder.scale(reservoirs) for reservoirs in continua]
-    filled, (rows, columns) = occupations(len(flavours))[:, isolated], np.nonzero(seen)
+    filled, (rows, columns) = (
+        occupations(len(flavours))[:, isolated],
+        np.nonzero(abs(seen) + sum(map(abs, liouvillian.seen(frame).jumps))),
+    )
     changes = np.vstack([filled[rows] - filled[columns], np.zeros(sum(isolated))])
     if all(isolated) or (any(isolated) and np.linalg.matrix_rank(changes) < sum(isolated)):
         names = np.compress(isolated, setup.flavours).tolist()

@@ -13,7 +13,7 @@ from ...engine.charges import Grading
 from ...engine.checkpoint import Checkpoint
 from ...engine.options import SweepOptions
 from ...engine.state import State
-from ...impurity.channels import lindbladian
+from ...impurity.liouvillian import Liouvillian
 from ...impurity.operators import parity_parts
 from ...influence.modes.build import ModeBuilder
 from ...influence.modes.generator import Generator
@@ -37,7 +37,7 @@ class Stationary:
     def __init__(
         self,
         flavours: tuple[str, ...],
-        hamiltonian: Array,
+        liouvillian: Liouvillian,
         attachments: tuple[Attachment, ...],
         builder: ModeBuilder,
         arrays: SweepOptions | None = None,
@@ -46,7 +46,8 @@ class Stationary:
         # All leads hang on one set of modes, and the state is solved for in their Fock states.
         frame = attachments[0].frame
         self.to_flavours = Gate.unitary(frame.unitary()) if frame else None
-        hamiltonian = frame.seen(hamiltonian) if frame else hamiltonian
+        liouvillian = liouvillian.seen(frame)
+        hamiltonian, self.jumps = liouvillian.hamiltonian, liouvillian.jumps
         self.flavours, self.hamiltonian, self.attachments = flavours, hamiltonian, attachments
         self.arrays, self._earlier = arrays or SweepOptions(), earlier
         self.generators: list[Generator | None] = [None, None]
@@ -57,16 +58,18 @@ class Stationary:
         jumps = weak_jumps(hamiltonian, self.generators, builder)
         damping = np.mean([g.modes.hankel[0] for g in self.generators if g])
         self.centre, self.residual = next(g.centre for g in self.generators if g), 0.0
-        self._unitary, self.terms = (
+        self._physical, self.terms = (
             ImpurityTerms(
-                self.on_wires(Gate(len(flavours), lindbladian(centred, x))),
+                self.on_wires(
+                    Gate(len(flavours), Liouvillian(centred, (*self.jumps, *x)).sandwiches)
+                ),
                 float(damping),
                 self.arrays,
             )
             for x in ((), jumps)
         )
         self.jump_rate = max((float(np.linalg.norm(x, 2) ** 2) for x in jumps), default=0.0)
-        self.has_twins = are_twins(hamiltonian, [g for g in self.generators if g])
+        self.has_twins = are_twins(liouvillian, [g for g in self.generators if g])
         self.accuracy = self._accuracy([g for g in self.generators if g], float(damping))
 
     def _accuracy(self, generators: list[Generator], damping: float) -> float:
@@ -92,6 +95,11 @@ class Stationary:
 
     def as_matrix(self, wires: Array) -> Array:
         return signs.from_wires(wires[..., :: 4 ** (2 - len(self.flavours))])
+
+    def density_matrices(self, system: System, states: Array) -> Array:
+        """Of rows of states, in the flavours."""
+        found = self.as_matrix(np.array(list(map(system.wires, states))))
+        return self.to_flavours(found) if self.to_flavours else found
 
     def as_wires(self, matrix: Array) -> Array:
         return np.kron(signs.to_wires(matrix), np.eye(4 ** (2 - len(self.flavours)))[0])
@@ -139,7 +147,12 @@ class Stationary:
             for (first, second), block in blocks.items()
             for wires in np.flatnonzero(block.any(axis=(1, 2)))
         }
-        return System(self._unitary, apart(system.spaces), sorted(seeds), False), blocks
+        # An even kick meets the zero mode, and must leave the steady state's own equation alone.
+        terms = self._physical if any(sum(key) % 2 for key in seeds) else self.terms
+        found = System(terms, apart(system.spaces), sorted(seeds), False)
+        return (
+            System(terms, found.spaces, found.seeds, True) if (0, 0) in found.keys else found
+        ), blocks
 
     def relaxation_time(self) -> float:
         """By inverse iteration on the impurity's traceless states."""
@@ -172,7 +185,7 @@ class Stationary:
             )
             sites[1][first, second, 0] = (rest @ matrix @ right.T)[..., None]
         bonds = tuple(each.influence.bond(0) for each in self.attachments)
-        grading = Grading.conserved_by(self.hamiltonian[None])
+        grading = Grading.conserved_by(self.hamiltonian[None], self.jumps)
         state = State.from_chain(grading, flavour_of, bonds, sites[: len(self.flavours)])
         state = replace(state, centre_is_first=False)
         to_flavours = self.to_flavours and self.to_flavours.sandwiches[0][0]

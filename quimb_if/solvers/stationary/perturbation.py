@@ -1,7 +1,8 @@
 """How a steady state changes with L: by a counting field, or with the leads' fillings."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from itertools import product
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from ...common.checks import Array
 from ...engine.checkpoint import Checkpoint
 from .adaptive import directions, extended, solved, weight, widened
 from .model import Stationary
+from .resolvent import RationalKrylov
 from .spaces import FlavourSpace, Subspace
-from .system import System
+from .system import Blocks, System
 
-_STEP = 1e-3
+_STEP = 2e-3
 
 Change = Callable[[FlavourSpace, int], Array]  # of L in one sector, times the space's states
 
@@ -26,8 +28,8 @@ def _applied(change: Change, system: System, x: Array) -> Array:
     return found
 
 
-def _first_order(model: Stationary, change: Change) -> tuple[System, Array, Array]:
-    """The system, the state on it, and the state's traceless derivative."""
+def _source(model: Stationary, change: Change) -> tuple[System, Blocks]:
+    """The change times the steady state, less the part along that, and a system that holds it."""
     system, x = model.solution
     grown, blocks = system, system.blocks(x)
     if isinstance(
@@ -38,25 +40,56 @@ def _first_order(model: Stationary, change: Change) -> tuple[System, Array, Arra
         least = model.accuracy * max(weight(*pair) for pair in pairs)
         grown = system.on(extended(system.spaces, columns, least))
     moved = _applied(change, grown, x := grown.vector(blocks))
-    source = grown.blocks(grown.trace @ moved * x - moved)
-    goal = max(1e-8, 10 * RESIDUAL_SHARE * model.accuracy) * float(np.linalg.norm(moved))
+    return grown, grown.blocks(moved - grown.trace @ moved * x)
+
+
+def _first_order(model: Stationary, change: Change) -> tuple[System, Array, Array]:
+    """The system, the state on it, and the state's traceless derivative."""
+    grown, source = _source(model, change)
+    share = max(1e-8, 10 * RESIDUAL_SHARE * model.accuracy)
+    goal = share * float(np.linalg.norm(grown.vector(source)))
     system, derivative, _ = solved(grown, source, 0.0, goal, model.accuracy)
-    return system, system.vector(blocks), derivative
+    return system, system.vector(model.solution[0].blocks(model.solution[1])), -derivative
+
+
+def _by_fields(model: Stationary, *leads: int) -> Change:
+    """The derivative of L by i times the counting field of each of these leads."""
+    units = np.eye(model.attachments[0].influence.leads)[list(leads)]
+
+    def difference(space: FlavourSpace, sector: int) -> Array:
+        lift, found = space.lift(sector), 0.0
+        for steps in product((_STEP / 2, -_STEP / 2), repeat=len(leads)):
+            factors = np.exp(np.outer(steps @ units, [1, -1, -1, 1]) / 2)
+            found += space.whole.apply(sector, lift, factors) / np.prod(2 * np.array(steps))
+        return found
+
+    return difference
+
+
+def _traces(change: Change, system: System, states: Array) -> Array:
+    """Of the change times each row of `states`."""
+    changed = cache(change)
+    return np.array([system.trace @ _applied(changed, system, x) for x in states])
 
 
 def current_and_noise(model: Stationary, lead: int) -> tuple[float, float]:
     """The first two cumulants per unit time, by perturbation theory in the counting field."""
-    fields = np.outer(np.arange(model.attachments[0].influence.leads) == lead, [1, -1, -1, 1]) / 2
-
-    def difference(weights: tuple[float, ...], space: FlavourSpace, sector: int) -> Array:
-        lift, factors = space.lift(sector), (np.exp(k * _STEP * fields) for k in (-1, 0, 1))
-        return sum(w * space.whole.apply(sector, lift, x) for w, x in zip(weights, factors) if w)
-
-    first = partial(difference, (-0.5 / _STEP, 0, 0.5 / _STEP))
-    second = partial(difference, (_STEP**-2, -2 * _STEP**-2, _STEP**-2))
+    first, second = _by_fields(model, lead), _by_fields(model, lead, lead)
     system, x, derivative = _first_order(model, first)
-    noise = system.trace @ (_applied(second, system, x) + 2 * _applied(first, system, derivative))
-    return float((system.trace @ _applied(first, system, x)).real), float(noise.real)
+    current, slope = _traces(first, system, np.array([x, derivative])).real
+    return float(current), float(_traces(second, system, x[None])[0].real + 2 * slope)
+
+
+def instant_noise(model: Stationary, lead: int, other: int) -> float:
+    """The part of two currents' correlation that takes no time."""
+    system, x = model.solution
+    return float(_traces(_by_fields(model, lead, other), system, x[None])[0].real)
+
+
+def later_noise(model: Stationary, lead: int, other: int) -> RationalKrylov:
+    """The Laplace transform of <{dI_lead(t), dI_other}> / 2."""
+    read = partial(_traces, _by_fields(model, lead))
+    return RationalKrylov(model, *_source(model, _by_fields(model, other)), read)
 
 
 def nudged_states(model: Stationary, derivative: int, amount: float) -> list[Checkpoint]:

@@ -3,6 +3,8 @@
 Both classes map complex frequencies z to int_0^inf dt exp(i z t) Tr_leads exp(L t) kicked.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,10 +15,9 @@ from ...common import progress
 from ...common.checks import Array, warn
 from ...common.memory import require_memory
 from ...engine.sweep import Sweep
-from ...slices.gate import Gate
 from .adaptive import solved
 from .model import Stationary
-from .system import System
+from .system import Blocks, System
 
 _MOST_SOLVES = 120
 _CANDIDATES = 400
@@ -25,8 +26,16 @@ _CANDIDATES = 400
 class RationalKrylov:
     """A few exact solves span the answers at all other frequencies. More are added on demand."""
 
-    def __init__(self, model: Stationary, kick: Gate) -> None:
-        self.model, (system, blocks) = model, model.kicked(kick)
+    def __init__(
+        self,
+        model: Stationary,
+        system: System,
+        blocks: Blocks,
+        read: Callable[[System, Array], Array] | None = None,
+    ) -> None:
+        """`blocks` is the kicked state. `read` takes rows of states, by default to their rho."""
+        self.model, self.read = model, read or model.density_matrices
+        self.centre = 0.0 if system.neutral else model.centre
         self.scale = float(np.linalg.norm(system.vector(blocks)))
         self.source = {key: block / (self.scale or 1.0) for key, block in blocks.items()}
         self._hold(system, [])
@@ -49,27 +58,24 @@ class RationalKrylov:
         self.gram = self.known.conj() @ self.known.T
 
     def _image(self, x: Array) -> Array:
-        return self.system.host.apply(x) + 1j * self.model.centre * x
+        return self.system.host.apply(x) + 1j * self.centre * x
 
     def __call__(self, z: Array) -> Array:
         if not self.scale or not z.size:
-            return np.zeros((len(z), *self.model.hamiltonian.shape), complex)
+            return np.zeros((len(z), *self.read(self.system, self.known[:1]).shape[1:]), complex)
         if not len(self.basis):
-            self._extend(z[abs(z - self.model.centre).argmin()])
+            self._extend(z[abs(z - self.centre).argmin()])
         for points in (z[:: 1 + len(z) // _CANDIDATES], z):
             while (fit := self._fit(points))[1].max() > self.goal:
                 if len(self.basis) == _MOST_SOLVES or not self._extend(points[fit[1].argmax()]):
                     if points is z:
-                        warn(f"The Green's function has not converged: residual {fit[1].max():.1g}")
+                        warn(f"A spectrum has not converged: residual {fit[1].max():.1g}")
                     fit = self._fit(points)
                     break
-        found = self.scale * self.model.as_matrix(
-            fit[0] @ np.array(list(map(self.system.wires, self.basis)))
-        )
-        return self.model.to_flavours(found) if self.model.to_flavours else found
+        return self.scale * np.tensordot(fit[0], self.read(self.system, self.basis), 1)
 
     def _extend(self, z: complex) -> bool:
-        require_memory(8.0 * self.known.size, "The Green's function", "Lower max_bond")
+        require_memory(8.0 * self.known.size, "This spectrum", "Lower max_bond")
         old, accuracy = self.system, self.model.accuracy
         guess = old.blocks(self._fit(np.array([z]))[0][0] @ self.basis) if len(self.basis) else None
         system, vector, _ = solved(
@@ -96,7 +102,7 @@ class RationalKrylov:
 
     def _fit(self, z: Array) -> tuple[Array, Array]:
         """The coefficients of least residual at each z, and that residual."""
-        gram, shift = self.gram, 1j * (z - self.model.centre)[:, None, None]
+        gram, shift = self.gram, 1j * (z - self.centre)[:, None, None]
         normal = (
             gram[2::2, 2::2]
             + shift * gram[2::2, 1::2]
@@ -110,50 +116,64 @@ class RationalKrylov:
 
 
 class TimeDomain:
-    """Follows the kicked state until it has decayed, or Im z has damped it."""
+    """Follows the kicked state until what is `read` has `decayed`, or Im z has damped it.
 
-    def __init__(self, sweep: Sweep, decayed: float) -> None:
-        self.decayed = decayed
-        self.sweep, self.samples = sweep, [sweep.rho()]
-        self.comb, self.norm = sweep.boundary.comb, float(sweep.state.norm())
+    The kick lies the time `first` back. No run lasts beyond `longest`.
+    """
+
+    def __init__(
+        self,
+        sweep: Sweep,
+        decayed: float,
+        longest: float,
+        read: Callable[[Sweep], Array] = Sweep.rho,
+        first: float = 0.0,
+    ) -> None:
+        self.sweep, self.decayed, self.longest, self.read = sweep, decayed, longest, read
+        self.samples, self.times, self.norm = [read(sweep)], [first], sweep.norm()
+        self.peak = np.abs(self.samples[0]).max()
 
     def _advance(self) -> None:
         """What has decayed needs fewer digits, so the cutoff stays a share of the first norm."""
-        if self.comb and (norm := float(self.sweep.state.norm())):
-            cut = self.comb.truncation
-            looser = replace(
-                cut, cutoff=cut.cutoff * np.clip(self.norm / norm, 1, tuned.MOST_LOOSENED)
-            )
-            self.sweep.boundary.comb = replace(self.comb, truncation=looser)
-        progress.tick("Green's function")
-        self.sweep.advance()
-        self.samples.append(self.sweep.rho())
+        sweep, comb = self.sweep, self.sweep.boundary.comb
+        if comb and (norm := sweep.norm()):
+            cutoff = comb.truncation.cutoff * np.clip(self.norm / norm, 1, tuned.MOST_LOOSENED)
+            sweep.boundary.comb = replace(comb, truncation=replace(comb.truncation, cutoff=cutoff))
+        progress.tick("spectrum")
+        try:
+            sweep.advance()
+        finally:
+            sweep.boundary.comb = comb
+        self.samples.append(self.read(sweep))
+        self.times.append(self.times[-1] + sweep.timeline.grid.widths[sweep.step - 1])
+        self.peak = max(self.peak, np.abs(self.samples[-1]).max())
 
     def _follow(self, damping: float) -> Array:
         """The times of the samples, which then reach far enough for this `damping`."""
-        sweep, samples, times = self.sweep, self.samples, self.sweep.timeline.grid.times
+        samples, times = self.samples, self.times
         while True:
             first = max(4 * len(samples) // 5 - 1, 0)
-            tail = abs(np.array(samples[first:])).max() * np.exp(-damping * times[sweep.step])
-            if sweep.step > 3 and tail <= self.decayed * abs(samples[0]).max():
+            tail = abs(np.array(samples[first:])).max() * np.exp(-damping * times[-1])
+            if len(times) > 4 and tail <= self.decayed * self.peak:
                 break
-            if sweep.step == sweep.timeline.grid.steps:
-                warn("The Green's function has not decayed in time, so its sharp features are lost")
+            if len(times) > 4 and times[-1] >= self.longest:
+                warn("A correlation has not decayed in time, so its sharp features are lost")
                 break
-            self._advance()
-        return times[: len(samples)]
+            for _ in range(1 + len(times) // 100):
+                self._advance()
+        return np.array(times)
 
     def __call__(self, z: Array) -> Array:
         """Exact for straight lines between finer samples, so that no frequency aliases."""
-        times, shape = self._follow(z.imag.min(initial=1e300)), self.samples[0].shape
+        times, shape = self._follow(z.imag.min(initial=1e300)), np.shape(self.samples[0])
         values = np.array(self.samples).reshape(len(times), -1)
         used, fine = np.flatnonzero(values.any(axis=0)), np.linspace(0, times[-1], 8 * len(times))
         values, dt = CubicSpline(times, values[:, used])(fine), fine[1]
-        result = np.zeros((len(z), np.prod(shape)), complex)
+        result = np.zeros((len(z), math.prod(shape)), complex)
         for row, x in zip(result, 1j * z * dt):
             small = abs(x) < 1e-3
             first = 0.5 + x / 6 if small else (np.exp(x) - 1 - x) / x**2
             second = 0.5 + x / 3 if small else (np.exp(x) * (x - 1) + 1) / x**2
             phases = np.exp(x * np.arange(len(fine) - 1))
             row[used] = dt * (first * (phases @ values[:-1]) + second * (phases @ values[1:]))
-        return result.reshape(-1, *shape)
+        return result.reshape(len(z), *shape)

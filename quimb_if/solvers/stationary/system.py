@@ -243,6 +243,8 @@ class _Operator:
                 if self.mixes
                 else (1j * impurity.diagonal(), None)
             )
+            if states is not None:  # with the damping that jumps give each of them
+                energies = 1j * (states.conj().T @ impurity @ states).diagonal()
             rates = np.add.outer(-1j * energies, np.add.outer(first, second))
             # A projection may leave a mode undamped.
             rates = np.minimum(rates.real, 0) - self.system.terms.damping + 1j * rates.imag

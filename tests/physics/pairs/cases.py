@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 IN_TIME = "rho", "current", "energy", "heat", "cumulants", "correlator", "two times"
+IN_TIME += ("many times",)
+MEANS = "mean current", "mean heat", "mean spectrum"
 AT_REST = (
     "steady rho",
     "steady current",
@@ -15,14 +17,28 @@ AT_REST = (
     "conductance",
     "linear response",
     "noise",
+    "noise spectrum",
+    "cross noise",
+    "susceptibility",
+    "bias sweep",
 )
 FEATURES = {
-    "lead": ("plain", "unlike", "shared", "tilted", "superconducting", "driven", "very weak"),
-    "start": ("product", "result", "loaded", "steady", "selected"),
+    "lead": (
+        "plain",
+        "unlike",
+        "shared",
+        "tilted",
+        "superconducting",
+        "junction",
+        "driven",
+        "very weak",
+    ),
+    "start": ("product", "result", "loaded", "steady", "periodic", "selected"),
     "impurity": ("one", "two", "three", "four", "driven", "paired"),
-    "channel": ("none", "measured", "reset", "lossy", "selected"),
-    "output": IN_TIME + AT_REST,
+    "channel": ("none", "measured", "reset", "lossy", "selected", "jumps"),
+    "output": IN_TIME + AT_REST + MEANS,
 }
+PAIRED, STILL = ("superconducting", "junction"), ("none", "jumps")
 # On discrete levels; on evenly filled Lorentzians; without interaction; by physical relations.
 ORACLES = "levels", "damped", "free", "relations"
 
@@ -39,50 +55,54 @@ class Case(NamedTuple):
     @property
     def refusal(self):
         """What the message must say, if the package does not offer this."""
-        if self.impurity == "one" and self.lead in ("tilted", "superconducting"):
+        if self.impurity == "one" and self.lead in ("tilted", *PAIRED):
             return "pair \\(up, down\\)"
+        if self.output == "bias sweep" and self.lead in PAIRED:
+            return "a superconductor"
         if self.output in AT_REST and "driven" in (self.lead, self.impurity):
             return "no steady state"
-        if self.output == "two times" and self.channel != "none":
+        if self.output == "two times" and self.channel not in STILL:
             return "channels"
-        if self.lead == "superconducting" and self.output == "linear response":
+        biased = ["linear response", *["conductance"] * (self.lead == "junction")]
+        if self.lead in PAIRED and self.output in biased:
             return "cannot bias a superconductor"
+        counted = [
+            "cross noise",
+            *["noise", "noise spectrum", "cumulants"] * (self.lead == "junction"),
+        ]
+        if self.lead in PAIRED and self.output in counted:
+            return "cannot be counted on a superconductor"
         return None
 
     @property
     def can_be_asked(self):
-        """A steady state has no start and no channel, though it may be saved and loaded."""
-        return self.output in IN_TIME or (
-            self.start in ("steady", "loaded") and self.channel == "none"
-        )
+        """A stationary state has no start and no channel, though it may be saved and loaded."""
+        own = "periodic" if self.output in MEANS else "steady"
+        return self.output in IN_TIME or (self.start in (own, "loaded") and self.channel in STILL)
 
     @property
     def is_steady(self):
-        return self.output in AT_REST or self.start == "steady"
+        return self.output not in IN_TIME or self.start in ("steady", "periodic")
 
     @property
     def is_solvable(self):
-        needs_temperature = self.output in (
-            "energy",
-            "heat",
-            "steady heat",
-            "conductance",
-            "linear response",
-        )
+        is_slope = self.output in ("conductance", "linear response", "bias sweep")
+        needs_temperature = is_slope or "heat" in self.output or self.output == "energy"
         if self.oracle == "levels":
             return not self.is_steady
         if self.oracle == "damped":
-            return not needs_temperature and self.lead != "superconducting"
+            is_small = self.output != "mean spectrum" or self.impurity not in ("three", "four")
+            return is_small and not needs_temperature and self.lead not in PAIRED
         if self.oracle == "relations":
-            is_direct = self.impurity in ("two", "paired") and self.lead != "superconducting"
-            return is_direct and self.output in ("conductance", "linear response", "lesser")
-        if self.output in IN_TIME and self.start == "steady":  # then nothing may change
-            still = "driven" not in (self.lead, self.impurity)
-            return (
-                still
-                and self.channel == "none"
-                and self.output in ("rho", "current", "energy", "heat")
-            )
+            is_direct = self.impurity in ("two", "paired") and self.lead not in PAIRED
+            return is_direct and (is_slope or (self.output, self.channel) == ("lesser", "none"))
+        if self.output in AT_REST:
+            return True
+        if self.output == "mean heat" and "driven" in (self.lead, self.impurity):
+            return True  # against a long run of this package's own
+        if self.is_steady:  # then nothing may change
+            still = "driven" not in (self.lead, self.impurity) and self.channel in STILL
+            return still and self.output in ("rho", "current", "energy", "heat", *MEANS)
         return self.channel == "none" and self.start != "selected"
 
     @property
@@ -91,8 +111,9 @@ class Case(NamedTuple):
         if self.refusal:
             return 0.5
         size = {"three": 4, "four": 10}.get(self.impurity, 1)
-        turned = self.lead in ("shared", "tilted", "superconducting")
-        rest = 6 if self.is_steady and (size > 1 or self.lead == "superconducting") else 1
+        size *= 3 if self.output in ("mean spectrum", "noise spectrum", "cross noise") else 1
+        turned = self.lead in ("shared", "tilted", *PAIRED)
+        rest = 6 if self.is_steady and (size > 3 or self.lead == "superconducting") else 1
         return size * rest * (1 + 2 * turned) * (3 if self.oracle in ("free", "relations") else 1)
 
     @property
@@ -123,7 +144,7 @@ def seeded(count, seed=0):
         assert covers[chosen[-1]] & missing, f"No oracle for {missing}"
         missing -= covers[chosen[-1]]
     possible = [x for x in possible if not x.refusal]
-    groups = [(x.oracle, x.output in AT_REST) for x in possible]
+    groups = [(x.oracle, x.output in IN_TIME) for x in possible]
     sizes = {group: groups.count(group) for group in set(groups)}
     # Only without interaction, or by relations, is there a truth where the bond is cut.
     shares = {group: {"free": 5, "relations": 0.7}.get(group[0], 1) for group in sizes}

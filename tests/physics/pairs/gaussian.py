@@ -122,12 +122,52 @@ class AtRest:
     def greens(self, z):
         """Retarded, and -i times the lesser."""
         retarded, lesser = map(sum, zip(*(self._self_energies(x, z) for x in self.sides)))
-        levels = dot_matrix(self.dot, 0.0, len(self.dot.one))
+        levels = dot_matrix(self.dot, 0.0, count := len(self.dot.one))
+        # Loss and gain are an empty and a full lead of infinite width.
+        loss, gain = (np.diag(np.eye(count)[0] * rate) for rate in self.dot.rates[:2])
+        retarded = retarded - 0.5j * np.kron(np.eye(2), loss + gain)
+        lesser = lesser + scipy.linalg.block_diag(gain, loss)
         green = np.linalg.inv(np.multiply.outer(z, np.eye(len(levels))) - levels - retarded)
         return green, green @ lesser @ green.conj().swapaxes(1, 2)
 
     def rho(self):
         return density_matrix(np.tensordot(self.weights, self.greens(self.omega)[1], 1))
+
+    def susceptibility(self, z, a, b):
+        """Wick's theorem, for the operators d^+ a d and d^+ b d."""
+        a, b, filled = nambu(a), nambu(b), self.greens(self.omega)[1]
+        above, below = self.greens(self.omega + z)[0], self.greens(self.omega - np.conj(z))[0]
+        loops = a @ above @ b @ filled + a @ filled @ b @ below.conj().swapaxes(1, 2)
+        return -self.weights @ np.einsum("wii->w", loops) / 2
+
+    def paired_flow(self, k, of):
+        """Out of a superconductor."""
+        carried = self.charge if of == "particles" else self.omega[:, None, None] * abs(self.charge)
+        retarded, lesser = self._self_energies(self.sides[k], self.omega)
+        green, filled = self.greens(self.omega)
+        flow = carried @ (retarded @ filled + lesser @ green.conj().swapaxes(1, 2))
+        return self.weights @ np.einsum("wii->w", flow).imag
+
+    def noise(self, k, omega, other=None):
+        """Of normal leads, from the second order of the action in two counting fields."""
+        nu, size = self.omega, len(self.charge)
+        field = np.kron(np.diag([0.5, -0.5]), self.charge)
+        branches = np.kron([[1, -1], [-1, 1]], np.ones((size, size)))
+
+        def sigma(k, w):
+            return branches * self._contour(*self._self_energies(self.sides[k], w))
+
+        def vertex(k, out, into):
+            return field @ sigma(k, into) - sigma(k, out) @ field
+
+        other, up = k if other is None else other, nu + omega
+        here, there = (self._contour(*self.greens(w)) for w in (nu, up))
+        loops = there @ vertex(other, up, nu) @ here @ vertex(k, nu, up)
+        if other == k:
+            loops += here @ (
+                sigma(k, nu) / 2 - field @ (sigma(k, up) + sigma(k, nu - omega)) @ field
+            )
+        return -self.weights @ np.einsum("wii->w", loops) / 2
 
     def _contour(self, retarded, filled):
         """The four Keldysh components, with the signs of the two branches."""

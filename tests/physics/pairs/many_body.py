@@ -6,7 +6,7 @@ A Lorentzian band that is filled evenly is exactly one level, damped by Lindblad
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.integrate import solve_ivp
+from scipy.integrate import simpson, solve_ivp
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from tests.physics.exact import annihilators
@@ -43,15 +43,29 @@ class ManyBody:
             if side.beta is None:
                 exponent += np.log(side.mu / (1 - side.mu)) * number
                 rates = np.sqrt(2 * side.width * np.array([1 - side.mu, side.mu]))
-                self.jumps += [x for *_, c in levels for x in (rates[0] * c, rates[1] * c.T)]
+                self.jumps += [
+                    (x, True) for *_, c in levels for x in (rates[0] * c, rates[1] * c.T)
+                ]
             else:
                 exponent -= side.beta * (energy - side.mu * number + pairs + pairs.conj().T)
-        self.rho = scipy.linalg.expm(exponent.toarray()) @ self.embed(start).toarray()
+        self.rho = scipy.linalg.expm(exponent.toarray()) @ self.embed(start)
         self.rho /= self.rho.trace()
-        self.decay = sum((x.T @ x / 2 for x in self.jumps), 0 * self.d[0])
+        self.jumps += dot.jumps(self.d)
+        if self.is_small:
+            self.terms = [[x.toarray() for x in each] for each in self.terms]
+            self.jumps = [(x.toarray(), odd) for x, odd in self.jumps]
+        self.decay = sum((x.T @ x / 2 for x, _ in self.jumps), 0 * self.terms[0][0])
+
+    @property
+    def is_small(self):
+        """Then dense matrices are faster."""
+        return self.d[0].shape[0] <= 32
 
     def embed(self, operator):
-        return sp.kron(sp.eye_array(self.d[0].shape[0] // self.size), np.asarray(operator), "csr")
+        rest, operator = self.d[0].shape[0] // self.size, np.asarray(operator)
+        if self.is_small:
+            return np.kron(np.eye(rest), operator)
+        return sp.kron(sp.eye_array(rest), operator, "csr")
 
     def reduced(self, rho):
         return np.einsum("iaib->ab", rho.reshape(-1, self.size, len(rho) // self.size, self.size))
@@ -68,8 +82,8 @@ class ManyBody:
         return -1j * (self.embed(self.dot.hamiltonian(t)) + leads) - self.decay
 
     def _slope(self, drift, rho, sign=1):
-        jumped = sum(x @ (x @ rho.T).T for x in self.jumps)
-        return drift @ rho + (drift.conj() @ rho.T).T + sign * jumped
+        jumped = sum(sign**odd * x @ (x @ rho.T).T for x, odd in self.jumps)
+        return drift @ rho + (drift.conj() @ rho.T).T + jumped
 
     def _counted(self, k, t, rho, order):
         """The derivative of the slope by i times the counting field of lead k."""
@@ -77,8 +91,11 @@ class ManyBody:
         term = (hops.conj().T + (-1) ** order * hops) / 2**order
         return -1j * (term @ rho - (-1) ** order * (term.T @ rho.T).T)
 
-    def advanced(self, rhos, start, end, *, odd=False, counted=None):
-        """Of one state; or, with a lead `counted`, of a state and its first two derivatives."""
+    def advanced(self, rhos, start, end, *, odd=False, counted=None, times=None):
+        """Of one state; or, with a lead `counted`, of a state and its first two derivatives.
+
+        With `times`, at each of those.
+        """
         varies = self.dot.kick is not None or any(callable(x.shift) or x.shift for x in self.sides)
         fixed, shape = self._drift(0.0), np.shape(rhos)
 
@@ -93,14 +110,33 @@ class ManyBody:
             return np.ravel(found)
 
         flat = np.ravel(rhos).astype(complex)
-        return solve_ivp(
-            slope, (start, end), flat, "DOP853", [end], rtol=1e-9, atol=1e-13
-        ).y.reshape(shape)
+        wanted = [end] if times is None else times
+        found = solve_ivp(slope, (start, end), flat, "DOP853", wanted, rtol=1e-9, atol=1e-13).y.T
+        return found.reshape(*np.shape(times), *shape)
+
+    def cycle(self, period):
+        """Repeats it until the state repeats too."""
+        before = 0
+        while abs(self.rho - before).sum() > 1e-6:
+            before, self.rho = self.rho, self.advanced(self.rho, 0, period)
+
+    def mean_flow(self, k, period):
+        times = np.linspace(0, period, 33)[1:]
+        states = self.advanced(self.rho, 0, period, times=times)
+        return np.mean([self.flow(k, t, x) for t, x in zip(times, states)])
+
+    def mean_spectrum(self, omega, period):
+        starts, lags, green = np.linspace(0, period, 9)[1:], np.linspace(0, 30, 1201), 0
+        for t, rho in zip(starts, self.advanced(self.rho, 0, period, times=starts)):
+            kicked = self.d[0].T @ rho + (self.d[0] @ rho.T).T
+            later = self.advanced(kicked, t, t + lags[-1], odd=True, times=t + lags)
+            green += np.einsum("ij,tji->t", self.d[0].toarray(), later) / len(starts)
+        return simpson(np.exp(1j * np.outer(omega, lags)) * green, x=lags).real / np.pi
 
     def resolvent(self, source, shift=0.0, *, odd=False):
         """x with (L + shift) x = source. Beside a zero mode, the trace of x is that of -source."""
         drift, one = self._drift(0.0), np.eye(len(source)) / len(source)
-        values, vectors = np.linalg.eig(drift.toarray())
+        values, vectors = np.linalg.eig(drift @ np.eye(len(source)))
         inverse, rates = np.linalg.inv(vectors), values[:, None] + values.conj() + shift
 
         def apply(flat):
@@ -132,14 +168,19 @@ class ManyBody:
         }[of]
         return (-1j * ((tunnelling @ held - held @ tunnelling) @ rho).trace()).real
 
-    def noise(self, k):
-        first = self._counted(k, 0.0, self.rho, 1)
-        response = self.resolvent(first.trace() * self.rho - first)
-        return (
-            (self._counted(k, 0.0, self.rho, 2) + 2 * self._counted(k, 0.0, response, 1))
-            .trace()
-            .real
-        )
+    def noise(self, k, omega=0.0, other=None):
+        def later(a, b, w):
+            first = self._counted(b, 0.0, self.rho, 1)
+            response = self.resolvent(first.trace() * self.rho - first, 1j * w)
+            return self._counted(a, 0.0, response, 1).trace()
+
+        if other is not None:
+            return later(k, other, omega) + later(other, k, -omega)
+        return (self._counted(k, 0.0, self.rho, 2).trace() + 2 * later(k, k, omega)).real
+
+    def susceptibility(self, z, A, B):
+        A, B = self.embed(A), self.embed(B)
+        return -1j * (A @ self.resolvent(B @ self.rho - self.rho @ B, 1j * z)).trace()
 
     def green(self, z):
         kicked = self.d[0].T @ self.rho + (self.d[0] @ self.rho.T).T

@@ -14,13 +14,17 @@ FLAVOURS = {"one": 1, "two": 2, "three": 3, "four": 4, "driven": 2, "paired": 2}
 
 @dataclass
 class Dot:
-    """H = d^+ (one + drive(t) kick) d + (pair d_0^+ d_1^+ + h.c.) + sum of U[f, g] n_f n_g."""
+    """H = d^+ (one + drive(t) kick) d + (pair d_0^+ d_1^+ + h.c.) + sum of U[f, g] n_f n_g.
+
+    `rates` are those of loss and of gain on flavour 0, and of dephasing on the last.
+    """
 
     one: np.ndarray
     U: np.ndarray
     pair: complex = 0.0
     kick: np.ndarray | None = None
     frequency: float = 0.0
+    rates: tuple = (0.0, 0.0, 0.0)
 
     @classmethod
     def random(cls, rng, kind, interacting):
@@ -45,6 +49,9 @@ class Dot:
         """Another one, which is not driven, for the run before."""
         return replace(self, one=self.one + 0.7 * np.eye(len(self.one)), kick=None)
 
+    def shaken(self):
+        return self if self.kick is not None else replace(self, kick=0.8 * np.eye(len(self.one)))
+
     def levels(self, t):
         return self.one + (0 if self.kick is None else np.cos(self.frequency * t) * self.kick)
 
@@ -55,11 +62,16 @@ class Dot:
         free = np.einsum("fg,fji,gjk->ik", self.levels(t), d, d) + pairing + pairing.conj().T
         return free + np.einsum("fg,fij,gjk->ik", self.U, n, n)
 
+    def jumps(self, d):
+        """From the annihilators, as (operator, is odd)."""
+        operators = (d[0], True), (d[0].T, True), (d[-1].T @ d[-1], False)
+        return [(np.sqrt(rate) * x, odd) for rate, (x, odd) in zip(self.rates, operators) if rate]
+
     def impurity(self):
-        driven = self.kick is not None
+        driven, d = self.kick is not None, [x.toarray() for x in annihilators(len(self.one))]
         return qif.Impurity(
             self.names, (lambda m, t: self.hamiltonian(t)) if driven else self.hamiltonian(0)
-        )
+        ).with_jumps([x for x, _ in self.jumps(d)])
 
 
 @dataclass
@@ -118,10 +130,23 @@ class Side:
 
 
 def random_sides(
-    rng, kind, flavours, band, *, thermal=True, betas=(0.5, 3), at_rest=False, commuting=False
+    rng,
+    kind,
+    flavours,
+    band,
+    *,
+    thermal=True,
+    betas=(0.5, 3),
+    at_rest=False,
+    commuting=False,
+    rate=None,
 ):
-    """Two leads. Those `at_rest` are in equilibrium; `commuting` ones hang on one set of modes."""
+    """Two leads. Those `at_rest` are in equilibrium; `commuting` ones hang on one set of modes.
+
+    `rate` is the frequency of every drive, if they must share one.
+    """
     served = {3: ([0, 1], [1, 2]), 4: ([0, 1], [2, 3])}.get(flavours, [list(range(flavours))] * 2)
+    served = served[:1] * 2 if kind == "junction" else served
     width, beta, sides = rng.uniform(3, 5), rng.uniform(*betas), []
     for k, own in enumerate(served):
         mu = 0.0 if at_rest else rng.uniform(0.3, 0.9) * (-1) ** k
@@ -155,10 +180,15 @@ def random_sides(
         right.dynes = rng.uniform(0.1, 0.4) * (band == "lorentzian")
         right.shift = rng.choice([0, 0.4]) * (band != "lorentzian")
         left.mu *= not commuting
+    elif kind == "junction":
+        gap, dynes = rng.uniform(0.6, 1.2), rng.uniform(0.1, 0.4) * (band == "lorentzian")
+        for side in sides:
+            side.form, side.mu, side.energies = "superconducting", 0.0, np.zeros(1)
+            side.gap, side.dynes = gap * np.exp(1j * rng.normal()), dynes
     elif kind == "driven":
-        frequency, size = rng.uniform(1, 4), rng.uniform(0.3, 1)
+        frequency, size = rate or rng.uniform(1, 4), rng.uniform(0.3, 1)
         left.coupling = lambda t: 1 + 0.4 * np.sin(frequency * t) * np.exp(0.5j)
-        left.shift = lambda t: size * np.cos(1.3 * t)
+        left.shift = lambda t: size * np.cos((rate or 1.3) * t) + 0.3 * bool(rate)
     elif kind == "very weak":
         right.gammas = right.gammas * 1e-6
     return sides

@@ -25,6 +25,17 @@ SLICE = [
     ("unlike", "steady", "two", "none", "noise", "damped"),
     ("driven", "steady", "two", "none", "noise", "damped"),
     ("tilted", "product", "one", "none", "rho", "levels"),
+    ("junction", "loaded", "two", "jumps", "many times", "levels"),
+    ("junction", "steady", "two", "none", "steady current", "free"),
+    ("shared", "periodic", "two", "jumps", "current", "damped"),
+    ("plain", "steady", "two", "jumps", "lesser", "damped"),
+    ("plain", "steady", "one", "jumps", "noise spectrum", "free"),
+    ("unlike", "steady", "two", "none", "cross noise", "damped"),
+    ("tilted", "loaded", "two", "jumps", "susceptibility", "damped"),
+    ("plain", "loaded", "one", "none", "bias sweep", "free"),
+    ("driven", "loaded", "one", "none", "mean current", "damped"),
+    ("plain", "periodic", "one", "jumps", "mean heat", "free"),
+    ("plain", "periodic", "one", "none", "mean spectrum", "damped"),
 ]
 
 

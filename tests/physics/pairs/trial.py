@@ -11,12 +11,15 @@ import pytest
 
 import quimb_if as qif
 from tests.physics import free
+from tests.physics.exact import annihilators
 from tests.physics.pairs import gaussian
-from tests.physics.pairs.cases import AT_REST
+from tests.physics.pairs.cases import AT_REST, MEANS, STILL
 from tests.physics.pairs.many_body import ManyBody
 from tests.physics.pairs.model import FLAVOURS, Dot, random_sides
 
 BEFORE, MIDDLE, LATE, END = 0.6, 0.6, 0.9, 1.2  # the first run's end, and times of the second
+RATE = 2.5  # of every drive of a periodic state
+PERIOD = 2 * np.pi / RATE
 FREQUENCIES = np.array([-1.1, 0.2, 1.4])
 FLOWS = {"current": "particles", "energy": "energy", "heat": "heat"}
 _TRUTH = 1e-6  # the oracles' own error, as a share of the value
@@ -51,11 +54,26 @@ class Trial:
             case.oracle, "lorentzian"
         )
         commuting = case.oracle == "relations" or rng.random() < (0.8 if case.is_steady else 0.3)
-        if case.lead == "superconducting" and case.output in ("noise", "conductance"):
+        if case.lead == "superconducting" and case.output in (
+            "noise",
+            "noise spectrum",
+            "conductance",
+        ):
             commuting = False  # merged with the superconductor, the normal lead is refused
         is_turned = case.lead in ("shared", "tilted", "superconducting") and not commuting
         is_costly = flavours > 2 or is_turned
         self.dot = Dot.random(rng, case.impurity, case.oracle != "free")
+        is_periodic = case.start == "periodic" or case.output in MEANS
+        self.dot.frequency = RATE if is_periodic else self.dot.frequency
+        if case.channel == "jumps":
+            self.dot.rates = tuple(rng.uniform(0.1, 0.5, 3) * [1, 0.5, case.oracle != "free"])
+        if (
+            is_periodic
+            and case.oracle == "damped"
+            and case.output in MEANS
+            and case.lead != "driven"
+        ):
+            self.dot = self.dot.shaken()
         self.sides = random_sides(
             rng,
             case.lead,
@@ -66,6 +84,7 @@ class Trial:
             at_rest=case.output == "linear response"
             or (case.oracle, case.output) == ("relations", "lesser"),
             commuting=commuting,
+            rate=RATE if is_periodic else None,
         )
         self.tol = (
             1e-2
@@ -75,12 +94,14 @@ class Trial:
             else 1e-3
         )
         self.own = {"tol": 3 * self.tol, "return_error": True}
-        self.lead = int(case.lead == "very weak")
+        self.lead = int(case.lead == "very weak" and case.output != "bias sweep")
         self.occupations, self.is_plain_before = np.arange(flavours) % 2 == 0, rng.random() < 0.3
         self.rho = np.diag(np.eye(2**flavours)[self.occupations @ 2 ** np.arange(flavours)])
         # Free fermions know their steady state, but not what follows a quench from it.
         stays = case.oracle == "free" and case.is_steady
         self.first_dot = self.dot if stays else self.dot.quenched()
+        if case.start == "periodic" and not stays:
+            self.first_dot = self.first_dot.shaken()
         self.first_sides = [x.still() for x in self.sides] if case.start == "steady" else self.sides
 
     def model(self, dot, sides):
@@ -106,12 +127,16 @@ class Trial:
 
     def found(self):
         """The package's value and error."""
+        if self.case.output in MEANS:
+            return self._on_average()
         return self._at_rest() if self.case.output in AT_REST else self._in_time()
 
     def _start(self):
         start, (dot, leads) = self.case.start, self.model(self.first_dot, self.first_sides)
         if start in ("product", "steady"):
             return self.rho if start == "product" else qif.steady_state(dot, leads, tol=self.tol)
+        if start == "periodic":
+            return qif.periodic_state(dot, leads, period=PERIOD, tol=self.tol)
         options = {"tol": self.tol}
         if self.is_plain_before and self.case.lead != "driven":
             options = {"dt": 0.1, "max_bond": 8}
@@ -124,13 +149,16 @@ class Trial:
     def _in_time(self):
         case, (dot, leads) = self.case, self.model(self.dot, self.sides)
         options = {"initial": self._start(), "tol": self.tol}
-        if case.channel != "none":
+        if case.channel not in STILL:
             options["channels"] = [(channel(case.channel, dot), MIDDLE)]
         if case.output == "correlator":
             found = qif.correlator(
                 dot, leads, [(dot.ddag("up"), END), (dot.d("up"), LATE)], **options
             )
             return found, found.error
+        if case.output == "many times":
+            product = [(dot.ddag("up"), [END, LATE]), (dot.d("up"), LATE)]
+            return (found := qif.correlator(dot, leads, product, **options))[0], found.error
         if case.output == "two times":
             found = qif.green_functions(dot, leads, "up", times=[LATE, END], **options)
             return -1j * found.lesser[0, 1], found.error
@@ -140,7 +168,33 @@ class Trial:
         method = {"energy": "energy_current", "heat": "heat_current"}.get(case.output, case.output)
         return getattr(result, method)(self.lead, **self.own)
 
+    def _on_average(self):
+        state = qif.periodic_state(*self.model(self.dot, self.sides), period=PERIOD, tol=self.tol)
+        state = reloaded(state) if self.case.start == "loaded" else state
+        if self.case.output == "mean spectrum":
+            return state.spectral_function(FREQUENCIES, "up", **self.own)
+        method = (
+            state.mean_current if self.case.output == "mean current" else state.mean_heat_current
+        )
+        return method(self.lead, **self.own)
+
+    @property
+    def pair(self):
+        """The one-particle matrices of a susceptibility. Neither is Hermitian."""
+        a, b = np.zeros((2, *self.dot.one.shape), complex)
+        a[0, 0], a[-1, 0], b[0, 0], b[0, -1] = 1, 0.5j, 0.7, 1
+        return a, b
+
+    @property
+    def operators(self):
+        d = np.array([x.toarray() for x in annihilators(len(self.dot.one))])
+        return [np.einsum("fg,fji,gjk->ik", x, d, d) for x in self.pair]
+
     def _at_rest(self):
+        if self.case.output == "bias sweep":
+            found = qif.bias_sweep(*self.model(self.dot, self.sides), [0.0], tol=3 * self.tol)
+            found = reloaded(found) if self.case.start == "loaded" else found
+            return found.conductance, found.conductance_error
         state = qif.steady_state(*self.model(self.dot, self.sides), tol=self.tol)
         self.state = state = reloaded(state) if self.case.start == "loaded" else state
         output = self.case.output.removeprefix("steady ")
@@ -148,6 +202,11 @@ class Trial:
             return state.rho, state.error
         if output in ("green", "lesser"):
             return getattr(state, output)(FREQUENCIES, "up", **self.own)
+        if output == "susceptibility":
+            return state.susceptibility(FREQUENCIES, *self.operators, **self.own)
+        if output in ("noise spectrum", "cross noise"):
+            other = {"other": 1 - self.lead} if output == "cross noise" else {}
+            return state.noise(self.lead, omega=FREQUENCIES, **other, **self.own)
         if output == "linear response":
             return tuple(np.array(astuple(x)) for x in state.linear_response(**self.own))
         return getattr(state, output.replace("heat", "heat_current"))(self.lead, **self.own)
@@ -162,10 +221,22 @@ class Trial:
                 "green": lambda: list(map(exact.green, FREQUENCIES)),
                 "lesser": lambda: list(map(exact.lesser, FREQUENCIES)),
                 "noise": lambda: exact.noise(k),
+                "noise spectrum": lambda: [exact.noise(k, w) for w in FREQUENCIES],
+                "cross noise": lambda: [exact.noise(k, w, 1 - k) for w in FREQUENCIES],
+                "susceptibility": lambda: [
+                    exact.susceptibility(w, *self.operators) for w in FREQUENCIES
+                ],
             }[case.output]()
+        if case.output in MEANS:
+            (exact := ManyBody(self.dot, self.sides, self.rho)).cycle(PERIOD)
+            if case.output == "mean current":
+                return exact.mean_flow(k, PERIOD)
+            return exact.mean_spectrum(FREQUENCIES, PERIOD)
         exact = ManyBody(self.first_dot, self.first_sides, self.rho)
         if case.start == "steady":
             exact.settle()
+        elif case.start == "periodic":
+            exact.cycle(PERIOD)
         elif case.start != "product":
             rho = exact.advanced(exact.rho, 0, BEFORE / 2)
             rho = exact.channel("selected", rho) if case.start == "selected" else rho
@@ -174,9 +245,9 @@ class Trial:
         counted = k if case.output == "cumulants" else None
         states = [exact.rho, *[0 * exact.rho] * 2 * (counted is not None)]
         states = exact.advanced(states, 0, MIDDLE, counted=counted)
-        if case.channel != "none":
+        if case.channel not in STILL:
             states = [exact.channel(case.channel, x) for x in states]
-        if case.output in ("correlator", "two times"):
+        if case.output in ("correlator", "two times", "many times"):
             kicked = exact.d[0] @ exact.advanced(states[0], MIDDLE, LATE)
             return (exact.d[0].T @ exact.advanced(kicked, LATE, END, odd=True)).trace()
         states = exact.advanced(states, MIDDLE, END, counted=counted)
@@ -193,14 +264,19 @@ class Trial:
 
     def by_free(self):
         case, k = self.case, self.lead
+        if case.output == "mean heat" and "driven" in (case.lead, case.impurity):
+            times = PERIOD * np.linspace(11, 12, 33)[1:]
+            dot, leads = self.model(self.dot, self.sides)
+            run = qif.evolve(dot, leads, initial=self.rho, times=times, tol=self.tol / 3)
+            return run.heat_current(k, tol=self.tol).mean()
         if case.is_steady:
-            return self._free_at_rest(case.output.removeprefix("steady "))
+            return self._free_at_rest(case.output.removeprefix("steady ").removeprefix("mean "))
         exact = gaussian.InTime(self.first_dot, self.sides, 1.0 * self.occupations)
         if case.start != "product":
             exact.filled, exact.elapsed = exact.state(exact.propagator(BEFORE)), BEFORE
         exact.dot = self.dot
         u = exact.propagator(END)
-        if case.output in ("correlator", "two times"):
+        if case.output in ("correlator", "two times", "many times"):
             return exact.propagator(LATE)[0] @ exact.filled @ u[0].conj()
         if case.output == "rho":
             return gaussian.density_matrix(exact.state(u)[np.ix_(exact.own, exact.own)])
@@ -213,7 +289,15 @@ class Trial:
         if output in ("green", "lesser"):
             green, filled = exact.greens(FREQUENCIES)
             return (green if output == "green" else 1j * filled)[:, 0, 0]
-        if output in ("conductance", "linear response"):
+        if output == "spectrum":
+            return -exact.greens(FREQUENCIES)[0][:, 0, 0].imag / np.pi
+        if output == "susceptibility":
+            return [exact.susceptibility(w, *self.pair) for w in FREQUENCIES]
+        if output in ("noise spectrum", "cross noise"):
+            return [exact.noise(k, w, 1 - k if output == "cross noise" else k) for w in FREQUENCIES]
+        if self.case.lead == "junction" and output != "rho":
+            return exact.paired_flow(k, FLOWS[output])
+        if output in ("conductance", "linear response", "bias sweep"):
             return self._by_differences(
                 lambda sides, k: [
                     gaussian.AtRest(self.dot, sides).counted(k, x)[0] for x in ("particles", "heat")
@@ -235,14 +319,16 @@ class Trial:
             )
             return np.subtract(*(flows(sides, k) for sides in ends)) / (2 * step)
 
-        if self.case.output == "conductance":
+        if self.case.output != "linear response":
             return slope(lambda side, x: replace(side, mu=side.mu + x), self.lead)[0]
         by_bias = slope(lambda side, x: replace(side, mu=side.mu + x), 0)
         by_heat = beta * slope(lambda side, x: replace(side, beta=beta / (1 + x)), 0)
         # A dot that makes pairs is a third terminal. The package's own heat currents move by more
         # with the bond than a difference in the bias can bear.
         is_rough = self.case.oracle == "relations"
-        thermopower = (by_heat[0] if self.dot.pair or is_rough else beta * by_bias[1]) / by_bias[0]
+        thermopower = (
+            by_heat[0] if self.dot.pair or any(self.dot.rates) or is_rough else beta * by_bias[1]
+        ) / by_bias[0]
         return [by_bias[0], thermopower, by_heat[1] - by_bias[1] * thermopower]
 
     def by_relations(self):

@@ -1,0 +1,40 @@
+"""The response of a steady state to an even operator of the impurity."""
+
+from collections.abc import Callable
+from threading import Lock
+
+import numpy as np
+
+from ...common.checks import Array
+from ...slices.gate import Gate
+
+Transform = Callable[[Array], Array]
+
+
+class Susceptibilities:
+    """`resolvent` takes a kick, and gives the Laplace transform of the traceless rho after it."""
+
+    def __init__(self, resolvent: Callable[[Gate], Transform]) -> None:
+        self.resolvent, self._lock = resolvent, Lock()
+        self._transforms: dict[bytes, Transform] = {}
+
+    def __call__(self, z: Array, A: Array, B: Array) -> Array:
+        """Below the real axis it goes on as chi_AB(z*) = chi_{B^+ A^+}(z)*."""
+        values, below = np.zeros(len(z), complex), z.imag < 0
+        values[~below] = self._above(z[~below], A, B)
+        values[below] = self._above(z[below].conj(), B.conj().T, A.conj().T).conj()
+        return values
+
+    def _above(self, z: Array, A: Array, B: Array) -> Array:
+        one = np.eye(len(B))
+        if not (len(z) and (B := B - B[0, 0] * one).any()):
+            return np.zeros(len(z), complex)
+        # After a Hermitian kick the state stays Hermitian, so half of the axis tells the rest.
+        is_image = (z.real < 0) & np.array_equal(B, B.conj().T)
+        with self._lock:  # the transforms grow as they are used
+            if (key := B.tobytes()) not in self._transforms:
+                kick = Gate(len(B).bit_length() - 1, ((1j * B, one), (one, -1j * B)))
+                self._transforms[key] = self.resolvent(kick)
+            rho = self._transforms[key](np.where(is_image, -z.conj(), z))
+        rho = np.where(is_image[:, None, None], rho.conj().swapaxes(1, 2), rho)
+        return np.einsum("ij,zji->z", A, rho)
