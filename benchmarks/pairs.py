@@ -1,7 +1,7 @@
 """Every pair of features, against independent truths. Takes 40 minutes.
 
-`python benchmarks/pairs.py [seed] [count]` runs on two processes. tests/physics/pairs/ has the
-cases and their oracles.
+`python benchmarks/pairs.py [seed] [count] [processes]`. tests/physics/pairs/ has the cases and
+their oracles.
 """
 
 from harness import report, timed  # isort: skip
@@ -42,10 +42,10 @@ def summarise(label: str, outcomes: list[Any]) -> None:
     )
 
 
-def main(seed: int = 0, count: int = 420) -> None:
-    cases = seeded(count, seed)
+def main(seed: int = 0, count: int = 420, processes: int = 2) -> None:
+    cases = sorted(seeded(count, seed), key=lambda case: case.cost)  # faults show early
     assert all_pairs() <= set().union(*(case.pairs for case in cases))
-    with ProcessPoolExecutor(2) as pool:
+    with ProcessPoolExecutor(processes) as pool:
         outcomes = list(pool.map(tried, cases))
     solved = {case: x for case, x in zip(cases, outcomes) if not isinstance(x, str)}
     report(

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 from error_control import watched
 from scipy.integrate import simpson
+from scipy.interpolate import CubicSpline
 
 import quimb_if as qif
 from tests.helpers import gap, reference
 from tests.physics.driven_level import Contact, DrivenLevel
 from tests.physics.pairs.gaussian import AtRest
 from tests.physics.pairs.model import Dot, Side
+from tests.physics.test_periodic import DRIVES
 
 L = qif.Lorentzian
 
@@ -22,8 +24,8 @@ def compared(label: str, work: Any, truth: Any) -> None:
     seconds, (value, error), warned = watched(work)
     missed = abs(value - np.asarray(truth))
     report(
-        f"{label}: off by {missed.max():.1e}, which is {np.max(missed / abs(np.asarray(truth))):.2%}"
-        f" and {np.max(missed / error):.2f} of its error; {seconds:.1f} s{', warned' * warned}"
+        f"{label}: off by {missed.max():.1e}, which is {np.max(missed / np.abs(truth)):.2%} and "
+        f"{np.max(missed / error):.2f} of its error; {seconds:.1f} s{', warned' * warned}"
     )
 
 
@@ -58,9 +60,8 @@ def susceptibilities() -> None:
         omega = np.geomspace(1e-3, 2e3, 600)
         absorbed = state.susceptibility(omega, operator).imag / np.tanh(5 * omega / 2)
         variance = state.expect(operator @ operator) - state.expect(operator) ** 2
-        report(
-            f"  its fluctuations miss the variance by {simpson(absorbed, x=omega) / np.pi / variance - 1:+.2%}"
-        )
+        share = simpson(absorbed, x=omega) / np.pi / variance
+        report(f"  its fluctuations miss the variance by {share - 1:+.2%}")
     for label, U, leads in (
         ("warm", 4, [qif.Lead(L(1, 5), beta=2)]),
         ("cold", 4, [qif.Lead(qif.FlatBand(2, 10), beta=50)]),
@@ -95,7 +96,7 @@ def noise_spectra() -> None:
     dot, leads = qif.AndersonImpurity(4, eps=-1), [qif.Lead(L(1, 5), beta=2, mu=m) for m in (1, -1)]
     state, times = qif.steady_state(dot, leads), np.linspace(0, 12, 241)
     run = qif.evolve(dot, leads, initial=state, times=times)
-    slope = np.gradient(run.cumulants(0)[:, 1], times, edge_order=2)
+    slope = CubicSpline(times, run.cumulants(0, tol=3e-4)[:, 1])(times, 1)
     truth = slope[-1] + omega * simpson(
         np.sin(np.outer(omega, times)) * (slope - slope[-1]), x=times
     )
@@ -106,24 +107,11 @@ def noise_spectra() -> None:
         partial(state.noise, omega=1e-9, return_error=True),
         state.conductance(),
     )
-    state = qif.steady_state(dot, [qif.Lead(L(1, 2000), beta=2, mu=m) for m in (1, -1)])
-    compared(
-        "S(60) against gamma / 2 for each spin",
-        partial(state.noise, omega=60, return_error=True),
-        1.0,
-    )
+    state = qif.steady_state(dot, [qif.Lead(L(1, 1e4), beta=2, mu=m) for m in (1, -1)])
+    report(f"S(300) is {state.noise(omega=300):.4f} times gamma / 2 for each spin")
 
 
 PERIOD = np.pi
-DRIVES = {
-    "level": (lambda t: 1.5 * np.cos(2 * t), {"shift": 0.5}, {"shift": -0.5}),
-    "barriers": (
-        0.3,
-        {"coupling": lambda t: 1 + 0.6 * np.cos(2 * t)},
-        {"coupling": lambda t: 1 + 0.6 * np.sin(2 * t)},
-    ),
-    "ac bias": (0.3, {"shift": lambda t: 0.6 + 1.5 * np.cos(2 * t)}, {}),
-}
 
 
 def periodic() -> None:

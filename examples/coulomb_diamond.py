@@ -4,7 +4,6 @@ It takes about three minutes of processor time.
 """
 
 from concurrent.futures import ProcessPoolExecutor
-from itertools import product
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,17 +14,15 @@ U, BAND = 4.0, qif.Lorentzian(gamma=0.2, width=20.0)
 GATES, BIASES = np.linspace(-6, 2, 17), np.linspace(0, 6, 7)
 
 
-def conductance(point: tuple[float, float]) -> float:
-    bias, eps = point
-    leads = [qif.Lead(BAND, beta=4.0, mu=side * bias / 2) for side in (1, -1)]
-    state = qif.steady_state(qif.AndersonImpurity(U=U, eps=eps), leads, max_bond=48)
-    return 2 * np.pi * state.conductance()
+def conductances(eps: float) -> np.ndarray:
+    dot, lead = qif.AndersonImpurity(U=U, eps=eps), qif.Lead(BAND, beta=4.0)
+    return 2 * np.pi * qif.bias_sweep(dot, [lead, lead], BIASES, tol=3e-2).conductance
 
 
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
-        values = qif.scan(conductance, product(BIASES, GATES), executor=pool, progbar=True)
-    half = np.array(values, float).reshape(len(BIASES), -1)  # equal leads: even in the bias
+        values = qif.scan(conductances, GATES, executor=pool, progbar=True)
+    half = np.transpose(values)  # equal leads: even in the bias
     mesh = plt.pcolormesh(GATES, np.r_[-BIASES[:0:-1], BIASES], np.r_[half[:0:-1], half])
     plt.colorbar(mesh, label=r"$dI/dV$ in $e^2/h$")
     plt.gca().set(xlabel="level eps", ylabel="bias V")

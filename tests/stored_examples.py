@@ -22,6 +22,11 @@ TURNED = [
     qif.Lead(qif.Superconductor(qif.Levels([0.0], [0.5]), gap=1, phase=0.3), beta=2, shift=0.4),
     qif.Lead(qif.Levels([0.2], [0.3]), beta=1, couples_to=[{"up": 1, "down": 2j}]),
 ]
+JUNCTION = [
+    qif.Lead(qif.Superconductor(qif.Levels([0.0], [0.5]), gap=1, phase=x), beta=2) for x in (0, 1)
+]
+SHAKEN = [qif.Lead(h.WARM.band, beta=2, shift=lambda t: 0.3 + np.cos(2 * np.pi * t))]
+LOSSY = DOT.with_jumps([0.5 * h.UP])
 OMEGA = np.pi / 2 * np.arange(1, 40, 2)
 FITTED = qif.Lead(qif.Matsubara(OMEGA, 0.2 / (1j * OMEGA + 1j)), beta=2)
 
@@ -51,6 +56,9 @@ def examples():
         "turned_result": qif.evolve(DOT, TURNED, **options),
         "controlled_state": qif.steady_state(DOT, h.BIASED, tol=1e-2, max_bond=32),
         "equilibrium": qif.equilibrium(DOT, [FITTED, TURNED[0]], tol=1e-1, max_bond=64),
+        "junction": qif.evolve(LOSSY, JUNCTION, **options),
+        "periodic_state": qif.periodic_state(LOSSY, SHAKEN, period=1, dt=0.1, max_bond=8),
+        "bias_sweep": qif.bias_sweep(qif.ResonantLevel(), h.BIASED, [0.5], tol=0.1),
         "two_time": qif.two_time(DOT, [modes], h.N_UP, h.N_DOWN, initial="up"),
         "green_functions": qif.green_functions(DOT, [modes], "up", initial="up"),
     }
@@ -61,6 +69,11 @@ def numbers(thing):
     if isinstance(thing, qif.InfluenceFunctional):
         result = qif.evolve(DOT, [thing], initial="up")
         parts = [result.rho, result.current(0), thing.norm()]
+    elif "jumps" in getattr(thing, "settings", {}).get("impurity", ""):
+        leads = SHAKEN if isinstance(thing, qif.PeriodicState) else JUNCTION
+        later = qif.evolve(LOSSY, leads, initial=thing, t_max=0.2, dt=0.1)
+        parts = [thing.rho, thing.current(0), later.rho, later.current(0)]
+        parts += [thing.mean_current(0)] if leads is SHAKEN else []
     elif isinstance(thing, qif.Result | qif.SteadyState):
         leads = LEADS if isinstance(thing, qif.Result) else h.BIASED
         leads = TURNED if len(thing.settings["leads"]) == 3 else leads

@@ -29,7 +29,8 @@ WHOLE_LIMIT, WHOLE_LIMIT_ONE_FUNCTIONAL, WHOLE_LIMIT_MANY_FLAVOURS = 1.2e6, 1.3e
 LEAF_LIMIT, LEAF_LIMIT_MANY_FLAVOURS = 3000, 32  # states of one flavour's bonds together
 LEAF_CUTOFF, ZIP_CUTOFF, GATE_CUTOFF = 0.4, 0.25, 0.01  # shares of the spine's cutoff
 GRAM_CUTOFF = 1.5e-7  # from here on, every split can go through the Gram matrix
-SINGLE_BOND, SINGLE_ROUNDING = 80, 3e-8  # from which single precision pays; its error per step
+SINGLE_STATES = 6400  # of all bonds together, from which single precision pays in a whole state
+SINGLE_ROUNDING = 3e-8  # its error in each step
 REAL_SIZE = 400  # from here on, a real product saves more than its change of basis costs
 # The cutoff per radian: that of a plain run, its share of tol, and its cap under tol.
 CUTOFF_MERGED, CUTOFF_APART = (3e-6, 0.01, 3e-6), (2e-5, 0.01, 2e-5)

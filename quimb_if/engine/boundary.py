@@ -32,7 +32,7 @@ class Boundary:
 
     def __init__(self, options: SweepOptions, comb: Comb | None) -> None:
         self.cast, self.comb, self.paths = options.cast, comb, Paths(options.optimize)
-        self.is_real = options.is_real
+        self.is_real, self.is_single = options.is_real, options.dtype == "complex64"
         self._gates = LRU(_KEPT_GATES)
         self._sites: dict[int, tuple[Site, LegOperator]] = {}
 

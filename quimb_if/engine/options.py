@@ -68,10 +68,11 @@ class SweepOptions:
     def precision(self) -> float:
         return 1e-5 if self.dtype == "complex64" else 1e-12
 
-    def real_dtype(self, steps: int, bond: int) -> Any:
-        """Single precision where it saves time, and its rounding stays far below the tolerance."""
-        pays = bond > tuned.SINGLE_BOND and tuned.SINGLE_ROUNDING * steps < (self.tol or 0) / 10
-        return np.float32 if self.dtype == "complex64" or (pays and not self.dtype) else np.float64
+    def for_whole(self, steps: int, bonds: Sequence[Bond]) -> "SweepOptions":
+        """In single precision where that saves time, and its rounding stays far below `tol`."""
+        pays = math.prod(map(len, bonds)) > tuned.SINGLE_STATES
+        is_safe = tuned.SINGLE_ROUNDING * steps < (self.tol or 0) / 10
+        return replace(self, dtype=self.dtype or "complex64") if pays and is_safe else self
 
     def following(self, networks: Sequence[Any]) -> "SweepOptions":
         """With the arrays of the first of `networks`, unless others were asked for."""

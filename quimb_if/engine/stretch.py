@@ -59,7 +59,7 @@ class Stretch:
         (array,) = blocks.values()
         for basis in self.bases:
             array = (basis.conj().T @ array).T
-        if abs(array.imag).max() > 1e3 * np.finfo(array.dtype).eps * abs(array.real).max():
+        if abs(array.imag).max() > 300 * np.finfo(self.dtype).eps * abs(array.real).max():
             return None
         return np.ascontiguousarray(array.real, self.dtype).reshape(self.shape)
 

@@ -40,8 +40,12 @@ def opened(
     grading: Grading,
     angle: Callable[[], float],
     turns: bool = False,
+    steps: int = 0,
 ) -> tuple[Boundary, State]:
-    """The state of `start` if that is a checkpoint, or else the empty impurity on fresh leads."""
+    """The state of `start` if that is a checkpoint, or else the empty impurity on fresh leads.
+
+    If it knows the number of `steps`, it may choose the precision.
+    """
     bonds = [each.bond(0) for each in influences]
     if isinstance(start, Checkpoint):
         grading = start.state.grading
@@ -50,6 +54,8 @@ def opened(
     comb = options.comb(
         grading, flavour_of, [each.widest_bond for each in influences], angle, turns
     )
+    if comb is None and steps:
+        options = options.for_whole(steps, [each.widest_bond for each in influences])
     if isinstance(start, Checkpoint):
         state = replace(start.state, discarded_weight=0.0)
     else:
@@ -81,8 +87,11 @@ class Sweep:
         self._state: State | None
         self._plain: Array | None  # the state as a stretch holds it
         grading, turns = Grading.conserved_by(*timeline.conserving), len(timeline.frames) > 1
+        # Cumulants are high derivatives by the counting field, and need every digit.
+        self._counts = any(getattr(each, "counting", None) for each in influences)
+        steps = 0 if self._counts or options.is_imaginary else timeline.grid.steps
         self.boundary, self.state = opened(
-            influences, flavour_of, start, options, grading, lambda: timeline.angle, turns
+            influences, flavour_of, start, options, grading, lambda: timeline.angle, turns, steps
         )
         self.reader = Reader(self.boundary)
         self.pending: Gate | None = None
@@ -113,11 +122,12 @@ class Sweep:
             and self.options.backend in (None, "numpy")
             and timeline.flavour_of in ((0,), (0, 1))[flavours - 1 : flavours]
             and len(timeline.frames) < 2
-            and all(isinstance(x, ModeInfluence) and not x.counting for x in timeline.influences)
+            and len(timeline.generators) == flavours
+            and not self._counts
             and state.grading == Grading.keeping(np.zeros((1, flavours), int))
         ):
             return None
-        dtype = self.options.real_dtype(timeline.grid.steps, max(map(len, state.bonds)))
+        dtype = np.float32 if self.boundary.is_single else np.float64
         return Stretch(state, timeline.generators, self.boundary.paths, dtype, timeline.kept)
 
     @property
@@ -134,8 +144,8 @@ class Sweep:
     @property
     def rounding(self) -> float:
         """A bound on what single precision, where it was not asked for, adds to the error."""
-        is_single = self.stretch and self.stretch.dtype == np.float32 and not self.options.dtype
-        return SINGLE_ROUNDING * self.timeline.grid.steps if is_single else 0.0
+        is_chosen = self.boundary.is_single and not self.options.dtype
+        return SINGLE_ROUNDING * self.timeline.grid.steps if is_chosen else 0.0
 
     @property
     def state_bond(self) -> int:

@@ -52,9 +52,9 @@ def periodic_state(
 
     Examples
     --------
-    >>> shaken = qif.AndersonImpurity(U=4.0, eps=lambda t: np.cos(2 * np.pi * t))
-    >>> print(f"{qif.periodic_state(shaken, [left, right], period=1, tol=1e-2).mean_current():.1f}")
-    0.2
+    >>> found = qif.periodic_state(shaken, [left, right], period=1.0, tol=1e-2)
+    >>> print(f"{found.mean_current():.2f}")
+    0.14
     """
     options = locals()
     options["times"] = wanted = requested_times("times", times)

@@ -33,8 +33,8 @@ class ImaginaryTimeline(Timeline):
         return self.rate * self.dt
 
     @cached_property
-    def conserving(self) -> Array:
-        return np.concatenate([self.hamiltonians, self.swaps])
+    def conserving(self) -> tuple[Array, list[Array]]:
+        return np.concatenate([self.hamiltonians, self.swaps]), []
 
     def slice(self, step: int) -> Slice:
         return self._slices(step % (2 * len(self.swaps)))

@@ -126,3 +126,24 @@ def test_a_reset_keeps_the_memory_of_the_lead():
     )
     assert gap(result.rho[-1], expected) < 1e-10
     assert result.populations[2, 1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("method", ["modes", "fishman-white"])
+def test_the_latest_time_may_be_an_array(method):
+    dot, lead = h.dot_of(h.MIXING), h.exact_functional(h.lead_of(h.LEFT), 0.2, 6, method)
+    exact, times = Exact(h.MIXING, [h.LEFT], np.eye(4) / 4), np.array([[1.2, 0.4], [0.6, 0.4]])
+    circuit, options = exact.circuit(0.2, 6), {"initial": np.eye(4) / 4}
+
+    def product(t):
+        return [(h.UP, 0.2), (h.DOWN.T + h.N_UP, t), (h.N_UP + h.DOWN, t), (h.UP.T + h.N_DOWN, 0.4)]
+
+    found = qif.correlator(dot, [lead], product(times), **options)
+    expected = [
+        exact.product([(x, circuit[round(t / 0.2)]) for x, t in product(s)]) for s in times.flat
+    ]
+    assert found.shape == (2, 2) and found.error is None and gap(found.ravel(), expected) < 1e-9
+    with pytest.raises(ValueError, match="only the latest time may be an array"):
+        qif.correlator(dot, [lead], product([0.2, 0.6]), **options)
+    with pytest.raises(ValueError, match="selects an outcome after"):
+        selection = [(qif.Channel.kraus([h.N_UP]), 0.6)]
+        qif.correlator(dot, [lead], product(times), channels=selection, **options)

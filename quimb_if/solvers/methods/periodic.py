@@ -69,14 +69,18 @@ class Periodic(Solution):
         else:
             self._iterate(sweep, is_warm=bool(guess))
         self.rounding = sweep.rounding / self.pace if sweep.rounding else 0.0
-        self.end = replace(sweep.checkpoint(), elapsed=before)
+        self.end = replace(self.end, elapsed=before)
 
     def _recorded(self, sweep: Sweep) -> Recording:
         """At the end of each step. The period's start is the same as its end."""
         sweep.step, steps = 0, self.timeline.grid.steps
-        found = record(sweep, np.r_[steps, 1 : steps + 1])
+        return record(sweep, np.r_[steps, 1 : steps + 1])
+
+    def _go_round(self, sweep: Sweep) -> None:
+        """It keeps the state from before, which then gives this very recording again."""
+        sweep.step = self.timeline.grid.steps
+        self.end, self.recording = sweep.checkpoint(), self._recorded(sweep)
         sweep.state = sweep.state.scaled(1 / abs(sweep.rho().trace()))
-        return found
 
     @cached_property
     def recording(self) -> Recording:
@@ -105,7 +109,8 @@ class Periodic(Solution):
         dt, periods = self.timeline.grid.widths.max(), 0
         settling = Settling(self.setup, self.numerics, sweep.boundary.comb, dt, self.period, before)
         while True:
-            self.recording, periods = self._recorded(sweep), periods + 1
+            self._go_round(sweep)
+            periods += 1
             if settling.is_over(self.recording.rho, self.recording.currents[PARTICLE]):
                 return periods * self.period
 
@@ -117,7 +122,8 @@ class Periodic(Solution):
             is_warm = sweep.state.to_sectors().keys() <= known
         change = np.inf
         for _ in range(_MOST_ROUNDS):
-            before, self.recording = sweep.state.to_sectors(), self._recorded(sweep)
+            before = sweep.state.to_sectors()
+            self._go_round(sweep)
             flat = _Flat(sweep.state, sweep.state.to_sectors() | before)
             residual = flat.vector(sweep.state.to_sectors()) - (start := flat.vector(before))
             earlier, change = change, float(np.linalg.norm(residual))

@@ -221,6 +221,7 @@ class Evolving(Resting):
                 if settling.is_over(rho, currents[PARTICLE]):
                     break
         watch(sweep, last=True)
+        self.rounding = sweep.rounding * sweep.step / sweep.timeline.grid.steps
         return replace(sweep.checkpoint(), elapsed=max(before, sweep.step * dt))
 
     @property

@@ -30,11 +30,12 @@ class Susceptibilities:
         if not (len(z) and (B := B - B[0, 0] * one).any()):
             return np.zeros(len(z), complex)
         # After a Hermitian kick the state stays Hermitian, so half of the axis tells the rest.
-        is_image = (z.real < 0) & np.array_equal(B, B.conj().T)
+        is_hermitian = np.array_equal(B, B.conj().T)
+        mirrored = np.heaviside(-z.real, 0.5) * is_hermitian
         with self._lock:  # the transforms grow as they are used
             if (key := B.tobytes()) not in self._transforms:
                 kick = Gate(len(B).bit_length() - 1, ((1j * B, one), (one, -1j * B)))
                 self._transforms[key] = self.resolvent(kick)
-            rho = self._transforms[key](np.where(is_image, -z.conj(), z))
-        rho = np.where(is_image[:, None, None], rho.conj().swapaxes(1, 2), rho)
-        return np.einsum("ij,zji->z", A, rho)
+            rho = self._transforms[key](np.where(mirrored > 0, -z.conj(), z))
+        direct, image = np.einsum("ij,zji->z", A, rho), np.einsum("ij,zij->z", A, rho.conj())
+        return direct + mirrored * (image - direct)

@@ -34,12 +34,12 @@ class Numerics:
     doublings: int = 0  # of the horizon
     tighter: int = 0  # see `SweepOptions`
     tol: float | None = None  # which the state's cutoff, and the wait for a steady state, follow
+    # Not of a run but of a value: the smaller bond that lent it the step's correction.
+    step_bond: int | None = field(default=None, compare=False)
     shows_step: bool = False  # and no more: a state need not settle, nor be cut as the user asks
     # What an output needs the modes to be fitted for.
     counted: bool = False
     derivatives: tuple[Derivative, ...] = ()
-    # Not of a run but of a value: the smaller bond that lent it the step's correction.
-    step_bond: int | None = field(default=None, compare=False)
 
     @property
     def made(self) -> "Numerics":
