@@ -130,21 +130,23 @@ class Periodic(Solution):
             if change < max(self.goal, self.options.precision / 100):
                 break
             if self.pace < 0.5 or change > earlier / 10:
-                sweep.state = flat.state(sweep, start + self._correction(sweep, flat, residual))
+                sweep.state = flat.state(
+                    sweep, start + self._correction(sweep, flat, residual, start)
+                )
         else:
             warn("The periodic state has not converged: try another max_bond, or use evolve")
         if self.options.precision / 100 / (self.pace or 1e-300) > (self.numerics.tol or 1e-3):
             warn(slow_mode(self.life, "beyond what rounding errors let the solver see"))
 
-    def _correction(self, sweep: Sweep, flat: "_Flat", residual: Array) -> Array:
-        """x with (1 - P) x = residual. It has no trace, which keeps the fixed point itself out."""
+    def _correction(self, sweep: Sweep, flat: "_Flat", residual: Array, start: Array) -> Array:
+        """x with (1 - P) x = residual and no trace. A multiple of `start` lifts the zero mode."""
 
         def apply(x: Array) -> Array:
             if not x.any():
                 return x
             sweep.state = flat.state(sweep, x)
             _advance(sweep, allowance=np.inf)
-            return x - flat.vector(sweep.state.to_sectors())
+            return x - flat.vector(sweep.state.to_sectors()) + sweep.rho().trace().real * start
 
         length = int(
             np.clip(available_bytes() / (2 * COMPLEX_BYTES * len(residual)), 5, _LONGEST_CYCLE)

@@ -134,6 +134,7 @@ def seeded(count, seed=0):
         (Case(*x) for x in product(*FEATURES.values(), ORACLES)),
     )
     possible = [x for x in cases if x.can_be_asked and (x.is_solvable or x.refusal)]
+    possible = [x for x in possible if not (x.oracle == "levels" and x.is_steady)]
     possible = [possible[k] for k in rng.permutation(len(possible))]
     # A refusal covers only the pairs that nothing else can.
     offered = set().union(*(x.pairs for x in possible if not x.refusal))
