@@ -59,7 +59,7 @@ def seeded_quenches() -> None:
         dot, leads, label = random_case(seed)
         run = partial(qif.evolve, dot, leads, initial="up", times=TIMES)
         coarse, fine = (observed(run(dt=dt, max_bond=1400), leads, 0.9) for dt in (0.05, 0.025))
-        for name, tol in (("loose", [1e-2, 4e-3, 2e-3][seed // 10]), ("default", None)):
+        for name, tol in (("loose", [1e-2, 4e-3, 2e-3][seed // 10 % 3]), ("default", None)):
             seconds, result, warned = watched(partial(run, tol=tol))
             true = gap(observed(result, leads, 0.9), (4 * fine - coarse) / 3)
             ratios[name].append(true / result.error)

@@ -19,6 +19,7 @@ from .leads.bands import Band, Chain, FlatBand, Levels, Lorentzian, Semicircle, 
 from .leads.lead import Lead
 from .leads.matsubara import Matsubara
 from .leads.ordered import Ferromagnet, Superconductor
+from .leads.two_time import TwoTimeLead
 from .networks.drawing import draw
 from .networks.order import sweep_path
 from .networks.tn import contract
@@ -55,6 +56,7 @@ __all__ = [
     "SteadyState",
     "Superconductor",
     "Tabulated",
+    "TwoTimeLead",
     "bias_sweep",
     "compress",
     "contract",

@@ -92,6 +92,13 @@ BRIEF = 2.0  # over Gamma: a run that shows the error of the step
 CUT_NOISE = 0.3  # of all the cutoffs within a time 1 / Gamma
 NUDGE = 0.1  # of a derivative's weight in the fit, for a difference of two runs
 
+# Two times: two_time.py.
+SPAN_SHARE, SPAN_CUTOFF = (
+    1e-3,
+    1e-5,
+)  # of the weight that the bond lacks, the span's cutoff; its cap
+TWO_TIME_MODES = 28  # the most that a TwoTimeLead is given
+
 # Periodic states: response.py periodic.
 PERIODIC_SHARE = 1 / 30  # of tol, by which the state may miss its fixed point
 SLOW_PACE = 0.05  # a period that removes less of a displacement needs GMRES, so a whole state

@@ -58,7 +58,7 @@ class Boundary:
                     for ix in rest.inds
                     if ix in (CHARGE_LEG, f"s{f - 1}", ",".join(state.parts_of(f)))
                 ]
-                site, rest = _split(rest, left, f"s{f}", self.comb.truncation, [])
+                site, rest = split(rest, left, f"s{f}", self.comb.truncation, [])
                 spine.append(site)
             state = replace(state, spine=(*spine, rest), centre_is_first=False)
         return self.absorb(
@@ -222,7 +222,7 @@ class Boundary:
             if f != order[-1]:
                 link, following = f"s{min(f, f + order.step)}", f + order.step
                 left = [ix for ix in spine[f].inds if ix != link]
-                spine[f], carried = _split(spine[f], left, "new", self.comb.truncation, log)
+                spine[f], carried = split(spine[f], left, "new", self.comb.truncation, log)
                 spine[following] = carried @ spine[following]
                 spine[f], spine[following] = (
                     spine[k].reindex_({"new": link}) for k in (f, following)
@@ -233,7 +233,7 @@ class Boundary:
         self, tensor: Tensor, left: list[str], bond: str, log: list[Cut]
     ) -> tuple[Tensor, Tensor]:
         assert self.comb is not None
-        return _split(
+        return split(
             tensor, left, bond, Truncation(None, LEAF_CUTOFF * self.comb.truncation.cutoff), log
         )
 
@@ -318,7 +318,7 @@ def _swept(state: State, spine: Sequence[Tensor], log: list[Cut]) -> State:
     )
 
 
-def _split(
+def split(
     tensor: Tensor, left: list[str], bond: str, cut: Truncation, log: list[Cut]
 ) -> tuple[Tensor, Tensor]:
     """An isometry on the legs `left`, and the rest."""

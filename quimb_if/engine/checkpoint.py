@@ -30,7 +30,7 @@ class Checkpoint:
 
     @property
     def generators(self) -> list[Generator]:
-        return [influence.generator for influence in self.influences]
+        return [each.generator for each in self.influences if isinstance(each, ModeInfluence)]
 
     @property
     def all_steps(self) -> int:

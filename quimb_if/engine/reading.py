@@ -16,7 +16,7 @@ from ..influence.sites import NO_BOND, Bond
 from ..tensors.symmetric import converted, to_numpy, to_plain
 from .boundary import Boundary, layout
 from .operators import ChargeLeg, LegOperator, closing_entries
-from .state import CHARGE_LEG, State, loose
+from .state import CHARGE_LEG, SPAN_LEG, State, loose
 
 _MOST_OUTPUTS = 1000  # beyond which the flavours are probed one at a time
 _KEPT_PLANS = 64
@@ -57,7 +57,7 @@ class Reader:
     def by_charge_leg(
         self, state: State, ends: Sequence[Array], probed: Sequence[int] = ()
     ) -> tuple[Array, list[list[int]]]:
-        """As (state of `c*`, wires, outputs of each closed leg), and those legs' attachments."""
+        """As (state of `c*`, wires, outputs of each closed leg, any `k*`); and the attachments."""
         tensors, spaces = self._closed(state, ends, probed, range(len(ends)))
         tensor = tensors[0] if len(tensors) == 1 else self.boundary.contract(tensors)
         charge_leg, legs = ChargeLeg.of(state), list(map(_attachments, spaces))
@@ -65,6 +65,7 @@ class Reader:
             len(charge_leg.charges),
             4**state.flavours,
             *(space.shape[-1] for space in spaces.values()),
+            *(tensor.ind_size(ix) for ix in tensor.inds if ix == SPAN_LEG),
         )
         array = np.zeros(math.prod(shape), complex)
         if blocks := [block.reshape(-1) for block in tensor.data.phase_sync().blocks.values()]:
@@ -137,6 +138,7 @@ def _plan(
     legs = {CHARGE_LEG: charge_leg.charges} if charge_leg.is_leg else {}
     legs |= {f"w{f}": state.space(f"w{f}").charges[0] for f in range(state.flavours)}
     legs |= {f"o{k}": space.charges[-1] for k, space in enumerate(spaces.values())}
+    legs |= {ix: np.zeros(tensor.ind_size(ix), int) for ix in tensor.inds if ix == SPAN_LEG}
     ordered = loose(Tensor(serials.copy_with(phases={}), [names.get(ix, ix) for ix in tensor.inds]))
     signed = to_plain(ordered.transpose(*legs).data, list(legs.values())).real.ravel().astype(int)
     where = np.flatnonzero(signed)

@@ -5,7 +5,8 @@ isometric leaf, which maps it to the few states that the run uses. A small state
 
 Indices: `w{f}` is a flavour's wire and `b{a}` an attachment's bond; `w0,b0` is the two fused.
 `r{a}` ties a leaf to the spine, and `s{f}` a site to the next. `c*`, on the first site, makes up
-for what charge the rest has, so that no array is ever odd; it also counts open legs.
+for what charge the rest has, so that no array is ever odd; it also counts open legs. Beside it,
+`k*` counts the directions of a `Span`.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ from ..influence.sites import Bond
 from ..tensors.symmetric import from_pieces, symmetry_name, to_numpy
 from .charges import Grading, Space
 
-CHARGE_LEG = "c*"
+CHARGE_LEG, SPAN_LEG = "c*", "k*"
 Sectors = dict[tuple[int, ...], Array]  # one axis per flavour, over its wire and bonds
 
 

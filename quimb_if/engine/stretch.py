@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..common.checks import Array
-from ..influence.modes.generator import Generator
+from ..influence.modes.fock import FockBasis
 from ..influence.sites import WIRE_CHARGE
 from ..slices import signs
 from ..slices.gate import Gate
@@ -33,24 +33,24 @@ def _wire_basis(flavours: int) -> tuple[Array, Array]:
 
 
 class Stretch:
-    """For one or two flavours, each with one generator. `like` lends its grading and bonds.
+    """For one or two flavours, each with one bond of modes. `like` lends its grading and bonds.
 
     It remembers `kept` gates.
     """
 
     def __init__(
-        self, like: State, generators: Sequence[Generator], paths: Paths, dtype: Any, kept: int
+        self, like: State, bonds: Sequence[FockBasis], paths: Paths, dtype: Any, kept: int
     ) -> None:
-        self.like, self.generators, self.paths, self.dtype = like, generators, paths, dtype
-        self.bases = [g.padded_basis for g in generators]
+        self.like, self.paths, self.dtype = like, paths, dtype
+        self.bases = [each.padded_basis for each in bonds]
         self.shape = tuple(n for basis in self.bases for n in (4, basis.shape[1] // 4))
         terms: Any = ("ac", "ci", "ekai"), "ek"
-        if generators[1:]:
+        if bonds[1:]:
             terms = ("abcd", "cidj", "ekai", "flbj"), "ekfl"
         sizes = dict(zip("cidj", self.shape)) | dict(zip("ekfl", self.shape)) | {"a": 4, "b": 4}
         self._step = paths.chained(terms[0], terms[1], sizes)
         self._readers: dict[bool, tuple[Any, ...]] = {}
-        self.gate = lru_cache(kept)(_RealGate(len(generators), dtype))
+        self.gate = lru_cache(kept)(_RealGate(len(bonds), dtype))
 
     def entered(self, state: State) -> Array | None:
         """None unless the state is neutral in each flavour, and Hermitian."""
@@ -88,9 +88,9 @@ class Stretch:
     def _reader(self, ends: Sequence[Array]) -> tuple[Any, ...]:
         """The rows that close each flavour, and where their products belong in a reading."""
         rows, wires, outputs, first = [], [], [], 0
-        for generator, basis, end in zip(self.generators, self.bases, ends):
+        for bond, basis, end in zip(self.like.bonds, self.bases, ends):
             every = np.arange(4 * len(end))
-            matrix = closing_entries([end], np.asarray)(every, generator.bond.positions(0)) @ basis
+            matrix = closing_entries([end], np.asarray)(every, bond.positions(0)) @ basis
             wire, output = np.divmod(used := every[matrix.any(axis=1)], len(end))
             rows.append(matrix[used].astype(np.result_type(self.dtype, np.complex64)))
             wires.append(wire), outputs.append((output + first) * (output > 0))  # type: ignore[func-returns-value]

@@ -122,13 +122,19 @@ class Sweep:
             and self.options.backend in (None, "numpy")
             and timeline.flavour_of in ((0,), (0, 1))[flavours - 1 : flavours]
             and len(timeline.frames) < 2
-            and len(timeline.generators) == flavours
+            and all(each.basis for each in timeline.influences)
             and not self._counts
             and state.grading == Grading.keeping(np.zeros((1, flavours), int))
         ):
             return None
         dtype = np.float32 if self.boundary.is_single else np.float64
-        return Stretch(state, timeline.generators, self.boundary.paths, dtype, timeline.kept)
+        return Stretch(
+            state,
+            [each.basis for each in timeline.influences],
+            self.boundary.paths,
+            dtype,
+            timeline.kept,
+        )
 
     @property
     def state(self) -> State:

@@ -91,6 +91,7 @@ def _assemble(
         raise TypeError(f"A network takes no option {unknown.pop()}: see its docstring")
     start = start_of(initial, optional=True)
     request = Request(impurity, leads, start, None, True, **options)
+    request.follow_two_times(np.zeros(0))
     grid = request.leads.grid(request.t_max, request.dt)
     operators = timed_operators(operators, impurity.dimension)
     labels = [impurity._name_of(operator) for operator, _ in operators]

@@ -111,17 +111,20 @@ def _grids(
         for a, b in zip(*map(parity_parts, pair))
         if a.any() and b.any()
     ]
-    triangles = [
-        t for _, a, b, adjoint in terms for t in [(a, b, True), (b, a, False)][: 2 - adjoint]
-    ]
+    triangles, sides = [], []
+    for k, a, b, adjoint in terms:  # triangles that read the same operator share their sweeps
+        for is_lower in [not np.array_equal(b, terms[0][1])] if adjoint else [True, False]:
+            triangles.append((a, b, True) if is_lower else (b, a, False))
+            sides.append((k, is_lower, adjoint))
 
     def read(solution: Sweeping) -> Array:
         sweep = solution.sweep(solution.timeline())
-        found = iter(triangle_values(sweep, triangles, sweep.timeline.grid.nearest(wanted)))
+        found = triangle_values(sweep, triangles, sweep.timeline.grid.nearest(wanted))
         grids = np.zeros((len(pairs), len(wanted), len(wanted)), complex)
-        for k, _, _, adjoint in terms:
-            lower = next(found)
-            grids[k] += lower + np.tril(lower.conj() if adjoint else next(found), -1).T
+        for values, (k, is_lower, adjoint) in zip(found, sides):
+            if adjoint:
+                values = values + np.tril(values.conj(), -1).T
+            grids[k] += values if is_lower else (values if adjoint else np.tril(values, -1)).T
         return grids
 
     return wanted, *Study(setup, Sweeping).found(Output("the two-time grid", read), request.tol)

@@ -10,10 +10,12 @@ from ..common.progress import with_progbar
 from ..impurity.frames import Frame
 from ..leads.energies import zero_of_energy
 from ..leads.lead import Driving, Lead, Reservoir, continuations, is_plain, reservoir_of
+from ..leads.two_time import TwoTimeLead
 from .fishman_white.build import fishman_white_influence
 from .fishman_white.gaussian import GaussianInfluence
 from .functional import InfluenceFunctional, assembled, lazy_arrays
 from .influence import Influence
+from .kernel.two_time import two_time_influence, two_time_modes
 from .modes.build import ModeBuilder, present, warn_of_memory
 from .modes.influence import ModeInfluence
 from .options import KERNELS, BuildOptions
@@ -22,7 +24,7 @@ from .placement import is_paired, placed, running
 
 @with_progbar
 def influence_functional(
-    lead: Lead | Sequence[Lead],
+    lead: Lead | TwoTimeLead | Sequence[Lead],
     dt: float,
     steps: int,
     *,
@@ -44,7 +46,7 @@ def influence_functional(
     Parameters
     ----------
     lead
-        A `Lead`, or a list of them.
+        A `Lead`, a list of them, or a `TwoTimeLead`.
     dt, steps
         The time grid. `dt` must resolve the energies of the impurity, not those of the band.
     max_bond, cutoff
@@ -73,6 +75,10 @@ def influence_functional(
     """
     options = BuildOptions(method, max_bond, cutoff, horizon, epsilon, kernel, boost)
     grid, builder = Grid.uniform(dt, steps), ModeBuilder()
+    if isinstance(lead, list | tuple) and len(lead) == 1 and isinstance(lead[0], TwoTimeLead):
+        lead = lead[0]
+    if isinstance(lead, TwoTimeLead):
+        return _of_two_times(lead, grid, options, flavour)
     given = _listed(lead)
     leads, frame = _on_own_modes(given, grid)
     description = ", ".join([*map(repr, given), f"method={method!r}", *options.given])
@@ -135,8 +141,23 @@ def gaussian_influence(
     return GaussianInfluence(reservoirs, grid, Driving.of(leads, reservoirs, grid), kernel)
 
 
+def _of_two_times(lead: TwoTimeLead, grid: Grid, options: BuildOptions, flavour: str | None) -> Any:
+    if options.method != "modes":
+        raise ValueError("A TwoTimeLead needs method='modes'")
+    if flavour is not None and flavour not in (lead.flavours or [flavour]):
+        raise ValueError(f"flavour={flavour!r} is not served by {lead!r}")
+    modes = two_time_modes(lead, tuple(grid.widths.tolist()))
+    influence = two_time_influence(modes, grid.t_max, options, slice(0, grid.steps))
+    described = lead.flavours, ", ".join([repr(lead), *options.given])
+    return assembled(
+        list(lazy_arrays(influence)), float(grid.widths[0]), "modes", *described, influence, None
+    )
+
+
 def _listed(lead: Lead | Sequence[Lead]) -> list[Lead]:
     leads: list[Any] = list(lead) if isinstance(lead, list | tuple) else [lead]
+    if any(isinstance(each, TwoTimeLead) for each in leads):
+        raise ValueError("A TwoTimeLead merges with nothing: give it to influence_functional alone")
     if not leads or not all(isinstance(each, Lead) for each in leads):
         raise TypeError(f"lead must be a Lead(band, beta=...) or a list of them, got {lead!r}")
     for note in continuations(leads):

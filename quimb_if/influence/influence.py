@@ -18,6 +18,7 @@ class Influence(ABC):
     discarded_weight: float
     start: Array  # the lead before it meets the impurity, as a vector on the first bond
     circuit_depth: int | None = None
+    basis: Any = None  # a `FockBasis`, if the bond holds states of modes; it then has probes
     is_uniform = False  # whether one site serves every step
 
     @abstractmethod
@@ -34,6 +35,10 @@ class Influence(ABC):
     def probes(self, step: int) -> Array | None:
         """Rows on the bond that read currents, if there are any; see `Generator.probes`."""
         return None
+
+    def probe_factors(self, steps: Array) -> tuple[Array, Array]:
+        """What a drive puts on the probes, as (step, slow or fast, lead); and its shifts."""
+        return np.ones((len(steps), 2, self.leads)), np.zeros((len(steps), self.leads))
 
     @property
     def widest_bond(self) -> Bond:

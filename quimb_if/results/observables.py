@@ -171,7 +171,7 @@ class Observables(InRealTime):
         if np.isnan(flows[min(kind, ENERGY)]).any():
             raise ValueError(
                 "Energy and heat currents need method='modes', and a functional that has not "
-                "been compressed or otherwise changed"
+                "been compressed or otherwise changed. A TwoTimeLead has none"
             )
         if np.isnan(flows[kind]).any():
             raise ValueError("A lead with occupation= has no mu, so no heat: use energy_current")

@@ -19,6 +19,7 @@ from ..engine.state import State, loose
 from ..impurity.frames import Frame
 from ..influence.functional import InfluenceFunctional, assembled, lazy_arrays, written_arrays
 from ..influence.influence import Influence, StoredInfluence
+from ..influence.kernel.two_time import TwoTimeInfluence
 from ..influence.modes.fit import Modes
 from ..influence.modes.fock import FockBasis
 from ..influence.modes.generator import Generator
@@ -32,6 +33,7 @@ from ..leads.lead import Driving, Reservoir
 from ..leads.matsubara import Continued, Matsubara
 from ..leads.piecewise import Piecewise
 from ..leads.poles import Poles
+from ..leads.two_time import TwoTimeLead
 from ..results.bias_sweep import BiasSweep
 from ..results.equilibrium import Equilibrium
 from ..results.evolution import Result
@@ -79,6 +81,10 @@ def functional(built: Influence | None, *fields: Any) -> InfluenceFunctional:
     mps = assembled([arrays[m] for m in range(len(arrays))], *described, built, frame)  # type: ignore[call-arg]
     mps.exponent = exponent
     return mps
+
+
+def _two_time_lead(times: Array, greater: Array, lesser: Array, flavours: Any) -> TwoTimeLead:
+    return TwoTimeLead(times, greater, lesser, flavours=flavours)
 
 
 def _read_tensor(tensor: Tensor) -> list[Any]:
@@ -131,6 +137,8 @@ KINDS = {
         "folded fold_rate centre boosts",
     ),
     "mode_influence": Kind(ModeInfluence, "generator grid driving first_phases"),
+    "two_time_lead": Kind(TwoTimeLead, "times greater lesser flavours", _two_time_lead),
+    "two_time_influence": Kind(TwoTimeInfluence, "basis moves inputs outputs discarded_weight"),
     "site": Kind(StoredSite, "left right matrices"),
     "stored_influence": Kind(StoredInfluence, "sites leads discarded_weight circuit_depth"),
     "influence_functional": Kind(
@@ -153,7 +161,7 @@ KINDS = {
         "strength separate",
     ),
     "sweep_options": Kind(SweepOptions, "max_state_bond state_cutoff"),
-    "bath": Kind(Bath, "flavour entry first_lead frame reservoirs options built"),
+    "bath": Kind(Bath, "flavour entry first_lead frame reservoirs options built two_time"),
     "segment": Kind(
         Segment,
         "grid hamiltonians drivings frames options insertions samples halvings followed is_endless "

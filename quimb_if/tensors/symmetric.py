@@ -69,6 +69,26 @@ def from_pieces(
     return sr.FermionicArray(indices, 0, blocks, symmetry=symmetry_name(modulus))
 
 
+def direct_sum(first: Symmetric, second: Symmetric, axes: Sequence[int]) -> Symmetric:
+    """On `axes` the states of `second` follow those of `first`. All other legs are shared."""
+    indices = []
+    for axis, (ours, theirs) in enumerate(zip(first.indices, second.indices)):
+        assert ours.dual == theirs.dual or not any({*ours.charges, *theirs.charges})
+        sizes = theirs.chargemap | ours.chargemap
+        if axis in axes:
+            sizes = {q: ours.chargemap.get(q, 0) + theirs.chargemap.get(q, 0) for q in sizes}
+        indices.append(ours if sizes == ours.chargemap else sr.BlockIndex(sizes, ours.dual))
+    blocks: dict[tuple[int, ...], Array] = {}
+    for is_second, array in enumerate((first, second)):
+        for sector, block in array.phase_sync().blocks.items():
+            if sector not in blocks:
+                shape = [index.size_of(q) for index, q in zip(indices, sector)]
+                blocks[sector] = np.zeros(shape, to_numpy(block).dtype)
+            place = tuple(slice(-n, None) if is_second else slice(n) for n in block.shape)
+            blocks[sector][place] = to_numpy(block)
+    return first.copy_with(indices=tuple(indices), blocks=blocks, phases={})
+
+
 def to_plain(array: Symmetric, legs: Sequence[Array]) -> Array:
     """The numpy array whose states have the charges `legs`, in that order."""
     plain = np.zeros([len(leg) for leg in legs], complex)

@@ -18,12 +18,14 @@ class Realisation:
     inputs: Array  # (step, mode, input)
     outputs: Array  # (step, output, mode)
     hankel: Array  # the largest weight that each mode has at any step, falling
+    last_outputs: Array = None  # of the step after the last
 
 
-def realise(column: Callable[[int], Array], steps: int) -> Realisation:
+def realise(column: Callable[[int], Array], steps: int, most: int | None = None) -> Realisation:
     """Of the first `steps` steps. `column(n)` is K(m, n) for all m > n, as (m, output, input).
 
-    Between two steps the modes are the singular vectors of the kernel from the past to the future.
+    Between two steps the modes are the singular vectors of the kernel from the past to the future,
+    and there are at `most` so many.
     """
     _, outs, ins = (first := column(0)).shape
     future, roots, found = np.zeros(((len(first) + 1) * outs, 0)), np.zeros(0), []
@@ -31,6 +33,7 @@ def realise(column: Callable[[int], Array], steps: int) -> Realisation:
         stacked = np.hstack([future[outs:] * roots, column(step).reshape(-1, ins)])
         u, values, vh = np.linalg.svd(stacked, full_matrices=False)
         kept = values > max(_NOISE * values[0], _ROUNDING)
+        kept[most or len(kept) :] = False
         before, roots = roots, np.sqrt(values[kept])
         past = roots[:, None] * vh[kept]
         found.append(
@@ -43,7 +46,8 @@ def realise(column: Callable[[int], Array], steps: int) -> Realisation:
     for step, parts in enumerate(found):
         for whole, part in zip((moves, inputs, outputs, weights), parts):
             whole[step][tuple(map(slice, part.shape))] = part
-    return Realisation(moves, inputs, outputs, abs(weights).max(axis=0) ** 2)
+    last = np.pad(future[:outs], ((0, 0), (0, rank - len(roots))))
+    return Realisation(moves, inputs, outputs, abs(weights).max(axis=0, initial=0) ** 2, last)
 
 
 def weighted(found: Realisation, wires: Array, memory: float) -> Realisation:

@@ -33,6 +33,7 @@ class ModeBuilder:
     def __init__(self) -> None:
         self._scale, self._fit = cache(coupling_scale), cache(fit_modes)
         self._truncated = cache(_truncated)
+        self.remembered = cache(lambda make, *arguments: make(*arguments))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ModeBuilder, ()

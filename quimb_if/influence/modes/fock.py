@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...common.calibration import FOLDED, MOST_SINGLES
 from ...common.checks import Array
@@ -129,3 +130,58 @@ class FockBasis:
         filled = np.array([len(state) for state in self.states])
         signs = (-1) ** (full_pairs + filled * (filled - 1) // 2)
         return np.array([self._index[state] for state in swapped]), signs
+
+    @cached_property
+    def real_basis(self) -> sp.csr_array:
+        """A unitary whose columns are Hermitian states of the neutral sector. L is real in it."""
+        partners, signs = self.partners
+        wire, state = np.divmod(self.bond.positions(0), len(self.bond))
+        partner = np.searchsorted(
+            self.bond.positions(0), np.array([0, 2, 1, 3])[wire] * len(self.bond) + partners[state]
+        )
+        own, sign = np.arange(len(partner)), signs[state]
+        phase = np.where((own < partner) | ((own == partner) & (sign > 0)), 1, 1j)
+        phase = phase / np.where(own == partner, 2, np.sqrt(2))
+        # The real and the imaginary part of a state on wire 1 get the same place in their groups.
+        columns = np.where(wire == 2, partner + (wire == 1).sum(), own)
+        phase = np.where(wire == 2, sign * phase, phase)
+        entries = np.r_[phase, sign * phase.conj()], (np.r_[own, partner], np.r_[columns, columns])
+        return sp.csr_array(entries)
+
+    @cached_property
+    def slots(self) -> tuple[Array, int]:
+        """Where the columns of `real_basis` lie once each wire has as many, and how many."""
+        counts = np.bincount(self.bond.wires(0), minlength=4)
+        return np.flatnonzero(np.arange(counts.max()) < counts[:, None]), int(counts.max())
+
+    @cached_property
+    def padded_basis(self) -> sp.csr_array:
+        slots, length = self.slots
+        return self.real_basis @ sp.eye_array(4 * length, format="csr")[slots]
+
+    @cached_property
+    def padded_pair(self) -> tuple[sp.csr_array, sp.csr_array]:
+        """The transpose and the adjoint of `padded_basis`."""
+        return sp.csr_array(self.padded_basis.T), sp.csr_array(self.padded_basis.conj().T)
+
+    @cached_property
+    def _expansions(self) -> list[tuple[Array, Array, Array]]:
+        """The states of each family, the smallest first: their places, their modes, and the places
+        of each with one mode left out."""
+        found = []
+        for family in np.unique(self.families[self.sizes > 0]):
+            states = [self.states[k] for k in np.flatnonzero(self.families == family)]
+            less = [[self._index[x[:k] + x[k + 1 :]] for k in range(len(x))] for x in states]
+            found.append(
+                (np.flatnonzero(self.families == family), np.array(states), np.array(less))
+            )
+        return found
+
+    def lifted(self, moves: Array) -> Array:
+        """A map of the modes, with its conjugate on their partners, as one of the states."""
+        both, table = np.zeros((2 * len(moves),) * 2, complex), np.diag(self.sizes == 0) + 0j
+        both[::2, ::2], both[1::2, 1::2] = moves, moves.conj()
+        for places, modes, less in self._expansions:  # Laplace's, along the first column
+            terms = both[modes[..., None], modes[:, 0]] * table[less[..., None], less[:, 0]]
+            table[places[:, None], places] = terms[:, ::2].sum(axis=1) - terms[:, 1::2].sum(axis=1)
+        return table

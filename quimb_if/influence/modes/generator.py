@@ -149,34 +149,6 @@ class Generator:
         return self._terms.free[self._is_kept][:, self._is_kept]
 
     @cached_property
-    def real_basis(self) -> sp.csr_array:
-        """A unitary whose columns are Hermitian states of the neutral sector. L is real in it."""
-        partners, signs = self.basis.partners
-        wire, state = np.divmod(self.bond.positions(0), len(self.bond))
-        partner = np.searchsorted(
-            self.bond.positions(0), np.array([0, 2, 1, 3])[wire] * len(self.bond) + partners[state]
-        )
-        own, sign = np.arange(len(partner)), signs[state]
-        phase = np.where((own < partner) | ((own == partner) & (sign > 0)), 1, 1j)
-        phase = phase / np.where(own == partner, 2, np.sqrt(2))
-        # The real and the imaginary part of a state on wire 1 get the same place in their groups.
-        columns = np.where(wire == 2, partner + (wire == 1).sum(), own)
-        phase = np.where(wire == 2, sign * phase, phase)
-        entries = np.r_[phase, sign * phase.conj()], (np.r_[own, partner], np.r_[columns, columns])
-        return sp.csr_array(entries)
-
-    @cached_property
-    def slots(self) -> tuple[Array, int]:
-        """Where the columns of `real_basis` lie once each wire has as many, and how many."""
-        counts = np.bincount(self.bond.wires(0), minlength=4)
-        return np.flatnonzero(np.arange(counts.max()) < counts[:, None]), int(counts.max())
-
-    @cached_property
-    def padded_basis(self) -> sp.csr_array:
-        slots, length = self.slots
-        return self.real_basis @ sp.eye_array(4 * length, format="csr")[slots]
-
-    @cached_property
     def _kept(self) -> dict[tuple[str, int], Any]:
         return {}
 

@@ -55,7 +55,7 @@ class ModeSite(Site):
     def real_form(self) -> tuple[Any, Array] | None:
         if not self.is_hermitian:
             return None
-        basis, matrix = self.generator.real_basis, self.generator.matrix(0, self.factors)
+        basis, matrix = self.generator.basis.real_basis, self.generator.matrix(0, self.factors)
         real = scipy.linalg.expm(self.dt * (basis.conj().T @ (basis.T @ matrix.T).T).real)
         if self.generator.centre:
             turn = (basis.conj().T @ (basis * self._turn(0)[:, None])).real
@@ -63,10 +63,10 @@ class ModeSite(Site):
         return basis, real
 
     def padded(self, dtype: Any) -> Array:
-        """The real form, between the states of `Generator.padded_basis`, as (wire, bond) twice."""
+        """The real form, between the states of `FockBasis.padded_basis`, as (wire, bond) twice."""
         if dtype not in self._blocks:
             assert self.real_form is not None
-            slots, length = self.generator.slots
+            slots, length = self.generator.basis.slots
             real, padded = self.real_form[1], np.zeros((4 * length,) * 2, dtype)
             # Products of smaller entries would underflow, which processors take slowly.
             padded[np.ix_(slots, slots)] = real * (abs(real) > np.finfo(dtype).eps ** 2)
@@ -103,7 +103,7 @@ class _BlendedSite(ModeSite):
     def real_form(self) -> tuple[Any, Array] | None:
         if not self.is_hermitian:
             return None
-        return self.generator.real_basis, self._at("real", lambda x: x.real_form[1], float)
+        return self.generator.basis.real_basis, self._at("real", lambda x: x.real_form[1], float)
 
     def padded(self, dtype: Any) -> Array:
         if dtype not in self._blocks:
@@ -168,7 +168,7 @@ class ModeInfluence(Influence):
         counting: Array | None = None,
     ) -> None:
         self.generator, self.grid, self.driving, self.counting = generator, grid, driving, counting
-        self.dt_before = dt_before
+        self.dt_before, self.basis = dt_before, generator.basis
         self.steps, self.leads, self.start = grid.steps, len(generator.reservoirs), generator.vacuum
         self.discarded_weight = generator.discarded_weight
         self.is_uniform = driving is None and grid.is_uniform
@@ -218,7 +218,6 @@ class ModeInfluence(Influence):
         return self._probes(self.grid.widths[step - 1] if step else self.dt_before)
 
     def probe_factors(self, steps: Array) -> tuple[Array, Array]:
-        """What the drive puts on the probes, as (step, slow or fast, lead); and its shifts."""
         now = np.exp(-1j * self._phases[steps])
         if self.driving is None:
             return np.stack([now, now], axis=1), 0 * now.real

@@ -77,34 +77,58 @@ class Terms:
 
     @cached_property
     def _tunnelling_entries(self) -> tuple[Array, Array, Array]:
-        mode, lower, upper, sign = self.basis.removals
-        leads, size = len(self.present), len(self.basis.bond)
+        leads, (rows, columns, signs, term, mode) = (
+            len(self.present),
+            Tunnelling(self.basis).pattern,
+        )
         c, inputs = self.modes.outputs[0], self.modes.inputs
         if len(inputs) < leads:  # the total input goes to the first lead that is present
             first = int(np.argmax(self.present))
             inputs = np.eye(leads)[first, :, None, None] * inputs
-        empty, filled = inputs[..., 0], inputs[..., 1]
-        terms = [  # factor, wire operator, partner mode?, amplitude to absorb, amplitude to emit
-            (0, _DAG_KET, (0, -c), (1, -filled.conj())),
-            (1, _D_KET, (1, c.conj()), (0, empty)),
-            (2, _DAG_BRA, (0, -c), (1, empty.conj())),
-            (3, _D_BRA, (1, c.conj()), (0, -filled)),
-        ]
-        rows, columns, values = [], [], []
-        for factor, wire, absorb, emit in terms:
-            for matrix, (kind, amplitude), (to, start) in (
-                (wire @ _STRING, absorb, (lower, upper)),
-                (_STRING @ wire, emit, (upper, lower)),
+        values = coefficients(c, inputs[..., 0], inputs[..., 1])[term, :, mode].T * signs
+        amplitudes = values[:, None] * (term // 2 == np.arange(4)[:, None])
+        return rows, columns, amplitudes.reshape(4 * leads, -1)
+
+
+def coefficients(c: Array, empty: Array, filled: Array) -> Array:
+    """Of the terms with d_L^+, d_L, d_R^+ and d_R: each absorbs a mode, and emits one."""
+    return np.array([-c, -filled.conj(), c.conj(), empty, -c, empty.conj(), c.conj(), -filled])
+
+
+class Tunnelling:
+    """Where each of the eight terms has its entries, between the positions of a wire and bond."""
+
+    def __init__(self, basis: FockBasis) -> None:
+        self.basis, self._sectors = basis, dict[int, tuple[Array, ...]]()
+
+    @cached_property
+    def pattern(self) -> tuple[Array, ...]:
+        """The row, column, sign, term and mode of each entry."""
+        (mode, lower, upper, sign), size, parts = self.basis.removals, len(self.basis.bond), []
+        for factor, wire in enumerate((_DAG_KET, _D_KET, _DAG_BRA, _D_BRA)):
+            for emits, (matrix, to, start) in enumerate(
+                ((wire @ _STRING, lower, upper), (_STRING @ wire, upper, lower))
             ):
-                mine = mode % 2 == kind
-                for wire_out, wire_in in zip(*np.nonzero(matrix)):
-                    rows.append(wire_out * size + to[mine])
-                    columns.append(wire_in * size + start[mine])
-                    values.append(np.zeros((leads, 4, mine.sum()), complex))
-                    signs = matrix[wire_out, wire_in] * sign[mine]
-                    values[-1][:, factor] = signs * amplitude[:, mode[mine] // 2]
-        amplitudes = np.concatenate(values, axis=-1)
-        return np.concatenate(rows), np.concatenate(columns), amplitudes.reshape(4 * leads, -1)
+                mine = mode % 2 == (factor + emits) % 2
+                for out, into in zip(*np.nonzero(matrix)):
+                    places = out * size + to[mine], into * size + start[mine]
+                    signs, term = int(matrix[out, into]) * sign[mine], 2 * factor + emits
+                    parts.append([*places, signs, term + 0 * signs, mode[mine] // 2])
+        return tuple(np.hstack(parts))
+
+    def entries(self, sector: int, terms: Array) -> tuple[Array, Array, Array]:
+        """The rows, columns and values in one sector, from `coefficients` of one lead."""
+        if sector not in self._sectors:
+            bond = self.basis.bond
+            rows, columns, *rest = (
+                x[bond.sectors[self.pattern[0]] == sector] for x in self.pattern
+            )
+            self._sectors[sector] = (
+                *map(bond.positions(sector).searchsorted, (rows, columns)),
+                *rest,
+            )
+        rows, columns, signs, term, mode = self._sectors[sector]
+        return rows, columns, signs * terms[term, mode]
 
 
 def tunnelling_factors(amplitudes: Array, counting: Array | float = 0.0) -> Array:

@@ -151,6 +151,24 @@ class Step(Axis):
         return numerics, 0.0
 
 
+class Samples(Axis):
+    """What the grid of a TwoTimeLead leaves open: a third of the change without every other time.
+
+    Smooth data would allow a fifteenth, but a wide band has a cusp at equal times.
+    """
+
+    name, limit = "samples", "the grid of a TwoTimeLead does not resolve it; give it more times"
+
+    def error(self, numerics: Numerics) -> Array:
+        if not self.runs.setup.has_two_times:
+            return 0.0
+        cheap = replace(numerics, bond=self.runs.bonds[0], doublings=0, tighter=0)
+        return abs(self.runs.values(cheap) - self.runs.values(replace(cheap, thinned=True))) / 3
+
+    def finer(self, numerics: Numerics) -> None:
+        return None
+
+
 class Bond(Axis):
     """The distance from the last smaller bonds, scaled as the weight left out has fallen."""
 

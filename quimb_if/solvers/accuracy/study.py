@@ -131,6 +131,7 @@ class Study(Generic[Posed]):
         errors["unknown"] = np.inf if unknowns else 0.0
         total = sum(errors.values(), np.zeros(value.shape))
         parts = {name: largest(errors.get(name, 0.0)) for name in _PARTS}
+        parts |= {name: largest(x) for name, x in errors.items() if largest(x)}
         for note in unknowns:
             checks.warn(f"{note}. The error of {output.name} is therefore infinite")
         if not unknowns and largest(total) > tol:

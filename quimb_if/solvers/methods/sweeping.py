@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from ...common.calibration import CIRCUIT_POWER
+from ...common.calibration import CIRCUIT_POWER, WARY_POWER
 from ...common.checks import Array
 from ...common.grid import Grid
 from ...engine.sweep import Sweep
 from ...slices.timeline import Timeline
-from ..accuracy.axes import Bond, Horizon, State, Step
+from ..accuracy.axes import Bond, Horizon, Samples, State, Step
 from ..accuracy.solution import Solution
 from ..outputs.guards import watch
 from ..outputs.recording import Recording, record, record_mean_currents
@@ -20,10 +20,10 @@ from .resting import resting_method
 class Sweeping(Solution):
     """It goes through all segments but the last, which each output sweeps in its own way."""
 
-    axes = Step, Bond, Horizon, State
+    axes = Step, Samples, Bond, Horizon, State
     setup: Setup
     _recording: Recording | None = None
-    _circuit_weight = 0.0
+    _own_weight = 0.0
 
     def __init__(self, setup: Setup, numerics: Numerics, near: Any = None) -> None:
         super().__init__(setup, numerics)
@@ -52,7 +52,7 @@ class Sweeping(Solution):
 
     @property
     def left_out(self) -> float:
-        return self._circuit_weight or super().left_out
+        return self._own_weight or super().left_out
 
     @property
     def grid(self) -> Grid:
@@ -65,10 +65,17 @@ class Sweeping(Solution):
         timeline = setup.timeline(setup.segments[-1], self.numerics, self.start, counting=counting)
         if self.numerics.tol is None:
             check_plain_run(setup, timeline)
-        elif not setup.is_on_modes and max(x.discarded_weight for x in timeline.influences) > 1e-13:
+        if setup.has_two_times:  # their bonds are not closed, as in imaginary time
+            self.power, lacking = WARY_POWER, max(x.discarded_weight for x in timeline.influences)
+            self._own_weight = lacking if lacking > 1e-13 else 0.0
+        elif (
+            self.numerics.tol
+            and not setup.is_on_modes
+            and max(x.discarded_weight for x in timeline.influences) > 1e-13
+        ):
             # The weight that a circuit discards does not follow the error.
             bond = max(len(x.widest_bond) for x in timeline.influences)
-            self._circuit_weight = bond**-CIRCUIT_POWER
+            self._own_weight = bond**-CIRCUIT_POWER
         return timeline
 
     def sweep(self, timeline: Timeline, *, conditional: bool = True) -> Sweep:

@@ -24,7 +24,7 @@ def watch(sweep: Sweep, allowance: float = 1.0, *, last: bool = False) -> None:
     """
     if not last and (sweep.step % 8 or sweep.options.backend not in (None, "numpy")):
         return
-    on_modes = len(sweep.timeline.generators) == len(sweep.timeline.attachments)
+    on_modes = all(each.basis for each in sweep.timeline.influences)
     size, limit = sweep.norm(), allowance * (_GROWTH_LIMIT if on_modes else 1e30)
     if size >= limit and any(np.max(g.boosts, initial=1) > 1 for g in sweep.timeline.generators):
         size = float(np.linalg.norm(sweep.rho()))  # a weak bath's modes may be large, and harmless

@@ -40,7 +40,7 @@ def record(sweep: Sweep, wanted: Array) -> Recording:
     unprobed = {
         each.flavour
         for each in timeline.attachments
-        if not (isinstance(each.influence, ModeInfluence) or timeline.frames)
+        if not (each.influence.basis or timeline.frames)
     }
     transfers = np.zeros((last if unprobed else 0, len(timeline.attachments)))
     # A current without a probe comes from the steps on both sides, and at the end from three.
@@ -65,7 +65,9 @@ def record(sweep: Sweep, wanted: Array) -> Recording:
             drift, glances = max(drift, strayed), []
     add_heat(timeline, currents, steps)
     for a, each in enumerate(timeline.attachments):
-        if not isinstance(each.influence, ModeInfluence):
+        if each.influence.basis and not isinstance(each.influence, ModeInfluence):
+            currents[ENERGY:, :, each.lead_numbers] = np.nan
+        if not each.influence.basis:
             mine = currents[:, :, each.lead_numbers, each.flavour]
             currents[:, :, each.lead_numbers, slice(None) if each.frame else each.flavour] = np.nan
             if each.influence.leads == 1 and not timeline.frames:

@@ -14,14 +14,12 @@ def currents(setup: Setup, *, of_all_flavours: bool = True) -> Array:
 
     In a steady state that keeps its particles, no more flows than the other leads can take.
     """
-    offers, last = [setup.on_flavour(f) for f in range(len(setup.flavours))], setup.segments[-1]
+    flavours, last = range(len(setup.flavours)), setup.segments[-1]
     is_balanced = of_all_flavours and last.is_endless and last.is_closed
     sizes = []
     for lead in range(setup.leads):
-        own, rest = (
-            max(setup.builder.scale(r for k, r in x.items() if (k == lead) == mine) for x in offers)
-            for mine in (True, False)
-        )
+        groups = {lead}, set(range(setup.leads)) - {lead}
+        own, rest = (max(setup.strength(f, leads) for f in flavours) for leads in groups)
         sizes.append(min(filter(None, [setup.gamma, 2 * own, 2 * rest * is_balanced]), default=1.0))
     return np.array(sizes)
 

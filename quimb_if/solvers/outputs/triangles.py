@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...common.calibration import SPAN_CUTOFF, SPAN_SHARE
 from ...common.checks import Array
 from ...common.memory import fits
 from ...common.progress import counted
+from ...engine.span import Span
 from ...engine.state import Sectors, State
 from ...engine.sweep import Sweep
 from ...impurity.operators import parity_parts, without_noise
@@ -22,36 +24,72 @@ Triangle = tuple[Array, Array, bool]
 
 def triangle_values(sweep: Sweep, triangles: list[Triangle], steps: Array) -> list[Array]:
     """For each triangle, [i, j] with the insertion at `steps[j]` and the reading at `steps[i]`."""
-    place = {int(step): j for j, step in enumerate(steps)}
-    values = [np.zeros((len(steps),) * 2, complex) for _ in triangles]
-    futures = [
-        _futures(sweep, reading, int(np.ptp(steps)), len(triangles)) for reading, _, _ in triangles
+    values = np.zeros((len(triangles), len(steps), len(steps)), complex)
+    alike: dict[bytes, list[int]] = {}
+    for k, (reading, _, _) in enumerate(triangles):
+        alike.setdefault(reading.tobytes(), []).append(k)
+    readers = [
+        _Reader(sweep, [triangles[k] for k in each], [values[k] for k in each], steps, len(alike))
+        for each in alike.values()
     ]
-    kicks = [
-        Gate.sandwich(*signs.insertion(operator, on_ket, parity_parts(operator)[1].any(), False))
-        for _, operator, on_ket in triangles
-    ]
-    traces = np.ones(len(steps), complex)
+    place, traces = {int(step): j for j, step in enumerate(steps)}, np.ones(len(steps), complex)
     for m in counted(sweep.walk(steps[-1]), "two times", steps[-1] + 1):
         watch(sweep, last=m == steps[-1])
-        if (j := place.get(m)) is None:
-            continue
-        traces[j] = sweep.rho().trace()
-        for (reading, _, _), kick, future, result in zip(triangles, kicks, futures, values):
-            row = sweep.fork()
-            row.apply(kick)
-            if future is not None:
-                for key, block in row.state.to_sectors().items():
-                    if key in future:
-                        result[j:, j] += (future[key][: steps[-1] - m + 1] @ block.ravel())[
-                            steps[j:] - m
-                        ]
+        for reader in readers:
+            reader.follow()
+        if (j := place.get(m)) is not None:
+            traces[j] = sweep.rho().trace()
+            for reader in readers:
+                reader.kick(sweep, j)
+    values /= traces[:, None]
+    return list(values)
+
+
+class _Reader:
+    """Fills the `values` of triangles that read the same operator.
+
+    If every step is alike, one backward sweep serves all kicks. Otherwise they go on as a span.
+    """
+
+    def __init__(
+        self,
+        sweep: Sweep,
+        triangles: list[Triangle],
+        values: list[Array],
+        steps: Array,
+        copies: int,
+    ) -> None:
+        self.reading, self.values, self.steps = triangles[0][0], values, steps
+        self.kicks = [
+            Gate.sandwich(*signs.insertion(x, on_ket, parity_parts(x)[1].any(), False))
+            for _, x, on_ket in triangles
+        ]
+        self.futures = _futures(sweep, self.reading, int(np.ptp(steps)), copies)
+        lacking = max((x.discarded_weight for x in sweep.timeline.influences), default=0.0)
+        cutoff = min(SPAN_SHARE * lacking, SPAN_CUTOFF, (sweep.options.tol or 1) / 100)
+        self.span, self.fresh = Span(max(cutoff, 1e-13)), list[Sweep]()
+
+    def follow(self) -> None:
+        """The step that the sweep has just made."""
+        self.span.advance()
+        for row in self.fresh:
+            row.advance()
+            self.span.add(row)
+        self.fresh = []
+
+    def kick(self, sweep: Sweep, j: int) -> None:
+        earlier = self.span.traces(self.reading).reshape(-1, len(self.kicks))
+        lags, settled = self.steps[j:] - self.steps[j], sweep.fork()
+        for kick, values, column in zip(self.kicks, self.values, earlier.T):
+            _ = settled.state  # so that its forks need not each leave a stretch
+            (row := settled.fork()).apply(kick)
+            if self.futures is None:
+                values[j, : j + 1] = np.r_[column, np.trace(self.reading @ row.rho())]
+                self.fresh.append(row)
                 continue
-            for i in range(j, len(steps)):
-                while row.step < steps[i]:
-                    row.advance()
-                result[i, j] = np.trace(reading @ row.rho())
-    return [result / traces[:, None] for result in values]
+            for key, block in row.state.to_sectors().items():
+                if key in self.futures:
+                    values[j:, j] += (self.futures[key][: lags[-1] + 1] @ block.ravel())[lags]
 
 
 @dataclass(eq=False)

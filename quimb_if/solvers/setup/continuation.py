@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ...influence.modes.build import options_of
 from ...influence.options import BuildOptions
 from ...leads.derived import Paired
 from ...leads.lead import Driving, Reservoir
+from ...leads.two_time import TwoTimeLead, extends
 from .lead_list import LeadList, Leads
 from .segment import Segment
 from .setup import Bath, Numerics, Setup
@@ -31,7 +33,7 @@ class Earlier:
 
 def continued_leads(earlier: Setup, leads: Leads, merge: bool | None) -> LeadList:
     """Merged as they were, unless `merge` says otherwise."""
-    was_merged = not any(x.first_lead for x in earlier.baths)
+    was_merged = _is_merged(earlier.baths)
     merge = was_merged if merge is None else merge
     found = LeadList(leads, earlier.flavours, merge, earlier.voltage, not earlier.is_apart)
     # Superconductors that share a functional must have been alike all along.
@@ -39,6 +41,25 @@ def continued_leads(earlier: Setup, leads: Leads, merge: bool | None) -> LeadLis
         found = LeadList(leads, earlier.flavours, merge, None)
     found.require_stationary_functionals()
     return found
+
+
+def _is_merged(baths: Sequence[Bath]) -> bool:
+    count = max((x.span.stop for x in baths), default=0)
+    return all(len(x.reservoirs) == count for x in baths if x.reservoirs)
+
+
+def _two_times(before: Sequence[Bath], now: Sequence[Bath]) -> dict[tuple[int, int], TwoTimeLead]:
+    """Those of now, by flavour and number. They may be longer than they were."""
+    old, new = (
+        {(x.flavour, x.first_lead): x.two_time for x in each if x.two_time}
+        for each in (before, now)
+    )
+    if old.keys() != new.keys() or not all(extends(new[key], old[key]) for key in old):
+        raise ValueError(
+            "initial had another TwoTimeLead than this run. Its clock does not restart: pass the "
+            "same one, or one that goes on from it on the same grid"
+        )
+    return new
 
 
 def _junctions(baths: Sequence[Bath]) -> list[list[tuple[int, float, complex]]]:
@@ -64,12 +85,17 @@ def continued(earlier: Earlier, leads: LeadList, options: BuildOptions, controll
     if controlled:
         baths = [replace(x, options=replace(x.options, closed=True)) for x in setup.baths]
     else:
-        ends = {Numerics(): earlier.finest()}
+        ends = {} if setup.has_two_times else {Numerics(): earlier.finest()}
         baths = [_overridden(bath, options) for bath in setup.baths]
+    if two_times := _two_times(baths, now):  # their modes look ahead to the run's end, which moves
+        baths, ends = (
+            [replace(x, two_time=x.two_time and two_times[x.flavour, x.first_lead]) for x in baths],
+            {},
+        )
     frames = {k: x.frame for x in now for k in x.leads}
     stays = all(same_modes([x.frame, frames[k]]) for x in baths for k in x.leads if k in frames)
     stays &= _junctions(baths) == _junctions(now)
-    was_merged = not any(x.first_lead for x in baths)
+    was_merged = _is_merged(baths)
     if not stays or (leads.merge != was_merged and not leads.functionals and leads.given[1:]):
         moved = [_moved(bath, baths) for bath in now]
         segments, baths, ends = [_regrouped(x, baths, moved) for x in segments], moved, {}
@@ -79,7 +105,12 @@ def continued(earlier: Earlier, leads: LeadList, options: BuildOptions, controll
 
 def _overridden(bath: Bath, given: BuildOptions) -> Bath:
     """With the settings that the user gives now, and those of its last run for the rest."""
-    own = options_of(bath.built.generator)  # type: ignore[union-attr]
+    built: Any = bath.built
+    own = (
+        replace(bath.options, max_bond=len(built.widest_bond))
+        if bath.two_time
+        else options_of(built.generator)
+    )
     bond = given.max_bond or (None if given.cutoff else own.max_bond)
     own = replace(own, max_bond=bond, cutoff=given.cutoff, horizon=given.horizon or own.horizon)
     return replace(bath, options=own)
@@ -92,7 +123,8 @@ def _moved(bath: Bath, before: Sequence[Bath]) -> Bath:
         r and replace(r, coupling=began.get(k, r).coupling, shift=began.get(k, r).shift)
         for k, r in enumerate(bath.reservoirs, bath.first_lead)
     )
-    return replace(bath, reservoirs=reservoirs, options=before[0].options)
+    alike = (x for x in before if bool(x.two_time) == bool(bath.two_time))
+    return replace(bath, reservoirs=reservoirs, options=next(alike).options)
 
 
 def _regrouped(segment: Segment, before: Sequence[Bath], now: Sequence[Bath]) -> Segment:

@@ -21,10 +21,11 @@ from ...influence.modes.influence import ModeInfluence
 from ...influence.options import BuildOptions
 from ...influence.placement import Placed, is_paired, placed, running
 from ...leads.lead import Driving, Lead, drives_of, reservoir_of
+from ...leads.two_time import TwoTimeLead
 from ...slices.timeline import Attachment
 from .setup import Bath
 
-Entry = Lead | InfluenceFunctional | Mapping[str, InfluenceFunctional]
+Entry = Lead | TwoTimeLead | InfluenceFunctional | Mapping[str, InfluenceFunctional]
 Leads = Sequence[Entry] | Entry
 
 
@@ -39,13 +40,21 @@ class LeadList:
         self.given: list[Any] = list(leads) if isinstance(leads, list | tuple) else [leads]
         offers = [self._checked(k, entry) for k, entry in enumerate(self.given)]
         offered = {id(x): x for each in offers for x in each.values()}.values()
-        self.functionals: list[Any] = [x for x in offered if not isinstance(x, Lead)]
+        self.functionals: list[Any] = [x for x in offered if isinstance(x, InfluenceFunctional)]
+        self.two_times = [x for x in self.given if isinstance(x, TwoTimeLead)]
         for mps in self.functionals:
             require_real_time(mps, "This call")
         self.leads: list[Lead] = [entry for entry in self.given if isinstance(entry, Lead)]
         self.merge = merge and not self.functionals
         if self.merge:
-            found = placed(self.leads, flavours, *joining)
+            merged, first = iter(placed(self.leads, flavours, *joining)), len(self.given)
+            found = [
+                next(merged) if isinstance(x, Lead) else Placed(x, None, first + k)
+                for k, x in enumerate(self.given)
+            ]
+            # A network names each functional by its group, so those count without gaps.
+            groups = sorted({each.group for each in found})
+            found = [each._replace(group=groups.index(each.group)) for each in found]
         else:
             found = [self._alone(k, each) for k, each in enumerate(offers)]
         self.entries: list[Any] = [each.lead for each in found]
@@ -56,7 +65,7 @@ class LeadList:
     def _alone(self, k: int, offers: dict[str, Any]) -> Placed:
         if isinstance(entry := self.given[k], Lead):
             return placed([entry], self.flavours)[0]._replace(group=k)
-        frames = [mps.frame for mps in offers.values()]
+        frames: list[Any] = [getattr(mps, "frame", None) for mps in offers.values()]
         if not any(frames):
             return Placed(entry, None, k)
         if not same_modes(frames) or any(name not in mps.flavours for name, mps in offers.items()):
@@ -70,7 +79,7 @@ class LeadList:
 
     def _checked(self, k: int, entry: Any) -> dict[str, Any]:
         served: dict[str, Any]
-        if isinstance(entry, Lead | InfluenceFunctional):
+        if isinstance(entry, Lead | TwoTimeLead | InfluenceFunctional):
             served = dict.fromkeys(entry.flavours or self.flavours, entry)
         elif isinstance(entry, Mapping) and all(
             isinstance(mps, InfluenceFunctional) for mps in entry.values()
@@ -78,8 +87,8 @@ class LeadList:
             served = dict(entry)
         else:
             raise TypeError(
-                f"leads[{k}] must be a Lead(band, beta=...), an InfluenceFunctional, or a dict "
-                f"from flavour to InfluenceFunctional; got {entry!r:.80}"
+                f"leads[{k}] must be a Lead(band, beta=...), a TwoTimeLead, an "
+                f"InfluenceFunctional, or a dict of those by flavour; got {entry!r:.80}"
             )
         if not served or any(flavour not in self.flavours for flavour in served):
             raise ValueError(
@@ -131,6 +140,11 @@ class LeadList:
         for f, name in enumerate(self.flavours if self.merge else ()):
             for group in sorted(frames):
                 pairs = zip(self.entries, self.groups)
+                if isinstance(x := self.entries[number := self.groups.index(group)], TwoTimeLead):
+                    baths += [Bath(f, group, number, None, (), options, None, x)] * (
+                        name in self.offers[number]
+                    )
+                    continue
                 reservoirs = tuple(reservoir_of(x, name) if k == group else None for x, k in pairs)
                 baths += [Bath(f, group, 0, frames[group], reservoirs, options)] * any(reservoirs)
         built = {id(mps): mps.built if dense else influence_of(mps) for mps in self.functionals}
@@ -139,6 +153,8 @@ class LeadList:
                 place = self.flavours.index(name), k, first
                 if isinstance(x, Lead):
                     baths.append(Bath(*place, frames[k], (reservoir_of(x, name),), options))
+                elif isinstance(x, TwoTimeLead):
+                    baths.append(Bath(*place, None, (), options, None, x))
                 else:
                     baths.append(Bath.around(Attachment(*place, built[id(x)], frames[k])))
             first += max(getattr(built.get(id(x)), "leads", 1) for x in offers.values())
@@ -155,9 +171,13 @@ class LeadList:
                 max(getattr(getattr(x, "built", 0), "leads", 1) for x in offers.values())
             )
         ]
-        driving, drivings, frames = cache(Driving.of), [], dict[int, Frame | None]()
+        drivings: list[Any] = []
+        driving, frames = cache(Driving.of), dict[int, Frame | None]()
         for a, bath in enumerate(baths):
             mine = numbered[bath.span]
+            if bath.two_time:
+                drivings.append(frames.setdefault(bath.entry, None))
+                continue
             if before is None and (bath.built or not mine):  # a functional brings its own drive
                 own, frame = getattr(bath.built, "driving", None), self.frames[bath.entry]
                 drivings.append(own and own.first(grid.steps))

@@ -26,8 +26,10 @@ def periodic_setup(
     period = checks.positive("period", period)
     default = tuned.MANY_FLAVOURS_TOL if len(getattr(impurity, "flavours", ())) > 3 else DEFAULT_TOL
     request = Request(impurity, leads, None, default, t_max=period, **options)
-    if request.leads.functionals:
-        raise ValueError("A periodic state needs the Lead objects, not influence functionals")
+    if request.leads.functionals or request.leads.two_times:
+        raise ValueError(
+            "A periodic state needs Lead objects, not influence functionals or a TwoTimeLead"
+        )
     if times.max(initial=0) > period * (1 + 1e-12):
         raise ValueError(f"times reaches {times.max():g}, beyond the period, {period:g}")
     if not request.start.gamma:

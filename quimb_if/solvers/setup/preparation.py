@@ -25,6 +25,7 @@ from ...impurity.states import density_matrix
 from ...influence.options import BuildOptions
 from ...influence.placement import is_paired
 from ...leads.lead import continuations
+from ...leads.two_time import require_length
 from ...slices.contour import insertions
 from . import scales, stepping
 from .continuation import Earlier, continued, continued_leads
@@ -70,6 +71,8 @@ class Request:
         self.dt = None if dt is None else checks.positive("dt", dt)
         self.earlier = earlier = initial if isinstance(initial, Earlier) else None
         self.leads = self._listed(leads, merge)
+        if self.leads.two_times and self.options.method != "modes":
+            raise ValueError("A TwoTimeLead needs method='modes'")
         self.sweep = SweepOptions(**options).following(self.leads.functionals)
         self.is_rigid = bool(self.leads.functionals) or self.options.method != "modes"
         self.tol = self._tolerance(tol, None if earlier and dt else default_tol)
@@ -106,7 +109,7 @@ class Request:
                 "merge=True needs leads, not influence functionals: build the merged one with "
                 "influence_functional([left, right], ...)"
             )
-        if self.options.given and found.functionals and not found.leads:
+        if self.options.given and found.functionals and not (found.leads or found.two_times):
             raise ValueError(
                 f"{self.options.given[0]} concerns building an influence functional, and these are "
                 "already built: use quimb_if.compress, or max_state_bond for the state"
@@ -165,6 +168,7 @@ class Request:
         all that is inserted, if that is known.
         """
         marks = np.r_[times, [checks.non_negative("a channel's time", t) for _, t in channels]]
+        self.follow_two_times(times)
         grid, tol = self._given_grid(times, marks, uneven), self.tol
         is_free = self.dt is None and not self.leads.functionals
         look, signal = self.segment(grid), self.leads.signal(self.impurity, self.start.builder)
@@ -195,6 +199,20 @@ class Request:
             stepping.check_plain_steps(steps, energy * is_felt, signal)
         at = {int(segment.grid.nearest(grid.times[m])): gates for m, gates in placed.items()}
         return self.completed(setup, replace(segment, insertions=at, followed=look.followed)), grid
+
+    def follow_two_times(self, times: Array) -> None:
+        """A run lasts as long as they do, and a plain one takes their step, unless it is told."""
+        if not (given := self.leads.two_times) or self.leads.functionals:
+            return
+        if self.t_max is None and not times.size:
+            self.t_max = min(x.times[-1] for x in given) - self.start.duration
+        for lead in given:
+            require_length(
+                lead, self.start.duration + max(self.t_max or times.max(), 1e-6 * lead.times[1])
+            )
+        steps = (self.t_max or 0.5 * given[0].times[1]) / given[0].times[1]
+        if self.dt is None and not (self.tol or times.size) and abs(steps - round(steps)) < 1e-6:
+            self.dt = float(given[0].times[1])
 
     def _given_grid(self, times: Array, marks: Array, uneven: bool) -> Grid:
         """That of dt or of the functionals; or else one for a first look at the drives."""
@@ -241,6 +259,9 @@ class Request:
         with one_thread():
             found, baths = scales.diagnose(setup, given), []
         for bath in setup.baths:
+            if bath.two_time:
+                baths.append(bath)
+                continue
             default = setup.builder.default_horizon(bath.reservoirs, bath.options)
             horizon = min(setup.duration, max(default, found.horizon))
             # Under a tolerance no horizon is shorter than the default.

@@ -28,7 +28,7 @@ from .setup import Scales, Setup, merged
 
 
 def zero_of_energy(setup: Setup, hamiltonians: Array) -> float:
-    if setup.is_paired or not conserves_number(hamiltonians):
+    if setup.is_paired or setup.has_two_times or not conserves_number(hamiltonians):
         return 0.0
     sample, flavours = hamiltonians[:: 1 + len(hamiltonians) // 4], range(len(setup.flavours))
     levels = np.concatenate([addition_energies(h, f) for h in sample for f in flavours])
@@ -40,7 +40,8 @@ def centred(setup: Setup, segment: Segment) -> Array:
 
 
 def _reach(setup: Setup) -> float:
-    gamma = setup.gamma
+    if (gamma := setup.gamma) and setup.has_two_times:
+        return np.inf
     return gamma and max(gamma, energies.reach(setup.reservoirs, setup.scales.centre, gamma))
 
 
@@ -62,7 +63,7 @@ def skipping_far_states(
     energy = energy_scale(matrices := centred(setup, segment))
     if not 0 < tuned.FAR * setup.gamma < energy or energy * longest < tuned.SKIPPED_PHASE:
         return segment
-    if segment.jumps is not None:  # they would broaden a far state into the bands, or fill it
+    if segment.jumps is not None or setup.has_two_times:  # nothing tells how far those reach
         return segment
     gap = tuned.UNFOLLOWED * _reach(setup)
     return replace(segment, followed=followed_states(matrices, rho, operators, gap))
@@ -147,7 +148,9 @@ def diagnose(setup: Setup, horizon: float | None) -> Scales:
     scales, mus = replace(scales, is_cold=True), potentials(setup)
     levels = np.linalg.eigvalsh(hamiltonian - np.mean(mus) * particle_number(len(hamiltonian)))
     splitting = max(np.ptp(mus), levels[1] - levels[0])
-    is_one_orbital = len(setup.flavours) == 2 and not (setup.is_apart and setup.is_turned)
+    is_one_orbital = len(setup.flavours) == 2 and not (
+        setup.is_apart and (setup.is_turned or setup.has_two_times)
+    )
     if not is_one_orbital or splitting * default >= tuned.LIFETIMES:
         return scales
     wanted = min(

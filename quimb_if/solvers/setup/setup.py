@@ -1,10 +1,12 @@
 """A problem as plain data, and the numbers that say how finely it is to be solved."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
+
+import numpy as np
 
 from ...common.calibration import LARGEST_BOND, LARGEST_COSTLY_BOND, LEAST_BOND
 from ...common.checks import Array
@@ -13,12 +15,14 @@ from ...engine.options import SweepOptions
 from ...impurity.frames import Frame
 from ...influence.fishman_white.build import fishman_white_influence
 from ...influence.influence import Influence
+from ...influence.kernel.two_time import two_time_influence, two_time_modes
 from ...influence.modes.build import ModeBuilder, Reservoirs, is_built_with, options_of, present
 from ...influence.modes.fit import Derivative
 from ...influence.modes.generator import Generator
 from ...influence.modes.influence import ModeInfluence
 from ...influence.options import BuildOptions
 from ...leads.lead import Reservoir
+from ...leads.two_time import TwoTimeLead, gamma_of
 from ...slices.timeline import Attachment, Timeline
 from ..stationary.symmetry import are_twins
 from .far_states import softened
@@ -37,6 +41,7 @@ class Numerics:
     # Not of a run but of a value: the smaller bond that lent it the step's correction.
     step_bond: int | None = field(default=None, compare=False)
     shows_step: bool = False  # and no more: a state need not settle, nor be cut as the user asks
+    thinned: bool = False  # a TwoTimeLead, to every other sample
     # What an output needs the modes to be fitted for.
     counted: bool = False
     derivatives: tuple[Derivative, ...] = ()
@@ -58,6 +63,7 @@ class Bath:
     reservoirs: Reservoirs  # none if only `built` knows them
     options: BuildOptions
     built: Influence | None = None  # serves as long as no other is asked for
+    two_time: TwoTimeLead | None = None  # in place of reservoirs
 
     @classmethod
     def around(cls, x: Attachment) -> "Bath":
@@ -69,7 +75,7 @@ class Bath:
     @property
     def span(self) -> slice:
         """Of the numbers of its leads."""
-        return slice(self.first_lead, self.first_lead + len(self.reservoirs))
+        return slice(self.first_lead, self.first_lead + len(self.reservoirs) + bool(self.two_time))
 
     @property
     def leads(self) -> dict[int, Reservoir]:
@@ -146,7 +152,7 @@ class Setup:
     def bond_cap(self) -> int:
         if not self.is_on_modes or (self.is_apart and not self.is_turned):
             return self.largest_bond or LARGEST_COSTLY_BOND
-        return self.largest_bond or LARGEST_BOND // (1 + self.is_apart)
+        return self.largest_bond or LARGEST_BOND // (1 + (self.is_apart or self.has_two_times))
 
     @property
     def precision(self) -> float:
@@ -166,12 +172,21 @@ class Setup:
     @cached_property
     def gamma(self) -> float:
         """Of the most strongly coupled flavour, with all its leads."""
-        flavours = range(len(self.flavours))
-        return max(self.builder.scale(self.on_flavour(f).values()) for f in flavours)
+        return max(self.strength(f, range(self.leads)) for f in range(len(self.flavours)))
+
+    def strength(self, flavour: int, leads: Container[int]) -> float:
+        """Gamma of some leads together, on one flavour."""
+        given = (x for x in self.baths if x.flavour == flavour and x.first_lead in leads)
+        reservoirs = (r for k, r in self.on_flavour(flavour).items() if k in leads)
+        return self.builder.scale(reservoirs) + sum(gamma_of(x.two_time) for x in given)
+
+    @property
+    def has_two_times(self) -> bool:
+        return any(x.two_time for x in self.baths)
 
     @property
     def is_on_modes(self) -> bool:
-        return all(x.reservoirs and x.options.method == "modes" for x in self.baths)
+        return all((x.reservoirs or x.two_time) and x.options.method == "modes" for x in self.baths)
 
     @property
     def is_apart(self) -> bool:
@@ -210,7 +225,7 @@ class Setup:
         return numerics.bond or max((x.options.max_bond or 0 for x in self.baths), default=0)
 
     def generators(self, numerics: Numerics) -> list[Generator]:
-        return [self._generator(bath, numerics) for bath in self.baths]
+        return [self._generator(bath, numerics) for bath in self.baths if not bath.two_time]
 
     def _options(self, bath: Bath, numerics: Numerics) -> BuildOptions:
         options = bath.options
@@ -245,19 +260,25 @@ class Setup:
         generators: Sequence[Generator] = (),
     ) -> Timeline:
         """Of one segment. `counting` has a field for each lead; `generators` replace the usual."""
-        segment = segment.halved(numerics.halvings)
+        place_in_time, segment = (
+            self.segments.index(segment) if self.has_two_times else 0,
+            segment.halved(numerics.halvings),
+        )
+        kernels = cache(partial(self._two_time, place_in_time, numerics))
         before = start if isinstance(start, Checkpoint) else None
         grid, hamiltonians = segment.grid, segment.hamiltonians
         is_first = numerics == Numerics() and counting is None and len(self.segments) == 1
         circuit, modes, attachments = cache(fishman_white_influence), cache(ModeInfluence), []
         for a, (bath, driving) in enumerate(zip(self.baths, segment.drivings)):
-            if not bath.reservoirs or (bath.built and is_first and segment.duration < math.inf):
-                influence: Any = bath.built
+            fields = None if counting is None else tuple(counting[bath.span])
+            if bath.two_time:
+                influence: Any = kernels(bath.two_time, self._options(bath, numerics), fields)
+            elif not bath.reservoirs or (bath.built and is_first and segment.duration < math.inf):
+                influence = bath.built
             elif bath.options.method != "modes":
                 influence = circuit(bath.reservoirs, grid, driving, self._options(bath, numerics))
             else:
                 generator = generators[a] if generators else self._generator(bath, numerics)
-                fields = None if counting is None else tuple(counting[bath.span])
                 past = before.influences[a].ending(before.steps) if before else (None, 0.0)
                 influence = modes(generator, grid, driving, *past, fields)
             place = bath.flavour, bath.entry, bath.first_lead
@@ -267,6 +288,26 @@ class Setup:
         steps = before.all_steps if before else 0
         more = segment.insertions, segment.jumps, segment.is_periodic
         return Timeline(self.flavours, grid, hamiltonians, tuple(attachments), steps, *more)
+
+    def _two_time(
+        self,
+        segment: int,
+        numerics: Numerics,
+        lead: TwoTimeLead,
+        options: BuildOptions,
+        fields: Any,
+    ) -> Influence:
+        """Its modes are made for all segments together, since each step must know its future."""
+        grids = [x.grid.refined(2 ** (x.halvings + numerics.halvings)) for x in self.segments]
+        widths, first = (
+            np.concatenate([x.widths for x in grids]),
+            sum(x.steps for x in grids[:segment]),
+        )
+        modes = self.builder.remembered(
+            two_time_modes, lead, tuple(widths.tolist()), numerics.thinned
+        )
+        steps = slice(first, first + grids[segment].steps)
+        return two_time_influence(modes, self.duration, options, steps, fields)
 
     def ending_on(self, end: Checkpoint) -> "Setup":
         """As a result keeps it: with the functionals of its last run, and nothing of any other."""

@@ -83,7 +83,7 @@ def first_guess(setup: Setup, hamiltonian: Array) -> Array:
 def _at_rest(request: Request) -> tuple[Liouvillian, float]:
     """The impurity's terms, and the constant shift that all superconductors share."""
     found, leads = constant_liouvillian(request.impurity), request.leads.leads
-    if found is None or not all(map(is_stationary, leads)):
+    if found is None or request.leads.two_times or not all(map(is_stationary, leads)):
         raise ValueError(
             "A driven impurity or lead has no steady state: give constants, or use "
             "periodic_state or evolve"

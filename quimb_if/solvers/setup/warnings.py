@@ -29,7 +29,12 @@ def bound_states(setup: Setup, hamiltonian: Array) -> list[str]:
 def slow_convergence(setup: Setup, generators: Sequence[Generator]) -> list[str]:
     """Reasons why the bond converges badly."""
     reasons, last = setup.builder.lasting_memories(generators), setup.segments[-1]
-    if not (all(map(is_complete, generators)) or setup.is_turned or last.is_endless):
+    if not (
+        all(map(is_complete, generators))
+        or setup.is_turned
+        or setup.has_two_times
+        or last.is_endless
+    ):
         reasons += bound_states(setup, last.hamiltonians[-1])
     return list(dict.fromkeys(reasons))
 
