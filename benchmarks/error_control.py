@@ -90,7 +90,7 @@ def seeded_steady_states() -> None:
 def evolved_steady_states() -> None:
     """A free third flavour makes the solver evolve. The truth is solved directly without it."""
     ratios = []
-    for seed in (100, 101, 102, 105, 106, 107, 110, 111, 112, 115):  # beta up to 10
+    for seed in [x for x in seeds(116)[100:] if x % 5 < 3]:  # beta up to 10
         dot, leads, label = random_case(seed)
         three = qif.Impurity(["up", "down", "x"], np.kron(np.eye(2), dot.hamiltonian()))
         seconds, state, warned = watched(partial(qif.steady_state, three, leads, tol=1e-2))

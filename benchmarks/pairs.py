@@ -1,7 +1,7 @@
 """Every pair of features, against independent truths. Takes 40 minutes.
 
-`python benchmarks/pairs.py [seed] [count] [processes]`. tests/physics/pairs/ has the cases and
-their oracles.
+`python benchmarks/pairs.py [seed] [count] [processes] [feature ...]`. With features it runs only
+the cases that have one of them. tests/physics/pairs/ has the cases and their oracles.
 """
 
 from harness import report, timed  # isort: skip
@@ -42,20 +42,22 @@ def summarise(label: str, outcomes: list[Any]) -> None:
     )
 
 
-def main(seed: int = 0, count: int = 420, processes: int = 2) -> None:
+def main(seed: int = 0, count: int = 420, processes: int = 2, *only: str) -> None:
     cases = sorted(seeded(count, seed), key=lambda case: case.cost)  # faults show early
     assert all_pairs() <= set().union(*(case.pairs for case in cases))
+    cases = [case for case in cases if not only or set(only) & set(case)]
+    pairs = set().union(*(case.pairs for case in cases))
     with ProcessPoolExecutor(processes) as pool:
         outcomes = list(pool.map(tried, cases))
     solved = {case: x for case, x in zip(cases, outcomes) if not isinstance(x, str)}
     report(
-        f"{len(cases)} cases cover {len(all_pairs())} pairs: {outcomes.count('refused')} are "
+        f"{len(cases)} cases cover {len(pairs)} pairs: {outcomes.count('refused')} are "
         f"refused by name, and {outcomes.count('raised')} raised"
     )
-    for oracle in ORACLES:
+    for oracle in (x for x in ORACLES if any(case.oracle == x for case in solved)):
         summarise(oracle, [x for case, x in solved.items() if case.oracle == oracle])
     summarise("all", list(solved.values()))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:4]), *sys.argv[4:])

@@ -26,6 +26,8 @@ JUNCTION = [
     qif.Lead(qif.Superconductor(qif.Levels([0.0], [0.5]), gap=1, phase=x), beta=2) for x in (0, 1)
 ]
 SHAKEN = [qif.Lead(h.WARM.band, beta=2, shift=lambda t: 0.3 + np.cos(2 * np.pi * t))]
+WAVE = 0.3 * np.exp(0.1j * np.subtract.outer(np.arange(7), np.arange(7)))
+GIVEN = qif.TwoTimeLead(0.1 * np.arange(7), -1j * WAVE, 0.5j * WAVE.T)
 LOSSY = DOT.with_jumps([0.5 * h.UP])
 OMEGA = np.pi / 2 * np.arange(1, 40, 2)
 FITTED = qif.Lead(qif.Matsubara(OMEGA, 0.2 / (1j * OMEGA + 1j)), beta=2)
@@ -58,6 +60,7 @@ def examples():
         "equilibrium": qif.equilibrium(DOT, [FITTED, TURNED[0]], tol=1e-1, max_bond=64),
         "junction": qif.evolve(LOSSY, JUNCTION, **options),
         "periodic_state": qif.periodic_state(LOSSY, SHAKEN, period=1, dt=0.1, max_bond=8),
+        "two_time_result": qif.evolve(LOSSY, [GIVEN], **options),
         "bias_sweep": qif.bias_sweep(qif.ResonantLevel(), h.BIASED, [0.5], tol=0.1),
         "two_time": qif.two_time(DOT, [modes], h.N_UP, h.N_DOWN, initial="up"),
         "green_functions": qif.green_functions(DOT, [modes], "up", initial="up"),
@@ -71,6 +74,7 @@ def numbers(thing):
         parts = [result.rho, result.current(0), thing.norm()]
     elif "jumps" in getattr(thing, "settings", {}).get("impurity", ""):
         leads = SHAKEN if isinstance(thing, qif.PeriodicState) else JUNCTION
+        leads = [GIVEN] if "TwoTime" in thing.settings["leads"][0] else leads
         later = qif.evolve(LOSSY, leads, initial=thing, t_max=0.2, dt=0.1)
         parts = [thing.rho, thing.current(0), later.rho, later.current(0)]
         parts += [thing.mean_current(0)] if leads is SHAKEN else []

@@ -40,7 +40,7 @@ class Span:
         self.weights = np.c_[self.weights, np.eye(1, len(self.weights), len(self.weights) - 1).T]
         state = replace(state, spine=(_with_legs(state.spine[0]), *state.spine[1:]))
         if self.sweep is None:
-            self.sweep, sweep.state = sweep, state
+            self.sweep, sweep.state, sweep.stretch = sweep, state, None
             return
         self.sweep.state, self._uncut = (
             _joined(sweep.boundary, self.sweep.state, state),

@@ -188,7 +188,8 @@ class Sweep:
             )
         else:
             self.settle()
-        self.state, self._may_stretch = self.boundary.apply(self.state, gate), bool(self.stretch)
+        self.state = self.boundary.apply(self.state, gate)
+        self._may_stretch = bool(self.stretch) and not gate.is_odd
 
     def settle(self) -> None:
         """Apply the half step that is pending."""

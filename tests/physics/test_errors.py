@@ -132,3 +132,19 @@ def test_a_huge_frequency_spoils_nothing():
     before = qif.steady_state(DOT, [h.WARM], max_bond=16).spectral_function(0.3)
     assert state.spectral_function(1e300) == 0 == state.lesser(-1e300)
     assert state.spectral_function(0.3) == pytest.approx(before, abs=1e-3)
+
+
+def test_a_part_of_the_bond_keeps_the_current_at_zero_temperature():
+    band = qif.FlatBand(1, 10, 0.2)
+    leads = [qif.Lead(band, beta=np.inf, mu=mu) for mu in (0.5, -0.5)]
+    state = qif.steady_state(qif.AndersonImpurity(0, eps=-0.4), leads)
+
+    def delta(w):
+        edges = np.linspace(-16, 16, 65)
+        energies, amplitudes = free.levels(band, edges)
+        smooth = (amplitudes**2 * (1 - band(w) / band(energies)) / (w - energies)).sum()
+        return smooth + band(w) * (np.log((16 + w) / (16 - w)) / (2 * np.pi) - 0.5j)
+
+    x, dx = np.polynomial.legendre.leggauss(20)
+    exact = dx @ list(map(free.transmission(-0.4, delta, delta), x / 2)) / (2 * np.pi)
+    assert abs(state.current(0) - exact) < state.error

@@ -15,7 +15,7 @@ from ...engine.options import SweepOptions
 from ...engine.state import State
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.operators import parity_parts
-from ...influence.modes.build import ModeBuilder
+from ...influence.modes.build import ModeBuilder, present
 from ...influence.modes.generator import Generator
 from ...influence.sites import WIRE_CHARGE
 from ...slices import signs
@@ -83,6 +83,9 @@ class Stationary:
                 COARSEST_PART / max(length, 1) ** 4,
                 np.clip(lost / 100, COARSEST_PART / 10, COARSEST_PART / 3),
             )
+        if len({(r.filling, r.shift) for g in generators for r in present(g.reservoirs)}) > 1:
+            # A current is off by about as much, and alike on every bond, so no ladder shows it.
+            coarsest = min(coarsest, (self.arrays.tol or COARSEST_PART) / 3)
         return float(np.clip(min(PART_ACCURACY * lost, 0.5 / bond), 1e-7, coarsest))
 
     def on_wires(self, gate: Gate) -> Array:

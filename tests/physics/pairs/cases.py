@@ -32,6 +32,7 @@ FEATURES = {
         "junction",
         "driven",
         "very weak",
+        "two-time",
     ),
     "start": ("product", "result", "loaded", "steady", "periodic", "selected"),
     "impurity": ("one", "two", "three", "four", "driven", "paired"),
@@ -57,6 +58,8 @@ class Case(NamedTuple):
         """What the message must say, if the package does not offer this."""
         if self.impurity == "one" and self.lead in ("tilted", *PAIRED):
             return "pair \\(up, down\\)"
+        if self.lead == "two-time" and (self.is_steady or self.output in ("energy", "heat")):
+            return "TwoTimeLead|no steady state|two Lead objects|channels"
         if self.output == "bias sweep" and self.lead in PAIRED:
             return "a superconductor"
         if self.output in AT_REST and "driven" in (self.lead, self.impurity):
@@ -92,7 +95,7 @@ class Case(NamedTuple):
             return not self.is_steady
         if self.oracle == "damped":
             is_small = self.output != "mean spectrum" or self.impurity not in ("three", "four")
-            return is_small and not needs_temperature and self.lead not in PAIRED
+            return is_small and not needs_temperature and self.lead not in (*PAIRED, "two-time")
         if self.oracle == "relations":
             is_direct = self.impurity in ("two", "paired") and self.lead not in PAIRED
             return is_direct and (is_slope or (self.output, self.channel) == ("lesser", "none"))
@@ -135,6 +138,7 @@ def seeded(count, seed=0):
     )
     possible = [x for x in cases if x.can_be_asked and (x.is_solvable or x.refusal)]
     possible = [x for x in possible if not (x.oracle == "levels" and x.is_steady)]
+    possible = [x for x in possible if x.lead != "two-time" or x.oracle in ("levels", "free")]
     possible = [possible[k] for k in rng.permutation(len(possible))]
     # A refusal covers only the pairs that nothing else can.
     offered = set().union(*(x.pairs for x in possible if not x.refusal))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 import quimb_if as qif
+from tests.physics import free
 from tests.physics.exact import annihilators
 from tests.physics.exact_modes import PAULI, value
 
@@ -59,8 +60,8 @@ class Dot:
         d = np.array([x.toarray() for x in annihilators(len(self.one))])
         n = np.einsum("fji,fjk->fik", d, d)
         pairing = self.pair * d[0].T @ d[-1].T
-        free = np.einsum("fg,fji,gjk->ik", self.levels(t), d, d) + pairing + pairing.conj().T
-        return free + np.einsum("fg,fij,gjk->ik", self.U, n, n)
+        own = np.einsum("fg,fji,gjk->ik", self.levels(t), d, d) + pairing + pairing.conj().T
+        return own + np.einsum("fg,fij,gjk->ik", self.U, n, n)
 
     def jumps(self, d):
         """From the annihilators, as (operator, is odd)."""
@@ -111,8 +112,25 @@ class Side:
             return qif.Levels(self.energies, self.amplitude(gamma) + 0 * self.energies)
         return (qif.FlatBand if self.band == "box" else qif.Lorentzian)(gamma, self.width)
 
+    def _on_two_times(self, band, flavours):
+        times, energies, amplitudes = (
+            np.linspace(0, 2, 81),
+            self.energies,
+            self.amplitude(self.gammas[0]),
+        )
+        if self.band != "levels":
+            energies, amplitudes = free.levels(band, np.linspace(-self.width, self.width, 9))
+        waves, filled = (
+            amplitudes * np.exp(-1j * np.outer(times, energies)),
+            free.fermi(energies, self.beta, self.mu),
+        )
+        parts = (waves * x @ waves.conj().T for x in (-1j * (1 - filled), 1j * filled))
+        return qif.TwoTimeLead(times, *parts, flavours=flavours)
+
     def lead(self, names):
         bands, served = list(map(self._band, self.gammas)), np.flatnonzero(self.rows.any(axis=0))
+        if self.form == "two-time":
+            return self._on_two_times(bands[0], [names[f] for f in served])
         band, options = bands[0], {"flavours": [names[f] for f in served]}
         filling = {"beta": self.beta, "mu": self.mu}
         if self.beta is None:
@@ -189,6 +207,8 @@ def random_sides(
         frequency, size = rate or rng.uniform(1, 4), rng.uniform(0.3, 1)
         left.coupling = lambda t: 1 + 0.4 * np.sin(frequency * t) * np.exp(0.5j)
         left.shift = lambda t: size * np.cos((rate or 1.3) * t) + 0.3 * bool(rate)
+    elif kind == "two-time":
+        left.form = kind
     elif kind == "very weak":
         right.gammas = right.gammas * 1e-6
     return sides

@@ -26,6 +26,7 @@ SLICE = [
     ("driven", "steady", "two", "none", "noise", "damped"),
     ("tilted", "product", "one", "none", "rho", "levels"),
     ("junction", "loaded", "two", "jumps", "many times", "levels"),
+    ("two-time", "loaded", "one", "measured", "current", "levels"),
     ("junction", "steady", "two", "none", "steady current", "free"),
     ("shared", "periodic", "two", "jumps", "current", "damped"),
     ("plain", "steady", "two", "jumps", "lesser", "damped"),

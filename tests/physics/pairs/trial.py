@@ -61,6 +61,7 @@ class Trial:
         ):
             commuting = False  # merged with the superconductor, the normal lead is refused
         is_turned = case.lead in ("shared", "tilted", "superconducting") and not commuting
+        is_turned |= case.lead == "two-time"  # it merges with nothing either
         is_costly = flavours > 2 or is_turned
         self.dot = Dot.random(rng, case.impurity, case.oracle != "free")
         is_periodic = case.start == "periodic" or case.output in MEANS
