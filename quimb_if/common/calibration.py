@@ -81,7 +81,8 @@ FINEST_RESIDUAL, PATIENT_SOLVES = 1e-4, 20
 LOOSER_PART, LOOSEST_PART = 10, 4e-3  # than the steady state's; its cap
 SPECTRAL_PRECISION = 1e-4  # what resolvents and quadrature leave, as a share of an output's size
 FLUX_ORDER, FLUX_SMOOTH = 6, 2e-3  # Gauss nodes in a panel, and how rough G may be on it
-DECAYED, MOST_LOOSENED = 1e-3, 10.0  # of G(t), and of the cutoff as it decays
+DECAYED, MOST_LOOSENED = 1e-3, 10.0  # of G(t) in a plain run, and of the cutoff as it decays
+TAIL_SHARE = 1 / 3  # of the level to which a decay is followed, that its integral lacks
 
 # Steady states that are reached by evolving: error_control.py evolved_steady_states, pairs.py.
 MANY_FLAVOURS_TOL = 1e-2  # the default: the state's rank grows too fast for the usual one

@@ -127,7 +127,14 @@ class PeriodicState(Trajectory):
             return tuple(x.reshape(omega.shape) / np.pi for x in pair)
 
         name, precision = "the spectrum", SPECTRAL_PRECISION
-        output = Output(name, lambda x: -found(x)[0].imag, size, precision, lambda x: found(x)[1])
+        output = Output(
+            name,
+            lambda x: -found(x)[0].imag,
+            size,
+            precision,
+            lambda x: found(x)[1],
+            is_spectrum=True,
+        )
         return with_error(*self._found(output, tol), return_error)
 
     def _index(self, flavour: str | None) -> int:

@@ -195,7 +195,13 @@ class SteadyState(SpectralObservables):
         size = (
             sizes.currents(self._setup, of_all_flavours=not omega.any())[list(leads)].prod() ** 0.5
         )
-        output = Output("the noise", read, size, 1e-6 if is_static else SPECTRAL_PRECISION)
+        output = Output(
+            "the noise",
+            read,
+            size,
+            1e-6 if is_static else SPECTRAL_PRECISION,
+            is_spectrum=not is_static,
+        )
         return with_error(*self._counted(output, tol, leads, max_bond), return_error)
 
     def susceptibility(
@@ -243,7 +249,7 @@ class SteadyState(SpectralObservables):
             rough = self._study.read(Output("chi", read), self._last.made)
         least = np.linalg.norm(pair, 2, (1, 2)).prod() / (setup.gamma + setup.scales.energy)
         size = max(abs(rough).max(initial=0), least) or 1.0
-        output = Output("the susceptibility", read, size, SPECTRAL_PRECISION)
+        output = Output("the susceptibility", read, size, SPECTRAL_PRECISION, is_spectrum=True)
         return with_error(
             *self._found(replace(output, is_slow=setup.scales.is_slow), tol), return_error
         )

@@ -148,3 +148,9 @@ def test_a_part_of_the_bond_keeps_the_current_at_zero_temperature():
     x, dx = np.polynomial.legendre.leggauss(20)
     exact = dx @ list(map(free.transmission(-0.4, delta, delta), x / 2)) / (2 * np.pi)
     assert abs(state.current(0) - exact) < state.error
+
+
+def test_no_flavour_of_an_evolved_state_draws_a_current_from_its_only_lead():
+    three = qif.Impurity(["up", "down", "x"], np.kron(np.eye(2), DOT.hamiltonian()))
+    state = qif.steady_state(three, [h.WARM], max_bond=8, dt=0.2)
+    assert gap([state.current(0, name) for name in three.flavours], 0) < 1e-12

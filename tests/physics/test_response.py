@@ -93,3 +93,14 @@ def test_bad_arguments_are_named():
     with pytest.raises((IndexError, ValueError), match="lead"):
         state.noise(other=2)
     assert state.susceptibility([], DOT.n()).shape == (0,)
+
+
+def test_the_cross_noise_of_a_very_weak_lead_keeps_its_digits():
+    dot, gammas = Dot(np.array([[0.3]]), np.zeros((1, 1))), {0.7: 1.0, -0.7: 1e-6}
+    sides = [
+        Side("plain", "lorentzian", np.eye(1), np.full(1, g), 4.0, 0.5, mu)
+        for mu, g in gammas.items()
+    ]
+    state = qif.steady_state(dot.impurity(), [x.lead(dot.names) for x in sides])
+    expected = [AtRest(dot, sides).noise(1, w, 0) for w in OMEGA]
+    assert gap(state.noise(1, omega=OMEGA, other=0), expected) < 0.05 * np.abs(expected).max()

@@ -4,7 +4,7 @@ Its modes are those of "modes", but are balanced anew at each step. A site is th
 tunnelling in one step, and then the map that carries the modes to the next.
 """
 
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np

@@ -65,7 +65,10 @@ class Solution:
     generators: Sequence[Generator] = ()
     is_compressed = False  # the state between slices was cut
     follows_horizon = False  # even where the leads' memory has faded by then
-    rounding = 0.0  # of a precision that it chose for itself
+    residue = 0.0  # what its own choices leave: single precision, or a state not quite at rest
+    tail = (
+        0.0  # the same in a spectrum, as a share of its size, since no decay is followed for ever
+    )
     power = POWER  # of the weight left out, as which its error falls
 
     def __init__(self, setup: Any, numerics: Numerics, near: Any = None) -> None:
@@ -93,6 +96,7 @@ class Output:
     precision: float = 0.0  # of the reading itself, as a share of `size`
     own_error: Callable[[Any], Array] | None = None  # more of that, from a solution
     feels_slowest: bool = True  # a slow scale, such as 1 / T_K, must be resolved for it
+    is_spectrum: bool = False  # it integrates a decay, and so lacks the solution's `tail`
     is_slow: bool = False  # to converge with the bond, even without such a scale
 
 

@@ -120,7 +120,8 @@ class Study(Generic[Posed]):
                 errors["step"] = errors["step"] + borrowed
             readings.value(numerics.made)
             solution = self.solution(numerics.made)
-            solver = max(output.precision, self.setup.precision, solution.rounding)
+            solver = max(output.precision, self.setup.precision, solution.residue)
+            solver += solution.tail * output.is_spectrum
             if output.own_error:
                 solver = solver + output.own_error(solution) / size
             if largest(sum(errors.values(), solver)) <= tol or largest(solver) > tol:

@@ -48,6 +48,7 @@ class Periodic(Solution):
         self.life = max(setup.scales.relaxation, horizon / tuned.LIFETIMES)
         self.pace = min(1.0, self.period / self.life)  # what a period removes of a displacement
         self.goal = (numerics.tol or SETTLED) * tuned.PERIODIC_SHARE * self.pace
+        self.tail = tuned.TAIL_SHARE * (numerics.tol or 0.0)
         self.options = options = setup.sweep_options(segment, numerics)
         if tuned.SINGLE_ROUNDING * timeline.grid.steps > self.goal:
             self.options = replace(self.options, dtype=options.dtype or "complex128")
@@ -68,7 +69,7 @@ class Periodic(Solution):
             before = max(before, self._repeat(sweep, before))
         else:
             self._iterate(sweep, is_warm=bool(guess))
-        self.rounding = sweep.rounding / self.pace if sweep.rounding else 0.0
+        self.residue += sweep.rounding / self.pace if sweep.rounding else 0.0
         self.end = replace(self.end, elapsed=before)
 
     def _recorded(self, sweep: Sweep) -> Recording:
@@ -99,7 +100,7 @@ class Periodic(Solution):
     def spectra(self) -> AveragedSpectra:
         starts = np.arange(self.setup.segments[0].grid.steps + 1)
         starts *= self.timeline.grid.steps // starts[-1]
-        decayed = max(tuned.DECAYED, self.numerics.tol or 0)
+        decayed = self.numerics.tol or tuned.DECAYED
         return AveragedSpectra(
             self.sweep(self.end), starts, decayed, 5 * self.life * tuned.LIFETIMES
         )
@@ -112,6 +113,7 @@ class Periodic(Solution):
             self._go_round(sweep)
             periods += 1
             if settling.is_over(self.recording.rho, self.recording.currents[PARTICLE]):
+                self.residue = settling.change
                 return periods * self.period
 
     def _iterate(self, sweep: Sweep, is_warm: bool) -> None:
@@ -135,6 +137,7 @@ class Periodic(Solution):
                 )
         else:
             warn("The periodic state has not converged: try another max_bond, or use evolve")
+        self.residue = change / self.pace if self.pace else np.inf
         if self.options.precision / 100 / (self.pace or 1e-300) > (self.numerics.tol or 1e-3):
             warn(slow_mode(self.life, "beyond what rounding errors let the solver see"))
 

@@ -22,10 +22,9 @@ from ...slices.gate import Gate
 from ...slices.timeline import Timeline
 from ..accuracy.axes import Bond, Horizon, State, Step
 from ..accuracy.solution import Solution
-from ..outputs import counting
+from ..outputs import counting, sizes
 from ..outputs.guards import watch
 from ..outputs.recording import PARTICLE, at_rest, observed
-from ..outputs.sizes import dominant_lead
 from ..outputs.spectra import Spectra
 from ..outputs.susceptibility import Susceptibilities
 from ..setup.scales import fastest_rate
@@ -85,7 +84,7 @@ class Resting(Solution, ABC):
         return self._read(self.end)
 
     def _read(self, end: Checkpoint) -> tuple[Array, Array]:
-        return at_rest(Sweep.resting(end, self.hamiltonian), dominant_lead(self.setup))
+        return at_rest(Sweep.resting(end, self.hamiltonian), sizes.dominant_lead(self.setup))
 
     @cached_property
     def spectra(self) -> Spectra:
@@ -162,7 +161,9 @@ class Direct(Resting):
         return perturbation.current_and_noise(self.model, lead)
 
     def _later_noise(self, lead: int, other: int) -> RationalKrylov:
-        return perturbation.later_noise(self.model, lead, other)
+        # What a weak lead stirs up stays mostly in its own modes.
+        ours, theirs = sizes.currents(self.setup, of_all_flavours=False)[[lead, other]]
+        return perturbation.later_noise(self.model, lead, other, min(np.sqrt(theirs / ours), 1.0))
 
     def _instant_noise(self, lead: int, other: int) -> float:
         return perturbation.instant_noise(self.model, lead, other)
@@ -181,7 +182,7 @@ class Evolving(Resting):
             step = (1 if setup.is_apart else 2) * tuned.PHASE_PER_STEP
             step /= fastest_rate(setup, self.segment, longest_run(setup))
         self.parts = 2 ** (self.segment.halvings + numerics.halvings)
-        self.dt = step / self.parts
+        self.dt, self.tail = step / self.parts, tuned.TAIL_SHARE * (numerics.tol or 0.0)
         if (
             near
             and len(setup.flavours) > 2
@@ -221,7 +222,7 @@ class Evolving(Resting):
                 if settling.is_over(rho, currents[PARTICLE]):
                     break
         watch(sweep, last=True)
-        self.rounding = sweep.rounding * sweep.step / sweep.timeline.grid.steps
+        self.residue = sweep.rounding * sweep.step / sweep.timeline.grid.steps + settling.change
         return replace(sweep.checkpoint(), elapsed=max(before, sweep.step * dt))
 
     @property
@@ -246,8 +247,7 @@ class Evolving(Resting):
         steps = int(1.02 * longest / self.dt) + 8
         timeline = self.timeline(self.dt, steps, self.end, generators=self.end.generators)
         timeline = replace(timeline, hamiltonians=self.hamiltonian[None])
-        decayed = max(tuned.DECAYED, self.numerics.tol or 0)
-        return Sweep(timeline, self.end, self.options), decayed, longest
+        return Sweep(timeline, self.end, self.options), self.numerics.tol or tuned.DECAYED, longest
 
     def resolvent(self, kick: Gate) -> TimeDomain:
         sweep, decayed, longest = self._going_on()

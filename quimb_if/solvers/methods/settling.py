@@ -58,6 +58,7 @@ class Settling:
         window, time = max(-(-len(marks) // 3), self.least), (len(marks) - 1) * self.interval
         change = abs(np.array(marks[-window - 1 :]) - marks[-1]).max()
         change *= max(1, 0 if self.is_hopeless else self.slowest / (window * self.interval))
+        self.change = float(change)
         has_settled = len(marks) > window + self.spare and change < self.goal
         if self.is_hopeless and (has_settled or time * self.unit > tuned.HORIZON):
             warn(slow_mode(self.slowest, "which no run of this length reaches"))

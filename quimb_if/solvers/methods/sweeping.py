@@ -37,7 +37,7 @@ class Sweeping(Solution):
                 method = Periodic if segment.is_periodic else resting_method(setup)
                 self.rest = method(setup, numerics, near and near.rest)
                 self.start, self.is_compressed = self.rest.end, self.rest.is_compressed
-                self.follows_horizon, self.rounding = self.rest.follows_horizon, self.rest.rounding
+                self.follows_horizon, self.residue = self.rest.follows_horizon, self.rest.residue
                 continue
             timeline = setup.timeline(segment, numerics, self.start)
             sweep = Sweep(timeline, self.start, setup.sweep_options(segment, numerics))
@@ -48,7 +48,7 @@ class Sweeping(Solution):
 
     def _note(self, sweep: Sweep) -> None:
         self.is_compressed |= sweep.boundary.comb is not None
-        self.rounding = max(self.rounding, sweep.rounding)
+        self.residue = max(self.residue, sweep.rounding)
 
     @property
     def left_out(self) -> float:

@@ -3,12 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from ...common import progress
 from ...common.checks import Array
 from ...common.memory import require_memory
 from ...engine.glances import Glance, interpreted
 from ...engine.sweep import Sweep
+from ...impurity.operators import occupations
 from ...influence.modes.influence import ModeInfluence
 from ...leads.fillings import Fermi
 from ...slices.timeline import Timeline
@@ -113,7 +115,12 @@ def at_rest(sweep: Sweep, dominant: int | None) -> tuple[Array, Array]:
     currents = np.zeros((3, 1, sweep.timeline.leads, len(sweep.timeline.flavours)))
     (rho,), currents[:2], _ = observed(sweep.timeline, [sweep.glance()])
     if dominant is not None:
-        currents[:, 0, dominant] -= currents[:, 0].sum(axis=1).mean(axis=1, keepdims=True)
+        filled, totals = occupations(currents.shape[-1]), currents[:, 0].sum(axis=1)
+        changes = np.subtract(*filled[np.argwhere(sweep.timeline.hamiltonians[0]).T])
+        kept = null_space(np.vstack([np.unique(changes, axis=0), 0 * filled[0]]))
+        # Each number that the impurity keeps must balance, and so must its energy.
+        currents[PARTICLE, 0, dominant] -= kept @ (kept.T @ totals[PARTICLE])
+        currents[ENERGY, 0, dominant] -= totals[ENERGY].mean()
     add_heat(sweep.timeline, currents, np.zeros(1, int))
     return rho, currents[:, 0]
 

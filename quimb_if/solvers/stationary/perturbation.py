@@ -86,10 +86,10 @@ def instant_noise(model: Stationary, lead: int, other: int) -> float:
     return float(_traces(_by_fields(model, lead, other), system, x[None])[0].real)
 
 
-def later_noise(model: Stationary, lead: int, other: int) -> RationalKrylov:
+def later_noise(model: Stationary, lead: int, other: int, share: float) -> RationalKrylov:
     """The Laplace transform of <{dI_lead(t), dI_other}> / 2."""
     read = partial(_traces, _by_fields(model, lead))
-    return RationalKrylov(model, *_source(model, _by_fields(model, other)), read)
+    return RationalKrylov(model, *_source(model, _by_fields(model, other)), read, share)
 
 
 def nudged_states(model: Stationary, derivative: int, amount: float) -> list[Checkpoint]:

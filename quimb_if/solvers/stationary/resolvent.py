@@ -21,6 +21,7 @@ from .system import Blocks, System
 
 _MOST_SOLVES = 120
 _CANDIDATES = 400
+_FLOOR = 3e-7  # of a residual that is found from its square
 
 
 class RationalKrylov:
@@ -32,8 +33,13 @@ class RationalKrylov:
         system: System,
         blocks: Blocks,
         read: Callable[[System, Array], Array] | None = None,
+        share: float = 1.0,
     ) -> None:
-        """`blocks` is the kicked state. `read` takes rows of states, by default to their rho."""
+        """`blocks` is the kicked state. `read` takes rows of states, by default to their rho.
+
+        If the reading rests on a small `share` of the state, the residual must be as much smaller.
+        """
+        self.share = share
         self.model, self.read = model, read or model.density_matrices
         self.centre = 0.0 if system.neutral else model.centre
         self.scale = float(np.linalg.norm(system.vector(blocks)))
@@ -47,7 +53,7 @@ class RationalKrylov:
         G comes out about ten times better, except on a sharp peak.
         """
         relaxed = 8 ** min(len(self.basis) / tuned.PATIENT_SOLVES, 1.0)
-        return max(tuned.FINEST_RESIDUAL, relaxed * self.model.accuracy)
+        return max(self.share * max(tuned.FINEST_RESIDUAL, relaxed * self.model.accuracy), _FLOOR)
 
     def _hold(self, system: System, basis: list[Array]) -> None:
         self.system, self.basis = system, np.array(basis).reshape(len(basis), system.size)
