@@ -36,7 +36,7 @@ REAL_SIZE = 400  # from here on, a real product saves more than its change of ba
 CUTOFF_MERGED, CUTOFF_APART = (3e-6, 0.01, 3e-6), (2e-5, 0.01, 2e-5)
 CUTOFF_TURNED, CUTOFF_MANY_FLAVOURS = (1e-3, 0.5, 3e-3), (2e-4, 0.2, 1e-3)
 
-THREADED_BOND = 512  # from here on, more threads help: seconds.py on_all_cores
+THREADED_BOND = 256  # from here on, more threads help: seconds.py on_all_cores
 
 # Steps: heom.py cold_quench, pairs.py.
 PHASE_PER_STEP, PHASE_PER_PLAIN_STEP = 0.4, 0.1  # radians, where no dt is given
@@ -70,7 +70,7 @@ NEW_STATES, LEAST_GROWTH = 28, 1.1  # in one round of growing a part
 ROUGH = 3e-2  # of the last change, the residual while a part still grows
 GAUGE = 0.8, 0.2  # factor and power of a mode's weight
 REFIT = 0.6  # a guess from other modes is as far as one from so many doublings of the bond
-RESIDUAL_SHARE = 1e-3  # of what a part may leave out, that the equations on it may
+RESIDUAL_SHARE = 3e-2  # of what a part may leave out, that the equations on it may
 SWEEP_STRETCH = 6  # neighbouring biases that one worker takes
 SINGLE_SIZE = 5000  # unknowns, from which single precision saves time
 FAINT, VIRTUAL = 2e-3, 2e-2  # gamma over Gamma, and the weight of a visit, at a remote state

@@ -1,26 +1,32 @@
 """Holding BLAS to one thread, where more would only get in each other's way."""
 
 import threading
-from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
 
-class _OneBlasThread(AbstractContextManager[None]):
+@cache
+def _libraries(of_numpy: bool) -> ThreadpoolController:
+    """The wheels of numpy and scipy each bring a BLAS. A single one counts as numpy's."""
+    found = ThreadpoolController().select(user_api="blas")
+    paths = [each["filepath"] for each in found.info()]
+    own = [path for path in paths if "numpy" in path] or paths
+    return found.select(filepath=[path for path in paths if (path in own) == of_numpy])
+
+
+class _Held(AbstractContextManager[None]):
     """The setting is the whole process's, so the last thread to leave restores it."""
 
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-
-    @cached_property
-    def libraries(self) -> ThreadpoolController:
-        return ThreadpoolController().select(user_api="blas")
+    def __init__(self, of_numpy: bool) -> None:
+        self.of_numpy, self.lock, self.users = of_numpy, threading.Lock(), 0
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.users:
-                self.limits = self.libraries.limit(limits=1)
+                self.limits = _libraries(self.of_numpy).limit(limits=1)
             self.users += 1
 
     def __exit__(self, *error: object) -> None:
@@ -30,8 +36,11 @@ class _OneBlasThread(AbstractContextManager[None]):
                 self.limits.restore_original_limits()
 
 
-_ONE_THREAD = _OneBlasThread()
+_NUMPYS, _OTHERS = _Held(True), _Held(False)
 
 
-def one_thread(wanted: bool = True) -> AbstractContextManager[None]:
-    return _ONE_THREAD if wanted else nullcontext()
+@contextmanager
+def one_thread(*, but_products: bool = False) -> Iterator[None]:
+    """Large products may keep numpy's threads. Those of a second BLAS would spin against them."""
+    with _OTHERS, nullcontext() if but_products else _NUMPYS:
+        yield

@@ -46,7 +46,14 @@ class Grading:
     @classmethod
     def keeping(cls, changes: Array) -> "Grading":
         """The finest in which each row of `changes`, a number for each flavour, is neutral."""
-        flavours, changes = changes.shape[1], np.unique(changes, axis=0)
+        return cls._keeping(
+            changes.shape[1], frozenset(map(tuple, np.unique(changes, axis=0).tolist()))
+        )
+
+    @classmethod
+    @lru_cache(maxsize=64)
+    def _keeping(cls, flavours: int, rows: frozenset[tuple[int, ...]]) -> "Grading":
+        changes = np.array(list(rows), int).reshape(-1, flavours)
         candidates = np.array(list(product((1, 0, -1), repeat=flavours)))
         moved = candidates @ changes.T
         numbers = candidates[~moved.any(axis=1)]

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, as_completed
+from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
@@ -63,7 +64,7 @@ def scan(
     outcomes: dict[int, tuple[Any, list[str]]] = {}
     futures = {}
     # Workers that are threads of this process can be limited only from here.
-    limited = one_thread(executor is not None)
+    limited = nullcontext() if executor is None else one_thread()
     done = counted(count(), "scan", len(values), slow=True)
     next(done)
     with limited:
@@ -118,5 +119,5 @@ def _so_far(
 
 
 def _point(function: Callable[[Any], Any], value: Any, shared: bool) -> tuple[Any, list[str]]:
-    with one_thread(shared), checks.held_warnings() as notes, showing(False):
+    with one_thread() if shared else nullcontext(), checks.held_warnings() as notes, showing(False):
         return function(value), notes

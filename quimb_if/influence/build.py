@@ -7,6 +7,7 @@ from typing import Any
 from ..common import checks
 from ..common.grid import Grid
 from ..common.progress import with_progbar
+from ..common.threads import one_thread
 from ..impurity.frames import Frame
 from ..leads.energies import zero_of_energy
 from ..leads.lead import Driving, Lead, Reservoir, continuations, is_plain, reservoir_of
@@ -23,6 +24,7 @@ from .placement import is_paired, placed, running
 
 
 @with_progbar
+@one_thread()
 def influence_functional(
     lead: Lead | TwoTimeLead | Sequence[Lead],
     dt: float,

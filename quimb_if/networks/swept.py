@@ -11,6 +11,7 @@ from quimb.tensor import Tensor, tensor_contract
 
 from ..common.memory import require_memory
 from ..common.progress import counted
+from ..common.threads import one_thread
 from ..engine.charges import Grading
 from ..engine.operators import ChargeLeg
 from ..engine.options import SweepOptions
@@ -28,6 +29,7 @@ _ON_THE_LINE = {"GATE", "OPERATOR", "CHANNEL", "FINAL"}
 
 
 @on_own_backend
+@one_thread(but_products=True)
 def swept(found: Recognised, options: SweepOptions) -> Any:
     tn, flavour_of, influences = found.tn, tuple(found.flavour_of), found.influences
     options = options.following([t for t in tn if "IF" in t.tags])

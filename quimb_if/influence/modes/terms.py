@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...common.checks import Array
-from ..sites import WIRE_CHARGE, WIRE_PARITY
+from ..sites import WIRE_PARITY
 from .fit import Modes
 from .fock import FockBasis
 
@@ -54,8 +54,7 @@ class Terms:
         if sector not in self._sectors:
             bond = self.basis.bond
             members = bond.positions(sector)
-            spans = [bond.charges == sector - q for q in WIRE_CHARGE]
-            own = sp.block_diag([self.free[span][:, span] for span in spans], format="csr")
+            own = sp.kron(sp.eye_array(4), self.free, "csr")[members][:, members]
             rows, columns, amplitudes = self._tunnelling_entries
             inside = bond.sectors[rows] == sector
             positions = (np.searchsorted(members, x[inside]) for x in (rows, columns))

@@ -45,7 +45,7 @@ class Study(Generic[Posed]):
         return self.solutions[numerics]
 
     def _threads(self, numerics: Numerics) -> AbstractContextManager[None]:
-        return one_thread(self.setup.product_size(numerics) < THREADED_BOND)
+        return one_thread(but_products=self.setup.product_size(numerics) >= THREADED_BOND)
 
     def _nearest(self, numerics: Numerics) -> Any:
         """The solution from which this one is soonest reached, if there is any."""

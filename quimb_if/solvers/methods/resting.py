@@ -152,7 +152,9 @@ class Direct(Resting):
             warn(slow_mode(slowest, "beyond what rounding errors let the solver see"))
 
     def nudged(self, derivative: int, amount: float) -> list[Checkpoint]:
-        return perturbation.nudged_states(self.model, derivative, amount)
+        return perturbation.nudged_states(
+            self.model, derivative, amount, self.numerics.derivatives[derivative]
+        )
 
     def resolvent(self, kick: Gate) -> RationalKrylov:
         return RationalKrylov(self.model, *self.model.kicked(kick))

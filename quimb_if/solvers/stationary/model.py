@@ -1,7 +1,7 @@
 """The steady state of one or two flavours, from L X = 0."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -50,6 +50,8 @@ class Stationary:
         hamiltonian, self.jumps = liouvillian.hamiltonian, liouvillian.jumps
         self.flavours, self.hamiltonian, self.attachments = flavours, hamiltonian, attachments
         self.arrays, self._earlier = arrays or SweepOptions(), earlier
+        self.slopes: dict[Hashable, tuple[System, Array]] = {}  # derivatives of the solution
+        self.earlier_slopes = earlier.slopes if earlier else {}
         self.generators: list[Generator | None] = [None, None]
         for each in attachments:
             self.generators[each.flavour] = each.influence.generator  # type: ignore[attr-defined]
@@ -127,7 +129,7 @@ class Stationary:
         is_plain = self.has_twins or isinstance(spaces[0], Subspace)  # no weak link can hide in it
         goal = damping * (_RESIDUAL if is_plain and not self.jump_rate else _SLOW_RESIDUAL)
         if isinstance(spaces[0], Subspace) and not self.jump_rate:
-            goal = max(goal, damping * min(RESIDUAL_SHARE * accuracy, _WORST_RESIDUAL / 10))
+            goal = max(goal, damping * min(RESIDUAL_SHARE * accuracy, _WORST_RESIDUAL / 2))
         system, x, self.residual = solved(system, source, 0.0, goal, accuracy, guess)
         if not self.residual < _WORST_RESIDUAL * damping:
             raise StalledError(

@@ -1,6 +1,6 @@
 """How a steady state changes with L: by a counting field, or with the leads' fillings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache, partial
 from itertools import product
 
@@ -9,7 +9,7 @@ import numpy as np
 from ...common.calibration import RESIDUAL_SHARE
 from ...common.checks import Array
 from ...engine.checkpoint import Checkpoint
-from .adaptive import directions, extended, solved, weight, widened
+from .adaptive import carried_over, directions, extended, solved, weight, widened
 from .model import Stationary
 from .resolvent import RationalKrylov
 from .spaces import FlavourSpace, Subspace
@@ -43,13 +43,19 @@ def _source(model: Stationary, change: Change) -> tuple[System, Blocks]:
     return grown, grown.blocks(moved - grown.trace @ moved * x)
 
 
-def _first_order(model: Stationary, change: Change) -> tuple[System, Array, Array]:
-    """The system, the state on it, and the state's traceless derivative."""
-    grown, source = _source(model, change)
-    share = max(1e-8, 10 * RESIDUAL_SHARE * model.accuracy)
-    goal = share * float(np.linalg.norm(grown.vector(source)))
-    system, derivative, _ = solved(grown, source, 0.0, goal, model.accuracy)
-    return system, system.vector(model.solution[0].blocks(model.solution[1])), -derivative
+def _first_order(model: Stationary, change: Change, name: Hashable) -> tuple[System, Array, Array]:
+    """The system, the state on it, and the state's traceless derivative.
+
+    That starts from the one of this `name` in the model that this one started from.
+    """
+    (grown, source), guess = _source(model, change), None
+    if name in model.earlier_slopes:
+        spaces, guess = carried_over(*model.earlier_slopes[name], grown.spaces, 2 * model.accuracy)
+        grown = grown.on(spaces)
+    goal = max(1e-8, RESIDUAL_SHARE * model.accuracy) * float(np.linalg.norm(grown.vector(source)))
+    system, slope, _ = solved(grown, source, 0.0, goal, model.accuracy, guess)
+    model.slopes[name] = system, slope
+    return system, system.vector(model.solution[0].blocks(model.solution[1])), -slope
 
 
 def _by_fields(model: Stationary, *leads: int) -> Change:
@@ -75,7 +81,7 @@ def _traces(change: Change, system: System, states: Array) -> Array:
 def current_and_noise(model: Stationary, lead: int) -> tuple[float, float]:
     """The first two cumulants per unit time, by perturbation theory in the counting field."""
     first, second = _by_fields(model, lead), _by_fields(model, lead, lead)
-    system, x, derivative = _first_order(model, first)
+    system, x, derivative = _first_order(model, first, lead)
     current, slope = _traces(first, system, np.array([x, derivative])).real
     return float(current), float(_traces(second, system, x[None])[0].real + 2 * slope)
 
@@ -92,7 +98,9 @@ def later_noise(model: Stationary, lead: int, other: int, share: float) -> Ratio
     return RationalKrylov(model, *_source(model, _by_fields(model, other)), read, share)
 
 
-def nudged_states(model: Stationary, derivative: int, amount: float) -> list[Checkpoint]:
+def nudged_states(
+    model: Stationary, derivative: int, amount: float, name: Hashable
+) -> list[Checkpoint]:
     """To first order, after the fillings have moved by plus and minus `amount`."""
     nudged = {
         g: [FlavourSpace(g.nudged(derivative, x)) for x in (amount, -amount)]
@@ -104,7 +112,7 @@ def nudged_states(model: Stationary, derivative: int, amount: float) -> list[Che
         if space.generator is None:
             return 0 * space.lift(sector)
         above, below = (x.apply(sector, space.lift(sector)) for x in nudged[space.generator])
-        return (above - below) / 2
+        return (above - below) / (2 * amount)
 
-    system, x, shift = _first_order(model, change)
-    return [model.checkpoint(system, x + sign * shift) for sign in (1, -1)]
+    system, x, shift = _first_order(model, change, name)
+    return [model.checkpoint(system, x + sign * amount * shift) for sign in (1, -1)]

@@ -25,7 +25,7 @@ class ManyBody:
             [],
             [],
         )
-        exponent = 0
+        exponent, self._latest = 0, ()
         for side in sides:
             energies = side.energies if side.band == "levels" else [0.0]
             levels = [
@@ -53,13 +53,13 @@ class ManyBody:
         self.jumps += dot.jumps(self.d)
         if self.is_small:
             self.terms = [[x.toarray() for x in each] for each in self.terms]
-            self.jumps = [(x.toarray(), odd) for x, odd in self.jumps]
         self.decay = sum((x.T @ x / 2 for x, _ in self.jumps), 0 * self.terms[0][0])
+        self.decay = np.asarray(self.decay) if self.is_small else self.decay
 
     @property
     def is_small(self):
         """Then dense matrices are faster."""
-        return self.d[0].shape[0] <= 32
+        return self.d[0].shape[0] <= 64
 
     def embed(self, operator):
         rest, operator = self.d[0].shape[0] // self.size, np.asarray(operator)
@@ -77,9 +77,18 @@ class ManyBody:
         return energy + shift * number + pairs + pairs.conj().T, np.conj(coupling) * hops
 
     def _drift(self, t):
-        parts = [self._lead(k, t) for k in range(len(self.sides))]
-        leads = sum(own + hops + hops.conj().T for own, hops in parts)
-        return -1j * (self.embed(self.dot.hamiltonian(t)) + leads) - self.decay
+        own = self._leads_drift(t if any(callable(x.shift) or x.shift for x in self.sides) else 0.0)
+        size, drift = self.size, own.copy()
+        blocks = np.einsum("iaib->iab", drift.reshape(-1, size, len(drift) // size, size))
+        blocks -= 1j * self.dot.hamiltonian(t)
+        return drift if len(drift) <= 64 else sp.csr_array(drift)
+
+    def _leads_drift(self, t):
+        if self._latest[:2] != (t, key := (id(self.sides), self.elapsed)):
+            parts = [self._lead(k, t) for k in range(len(self.sides))]
+            found = -1j * sum(own + hops + hops.conj().T for own, hops in parts) - self.decay
+            self._latest = t, key, found if self.is_small else found.toarray()
+        return self._latest[2]
 
     def _slope(self, drift, rho, sign=1):
         jumped = sum(sign**odd * x @ (x @ rho.T).T for x, odd in self.jumps)
@@ -111,7 +120,7 @@ class ManyBody:
 
         flat = np.ravel(rhos).astype(complex)
         wanted = [end] if times is None else times
-        found = solve_ivp(slope, (start, end), flat, "DOP853", wanted, rtol=1e-9, atol=1e-13).y.T
+        found = solve_ivp(slope, (start, end), flat, "DOP853", wanted, rtol=1e-8, atol=1e-13).y.T
         return found.reshape(*np.shape(times), *shape)
 
     def cycle(self, period):
@@ -126,7 +135,7 @@ class ManyBody:
         return np.mean([self.flow(k, t, x) for t, x in zip(times, states)])
 
     def mean_spectrum(self, omega, period):
-        starts, lags, green = np.linspace(0, period, 9)[1:], np.linspace(0, 30, 1201), 0
+        starts, lags, green = np.linspace(0, period, 9)[1:], np.linspace(0, 24, 961), 0
         for t, rho in zip(starts, self.advanced(self.rho, 0, period, times=starts)):
             kicked = self.d[0].T @ rho + (self.d[0] @ rho.T).T
             later = self.advanced(kicked, t, t + lags[-1], odd=True, times=t + lags)
