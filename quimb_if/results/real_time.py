@@ -11,6 +11,7 @@ import numpy as np
 from ..common import checks
 from ..common.calibration import COUNTING_BOND, OUTPUT_TOL
 from ..common.checks import Array
+from ..common.threads import one_thread
 from ..engine.checkpoint import Checkpoint
 from ..solvers.accuracy.axes import largest
 from ..solvers.accuracy.solution import Output, Solution
@@ -36,7 +37,8 @@ def first_fields(
 ) -> dict[str, Any]:
     """Those that all results share. `observe` gives rho and the currents, which are one output."""
     setup, numerics, error, settings = study.setup, Numerics(), None, {}
-    units = sizes.currents(setup) if tol else 1.0
+    with one_thread():
+        units = sizes.currents(setup) if tol else 1.0
 
     def read(solution: Solution) -> Array:
         rho, currents = observe(solution)

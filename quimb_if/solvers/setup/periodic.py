@@ -9,6 +9,7 @@ from ...common import calibration as tuned
 from ...common import checks
 from ...common.checks import Array
 from ...common.grid import Grid
+from ...common.threads import one_thread
 from ...impurity.model import Impurity
 from . import scales
 from .lead_list import Leads
@@ -19,6 +20,7 @@ from .steady import check_uniqueness, first_guess
 _PROBES, _SAME = 256, 1e-6
 
 
+@one_thread()
 def periodic_setup(
     impurity: Impurity, leads: Leads, period: float, times: Array, **options: Any
 ) -> tuple[Request, Setup, Grid]:

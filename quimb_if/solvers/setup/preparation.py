@@ -154,6 +154,7 @@ class Request:
             centre = scales.zero_of_energy(self.start, segment.hamiltonians)
         return replace(self.start, scales=Scales(centre))
 
+    @one_thread()
     def prepared(
         self,
         times: Array,
@@ -256,8 +257,7 @@ class Request:
             or not (self.leads.leads or segment.is_endless)
         ):
             return setup
-        with one_thread():
-            found, baths = scales.diagnose(setup, given), []
+        found, baths = scales.diagnose(setup, given), []
         for bath in setup.baths:
             if bath.two_time:
                 baths.append(bath)

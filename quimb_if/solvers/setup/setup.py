@@ -220,7 +220,7 @@ class Setup:
         return is_plain and are_twins(first.liouvillian, baths)
 
     def product_size(self, numerics: Numerics) -> int:
-        if self.is_apart or len(self.flavours) > 2 or not self.is_on_modes:
+        if self.is_apart or self.is_turned or len(self.flavours) > 2 or not self.is_on_modes:
             return 0
         return numerics.bond or max((x.options.max_bond or 0 for x in self.baths), default=0)
 

@@ -8,6 +8,7 @@ import numpy as np
 from ...common import calibration as tuned
 from ...common.checks import Array
 from ...common.grid import Grid
+from ...common.threads import one_thread
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.model import Impurity, constant_liouvillian
 from ...impurity.operators import (
@@ -28,6 +29,7 @@ from .setup import Setup, merged
 from .warnings import bound_states
 
 
+@one_thread()
 def steady_setup(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Request, Setup]:
     """Superconductors at a voltage are at rest if all energies are counted from it."""
     default = tuned.MANY_FLAVOURS_TOL if len(getattr(impurity, "flavours", ())) > 3 else DEFAULT_TOL
