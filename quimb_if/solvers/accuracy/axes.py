@@ -105,7 +105,9 @@ class Step(Axis):
             shows_step=setup.truncates or (setup.segments[0].is_endless and not setup.is_direct),
         )
         coarse, finer = (replace(cheap, halvings=cheap.halvings + k) for k in (-1, 1))
-        if largest(change := abs(runs.values(coarse) - runs.values(cheap))) < runs.tol / 10:
+        change = abs(runs.values(coarse) - runs.values(cheap))
+        # A lone number may agree at two steps by chance.
+        if largest(change) < runs.tol / 10 and (change.size > 1 or cheap.shows_step):
             return change  # even without extrapolation, so a third run is not worth its time
         # Twice the change also covers an error that falls only linearly.
         return 2 * abs(runs.extrapolated(cheap) - runs.extrapolated(finer))
