@@ -156,8 +156,14 @@ def test_a_response_settles_even_where_its_state_has_long_done_so():
     assert outcome.true_error < outcome.error
 
 
-def test_a_lone_number_that_agrees_at_two_steps_by_chance_keeps_an_honest_error():
-    case = Case("very weak", "product", "two", "selected", "current", "damped", 2010)
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case("very weak", "product", "two", "selected", "current", "damped", 2010),
+        Case("shared", "result", "one", "reset", "energy", "levels", 2109),
+    ],
+)
+def test_a_lone_number_that_agrees_at_two_steps_by_chance_keeps_an_honest_error(case):
     outcome = Trial(case).run()
     assert outcome.true_error < outcome.error
 

@@ -127,7 +127,7 @@ class Step(Axis):
 
         The full bond then needs no run at the shorter step, which would cost the most of all.
         """
-        runs, before = self.runs, 0.0
+        runs, before = self.runs, None
         if runs.setup.truncates or not runs.setup.is_on_modes:
             return numerics, 0.0
         smaller = [x for x in runs.bonds if x < (numerics.bond or 0)]
@@ -145,6 +145,8 @@ class Step(Axis):
                 correction = runs.extrapolated(small) - runs.values(runs.coarse(small))
             except ArithmeticError:
                 continue
+            if before is None:  # a lone number may be small by chance, so it needs a second bond
+                before = 0.0 if correction.size > 1 else np.inf
             # Two bonds may agree by chance, but no better than the weight that they lack.
             least = abs(correction) * runs.solution(small).left_out
             if largest(error := np.fmax(abs(correction - before), least)) <= room:
