@@ -22,7 +22,8 @@ class Blend:
     """`points` has a row of real numbers for each step. A site changes by about one over one."""
 
     def __init__(self, points: Array) -> None:
-        points, self.steps, self.rows = np.unique(points, True, True, axis=0)
+        points, self.steps, rows = np.unique(points, True, True, axis=0)
+        self.rows = rows.ravel()
         self._tables: dict[Hashable, Array | None] = {}
         self.nodes = np.zeros(0, int)
         if len(points) >= _FEWEST_STEPS:

@@ -203,7 +203,7 @@ class ModeInfluence(Influence):
     def _first_alike(self) -> list[int]:
         rows = np.c_[self.grid.widths, self._amplitudes.view(float)]
         _, firsts, owners = np.unique(rows, True, True, axis=0)
-        return firsts[owners].tolist()
+        return firsts[owners.ravel()].tolist()  # numpy 2.0.0 gives a column
 
     def site(self, step: int) -> ModeSite:
         return self._sites(0 if self.is_uniform else self._first_alike[step])
