@@ -1,4 +1,4 @@
-"""Every pair of features, against independent truths. Takes 40 minutes.
+"""Every pair of features, against independent truths. Takes about two hours.
 
 `python benchmarks/pairs.py [seed] [count] [processes] [feature ...]`. With features it runs only
 the cases that have one of them. tests/physics/pairs/ has the cases and their oracles.

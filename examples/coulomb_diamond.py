@@ -1,6 +1,6 @@
 """A Coulomb diamond: dI/dV over gate and bias, scanned on all cores. Saves coulomb_diamond.png.
 
-It takes about three minutes of processor time.
+It takes about a minute.
 """
 
 from concurrent.futures import ProcessPoolExecutor

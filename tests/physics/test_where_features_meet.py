@@ -168,6 +168,11 @@ def test_a_lone_number_that_agrees_at_two_steps_by_chance_keeps_an_honest_error(
     assert outcome.true_error < outcome.error
 
 
+def test_the_thermal_conductance_beside_jumps_counts_the_current_at_rest():
+    outcome = Trial(Case("plain", "steady", "one", "jumps", "linear response", "free", 3)).run()
+    assert outcome.true_error < outcome.error
+
+
 def test_a_parameter_with_a_default_is_the_time_only_if_it_is_named_t():
     driven = qif.Impurity(["up", "down"], lambda m, t=0.0: 2 * np.cos(t) * m.sx())
     found = qif.evolve(driven, [], initial="up", times=[2.0], tol=1e-5)

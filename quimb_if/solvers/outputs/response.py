@@ -76,5 +76,7 @@ def linear_response(solution: Any) -> Array:
     by_bias, by_heat = (response(solution, 0, x) for x in (BY_BIAS, BY_HEAT))
     if not by_bias[0]:
         raise ValueError("No current can flow between these leads, so there is no thermopower")
+    if len(solution.liouvillian.jumps):  # they draw a current at rest, whose heat moves with mu
+        by_bias[1] -= BY_BIAS[0][0] * solution.observed[1][PARTICLE, 0].sum()
     thermopower = by_heat[0] / by_bias[0]
     return np.array([by_bias[0], thermopower, by_heat[1] - by_bias[1] * thermopower])
