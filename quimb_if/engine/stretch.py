@@ -6,7 +6,7 @@ The state is then a real array (wire, bond, wire, bond), and a step is one prepa
 """
 
 from collections.abc import Sequence
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,7 @@ class Stretch:
         sizes = dict(zip("cidj", self.shape)) | dict(zip("ekfl", self.shape)) | {"a": 4, "b": 4}
         self._step = paths.chained(terms[0], terms[1], sizes)
         self._readers: dict[bool, tuple[Any, ...]] = {}
-        self.gate = lru_cache(kept)(_RealGate(len(bonds), dtype))
+        self.gate = lru_cache(kept)(partial(_real_gate, dtype))
 
     def entered(self, state: State) -> Array | None:
         """None unless the state is neutral in each flavour, and Hermitian."""
@@ -105,16 +105,11 @@ class Stretch:
         return product, rows, (output * 4 ** len(ends) + wire)[source], source
 
 
-class _RealGate:
+def _real_gate(dtype: Any, later: Gate, earlier: Gate | None) -> Array | None:
     """Two gates in a row on the Hermitian wires; None if they lead out of the block."""
-
-    def __init__(self, flavours: int, dtype: Any) -> None:
-        self.flavours, self.dtype = flavours, dtype
-
-    def __call__(self, later: Gate, earlier: Gate | None) -> Array | None:
-        basis, charged = _wire_basis(self.flavours)
-        matrix = later.matrix @ earlier.matrix if earlier else later.matrix
-        if abs(matrix[charged]).max() > _ROUNDING:
-            return None
-        real = (basis.conj().T @ matrix @ basis).real
-        return real.astype(self.dtype).reshape((4,) * 2 * self.flavours)
+    basis, charged = _wire_basis(later.flavours)
+    matrix = later.matrix @ earlier.matrix if earlier else later.matrix
+    if abs(matrix[charged]).max() > _ROUNDING:
+        return None
+    real = (basis.conj().T @ matrix @ basis).real
+    return real.astype(dtype).reshape((4,) * 2 * later.flavours)

@@ -2,7 +2,6 @@
 
 import warnings
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -126,6 +125,6 @@ def _solved(study: Study, tol: float) -> Array:
     setup = study.setup
     size = np.array([sizes.currents(setup)[0], sizes.conductance(setup, 0, (0.5, -0.5))])
     output = Output("the current and the conductance", read, size, SPECTRAL_PRECISION)
-    start = replace(Numerics(), derivatives=response.fitted_for(setup, response.BY_BIAS))
+    start = Numerics(derivatives=response.fitted_for(setup, response.BY_BIAS))
     estimate = study.estimate(output, tol, start)
     return np.r_[estimate.value, estimate.error]

@@ -1,7 +1,6 @@
 """The Green's functions and spectra of a steady state."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -89,8 +88,17 @@ class SpectralObservables(Observables):
         # Symmetry may have hidden from rho what shows near the Fermi level.
         near = abs(upper[:, None] - potentials(setup)) * self._end.generators[0].horizon < 20
         feels = near.any() or not setup.hides_slowest
-        output = Output(name, read, size, SPECTRAL_PRECISION, mirrored, feels, True)
-        return self._found(replace(output, is_slow=setup.scales.is_slow), tol)
+        output = Output(
+            name,
+            read,
+            size,
+            SPECTRAL_PRECISION,
+            mirrored,
+            feels,
+            is_spectrum=True,
+            is_slow=setup.scales.is_slow,
+        )
+        return self._found(output, tol)
 
     def green(
         self,

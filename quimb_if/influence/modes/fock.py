@@ -170,11 +170,10 @@ class FockBasis:
         of each with one mode left out."""
         found = []
         for family in np.unique(self.families[self.sizes > 0]):
-            states = [self.states[k] for k in np.flatnonzero(self.families == family)]
+            places = np.flatnonzero(self.families == family)
+            states = [self.states[k] for k in places]
             less = [[self._index[x[:k] + x[k + 1 :]] for k in range(len(x))] for x in states]
-            found.append(
-                (np.flatnonzero(self.families == family), np.array(states), np.array(less))
-            )
+            found.append((places, np.array(states), np.array(less)))
         return found
 
     def lifted(self, moves: Array) -> Array:

@@ -80,8 +80,8 @@ class _Reader:
     def kick(self, sweep: Sweep, j: int) -> None:
         earlier = self.span.traces(self.reading).reshape(-1, len(self.kicks))
         lags, settled = self.steps[j:] - self.steps[j], sweep.fork()
+        _ = settled.state  # so that its forks need not each leave a stretch
         for kick, values, column in zip(self.kicks, self.values, earlier.T):
-            _ = settled.state  # so that its forks need not each leave a stretch
             (row := settled.fork()).apply(kick)
             if self.futures is None:
                 values[j, : j + 1] = np.r_[column, np.trace(self.reading @ row.rho())]
