@@ -12,10 +12,11 @@ from .frontend.steady import steady_state
 from .frontend.two_time import green_functions, two_time
 from .impurity.channels import Channel
 from .impurity.model import Impurity
-from .impurity.models import AndersonImpurity, DoubleDot, Kanamori, ResonantLevel
+from .impurity.models import AndersonHolstein, AndersonImpurity, DoubleDot, Kanamori, ResonantLevel
 from .influence.build import gaussian_influence, influence_functional
 from .influence.functional import InfluenceFunctional, compress
 from .leads.bands import Band, Chain, FlatBand, Levels, Lorentzian, Semicircle, Tabulated
+from .leads.bosons import BosonBath, Drude, Ohmic
 from .leads.lead import Lead
 from .leads.matsubara import Matsubara
 from .leads.ordered import Ferromagnet, Superconductor
@@ -32,12 +33,15 @@ from .storage import load, save
 __version__ = "0.1.0"
 
 __all__ = [
+    "AndersonHolstein",
     "AndersonImpurity",
     "Band",
+    "BosonBath",
     "Chain",
     "Channel",
     "ConvergenceWarning",
     "DoubleDot",
+    "Drude",
     "Equilibrium",
     "FailedPoint",
     "Ferromagnet",
@@ -49,6 +53,7 @@ __all__ = [
     "Levels",
     "Lorentzian",
     "Matsubara",
+    "Ohmic",
     "PeriodicState",
     "ResonantLevel",
     "Result",

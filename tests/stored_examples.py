@@ -31,6 +31,10 @@ GIVEN = qif.TwoTimeLead(0.1 * np.arange(7), -1j * WAVE, 0.5j * WAVE.T)
 LOSSY = DOT.with_jumps([0.5 * h.UP])
 OMEGA = np.pi / 2 * np.arange(1, 40, 2)
 FITTED = qif.Lead(qif.Matsubara(OMEGA, 0.2 / (1j * OMEGA + 1j)), beta=2)
+VIBRATING = qif.AndersonHolstein(0, 1.5, 0.2, eps=0.2, levels=4, spin=False)
+DAMPED = VIBRATING.with_jumps([0.4 * VIBRATING.b("b")])
+PHONONS = qif.BosonBath(qif.Ohmic(0.05, 3, s=2), beta=2, couples_to=VIBRATING.n())
+DRUDE = qif.BosonBath(qif.Drude(0.1, 1), beta=2, couples_to=DOT.sx())
 
 
 def examples():
@@ -44,7 +48,14 @@ def examples():
     changed.left_canonize()
     options = {"initial": "up", "t_max": 0.4, "dt": 0.1, "max_bond": 8, "horizon": 1}
     channels = [(qif.Channel.measure(DOT.sx()), 0.2)]
+    bosons = qif.influence_functional(DRUDE, 0.1, 4, max_bond=8)
+    measured = {"initial": "d", "channels": [(qif.Channel.measure(DAMPED.n()), 0.2)]}
     return {
+        "bosons": bosons,
+        "compressed_bosons": qif.compress(bosons, 4),
+        "vibrating_result": qif.evolve(DAMPED, [PHONONS, h.WARM], **options | measured),
+        "vibrating_state": qif.steady_state(DAMPED, [PHONONS, h.WARM], tol=0.05, max_bond=32),
+        "vibrating_equilibrium": qif.equilibrium(VIBRATING, [PHONONS, h.WARM], tol=0.05),
         "modes": modes,
         "driven": qif.influence_functional([driven, *others], 0.1, 4, max_bond=8),
         "fishman_white": qif.influence_functional(
@@ -72,6 +83,13 @@ def numbers(thing):
     if isinstance(thing, qif.InfluenceFunctional):
         result = qif.evolve(DOT, [thing], initial="up")
         parts = [result.rho, result.current(0), thing.norm()]
+    elif "Holstein" in getattr(thing, "settings", {}).get("impurity", ""):
+        parts = [thing.rho]
+        if isinstance(thing, qif.Equilibrium):
+            parts += [thing.green(1j * OMEGA[:2]), thing.free_energy()]
+        else:
+            later = qif.evolve(DAMPED, [PHONONS, h.WARM], initial=thing, t_max=0.2, dt=0.1)
+            parts += [later.rho, later.current(1), later.heat_current(0)]
     elif "jumps" in getattr(thing, "settings", {}).get("impurity", ""):
         leads = SHAKEN if isinstance(thing, qif.PeriodicState) else JUNCTION
         leads = [GIVEN] if "TwoTime" in thing.settings["leads"][0] else leads

@@ -117,3 +117,17 @@ RIDGE, RIDGE_OF_CUTOFF, RIDGE_OF_BOND = 1e-7, 0.1, 0.03
 # Fits to Matsubara data: equilibrium.py la2cuo4.
 POLE_DENSITY = 10.0  # for each factor e in energy
 SMOOTH_MISFIT = 5e-4  # that a continuation may add, as a share of the largest value
+
+# Bosons: bosons.py.
+BOSON_TAU, BOSON_WEIGHTS = 2.0, (0.02, 0.9)  # lives of the heaviest mode; the range of its weight
+IMAGINARY_BOSON_WEIGHTS = 0.1, 0.9
+BOSON_FOLD = 1.0  # times the largest Hankel value
+BOSON_FILTER = 0.5  # of a step: a faster mode is left out of the heat
+BOSON_BOND, LARGEST_BOSON_BOND = 12, 384  # the first and the last of a study
+SPARE_RUNGS = 2  # below its own levels, a study of a mode that may grow begins
+PROBE_LEVELS = 3  # of a mode, where only a slow scale is sought
+BOSON_POWER = 1.05  # of the weight left out, as which an error falls
+LEVELS_FALL, LEVELS_MARGIN = (
+    (0.15, 0.75),
+    1.5,
+)  # of the change from rung to rung; a factor on its sum

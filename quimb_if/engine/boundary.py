@@ -20,7 +20,7 @@ from ..tensors.symmetric import Symmetric, converted, on_own_backend, to_numpy
 from . import operators
 from .operators import OUT, ChargeLeg, LegOperator
 from .options import Comb, SweepOptions
-from .state import CHARGE_LEG, State, loose, regrouped, unfused, without_idle_charge_leg
+from .state import CHARGE_LEG, State, is_even, loose, regrouped, unfused, without_idle_charge_leg
 
 Steps = Sequence[tuple[int, Site]]  # attachments with their sites, in the order in which they act
 
@@ -56,7 +56,7 @@ class Boundary:
                 left = [
                     ix
                     for ix in rest.inds
-                    if ix in (CHARGE_LEG, f"s{f - 1}", ",".join(state.parts_of(f)))
+                    if ix in (CHARGE_LEG, f"s{f - 1}", ",".join(state.parts_of(f))) or is_even(ix)
                 ]
                 site, rest = split(rest, left, f"s{f}", self.comb.truncation, [])
                 spine.append(site)
@@ -103,7 +103,7 @@ class Boundary:
         if state.is_whole and gate.diagonal is not None:
             (tensor,) = state.spine
             key: Hashable = gate, state.bonds, tensor.inds, layout(tensor.data)
-            phases = self._kept(
+            phases = self.kept(
                 key, lambda: operators.diagonal_like(state, gate.diagonal, self.cast)
             )
             return replace(state, spine=(Tensor(tensor.data * phases.data, tensor.inds),))
@@ -115,7 +115,7 @@ class Boundary:
             charge_leg.is_leg,
             id(state.open_legs or None),
         )
-        tensors, legs, _ = self._kept(key, lambda: self._gate_tensors(state, gate, charge_leg))
+        tensors, legs, _ = self.kept(key, lambda: self._gate_tensors(state, gate, charge_leg))
         if len(state.spine) == 1:
             (tensor,) = state.spine
             bonds = [parts[1:] for parts in map(state.parts_of, range(state.flavours)) if parts[1:]]
@@ -142,7 +142,7 @@ class Boundary:
         sites = operators.gate_sites(tensor, self._order(state)[::-1], cutoff)
         return [Tensor(converted(t.data, self.cast), t.inds) for t in sites], legs, state.open_legs
 
-    def _kept(self, key: Hashable, make: Callable[[], Any]) -> Any:
+    def kept(self, key: Hashable, make: Callable[[], Any]) -> Any:
         if key not in self._gates:
             self._gates[key] = make()
         return self._gates[key]

@@ -35,9 +35,9 @@ class Grading:
         return cls((1,) * flavours, 2)
 
     @classmethod
-    def conserved_by(cls, matrices: Array, jumps: Iterable[Array] = ()) -> "Grading":
+    def conserved_by(cls, flavours: int, matrices: Array, jumps: Iterable[Array] = ()) -> "Grading":
         """From a stack of operators on the impurity. A jump may change a charge, by one amount."""
-        filled = occupations(matrices.shape[-1].bit_length() - 1)
+        filled = occupations(flavours, matrices.shape[-1])
         kept, *others = (
             np.subtract(*filled[np.argwhere(x).T]) for x in (matrices.any(axis=0), *jumps)
         )

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 from ..common.checks import Array
+from ..influence.bosons.generator import BosonGenerator
 from ..influence.modes.generator import Generator
 from ..influence.modes.influence import ModeInfluence
+from ..slices.bosons import BosonAttachment
 from ..slices.timeline import Attachment
 from .state import State
 
@@ -23,6 +25,7 @@ class Checkpoint:
     to_flavours: Array | None = (
         None  # the Fock states of the frame that `state` is in; `pending` undoes it
     )
+    bosons: tuple[BosonAttachment, ...] = ()
 
     @property
     def influences(self) -> list[ModeInfluence]:
@@ -35,3 +38,7 @@ class Checkpoint:
     @property
     def all_steps(self) -> int:
         return self.steps_before + self.steps
+
+    @property
+    def boson_generators(self) -> list[BosonGenerator]:
+        return [each.influence.generator for each in self.bosons]

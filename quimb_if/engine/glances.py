@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common.checks import Array
+from ..impurity.operators import without_modes
 from ..slices import signs
 from ..slices.gate import Gate
 from ..slices.timeline import Timeline
@@ -19,10 +20,11 @@ class Glance(NamedTuple):
     probed: dict[int, Array]
     pending: Gate | None
     to_flavours: Gate | None
+    velocities: dict[int, Array]  # the wires under dX/dt, for each bath of bosons that can tell
 
 
-def _after(gates: Sequence[Gate | None], wires: Array) -> Array:
-    matrices = signs.from_wires(wires)
+def _after(flavours: int, gates: Sequence[Gate | None], wires: Array) -> Array:
+    matrices = signs.from_wires(wires, flavours)
     if all(gate is gates[0] for gate in gates):
         return gates[0](matrices) if gates[0] else matrices
     return np.array([gate(x) if gate else x for gate, x in zip(gates, matrices)])
@@ -34,9 +36,18 @@ def interpreted(timeline: Timeline, glances: Sequence[Glance]) -> tuple[Array, A
     Slow modes are read after the half step that is pending, and fast ones before it. A current is
     zero where its functional has no probe.
     """
-    listed, wires, probed, pending, to_flavours = zip(*glances)
-    steps, rho = np.array(listed), _after(pending, np.array(wires))
-    currents = np.zeros((2, len(steps), timeline.leads, len(timeline.flavours)))
+    listed, wires, probed, pending, to_flavours, velocities = zip(*glances)
+    flavours = len(timeline.flavours)
+    steps, rho = np.array(listed), _after(flavours, pending, np.array(wires))
+    currents = np.zeros((2, len(steps), timeline.leads, flavours))
+    for k in velocities[0]:  # bosons lose the energy <O dX/dt>, in even shares by flavour
+        bath, moved = (
+            timeline.bosons[k],
+            _after(flavours, pending, np.array([x[k] for x in velocities])),
+        )
+        operator, factors = bath.influence.operator, [bath.influence.velocity(m)[1] for m in listed]
+        moved += np.reshape(factors, (-1, 1, 1)) * (operator @ rho)
+        currents[1, :, bath.lead] = np.einsum("ij,tji->t", operator, moved).real[:, None] / flavours
     for a in probed[0]:
         each: Any = timeline.attachments[a]
         frame, influence = each.frame or timeline.plain_frame, each.influence
@@ -50,6 +61,7 @@ def interpreted(timeline: Timeline, glances: Sequence[Glance]) -> tuple[Array, A
             carriers = np.array([frame.carriers(each.flavour, moment) for moment in moments])
             if rows.shape[2] > 2:  # the part that leads across swaps the signs of the holes
                 carriers = np.concatenate([carriers, 1j * carriers[:, ::-1]], axis=1)
-            flows = np.einsum("tklij,tkfji->ktlf", _after(gates, rows[:, is_fast]), carriers).real
+            moved = without_modes(_after(flavours, gates, rows[:, is_fast]), flavours)
+            flows = np.einsum("tklij,tkfji->ktlf", moved, carriers).real
             currents[:, :, each.lead_numbers] += 2 * flows.reshape(-1, 2, *flows.shape[1:]).sum(0)
     return rho, currents

@@ -1,5 +1,6 @@
 """Gates, sites and closings as the fermionic tensors that act on a state."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -17,7 +18,7 @@ from ..slices.gate import PARITY_LEG, Entries
 from ..tensors.splitting import Truncation
 from ..tensors.symmetric import Symmetric, from_entries, symmetry_name
 from .charges import Grading, Space
-from .state import CHARGE_LEG, State
+from .state import CHARGE_LEG, State, is_even
 
 Cast = Callable[[Array], Array]  # from numpy to the arrays that a sweep works with
 OUT = "'"  # marks a gate's outputs
@@ -111,6 +112,9 @@ def gate_tensor(
     wires = [(f"w{f}", grading.space(f, [None]).charges[0]) for f in range(flavours)]
     outputs = [(name + OUT, leg, at) for (name, leg), at in zip(wires, out.T)]
     inputs = [(name, leg, at) for (name, leg), at in zip(wires, into.T)]
+    for name, (after, before, shape) in entries.even.items():
+        outputs.append((name + OUT, np.zeros(shape[0], int), after))
+        inputs.append((name, np.zeros(shape[1], int), before))
     values, legs = entries.values, {}
     if added.any() or entries.legs:
         known = charge_leg.open_legs | {PARITY_LEG: charge_leg.charges % 2}
@@ -138,6 +142,9 @@ def gate_tensor(
         )
         outputs.insert(0, (CHARGE_LEG + OUT, legs[CHARGE_LEG], after.ravel()))
         inputs[:0] = [(CHARGE_LEG, charge_leg.charges, before)] * charge_leg.is_leg
+    if entries.even:
+        size = math.prod(math.prod(leg.shape) for leg in entries.even.values())
+        require_memory(size * 6.0**flavours, "A gate on these bosons", "Use fewer levels")
     # With the inputs in reverse, a fermionic array acts as the plain matrix.
     inds, charges, where = zip(*outputs, *inputs[::-1])
     return Tensor(from_entries(where, values, charges, len(inputs), modulus), inds), legs
@@ -147,7 +154,8 @@ def gate_sites(tensor: Tensor, flavours: Sequence[int], cutoff: float) -> list[T
     """One tensor for each flavour, all isometries but that of the last listed."""
     sites, options = list[Tensor](), Truncation(None, cutoff).options([])
     for flavour in flavours[:-1]:
-        names = product([f"w{flavour}", *[CHARGE_LEG] * (flavour == 0)], ("", OUT))
+        first = [CHARGE_LEG, *filter(is_even, tensor.inds)]
+        names = product([f"w{flavour}", *first * (flavour == 0)], ("", OUT))
         mine = {name + mark for name, mark in names} | {f"g{len(sites) - 1}"}
         left = [ix for ix in tensor.inds if ix in mine]
         site, tensor = tensor.split(

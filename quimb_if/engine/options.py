@@ -68,9 +68,9 @@ class SweepOptions:
     def precision(self) -> float:
         return 1e-5 if self.dtype == "complex64" else 1e-12
 
-    def for_whole(self, steps: int, bonds: Sequence[Bond]) -> "SweepOptions":
+    def for_whole(self, steps: int, bonds: Sequence[Bond], even: int) -> "SweepOptions":
         """In single precision where that saves time, and its rounding stays far below `tol`."""
-        pays = math.prod(map(len, bonds)) > tuned.SINGLE_STATES
+        pays = even * math.prod(map(len, bonds)) > tuned.SINGLE_STATES
         is_safe = tuned.SINGLE_ROUNDING * steps < (self.tol or 0) / 10
         return replace(self, dtype=self.dtype or "complex64") if pays and is_safe else self
 
@@ -119,8 +119,12 @@ class SweepOptions:
         bonds: Sequence[Bond],
         angle: Callable[[], float],
         turns: bool = False,
+        even: int = 1,
     ) -> Comb | None:
-        """None to keep the state whole. A step has this `angle`, and `turns` between frames."""
+        """None to keep the state whole. A step has this `angle`, and `turns` between frames.
+
+        The `even` states of the bosons multiply either shape.
+        """
         flavours = len(grading.weights)
         on = [
             tuple(a for a, flavour in enumerate(flavour_of) if flavour == f)
@@ -139,12 +143,18 @@ class SweepOptions:
         if flavours == 2 and len(flavour_of) <= 2 and not (mixes or self.is_imaginary):
             limit = tuned.WHOLE_LIMIT_ONE_FUNCTIONAL
         exact = self.state_cutoff == 0 and self.max_state_bond is None and flavours <= 4
-        small = whole <= limit and fits(_COPIES * whole) and (flavours == 1 or not self.truncates)
+        small = (
+            whole <= limit
+            and fits(_COPIES * whole * even)
+            and (flavours == 1 or not self.truncates)
+        )
         small |= flavours == 1 and len(flavour_of) < 2
         sites = 4.0 * sum(len(bond) ** 2 for bond in bonds)
         if exact or small:
             require_memory(
-                _COPIES * whole + sites, "The exact state between slices", "Set max_state_bond"
+                _COPIES * whole * even + sites,
+                "The exact state between slices",
+                "Set max_state_bond",
             )
             return None
 
@@ -160,7 +170,9 @@ class SweepOptions:
             min(len(bond), _USUAL_LEAF) if a in leaves else len(bond)
             for a, bond in enumerate(bonds)
         ]
-        entries = 4 * _COPIES * max(math.prod(kept[a] for a in each) for each in on) * rank + sites
+        entries = (
+            4 * _COPIES * max(math.prod(kept[a] for a in each) for each in on) * rank * even + sites
+        )
         require_memory(
             entries, "The compressed state between slices", "Lower max_bond or max_state_bond"
         )

@@ -7,19 +7,21 @@ from ..slices.gate import Entries
 from ..tensors.symmetric import on_own_backend, to_entries
 from .boundary import Boundary
 from .operators import OUT
-from .state import State, loose
+from .state import State, even_legs, loose
 
 
 @on_own_backend
 def overlap(boundary: Boundary, bra: State, ket: State) -> Entries:
-    """The sum of conj(bra[i, bonds]) ket[j, bonds] over the bonds, for all wires i and j."""
+    """The sum of conj(bra[i, bonds]) ket[j, bonds] over the bonds, for all positions i and j."""
     tensors = [loose(each) for each in (*ket.spine, *ket.leaves.values())]
     for each in map(loose, (*bra.spine, *bra.leaves.values())):
-        inds = [ix if ix[0] == "b" else ix + OUT for ix in each.inds]
+        inds = [ix if ix[0] in "be" else ix + OUT for ix in each.inds]
         tensors.append(Tensor(each.data.conj(), inds))
     wires = [f"w{f}" for f in range(ket.flavours)]
-    joined = boundary.contract(tensors).transpose(*(ix + OUT for ix in wires[::-1]), *wires)
-    legs = [ket.space(ix).charges[0] for ix in wires]
-    places, values = to_entries(joined.data, [*legs[::-1], *legs])
-    digits = 4 ** np.arange(len(wires))
-    return Entries(digits @ places[: len(wires)], digits[::-1] @ places[len(wires) :], values)
+    legs = {ix: ket.space(ix).charges[0] for ix in wires}
+    legs |= {ix: np.zeros(ket.levels, int) for ix in even_legs(ket.levels, 0)}
+    joined = boundary.contract(tensors).transpose(*(ix + OUT for ix in reversed(legs)), *legs)
+    places, values = to_entries(joined.data, [*reversed(legs.values()), *legs.values()])
+    shape, (rows, columns) = list(map(len, legs.values())), np.split(places, 2)
+    rows, columns = (np.ravel_multi_index(tuple(x), shape) for x in (rows[::-1], columns))
+    return Entries(rows, columns, values)

@@ -23,7 +23,10 @@ _KEPT_PLANS = 64
 
 
 class Reader:
-    """For each attachment, `ends` has rows on its bond: one that closes it, then any probes."""
+    """For each attachment, `ends` has rows on its bond: one that closes it, then any probes.
+
+    The bonds of bosons must be closed already. The wires come with the modes, as in `wire_map`.
+    """
 
     def __init__(self, boundary: Boundary) -> None:
         self.boundary = boundary
@@ -33,7 +36,7 @@ class Reader:
     def read(self, state: State, ends: Sequence[Array]) -> tuple[Array, dict[int, Array]]:
         """The wires, and for each attachment with probes the wires under each of them."""
         if state.is_zero:
-            return np.zeros(4**state.flavours, complex), {}
+            return np.zeros(4**state.flavours * state.levels**2, complex), {}
         probed = [a for a, end in enumerate(ends) if len(end) > 1]
         turns = [probed]
         if probed and state.flavours > 2 or math.prod(map(len, ends)) > _MOST_OUTPUTS:
@@ -63,7 +66,7 @@ class Reader:
         charge_leg, legs = ChargeLeg.of(state), list(map(_attachments, spaces))
         shape = (
             len(charge_leg.charges),
-            4**state.flavours,
+            4**state.flavours * state.levels**2,
             *(space.shape[-1] for space in spaces.values()),
             *(tensor.ind_size(ix) for ix in tensor.inds if ix == SPAN_LEG),
         )
@@ -137,6 +140,7 @@ def _plan(
     }
     legs = {CHARGE_LEG: charge_leg.charges} if charge_leg.is_leg else {}
     legs |= {f"w{f}": state.space(f"w{f}").charges[0] for f in range(state.flavours)}
+    legs |= {ix: np.zeros(state.levels, int) for ix in state.even}
     legs |= {f"o{k}": space.charges[-1] for k, space in enumerate(spaces.values())}
     legs |= {ix: np.zeros(tensor.ind_size(ix), int) for ix in tensor.inds if ix == SPAN_LEG}
     ordered = loose(Tensor(serials.copy_with(phases={}), [names.get(ix, ix) for ix in tensor.inds]))

@@ -65,8 +65,8 @@ class Span:
         """Tr(reading rho) in each state."""
         if (sweep := self.sweep) is None:
             return np.zeros(len(self.weights), complex)
-        wires = sweep.reader.by_charge_leg(sweep.state, sweep.ends(False))[0].sum(axis=0)
-        rho = signs.from_wires(wires.reshape(4**sweep.state.flavours, -1).T)
+        wires = sweep.reader.by_charge_leg(sweep.closed(), sweep.ends(False))[0].sum(axis=0)
+        rho = signs.from_wires(wires.reshape(len(wires), -1).T, sweep.state.flavours)
         return self.weights @ np.einsum(
             "ij,kji->k", reading, sweep.pending(rho) if sweep.pending else rho
         )

@@ -6,10 +6,11 @@ isometric leaf, which maps it to the few states that the run uses. A small state
 Indices: `w{f}` is a flavour's wire and `b{a}` an attachment's bond; `w0,b0` is the two fused.
 `r{a}` ties a leaf to the spine, and `s{f}` a site to the next. `c*`, on the first site, makes up
 for what charge the rest has, so that no array is ever odd; it also counts open legs. Beside it,
-`k*` counts the directions of a `Span`.
+`k*` counts the directions of a `Span`. The first site also has the even legs: `m0` and `m1` for the
+ket and the bra of the modes, and `e{k}` for the bond of each bath of bosons.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import product
@@ -21,11 +22,26 @@ from quimb.tensor import Tensor
 
 from ..common.checks import Array
 from ..influence.sites import Bond
-from ..tensors.symmetric import from_pieces, symmetry_name, to_numpy
+from ..slices.gate import MODE_LEGS
+from ..tensors.symmetric import Place, from_pieces, symmetry_name, to_numpy
 from .charges import Grading, Space
 
 CHARGE_LEG, SPAN_LEG = "c*", "k*"
-Sectors = dict[tuple[int, ...], Array]  # one axis per flavour, over its wire and bonds
+Sectors = dict[
+    tuple[int, ...], Array
+]  # one axis per flavour, over its wire and bonds; the even legs
+
+
+def boson_leg(number: int) -> str:
+    return f"e{number}"
+
+
+def even_legs(levels: int, bosons: int) -> list[str]:
+    return [*MODE_LEGS * (levels > 1), *map(boson_leg, range(bosons))]
+
+
+def is_even(index: str) -> bool:
+    return index[0] in "me"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +59,17 @@ class State:
     @property
     def flavours(self) -> int:
         return len(self.grading.weights)
+
+    @property
+    def levels(self) -> int:
+        """Of all modes together."""
+        first = self.spine[0]
+        return first.ind_size(MODE_LEGS[0]) if MODE_LEGS[0] in first.inds else 1
+
+    @property
+    def even(self) -> list[str]:
+        """In the order of `even_legs`."""
+        return even_legs(self.levels, sum(ix[0] == "e" for ix in self.spine[0].inds))
 
     @property
     def is_whole(self) -> bool:
@@ -81,12 +108,16 @@ class State:
         bonds: Sequence[Bond],
         vectors: Sequence[Array],
         leaves: Sequence[int] | None,
+        even: Mapping[str, Array],
     ) -> "State":
-        """The empty impurity, with a neutral vector on each bond. Whole if `leaves` is None."""
+        """The empty impurity, with a neutral vector on each bond and on each `even` leg.
+
+        It is whole if `leaves` is None.
+        """
         flavours = range(len(grading.weights))
         spaces = [grading.space(flavour, [bond]) for flavour, bond in zip(flavour_of, bonds)]
         legs = {f"b{a}": x[spaces[a].charges[0] == 0] for a, x in enumerate(vectors)}
-        legs |= {f"w{f}": np.array([1, 0j]) for f in flavours}
+        legs |= {f"w{f}": np.array([1, 0j]) for f in flavours} | dict(even)
 
         def neutral(kets: list[str], bras: Sequence[str] = ()) -> Tensor:
             block = reduce(
@@ -104,7 +135,7 @@ class State:
                 [
                     f"w{f}",
                     *(ix for ix in held if flavour_of[int(ix[1:])] == f),
-                    *[f"s{f - 1}"] * (f > 0),
+                    *([f"s{f - 1}"] if f else even),
                 ],
                 [f"s{f}"] * (f < flavours[-1]),
             )
@@ -120,7 +151,12 @@ class State:
 
     @classmethod
     def from_sectors(
-        cls, grading: Grading, flavour_of: tuple[int, ...], bonds: tuple[Bond, ...], blocks: Sectors
+        cls,
+        grading: Grading,
+        flavour_of: tuple[int, ...],
+        bonds: tuple[Bond, ...],
+        blocks: Sectors,
+        even: Sequence[str] = (),
     ) -> "State":
         """A whole state. Within a sector, states are in the order of their positions."""
         state = cls(grading, flavour_of, bonds, ())
@@ -129,16 +165,17 @@ class State:
         for sectors, block in blocks.items():
             places = [space.place(sector) for space, sector in zip(spaces, sectors)]
             missing = -sum(charge for charge, _ in places) % grading.modulus
-            pieces.append(([(missing, np.zeros(1, int)), *places], block[None]))
+            whole, sizes = _whole_legs(block.shape[len(inds) :])
+            pieces.append(([(missing, np.zeros(1, int)), *places, *whole], block[None]))
         charge_leg = sr.BlockIndex({places[0][0]: 1 for places, _ in pieces})
         array = from_pieces(
-            pieces, [charge_leg, *(space.index for space in spaces)], grading.modulus
+            pieces, [charge_leg, *(space.index for space in spaces), *sizes], grading.modulus
         )
         return cls(
             grading,
             flavour_of,
             bonds,
-            (without_idle_charge_leg(Tensor(array, (CHARGE_LEG, *inds))),),
+            (without_idle_charge_leg(Tensor(array, (CHARGE_LEG, *inds, *even))),),
         )
 
     @classmethod
@@ -148,8 +185,11 @@ class State:
         flavour_of: tuple[int, ...],
         bonds: tuple[Bond, ...],
         sites: Sequence[dict[tuple[int, int, int], Array]],
+        even: Sequence[str] = (),
     ) -> "State":
         """`sites[f][left label, sector, right label]` is (left, states of the sector, right).
+
+        The first site then has the `even` legs.
 
         A label need not tell the charge, so each link gets a copy of its states for every charge
         that the sites to its right can have.
@@ -160,7 +200,7 @@ class State:
             name = ",".join(state.parts_of(f))
             space, pieces, left, sizes = state.space(name), [], {}, dict[int, int]()
             for (label, sector, following), block in sites[f].items():
-                place = space.place(sector)
+                place, (whole, more) = space.place(sector), _whole_legs(block.shape[3:])
                 for (theirs, charge), columns in right.items():
                     mine = (charge - place[0]) % grading.modulus
                     if theirs == following and not (f == 0 and mine % 2):
@@ -168,12 +208,13 @@ class State:
                             left[label, mine] = sizes.get(mine, 0) + np.arange(len(block))
                             sizes[mine] = left[label, mine][-1].item() + 1
                         pieces.append(
-                            ([(mine, left[label, mine]), place, (charge, columns)], block)
+                            ([(mine, left[label, mine]), place, (charge, columns), *whole], block)
                         )
-            indices = sr.BlockIndex(sizes), space.index, sr.BlockIndex(right_sizes, True)
+            indices = sr.BlockIndex(sizes), space.index, sr.BlockIndex(right_sizes, True), *more
             array = from_pieces(pieces, indices, grading.modulus)
-            inds = [f"s{f - 1}" if f else CHARGE_LEG, name, f"s{f}"]
-            spine.insert(0, Tensor(array, inds) if spine else Tensor(array.squeeze(2), inds[:2]))
+            inds = [f"s{f - 1}" if f else CHARGE_LEG, name, *[f"s{f}"] * bool(spine)]
+            inds += () if f else even
+            spine.insert(0, Tensor(array if spine else array.squeeze(2), inds))
             right, right_sizes = left, sizes
         return cls(grading, flavour_of, bonds, (without_idle_charge_leg(spine[0]), *spine[1:]))
 
@@ -181,22 +222,26 @@ class State:
         """Undoes `from_sectors`."""
         groups = [self.parts_of(f) for f in range(self.flavours)]
         tensor, inds = regrouped(self.spine[0], *groups), [",".join(group) for group in groups]
-        array = tensor.transpose(
-            *[CHARGE_LEG] * (CHARGE_LEG in tensor.inds), *inds
-        ).data.phase_sync()
+        first, even = int(CHARGE_LEG in tensor.inds), self.even
+        array = tensor.transpose(*[CHARGE_LEG] * first, *inds, *even).data.phase_sync()
         found: Sectors = {}
         for charges, block in () if self.is_zero else array.blocks.items():
             axes = []
-            for ind, index, charge in zip(inds[::-1], array.indices[::-1], charges[::-1]):
+            for ind, index, charge in zip(inds, array.indices[first:], charges[first:]):
                 space = self.space(ind)
                 axes.append(_by_sector(space, space.positions(index, charge)))
-            block = to_numpy(block).reshape(block.shape[-len(inds) :])
-            for choice in product(*axes[::-1]):
+            block = to_numpy(block).reshape(block.shape[first:])
+            for choice in product(*axes):
                 sectors, sizes, theirs, ours = zip(*choice)
                 if (piece := block[np.ix_(*ours)]).any():
-                    found[sectors] = np.zeros(sizes, complex)
+                    found[sectors] = np.zeros(sizes + piece.shape[len(inds) :], complex)
                     found[sectors][np.ix_(*theirs)] = piece
         return found
+
+
+def _whole_legs(sizes: Sequence[int]) -> tuple[list[Place], list[sr.BlockIndex]]:
+    """Even legs, and the places of a piece that fills them."""
+    return [(0, np.arange(n)) for n in sizes], [sr.BlockIndex({0: n}) for n in sizes]
 
 
 def _by_sector(space: Space, positions: Array) -> list[tuple[int, int, Array, Array]]:

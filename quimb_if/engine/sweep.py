@@ -1,6 +1,7 @@
 """Walking along a timeline, one slice at a time, and reading the state between slices."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -11,22 +12,25 @@ import numpy as np
 from ..common.calibration import SINGLE_ROUNDING
 from ..common.checks import Array
 from ..common.grid import Grid
-from ..impurity.operators import without_noise
+from ..impurity.operators import occupations, without_modes, without_noise
+from ..influence.bosons.influence import BosonModeInfluence
 from ..influence.influence import Influence
 from ..influence.modes.influence import ModeInfluence
 from ..influence.modes.transfer import transfer_site
-from ..influence.sites import WIRE_TRACE, Site
+from ..influence.sites import Site
 from ..slices import signs
+from ..slices.bosons import Exchange
 from ..slices.gate import Gate
 from ..slices.timeline import Timeline
 from ..tensors.symmetric import to_numpy
+from .bosons import closed, exchanged
 from .boundary import Boundary, Steps, with_arrays
 from .charges import Grading
 from .checkpoint import Checkpoint
 from .glances import Glance
 from .options import SweepOptions
 from .reading import Reader
-from .state import State
+from .state import State, even_legs
 from .stretch import Stretch
 
 _CLOSED = np.ones((1, 1))
@@ -41,6 +45,8 @@ def opened(
     angle: Callable[[], float],
     turns: bool = False,
     steps: int = 0,
+    levels: int = 1,
+    bosons: Sequence[Influence] = (),
 ) -> tuple[Boundary, State]:
     """The state of `start` if that is a checkpoint, or else the empty impurity on fresh leads.
 
@@ -51,16 +57,20 @@ def opened(
         grading = start.state.grading
     elif any(bond.modulus for bond in bonds):
         grading = Grading.of_parity(len(grading.weights))
-    comb = options.comb(
-        grading, flavour_of, [each.widest_bond for each in influences], angle, turns
-    )
+    widest = [each.widest_bond for each in influences]
+    even = levels**2 * math.prod(len(each.widest_bond) for each in bosons)
+    comb = options.comb(grading, flavour_of, widest, angle, turns, even)
     if comb is None and steps:
-        options = options.for_whole(steps, [each.widest_bond for each in influences])
+        options = options.for_whole(steps, widest, even)
     if isinstance(start, Checkpoint):
         state = replace(start.state, discarded_weight=0.0)
     else:
         vectors = [each.start for each in influences]
-        state = State.empty(grading, flavour_of, bonds, vectors, comb.leaves if comb else None)
+        starts = [*[np.ones(1)] * 2 * (levels > 1), *(each.start for each in bosons)]
+        legs = dict(zip(even_legs(levels, len(bosons)), starts))
+        state = State.empty(
+            grading, flavour_of, bonds, vectors, comb.leaves if comb else None, legs
+        )
     return (boundary := Boundary(options, comb)), boundary.adopted(state)
 
 
@@ -86,30 +96,34 @@ class Sweep:
         self.is_uniform = all(each.is_uniform for each in influences)
         self._state: State | None
         self._plain: Array | None  # the state as a stretch holds it
-        grading, turns = Grading.conserved_by(*timeline.conserving), len(timeline.frames) > 1
+        flavours, size = len(timeline.flavours), timeline.dimension
+        grading = Grading.conserved_by(flavours, *timeline.conserving)
         # Cumulants are high derivatives by the counting field, and need every digit.
         self._counts = any(getattr(each, "counting", None) for each in influences)
         steps = 0 if self._counts or options.is_imaginary else timeline.grid.steps
+        self.bosons = [each.influence for each in timeline.bosons]
+        shape = len(timeline.frames) > 1, steps, size >> flavours, self.bosons
         self.boundary, self.state = opened(
-            influences, flavour_of, start, options, grading, lambda: timeline.angle, turns, steps
+            influences, flavour_of, start, options, grading, lambda: timeline.angle, *shape
         )
         self.reader = Reader(self.boundary)
         self.pending: Gate | None = None
         self.to_flavours: Gate | None = None  # from the frame that the state is in, to the flavours
         if isinstance(start, Checkpoint):
-            self.pending = None if start.pending is None else Gate.restored(start.pending)
+            self.pending = None if start.pending is None else Gate.restored(flavours, start.pending)
             pairs = enumerate(zip(start.generators, timeline.generators))
             moves = [(a, transfer_site(*x)) for a, x in pairs if is_guess and x[0] is not x[1]]
             self.state = self.boundary.absorb(self.state, moves) if moves else self.state
             self.to_flavours = (
-                None if start.to_flavours is None else Gate.unitary(start.to_flavours)
+                None if start.to_flavours is None else Gate.unitary(flavours, start.to_flavours)
             )
         else:
             first = timeline.frames and timeline.attachments[timeline.slice(0).layers[0][0]]
             if first and first.frame:
-                self.pending = self.to_flavours = Gate.unitary(first.frame.unitary())
+                self.pending = self.to_flavours = Gate.unitary(flavours, first.frame.unitary(size))
                 start = without_noise(self.to_flavours.inverse(start))
-            self.state = self.boundary.apply(self.state, Gate.preparing(start))
+            self.state = self.boundary.apply(self.state, Gate.preparing(flavours, start))
+        self._owed: list[Exchange] = []  # by the bosons, between `enter_step` and `leave_step`
         self._joined = lru_cache(16)(Gate.after)
         self._ends: dict[bool, tuple[list[Any], list[Array]]] = {}
         self.stretch = self._stretch()
@@ -123,7 +137,7 @@ class Sweep:
             and timeline.flavour_of in ((0,), (0, 1))[flavours - 1 : flavours]
             and len(timeline.frames) < 2
             and all(each.basis for each in timeline.influences)
-            and not self._counts
+            and not (self._counts or state.even)
             and state.grading == Grading.keeping(np.zeros((1, flavours), int))
         ):
             return None
@@ -171,7 +185,14 @@ class Sweep:
         attachments = tuple(
             replace(x, influence=influences[y]) for x, y in zip(end.attachments, end.influences)
         )
-        timeline = Timeline(end.flavours, Grid(np.ones(1)), hamiltonian[None], attachments)
+        grid, bosons = Grid(np.ones(1)), []
+        for each in end.bosons:
+            x = each.influence
+            still = BosonModeInfluence(x.generator, x.operator, grid, x.step_before(end.steps))
+            bosons.append(replace(each, influence=still))
+        timeline = Timeline(
+            end.flavours, grid, hamiltonian[None], attachments, bosons=tuple(bosons)
+        )
         return cls(timeline, end, SweepOptions(state_cutoff=1e-13))
 
     def fork(self) -> "Sweep":
@@ -206,6 +227,9 @@ class Sweep:
         early = self.timeline.slice(self.step).early
         gate = self._joined(early, self.pending) if self.pending else early
         self.state, self.pending = self.boundary.apply(self.state, gate), None
+        if self.bosons:
+            before, self._owed = self.timeline.exchanges(self.step)
+            self.state = exchanged(self.boundary, self.state, before)
 
     def leave_step(self, other: Mapping[int, Site] | None = None) -> None:
         """With `other` sites for some attachments."""
@@ -217,6 +241,8 @@ class Sweep:
                 sites = []
             sites += [(a, (other or {}).get(a) or influences[a].site(self.step)) for a in layer]
         self.state = self.boundary.absorb(self.state, sites)
+        if self._owed:
+            self.state = exchanged(self.boundary, self.state, self._owed)
         self.pending, self.to_flavours = piece.late, piece.to_flavours
         self.step += 1
 
@@ -279,6 +305,7 @@ class Sweep:
             timeline.steps_before,
             getattr(self.start, "elapsed", 0.0) + timeline.grid.times[self.step],
             self.to_flavours and self.to_flavours.sandwiches[0][0],
+            tuple(replace(x, influence=copy.copy(x.influence)) for x in timeline.bosons),
         )
 
     def ends(self, probed: bool) -> list[Array]:
@@ -293,34 +320,59 @@ class Sweep:
             known = self._ends[probed] = rows, ends
         return known[1]
 
+    def closed(self, rows: Mapping[int, Array] | None = None) -> State:
+        """The state with the bosons traced out, or with these `rows` on some of their bonds."""
+        ends = dict(enumerate(each.closing(self.step) for each in self.bosons)) | dict(rows or {})
+        return closed(self.boundary, self.state, list(ends.values()))
+
+    def _wires(self, rows: Mapping[int, Array]) -> Array:
+        return self.reader.read(self.closed(rows), self.ends(False))[0]
+
     def glance(self, probed: bool = True) -> Glance:
         if self.stretch and self._plain is not None:
             read = self.stretch.read(self._plain, self.ends(probed))
         else:
-            read = self.reader.read(self.state, self.ends(probed))
-        return Glance(self.step, *read, self.pending, self.to_flavours)
+            read = self.reader.read(self.closed(), self.ends(probed))
+        velocities = {
+            k: self._wires({k: each.velocity(self.step)[0]})
+            for k, each in enumerate(self.bosons)
+            if probed and each.generator
+        }
+        return Glance(self.step, *read, self.pending, self.to_flavours, velocities)
+
+    def _as_matrix(self, wires: Array) -> Array:
+        rho = signs.from_wires(wires, len(self.timeline.flavours))
+        return rho if self.pending is None else self.pending(rho)
 
     def rho(self) -> Array:
         """The impurity's density matrix now, not normalised."""
-        rho = signs.from_wires(self.glance(False).wires)
-        return rho if self.pending is None else self.pending(rho)
+        return self._as_matrix(self.glance(False).wires)
+
+    def displaced(self) -> Array:
+        """`rho`, and then that under X of each bath of bosons."""
+        rows = ({k: each.generator.displacement} for k, each in enumerate(self.bosons))
+        return np.array([self.rho(), *(self._as_matrix(self._wires(x)) for x in rows)])
 
     def transfers(self, flavours: Sequence[int]) -> Array:
         """Between `enter_step` and `leave_step`: the particles that each attachment will add."""
         flavour_of, changes = self.timeline.flavour_of, np.zeros(len(self.timeline.flavour_of))
-        values, closings = signs.wire_values(len(self.timeline.flavours)), self.ends(False)
-        trace = WIRE_TRACE[values].prod(axis=1)
-        before = trace * self.reader.read(self.state, closings)[0]
+        count, closings = len(self.timeline.flavours), self.ends(False)
+        ahead = () if self._owed else enumerate(self.bosons)
+        start = self.closed({k: each.closing(self.step + 1) for k, each in ahead})
+
+        def occupied(state: State, ends: list[Array]) -> Array:
+            rho = signs.from_wires(self.reader.read(state, ends)[0], count)
+            weights = without_modes(rho, count).diagonal()
+            return (weights @ occupations(count) / weights.sum()).real
+
+        before = occupied(start, closings)
         for flavour in flavours:
             others = [a for a, f in enumerate(flavour_of) if f != flavour]
-            state = self.reader.without(self.state, closings, others)
-            filled = values[:, flavour] == 3
+            state, occupation = self.reader.without(start, closings, others), before[flavour]
             ends = [_CLOSED if a in others else end for a, end in enumerate(closings)]
-            occupation = (filled @ before / before.sum()).real
             for a, site in (step for step in self.sites() if step[0] not in others):
                 state = self.boundary.absorb(state, [(a, site)])
                 ends[a] = self.timeline.influences[a].closing(self.step + 1)[None]
-                after = trace * self.reader.read(state, ends)[0]
-                changes[a] = (filled @ after / after.sum()).real - occupation
+                changes[a] = occupied(state, ends)[flavour] - occupation
                 occupation += changes[a]
         return changes

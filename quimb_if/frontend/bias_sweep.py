@@ -13,6 +13,7 @@ from ..common.checks import Array
 from ..common.progress import counted, with_progbar
 from ..impurity.model import Impurity
 from ..influence.placement import is_paired
+from ..leads.bosons import BosonBath
 from ..leads.lead import Lead, with_mu
 from ..results.bias_sweep import BiasSweep
 from ..solvers.accuracy.solution import Output
@@ -30,7 +31,7 @@ Point = tuple[Array, list[str]] | BaseException  # the values with their errors,
 @with_progbar
 def bias_sweep(
     impurity: Impurity,
-    leads: list[Lead],
+    leads: list[Any],
     biases: Any,
     *,
     tol: float = 1e-2,
@@ -44,7 +45,7 @@ def bias_sweep(
     Parameters
     ----------
     impurity, leads, progbar
-        As for `steady_state`, with two normal leads.
+        As for `steady_state`, with two normal leads, and any baths of bosons.
     biases
         The values of V, in any order.
     tol
@@ -91,21 +92,30 @@ def bias_sweep(
 
 
 def _check_leads(leads: Any) -> None:
-    if not (isinstance(leads, list | tuple) and [isinstance(x, Lead) for x in leads] == [True] * 2):
-        raise TypeError(f"leads must be two Lead objects, got {leads!r:.80}")
-    if any(is_paired(lead) or lead.mu is None for lead in leads):
+    own = (
+        [x for x in leads if not isinstance(x, BosonBath)]
+        if isinstance(leads, list | tuple)
+        else []
+    )
+    if [isinstance(x, Lead) for x in own] != [True] * 2:
+        raise TypeError(f"leads must be two Lead objects and any BosonBath, got {leads!r:.80}")
+    if any(is_paired(lead) or lead.mu is None for lead in own):
         raise ValueError(
             "bias_sweep moves the mu of both leads, and a superconductor or a lead with "
             "occupation= has none: use scan over steady_state"
         )
 
 
-def _stretch(impurity: Impurity, leads: list[Lead], tol: float, biases: Array) -> list[Point]:
+def _stretch(impurity: Impurity, leads: list[Any], tol: float, biases: Array) -> list[Point]:
     points, neighbours = list[Point](), dict[Numerics, Any]()
     for bias in counted(biases, "bias sweep", len(biases)):
         try:
             with checks.held_warnings() as notes:
-                moved = [with_mu(x, (x.mu or 0.0) + s * bias / 2) for x, s in zip(leads, (1, -1))]
+                moves = iter((bias / 2, -bias / 2))
+                moved = [
+                    with_mu(x, (x.mu or 0.0) + next(moves)) if isinstance(x, Lead) else x
+                    for x in leads
+                ]
                 _, setup = steady_setup(impurity, moved, tol=tol)
                 study = Study(setup, resting_method(setup), neighbours)
                 points.append((_solved(study, tol), notes))
@@ -118,13 +128,15 @@ def _stretch(impurity: Impurity, leads: list[Lead], tol: float, biases: Array) -
 def _solved(study: Study, tol: float) -> Array:
     """Both come from the same runs, on modes that know how the fillings follow the bias."""
 
-    def read(solution: Resting) -> Array:
-        slope = response.response(solution, 0, response.BY_BIAS)[0]
-        return np.array([solution.observed[1][PARTICLE, 0].sum(), slope])
-
     setup = study.setup
-    size = np.array([sizes.currents(setup)[0], sizes.conductance(setup, 0, (0.5, -0.5))])
+    lead, change = response.fermionic(setup)[0], response.of_all_leads(setup, response.BY_BIAS)
+
+    def read(solution: Resting) -> Array:
+        slope = response.response(solution, lead, change)[0]
+        return np.array([solution.observed[1][PARTICLE, lead].sum(), slope])
+
+    size = np.array([sizes.currents(setup)[lead], sizes.conductance(setup, lead, (0.5, -0.5))])
     output = Output("the current and the conductance", read, size, SPECTRAL_PRECISION)
-    start = Numerics(derivatives=response.fitted_for(setup, response.BY_BIAS))
+    start = Numerics(derivatives=response.fitted_for(setup, change))
     estimate = study.estimate(output, tol, start)
     return np.r_[estimate.value, estimate.error]

@@ -76,7 +76,8 @@ def correlator(
     """
     request = Request(impurity, leads, start_of(initial), **options)
     operators, place, latest = _without_array(operators, impurity.dimension)
-    channels = timed_channels(channels, impurity.dimension)
+    channels = timed_channels(channels, impurity)
+    flavours = len(impurity.flavours)
     fixed = (
         [*operators, *channels]
         if place is None
@@ -84,7 +85,7 @@ def correlator(
     )
     times = np.r_[[checks.non_negative("a time", time) for _, time in fixed], latest.ravel()]
     if place is not None and any(
-        time > latest.min() and Gate.of_channel(x.array).selects for x, time in channels
+        time > latest.min() and Gate.of_channel(x.array, flavours).selects for x, time in channels
     ):
         raise ValueError(
             "channels selects an outcome after some of the times in the array, which one sweep "
@@ -93,17 +94,26 @@ def correlator(
     if not (times.any() or request.t_max or request.leads.functionals):
         request.t_max = request.dt or 1 / (request.start.gamma or 1)
     setup, _ = request.prepared(times, channels, [operator for operator, _ in operators])
-    products = _definite_products(operators)
+    products = _definite_products(operators, flavours)
 
     def read(solution: Sweeping) -> Array:
-        timeline = solution.timeline()
+        timeline, ladder = solution.timeline(), solution.setup.ladder
+        solution.check_levels()
         steps = timeline.grid.nearest(times.max(initial=0.0) if place is None else latest)
 
         def traces(product: list[tuple[Array, float]], channels: Any = ()) -> Array:
-            reading = np.eye(impurity.dimension)
+            reading, product = (
+                np.eye(timeline.dimension),
+                [(ladder.operators(x), t) for x, t in product],
+            )
             if product and place is not None:
                 reading, product = product[place][0], product[:place] + product[place + 1 :]
-            placed = insertions(timeline.grid, product, channels, on_bra=place if product else None)
+            placed = insertions(
+                flavours, timeline.grid, product, channels, (), place if product else None
+            )
+            placed = {
+                m: [x.on(ladder.given, ladder.now) for x in gates] for m, gates in placed.items()
+            }
             sweep = solution.sweep(replace(timeline, insertions=placed), conditional=False)
             return _traces(sweep, reading, steps)
 
@@ -145,10 +155,16 @@ def _without_array(operators: Any, dimension: int) -> tuple[list[Any], int | Non
     return [*found[:first], (joined, latest.max()), *found[last + 1 :]], first, latest
 
 
-def _definite_products(operators: Sequence[tuple[Array, float]]) -> list[list[tuple[Array, float]]]:
+def _definite_products(
+    operators: Sequence[tuple[Array, float]], flavours: int
+) -> list[list[tuple[Array, float]]]:
     """Expand into products of even and odd factors. Those that are odd in all vanish."""
     choices = [
-        [(odd, (part, time)) for odd, part in enumerate(parity_parts(matrix)) if part.any()]
+        [
+            (odd, (part, time))
+            for odd, part in enumerate(parity_parts(matrix, flavours))
+            if part.any()
+        ]
         for matrix, time in operators
     ]
     return [

@@ -1,13 +1,16 @@
 """Thermal equilibrium, from influence functionals along imaginary time."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from ..common import checks
 from ..common.progress import with_progbar
 from ..impurity.model import Impurity
 from ..influence.functional import IMAGINARY
+from ..leads.bosons import BosonBath
 from ..leads.lead import Lead
 from ..results.equilibrium import Equilibrium
+from ..results.studied import with_hidden_levels
 from ..results.thermal import thermal_output
 from ..solvers.accuracy.axes import largest
 from ..solvers.accuracy.study import Study
@@ -19,7 +22,7 @@ from ..solvers.setup.setup import Numerics
 @with_progbar
 def equilibrium(
     impurity: Impurity,
-    leads: list[Lead] | Lead,
+    leads: Sequence[Lead | BosonBath] | Lead | BosonBath,
     *,
     tol: float | None = 1e-3,
     max_bond: int | None = None,
@@ -36,6 +39,7 @@ def equilibrium(
     ----------
     impurity, leads
         Up to six flavours, and undriven leads with one finite `beta` and one `mu` + `shift`.
+        Baths of bosons have that `beta` too.
     tol
         The error allowed in rho, and by default in every other output. It picks the step and the
         bond. With None there is one plain run, and no error.
@@ -55,8 +59,11 @@ def equilibrium(
     """
     leads, tol = listed_leads(leads), None if tol is None else checks.positive("tol", tol)
     state = {"max_state_bond": max_state_bond, "state_cutoff": state_cutoff}
-    setup = thermal_setup(impurity, leads, dt, max_bond, **state, backend=backend, dtype=dtype)
-    study, output = Study(setup, Imaginary), thermal_output("rho", lambda x: x.rho)
+    setup = thermal_setup(impurity, leads, tol, dt, max_bond, **state, backend=backend, dtype=dtype)
+    study, output = (
+        Study(setup, Imaginary),
+        thermal_output("rho", lambda x: x.setup.ladder.shown(x.rho)),
+    )
     settings = {"impurity": repr(impurity), "leads": list(map(repr, leads)), "method": IMAGINARY}
     if tol is None:
         rho, error, numerics, accuracy = study.read(output, Numerics()), None, Numerics(), {}
@@ -64,5 +71,7 @@ def equilibrium(
         found = study.estimate(output, tol)
         rho, error, numerics = found.value, largest(found.error), found.numerics
         accuracy = {"tol": tol, "errors": found.parts, "gamma": setup.gamma}
+        last = study.solution(numerics)
+        error = with_hidden_levels(error, accuracy, last.setup.ladder.hidden(last.rho))
     settings |= {"beta": setup.beta, "mu": setup.mu} | study.solution(numerics).settings | accuracy
     return Equilibrium(setup.flavours, rho, error, settings, setup, numerics)._keeping(study)

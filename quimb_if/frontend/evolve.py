@@ -48,8 +48,8 @@ def evolve(
     Parameters
     ----------
     impurity, leads
-        An `Impurity`, and a list whose entries are each a `Lead`, an `InfluenceFunctional`, or
-        a dict from flavour to `InfluenceFunctional`.
+        An `Impurity`, and a list whose entries are each a `Lead`, a `TwoTimeLead`, a `BosonBath`,
+        an `InfluenceFunctional`, or a dict from flavour to `InfluenceFunctional`.
     initial
         A name such as "up", a ket or a density matrix, uncorrelated with the leads; or an
         earlier result, steady state or periodic state with its correlations. The clock starts
@@ -91,7 +91,7 @@ def evolve(
     """
     options = {name: x for name, x in locals().items() if name not in _NOT_OPTIONS}
     request = Request(impurity, leads, start_of(initial), **options)
-    wanted, channels = requested_times("times", times), timed_channels(channels, impurity.dimension)
+    wanted, channels = requested_times("times", times), timed_channels(channels, impurity)
     if request.t_max and wanted.max(initial=0) > request.t_max * (1 + 1e-12):
         raise ValueError(f"times reaches {wanted.max():g}, beyond t_max={t_max:g}: leave t_max out")
     setup, grid = request.prepared(wanted, channels, (), uneven=True)

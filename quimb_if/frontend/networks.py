@@ -61,7 +61,8 @@ def gates(impurity: Impurity, leads: Leads, **options: Any) -> Network:
 
     Returns
     -------
-    A quimb `TensorNetwork`, to which each functional is joined as `mps.on(flavour, lead)`.
+    A quimb `TensorNetwork`, to which each functional is joined as `mps.on(flavour, lead)`;
+    one of bosons as `mps.on("bosons", lead)`.
 
     Examples
     --------
@@ -95,7 +96,10 @@ def _assemble(
     grid = request.leads.grid(request.t_max, request.dt)
     operators = timed_operators(operators, impurity.dimension)
     labels = [impurity._name_of(operator) for operator, _ in operators]
-    placed = insertions(grid, operators, timed_channels(channels, impurity.dimension), labels)
+    ladder, channels = request.start.ladder, timed_channels(channels, impurity)
+    operators = [(ladder.operators(operator), time) for operator, time in operators]
+    placed = insertions(len(impurity.flavours), grid, operators, channels, labels)
+    placed = {m: [x.on(ladder.given, ladder.now) for x in each] for m, each in placed.items()}
     if not isinstance(open_legs, str | Iterable):
         raise TypeError(
             f"open_legs must be a list such as ['final'] or [{open_legs!r}], got {open_legs!r}"
@@ -107,11 +111,12 @@ def _assemble(
     if ("initial" in open_legs) == (initial is not None):
         raise ValueError("Give either initial=, or 'initial' in open_legs")
     cuts = {grid.index("open_legs", leg) for leg in open_legs if not isinstance(leg, str)}
-    solution = Sweeping(request.prepared(np.zeros(0))[0], Numerics())
+    solution = Sweeping(request.prepared(np.zeros(0))[0].at(Numerics()), Numerics())
     timeline, start, functionals, given = solution.timeline(), solution.start, [], []
-    for each in timeline.attachments:
-        name, offers = timeline.flavours[each.flavour], request.leads.offers[each.entry]
-        if request.earlier or not isinstance(mps := offers.get(name), InfluenceFunctional):
+    for name, each in assembly.named(timeline):
+        offers = request.leads.offers[each.entry]
+        mps = request.leads.given[each.entry] if each in timeline.bosons else offers.get(name)
+        if request.earlier or not isinstance(mps, InfluenceFunctional):
             functionals.append(assembly.functional(each, name, bool(request.earlier)))
         else:
             functionals.append(mps.on(name, each.entry))

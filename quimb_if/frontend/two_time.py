@@ -108,7 +108,7 @@ def _grids(
     terms = [
         (k, a, b, np.array_equal(a, b.conj().T))
         for k, pair in enumerate(pairs)
-        for a, b in zip(*map(parity_parts, pair))
+        for a, b in zip(*(parity_parts(x, len(setup.flavours)) for x in pair))
         if a.any() and b.any()
     ]
     triangles, sides = [], []
@@ -119,7 +119,10 @@ def _grids(
 
     def read(solution: Sweeping) -> Array:
         sweep = solution.sweep(solution.timeline())
-        found = triangle_values(sweep, triangles, sweep.timeline.grid.nearest(wanted))
+        solution.check_levels()
+        lift = solution.setup.ladder.operators
+        lifted = [(lift(a), lift(b), on_ket) for a, b, on_ket in triangles]
+        found = triangle_values(sweep, lifted, sweep.timeline.grid.nearest(wanted))
         grids = np.zeros((len(pairs), len(wanted), len(wanted)), complex)
         for values, (k, is_lower, adjoint) in zip(found, sides):
             if adjoint:

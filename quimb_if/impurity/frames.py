@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..common.checks import Array
-from .operators import annihilator, occupations, without_noise
+from .operators import annihilator, beside_modes, occupations, without_noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +63,17 @@ class Frame:
             states = np.stack([states, creator @ states], -1).reshape(len(states), -1)
         return without_noise(states)
 
-    def unitary(self, moment: int = 0) -> Array:
-        """Its columns are the Fock states of the modes."""
+    def unitary(self, dimension: int, moment: int = 0) -> Array:
+        """Its columns are the Fock states of the modes, beside any bosons."""
         if self.angles is None:
-            return self._still
-        return np.exp(-1j * self.angles[moment] * self.paired_number)[:, None] * self._still
+            return beside_modes(self._still, dimension)
+        phases = np.exp(-1j * self.angles[moment] * self.paired_number)
+        return beside_modes(phases[:, None] * self._still, dimension)
 
     def seen(self, operators: Array) -> Array:
         """In the Fock states of the modes, before they have run."""
-        return without_noise(self._still.conj().T @ operators @ self._still)
+        still = beside_modes(self._still, operators.shape[-1])
+        return without_noise(still.conj().T @ operators @ still)
 
     def carriers(self, slot: int, moment: int) -> Array:
         """What a lead's operator meets in a current, as (particle or energy, flavour, row, column).
@@ -92,9 +94,9 @@ class Frame:
         return {}
 
 
-def nambu(flavours: int, rows: Array) -> Array:
+def nambu(flavours: int, rows: Array, dimension: int | None = None) -> Array:
     """The operator sum_k row[k] (d, d^+)_k of each row."""
-    plain = [annihilator(2**flavours, f) for f in range(flavours)]
+    plain = [annihilator(dimension or 2**flavours, f) for f in range(flavours)]
     return np.tensordot(rows, [*plain, *(d.T for d in plain)], 1)
 
 

@@ -8,17 +8,18 @@ import numpy as np
 from ..common.checks import Array
 from ..common.memory import require_memory
 from .operators import as_matrix, parity_parts
+from .space import FockSpace
 
 
 class Jumps:
     """Each is a matrix or a function of t."""
 
-    def __init__(self, given: Any, dimension: int) -> None:
+    def __init__(self, given: Any, space: FockSpace) -> None:
         if not isinstance(given, list | tuple):
             raise TypeError(
                 f"jumps must be a list such as [0.3 * dot.d('up')], got {type(given).__name__}"
             )
-        self.dimension = dimension
+        self.dimension, self.flavours = space.dimension, len(space.flavours)
         self.given: list[Array | Callable[[float], Any]] = [
             x if callable(x) else self._checked(k, [x])[0] for k, x in enumerate(given)
         ]
@@ -42,7 +43,7 @@ class Jumps:
 
     def _checked(self, k: int, operators: list[Any]) -> Array:
         stack = np.array([as_matrix(f"jumps[{k}]", x, self.dimension) for x in operators])
-        even, odd = parity_parts(stack)
+        even, odd = parity_parts(stack, self.flavours)
         if even.any() and odd.any():
             raise ValueError(
                 f"jumps[{k}] mixes even and odd numbers of d and ddag, which fermion parity "

@@ -1,23 +1,27 @@
 """What the impurity does by itself: its Hamiltonian, and any Lindblad jumps."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from ..common.checks import Array
 from ..common.memory import require_memory
 from .frames import Frame
-from .operators import parities, parity_parts
+from .operators import is_odd, parities
 
 Sandwiches = tuple[tuple[Array, Array], ...]  # rho -> the sum of left rho right
+_FLOW = "The exponential of these jumps"
 
 
 @dataclass(frozen=True, eq=False)
 class Liouvillian:
     """rho -> -i [H, rho] + sum_k (L rho L^+ - {L^+ L, rho} / 2)."""
 
+    flavours: int
     hamiltonian: Array
     jumps: tuple[Array, ...] = ()
 
@@ -25,33 +29,48 @@ class Liouvillian:
     def sandwiches(self) -> Sandwiches:
         drift = -1j * self.hamiltonian - sum(x.conj().T @ x for x in self.jumps) / 2
         one = np.eye(len(drift))
-        return (drift, one), (one, drift.conj().T), *kraus_sandwiches(self.jumps)
+        return (drift, one), (one, drift.conj().T), *kraus_sandwiches(self.jumps, self.flavours)
 
     @property
     def dissipator(self) -> "Liouvillian":
-        return Liouvillian(0 * self.hamiltonian, self.jumps)
+        return replace(self, hamiltonian=0 * self.hamiltonian)
 
     def seen(self, frame: Frame | None) -> "Liouvillian":
-        if frame is None:
-            return self
-        return Liouvillian(frame.seen(self.hamiltonian), tuple(map(frame.seen, self.jumps)))
+        return self if frame is None else self.mapped(frame.seen)
+
+    def mapped(self, change: Callable[[Array], Array]) -> "Liouvillian":
+        return Liouvillian(self.flavours, change(self.hamiltonian), tuple(map(change, self.jumps)))
 
     def adjoint(self, operators: Array) -> Array:
         """Their derivatives in time. An odd jump anticommutes with an odd operator."""
         return sum(right @ operators @ left for left, right in self.sandwiches)
 
     def flow(self, time: float) -> Array:
-        """The exponential, as [ket out, bra out, ket in, bra in]."""
-        size = len(self.hamiltonian)
-        require_memory(8.0 * size**4, "The exponential of these jumps", "Use fewer flavours")
-        return scipy.linalg.expm(time * superoperator(self.sandwiches)).reshape((size,) * 4)
+        """The exponential, as a matrix like that of `superoperator`."""
+        if len(self.hamiltonian) == 2**self.flavours:
+            require_memory(8.0 * 16**self.flavours, _FLOW, "Use fewer flavours")
+            return scipy.linalg.expm(time * superoperator(self.sandwiches))
+        matrix = superoperator(self.sandwiches, sparse=True)
+        labels = connected_components(abs(matrix))[1]
+        order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
+        require_memory(8.0 * (sizes**2).sum(), _FLOW, "Give the modes fewer levels")
+        parts = np.split(order, np.cumsum(sizes)[:-1])
+        blocks = [scipy.linalg.expm(time * matrix[x][:, x].toarray()) for x in parts]
+        back = np.argsort(order)
+        return sp.csr_array(sp.block_diag(blocks))[back][:, back]
 
 
-def kraus_sandwiches(matrices: Sequence[Array]) -> Sandwiches:
+def kraus_sandwiches(matrices: Sequence[Array], flavours: int) -> Sandwiches:
     """sum_k K rho K^+. An odd K anticommutes with the leads, so it acts on P rho P."""
-    signed = [k * (1 - 2 * parities(len(k))) if parity_parts(k)[1].any() else k for k in matrices]
+    signed = [k * (1 - 2 * parities(len(k), flavours) * is_odd(k, flavours)) for k in matrices]
     return tuple((k, k.conj().T) for k in signed)
 
 
-def superoperator(sandwiches: Sandwiches) -> Array:
+def superoperator(sandwiches: Sandwiches, *, sparse: bool = False) -> Array:
+    """From (ket, bra) to (ket, bra)."""
+    if sparse:
+        parts = (sp.kron(sp.csr_array(x), sp.csr_array(y.T), "csr") for x, y in sandwiches)
+        matrix: Array = sum(parts)
+        matrix.eliminate_zeros()
+        return matrix
     return sum(np.kron(left, right.T) for left, right in sandwiches)

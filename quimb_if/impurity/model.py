@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -13,13 +13,16 @@ from ..common.grid import Drive, Grid, per_step
 from ..common.memory import require_memory
 from .jumps import Jumps
 from .liouvillian import Liouvillian
-from .operators import FockSpace, Operator, annihilator, as_matrix, parity_parts
+from .operators import Operator, annihilator, as_matrix, parity_parts
+from .oscillators import Oscillators
+from .space import FockSpace
+from .states import thermal_state
 
 Signal = Callable[[Array], Array]
 
 
 class Impurity(FockSpace):
-    """Fermionic flavours with any Hermitian, parity-even Hamiltonian.
+    """Fermionic flavours, and any bosonic modes, with any Hermitian, parity-even Hamiltonian.
 
     Parameters
     ----------
@@ -29,19 +32,27 @@ class Impurity(FockSpace):
         A function `m -> H` that writes H with the operators of `m`, a function `(m, t) -> H` for a
         driven impurity, a matrix, or one matrix per step. A second parameter with a default is the
         time only if it is named `t`.
+    bosons
+        The number of levels of each mode, by its name. In the basis the flavours count fastest,
+        and then the modes in this order.
 
     Examples
     --------
     >>> qif.Impurity(["up", "down"], lambda m, t: np.cos(t) * m.sx())
     <driven Impurity with flavours ['up', 'down']>
+    >>> qif.Impurity(["d"], lambda m: m.n("b") + m.n() @ (m.b("b") + m.bdag("b")), bosons={"b": 8})
+    <constant Impurity with flavours ['d'] and bosons {'b': 8}>
     """
 
     _jumps: Jumps | None = None
+    _may_grow = False  # whether its modes stand for ones with endless levels
 
-    def __init__(self, flavours: Sequence[str], hamiltonian: Any) -> None:
-        super().__init__(flavours)
+    def __init__(
+        self, flavours: Sequence[str], hamiltonian: Any, *, bosons: Mapping[str, int] | None = None
+    ) -> None:
+        super().__init__(flavours, bosons)
         if callable(hamiltonian) and not _takes_time(hamiltonian):
-            hamiltonian = hamiltonian(FockSpace(self.flavours))
+            hamiltonian = hamiltonian(FockSpace(self.flavours, self.bosons))
         self._hamiltonian = hamiltonian if callable(hamiltonian) else self._checked(hamiltonian)
 
     def hamiltonian(self, t: float = 0.0) -> Operator:
@@ -62,8 +73,31 @@ class Impurity(FockSpace):
         (4, 4)
         """
         if (constant := self._constant()) is not None:
-            return Operator(constant)
-        return Operator(self._on(_instant(checks.real("t", t)))[0])
+            return self._operator(constant)
+        return self._operator(self._on(_instant(checks.real("t", t)))[0])
+
+    def state(self, name: str, *, beta: float = np.inf) -> Array:
+        """A named state of the flavours, beside thermal modes.
+
+        Parameters
+        ----------
+        name
+            As for `initial`, such as "up".
+        beta
+            Of the modes, under the Hamiltonian that they have at t = 0 without any fermion.
+
+        Returns
+        -------
+        A density matrix.
+
+        Examples
+        --------
+        >>> molecule = qif.AndersonHolstein(4.0, 1.0, 0.3)
+        >>> print(f"{np.trace(molecule.state('up', beta=1.0) @ molecule.n('b')).real:.2f}")
+        0.58
+        """
+        beta = checks.non_negative("beta", beta, infinite=True)
+        return thermal_state(name, self.flavours, np.asarray(self.hamiltonian()), beta)
 
     def with_jumps(self, jumps: Sequence[Any]) -> Self:
         """A copy with the further terms L rho L^+ - {L^+ L, rho} / 2 in d rho / dt.
@@ -82,7 +116,7 @@ class Impurity(FockSpace):
         --------
         >>> leaky = dot.with_jumps([0.3 * dot.d("up"), lambda t: np.sin(t) * dot.sz()])
         """
-        given, found = Jumps(jumps, self.dimension), copy.copy(self)
+        given, found = Jumps(jumps, self), copy.copy(self)
         given.given[:0] = self._jumps.given if self._jumps else []
         found._jumps = given or None
         return found
@@ -101,7 +135,7 @@ class Impurity(FockSpace):
         return self._at(grid.midpoints)
 
     def _at(self, times: Array) -> Array:
-        space = FockSpace(self.flavours)
+        space = FockSpace(self.flavours, self.bosons)
         return self._hermitian([self._shaped(self._hamiltonian(space, float(t))) for t in times])
 
     def _signal(self) -> Signal | None:
@@ -126,13 +160,12 @@ class Impurity(FockSpace):
             return self._hermitian(list(map(self._shaped, matrix)))
         return self._hermitian([self._shaped(matrix)])[0]
 
-    @staticmethod
-    def _hermitian(matrices: list[Array]) -> Array:
+    def _hermitian(self, matrices: list[Array]) -> Array:
         stack = np.array(matrices)
         noise, adjoint = 1e-10 * abs(stack).max(), stack.conj().swapaxes(1, 2)
         if abs(stack - adjoint).max() > noise:
             raise ValueError("hamiltonian is not Hermitian: add the adjoint of each term (term.H)")
-        even, odd = parity_parts((stack + adjoint) / 2)
+        even, odd = parity_parts((stack + adjoint) / 2, len(self.flavours))
         if abs(odd).max() > noise:
             raise ValueError(
                 "hamiltonian changes the fermion parity: every term needs an even number of d "
@@ -142,7 +175,8 @@ class Impurity(FockSpace):
 
     def __repr__(self) -> str:
         kind = "driven" if self._constant() is None else "constant"
-        return f"<{kind} Impurity with flavours {list(self.flavours)}>{self._described_jumps()}"
+        parts = f"flavours {list(self.flavours)}" + f" and bosons {self.bosons}" * bool(self.bosons)
+        return f"<{kind} Impurity with {parts}>{self._described_jumps()}"
 
 
 class ParametrisedImpurity(Impurity):
@@ -152,9 +186,10 @@ class ParametrisedImpurity(Impurity):
         self,
         flavours: Sequence[str],
         terms: Callable[[FockSpace], dict[str, Operator]],
+        bosons: Mapping[str, int] | None = None,
         **parameters: Any,
     ) -> None:
-        FockSpace.__init__(self, flavours)
+        FockSpace.__init__(self, flavours, bosons)
         operators = terms(self)
         self._drives = {name: Drive(name, parameters[name]) for name in operators}
         self._terms = np.array([np.asarray(operator) for operator in operators.values()])
@@ -174,6 +209,7 @@ class ParametrisedImpurity(Impurity):
 
     def __repr__(self) -> str:
         parameters = ", ".join(f"{name}={drive}" for name, drive in self._drives.items())
+        parameters += "".join(f", levels={n}" for n in self.bosons.values())
         return f"{type(self).__name__}({parameters}){self._described_jumps()}"
 
 
@@ -212,15 +248,26 @@ def signals_of(impurity: Impurity) -> dict[str, Signal]:
     return {name: signal for name, signal in found.items() if signal}
 
 
+def with_hamiltonian(impurity: Impurity, hamiltonian: Array) -> Impurity:
+    found = Impurity(impurity.flavours, hamiltonian, bosons=impurity.bosons)
+    found._jumps, found._may_grow = impurity._jumps, impurity._may_grow
+    return found
+
+
+def oscillators_of(impurity: Impurity) -> tuple[Oscillators, bool]:
+    """Its modes, and whether a study may give them more levels."""
+    return impurity._oscillators, impurity._may_grow
+
+
 def has_jumps(impurity: Impurity) -> bool:
     return bool(impurity._jumps)
 
 
 def constant_liouvillian(impurity: Impurity) -> Liouvillian | None:
-    jumps = impurity._jumps or Jumps([], impurity.dimension)
+    jumps = impurity._jumps or Jumps([], impurity)
     if (hamiltonian := impurity._constant()) is None or not jumps.is_constant:
         return None
-    return Liouvillian(hamiltonian, tuple(jumps.given))
+    return Liouvillian(len(impurity.flavours), hamiltonian, tuple(jumps.given))
 
 
 def sampled_jumps(impurity: Impurity, grid: Grid) -> Array | None:
@@ -244,19 +291,25 @@ def jump_rate(jumps: Array | None) -> float:
     return 0.0 if jumps is None else float((abs(jumps) ** 2).sum(axis=(1, 2)).max())
 
 
-def addition_energies(hamiltonian: Array, flavour: int) -> Array:
-    """The energies at which the isolated impurity takes up a particle of `flavour`."""
+def transition_energies(hamiltonian: Array, operator: Array, flavours: int) -> Array:
+    """Those that an operator of norm one adds to the isolated impurity, near the modes' vacuum."""
     energies, states = np.linalg.eigh(hamiltonian)
-    amplitudes = states.conj().T @ annihilator(len(hamiltonian), flavour).T @ states
-    return np.unique((energies[:, None] - energies)[abs(amplitudes) > 0.1])
+    near = np.linalg.norm(states[: 2**flavours], axis=0)
+    amplitudes = abs(states.conj().T @ operator @ states) * np.maximum.outer(near, near)
+    return np.unique((energies[:, None] - energies)[amplitudes >= min(0.1, amplitudes.max())])
 
 
-def energy_scale(matrices: Array, below: float = np.inf) -> float:
+def addition_energies(hamiltonian: Array, flavour: int, flavours: int) -> Array:
+    """The energies at which the isolated impurity takes up a particle of `flavour`."""
+    return transition_energies(hamiltonian, annihilator(len(hamiltonian), flavour).T, flavours)
+
+
+def energy_scale(matrices: Array, flavours: int, below: float = np.inf) -> float:
     """The largest addition energy in a sample of a run's Hamiltonians."""
     largest = abs(matrices).sum(axis=(1, 2)).argmax()
     sample = matrices[np.unique(np.r_[largest, np.linspace(0, len(matrices) - 1, 4).astype(int)])]
-    flavours = range(matrices.shape[-1].bit_length() - 1)
-    energies = abs(np.concatenate([addition_energies(h, f) for h in sample for f in flavours]))
+    found = [addition_energies(h, f, flavours) for h in sample for f in range(flavours)]
+    energies = abs(np.concatenate(found))
     return float(energies[energies < below].max(initial=0))
 
 

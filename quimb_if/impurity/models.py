@@ -2,10 +2,14 @@
 
 from itertools import combinations, permutations
 
+import numpy as np
+
 from ..common import checks
-from ..common.grid import DriveLike
+from ..common.checks import Array
+from ..common.grid import Drive, DriveLike
 from .model import ParametrisedImpurity
-from .operators import MAX_FLAVOURS, FockSpace, Operator
+from .operators import Operator
+from .space import MAX_FLAVOURS, FockSpace
 
 SPINS = ("up", "down")
 
@@ -37,6 +41,66 @@ class AndersonImpurity(ParametrisedImpurity):
             return {"U": repulsion, "eps": m.n(), "field": -m.sz()}
 
         super().__init__(SPINS, terms, U=U, eps=eps, field=field)
+
+
+class AndersonHolstein(ParametrisedImpurity):
+    """H = H_Anderson + omega0 b^+ b + coupling n (b + b^+), where n is the total charge.
+
+    The mode is "b". There is no counter-term, so it lowers the energy by (coupling n)^2 / omega0.
+
+    Parameters
+    ----------
+    U, omega0, coupling, eps
+        Each a number, a function of t, or one value per step. `eps` is the bare level, and by
+        default follows -U(t) / 2.
+    levels
+        Of the mode, in `rho` and in operators; by default as `coupling / omega0` asks. Under a
+        tolerance the runs take as many as they need, and the top one of `rho` holds all above it.
+    spin
+        Without it there is the one flavour "d".
+
+    Examples
+    --------
+    >>> qif.AndersonHolstein(0.0, 0.2, 0.12, eps=0.3, spin=False).bosons
+    {'b': 18}
+    """
+
+    _may_grow = True
+
+    def __init__(
+        self,
+        U: DriveLike,
+        omega0: DriveLike,
+        coupling: DriveLike,
+        *,
+        eps: DriveLike | None = None,
+        levels: int | None = None,
+        spin: bool = True,
+    ) -> None:
+        if not spin and _samples("U", U).any():
+            raise ValueError("U needs spin=True: give U=0 for a spinless level")
+        if (slowest := _samples("omega0", omega0).min()) <= 0:
+            raise ValueError(f"omega0 must be positive, got {slowest:g}")
+        if levels is None:  # a sudden charge swings the mode out to twice its displacement
+            swing = 2 * (1 + spin) * abs(_samples("coupling", coupling)).max() / slowest
+            levels = int(np.ceil(12 + 4 * swing + swing**2 / 2))
+
+        def terms(m: FockSpace) -> dict[str, Operator]:
+            repulsion = m.n() @ (m.n() - 1) / 2
+            mode = {"omega0": m.n("b"), "coupling": m.n() @ (m.b("b") + m.bdag("b"))}
+            if eps is None:
+                return {"U": repulsion - m.n() / 2, **mode}
+            return {"U": repulsion, **mode, "eps": m.n()}
+
+        bosons = {"b": checks.count("levels", levels, least=2)}
+        parameters = {"U": U, "omega0": omega0, "coupling": coupling, "eps": eps}
+        super().__init__(SPINS if spin else ["d"], terms, bosons, **parameters)
+
+
+def _samples(name: str, value: DriveLike) -> Array:
+    """Of a function, at a few early times: the run's length is not known yet."""
+    drive = Drive(name, value)
+    return drive.at(np.linspace(0, 10, 41)) if drive.is_function else np.atleast_1d(drive.value)
 
 
 class ResonantLevel(ParametrisedImpurity):

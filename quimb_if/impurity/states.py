@@ -7,21 +7,34 @@ import numpy as np
 
 from ..common import checks
 from ..common.checks import Array
-from .operators import occupations, parity_parts
+from .operators import eigenstates, occupations, parity_parts
+from .space import FockSpace
 
 _TOLERANCE = 1e-8
 
 
 def state_names(flavours: Sequence[str]) -> list[str]:
-    """A name for each basis state."""
+    """A name for each state of the flavours."""
     if tuple(flavours) == ("up", "down"):
         return ["empty", "up", "down", "double"]
     filled = occupations(len(flavours))
     return ["+".join(np.compress(row, flavours)) or "empty" for row in filled]
 
 
-def density_matrix(name: str, state: Any, flavours: Sequence[str]) -> Array:
-    dimension = 2 ** len(flavours)
+def thermal_state(name: Any, flavours: Sequence[str], hamiltonian: Array, beta: float) -> Array:
+    if not isinstance(name, str):
+        raise TypeError(f"name must name a state of the flavours, such as 'empty'; got {name!r}")
+    size = 2 ** len(flavours)
+    energies, states = eigenstates(hamiltonian[::size, ::size])
+    gaps = energies - energies[0]
+    weights = np.exp(-min(beta, 1e13 / (gaps[-1] or 1)) * gaps)
+    modes = (states * weights / weights.sum()) @ states.conj().T
+    return np.kron(modes, np.diag(np.eye(size)[_named("name", name, flavours)]))
+
+
+def density_matrix(name: str, state: Any, space: FockSpace) -> Array:
+    """A name leaves the modes in their vacuum."""
+    flavours, dimension = space.flavours, space.dimension
     if isinstance(state, str):
         state = np.eye(dimension)[_named(name, state, flavours)]
     rho = checks.finite_array(name, state, complex)
@@ -38,7 +51,7 @@ def density_matrix(name: str, state: Any, flavours: Sequence[str]) -> Array:
         raise ValueError(f"{name} has trace {rho.trace().real:.9g}: normalise it to 1")
     if (lowest := np.linalg.eigvalsh(rho)[0]) < -_TOLERANCE:
         raise ValueError(f"{name} has the negative eigenvalue {lowest:.3g}, so it is no state")
-    even, odd = parity_parts((rho + rho.conj().T) / (2 * rho.trace().real))
+    even, odd = parity_parts((rho + rho.conj().T) / (2 * rho.trace().real), len(flavours))
     if abs(odd).max() > _TOLERANCE:
         raise ValueError(
             f"{name} superposes even and odd particle numbers, which fermion parity forbids: "

@@ -4,14 +4,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..common import checks
 from ..common.grid import Grid
 from ..common.progress import with_progbar
 from ..common.threads import one_thread
 from ..impurity.frames import Frame
+from ..leads.bosons import BosonBath, reservoir_of_bosons
 from ..leads.energies import zero_of_energy
 from ..leads.lead import Driving, Lead, Reservoir, continuations, is_plain, reservoir_of
 from ..leads.two_time import TwoTimeLead
+from .bosons.influence import BosonModeInfluence, values_of
 from .fishman_white.build import fishman_white_influence
 from .fishman_white.gaussian import GaussianInfluence
 from .functional import InfluenceFunctional, assembled, lazy_arrays
@@ -26,7 +30,7 @@ from .placement import is_paired, placed, running
 @with_progbar
 @one_thread()
 def influence_functional(
-    lead: Lead | TwoTimeLead | Sequence[Lead],
+    lead: Lead | TwoTimeLead | BosonBath | Sequence[Lead],
     dt: float,
     steps: int,
     *,
@@ -48,7 +52,7 @@ def influence_functional(
     Parameters
     ----------
     lead
-        A `Lead`, a list of them, or a `TwoTimeLead`.
+        A `Lead`, a list of them, a `TwoTimeLead` or a `BosonBath`.
     dt, steps
         The time grid. `dt` must resolve the energies of the impurity, not those of the band.
     max_bond, cutoff
@@ -77,10 +81,16 @@ def influence_functional(
     """
     options = BuildOptions(method, max_bond, cutoff, horizon, epsilon, kernel, boost)
     grid, builder = Grid.uniform(dt, steps), ModeBuilder()
-    if isinstance(lead, list | tuple) and len(lead) == 1 and isinstance(lead[0], TwoTimeLead):
+    if (
+        isinstance(lead, list | tuple)
+        and len(lead) == 1
+        and isinstance(lead[0], TwoTimeLead | BosonBath)
+    ):
         lead = lead[0]
     if isinstance(lead, TwoTimeLead):
         return _of_two_times(lead, grid, options, flavour)
+    if isinstance(lead, BosonBath):
+        return _of_bosons(lead, grid, options, flavour)
     given = _listed(lead)
     leads, frame = _on_own_modes(given, grid)
     description = ", ".join([*map(repr, given), f"method={method!r}", *options.given])
@@ -156,10 +166,28 @@ def _of_two_times(lead: TwoTimeLead, grid: Grid, options: BuildOptions, flavour:
     )
 
 
+def _of_bosons(bath: BosonBath, grid: Grid, options: BuildOptions, flavour: str | None) -> Any:
+    if options.method != "modes" or flavour is not None:
+        raise ValueError("A BosonBath needs method='modes', and has no flavour: leave both out")
+    values, own = (
+        values_of(bath.couples_to),
+        replace(options, horizon=options.horizon or grid.t_max),
+    )
+    strength = float(abs(values).max() * np.ptp(values))
+    generator = ModeBuilder().boson_generator(reservoir_of_bosons(bath), strength, own)
+    influence = BosonModeInfluence(generator, bath.couples_to, grid)
+    described = None, ", ".join([repr(bath), *options.given])
+    return assembled(
+        list(lazy_arrays(influence)), float(grid.widths[0]), "modes", *described, influence
+    )
+
+
 def _listed(lead: Lead | Sequence[Lead]) -> list[Lead]:
     leads: list[Any] = list(lead) if isinstance(lead, list | tuple) else [lead]
-    if any(isinstance(each, TwoTimeLead) for each in leads):
-        raise ValueError("A TwoTimeLead merges with nothing: give it to influence_functional alone")
+    for each in (x for x in leads if isinstance(x, TwoTimeLead | BosonBath)):
+        raise ValueError(
+            f"A {type(each).__name__} merges with nothing: give it to influence_functional alone"
+        )
     if not leads or not all(isinstance(each, Lead) for each in leads):
         raise TypeError(f"lead must be a Lead(band, beta=...) or a list of them, got {lead!r}")
     for note in continuations(leads):

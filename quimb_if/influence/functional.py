@@ -14,6 +14,8 @@ from ..tensors.lazy import LazyArray, LazyTensor, meaning_of
 from ..tensors.splitting import Truncation
 from ..tensors.symmetric import to_numpy
 from . import gauge, names
+from .bosons import gauge as boson_gauge
+from .bosons.influence import BosonInfluence, StoredBosonInfluence
 from .influence import Influence
 
 _FROM_MPS = (
@@ -40,7 +42,8 @@ class InfluenceFunctional(MatrixProductState):
     """One flavour's leads along the time axis. Build it with `influence_functional`.
 
     It has one site per step, and the physical index is 4 * wire_in + wire_out, where a wire is
-    2 * ket + bra. Every method of a quimb `MatrixProductState` works on it.
+    2 * ket + bra. Every method of a quimb `MatrixProductState` works on it. For a bath of bosons
+    the index is K * x + y, where x and y count the K values of its operator on the ket and the bra.
     """
 
     _EXTRA_PROPS = (
@@ -140,7 +143,9 @@ class InfluenceFunctional(MatrixProductState):
         >>> mps.temporal_entanglement().shape
         (9,)
         """
-        return gauge.entanglement(influence_of(self))
+        if isinstance(influence := influence_of(self), BosonInfluence):
+            return boson_gauge.entanglement(influence)
+        return gauge.entanglement(influence)
 
     def plot_entanglement(self, *, ax: Any = None, **style: Any) -> Any:
         """Plot the temporal entanglement against the time of the cut.
@@ -169,7 +174,7 @@ class InfluenceFunctional(MatrixProductState):
         Parameters
         ----------
         flavour, lead
-            The flavour that it serves, and its place in the list of leads.
+            The flavour that it serves, or "bosons"; and its place in the list of leads.
 
         Returns
         -------
@@ -201,7 +206,7 @@ def lazy_arrays(influence: Influence, *, open_start: bool = False) -> Iterator[L
             left = (len(influence.bond(m)),) if m or open_start else ()
             right = (len(influence.bond(m + 1)),) if m < influence.steps - 1 else ()
             make = partial(influence.dense, m, open_start)
-            array = LazyArray(make, (*left, *right, 16), (influence, m))
+            array = LazyArray(make, (*left, *right, influence.physical), (influence, m))
         yield array
 
 
@@ -256,11 +261,13 @@ def _sites(mps: InfluenceFunctional) -> list[tuple[Tensor, list[str], list[str]]
                 "This influence functional has been flipped or reordered in time, so it no "
                 "longer describes a lead: use the original"
             )
-        physical = mps.site_ind(m)
-        if set(tensor.inds) != {*left, *right, physical} or tensor.ind_size(physical) != 16:
+        physical, size = mps.site_ind(m), mps.built.physical if mps.built else 16
+        if set(tensor.inds) != {*left, *right, physical} or (
+            tensor.ind_size(physical) != size and mps.method != IMAGINARY
+        ):
             raise ValueError(
                 f"Site {m} of this influence functional has the indices {tensor.inds}, not its "
-                "bonds and one physical index of size 16: use the original"
+                f"bonds and one physical index of size {size}: use the original"
             )
     return sites
 
@@ -279,7 +286,7 @@ def written_arrays(mps: InfluenceFunctional) -> dict[int, Array]:
         data, axes = tensor.data, tuple(map(tensor.inds.index, order))
         if (id(data), axes) not in ordered:  # sites that share an array keep sharing it
             shape = [tensor.inds_size(bond) for bond in (left, right) if bond]
-            ordered[id(data), axes] = data, to_numpy(data).transpose(axes).reshape(*shape, 16)
+            ordered[id(data), axes] = data, to_numpy(data).transpose(axes).reshape(*shape, -1)
         written[m] = ordered[id(data), axes][1]
     return written
 
@@ -309,7 +316,9 @@ def influence_from(
     for tensor, index, (left, right) in zip(tensors, physical, _bonds(tensors)):
         array = to_numpy(tensor.transpose(*left, *right, index).data)
         array = checks.finite_array("The influence functional", array, complex)
-        arrays.append(array.reshape(tensor.inds_size(left), tensor.inds_size(right), 16))
+        arrays.append(array.reshape(tensor.inds_size(left), tensor.inds_size(right), -1))
+    if isinstance(like, BosonInfluence):
+        return StoredBosonInfluence(arrays, like.operator, like.discarded_weight)
     single = any(tensor.dtype_name in ("complex64", "float32") for tensor in tensors)
     return gauge.with_charges(arrays, like, 1e-6 if single else 1e-13, strict)
 
@@ -348,7 +357,9 @@ def compress(
     require_real_time(mps, "compress")
     max_bond = None if max_bond is None else checks.count("max_bond", max_bond)
     truncation = Truncation(max_bond, checks.fraction("cutoff", cutoff))
-    smaller = gauge.compressed(influence_of(mps), truncation)
+    influence: Any = influence_of(mps)
+    cut = boson_gauge.compressed if isinstance(influence, BosonInfluence) else gauge.compressed
+    smaller = cut(influence, truncation)
     description = f"{mps.description}, compressed to max_bond={max_bond}, cutoff={cutoff:g}"
     arrays = list(lazy_arrays(smaller))
     return assembled(arrays, mps.dt, mps.method, mps.flavours, description, smaller, mps.frame)

@@ -19,6 +19,7 @@ class Influence(ABC):
     start: Array  # the lead before it meets the impurity, as a vector on the first bond
     circuit_depth: int | None = None
     basis: Any = None  # a `FockBasis`, if the bond holds states of modes; it then has probes
+    physical = 16  # the size of its physical index
     is_uniform = False  # whether one site serves every step
 
     @abstractmethod

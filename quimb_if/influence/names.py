@@ -1,6 +1,7 @@
 """The tags and index names that join an influence functional to the gates. They are public."""
 
 IF_TAG = "IF"
+BOSONS = "bosons"  # in place of a flavour, for a bath of them
 
 
 def step_tag(step: int) -> str:
@@ -31,3 +32,8 @@ def bond_index(flavour: str, lead: int, step: int) -> str:
 def wire_index(flavour: str, step: int, layer: int) -> str:
     """Not public: the wire that enters one layer of sites."""
     return f"wire_{flavour}_{step}_{layer}"
+
+
+def modes_index(step: int, layer: int) -> str:
+    """Not public: the ket and the bra of the impurity's modes, which pass beside the wires."""
+    return f"modes_{step}_{layer}"

@@ -1,10 +1,10 @@
 """The slices as dense tensors. docs/networks.md lists their tags and indices."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from functools import cache, partial
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from quimb.tensor import Tensor, TensorNetwork
@@ -17,9 +17,12 @@ from ..engine.options import SweepOptions
 from ..engine.state import CHARGE_LEG, loose
 from ..impurity.operators import parity_parts
 from ..influence import names
+from ..influence.bosons.influence import BosonInfluence
 from ..influence.functional import lazy_arrays
+from ..influence.influence import Influence
 from ..influence.sites import DEPOLARISE
 from ..slices import signs
+from ..slices.bosons import BosonAttachment, Coupling, Exchange
 from ..slices.gate import Gate
 from ..slices.timeline import Attachment, Layer, Timeline
 from ..tensors.lazy import LazyArray, LazyTensor
@@ -41,10 +44,12 @@ class SignChange(NamedTuple):
     layer: tuple[tuple[int, int], ...]
     previous: tuple[tuple[int, int], ...]
     state_is_odd: bool
+    levels: int  # of the impurity's modes
 
     def lazy(self) -> LazyArray:
         string = [size for size in [string_size(self.bonds)] if size > 1]
-        out, into = ((4,) * self.flavours if x else (2**self.flavours,) * 2 for x in self[2:4])
+        wires = (4,) * self.flavours + (self.levels**2,) * (self.levels > 1)
+        out, into = (wires if x else (self.levels << self.flavours,) * 2 for x in self[2:4])
         return LazyArray(partial(change_of_signs, *self), (*out, *string, *into, *string), self)
 
 
@@ -57,7 +62,22 @@ def match_arrays(tn: TensorNetwork, options: SweepOptions) -> None:
             tensor.modify(data=done[id(data)][1])
 
 
-def functional(attachment: Attachment, flavour: str, open_start: bool) -> TensorNetwork:
+def named(timeline: Timeline) -> list[tuple[str, Any]]:
+    """The attachments and then the bosons, each with the flavour that its tags and indices name."""
+    own = [(timeline.flavours[each.flavour], each) for each in timeline.attachments]
+    return [*own, *((names.BOSONS, each) for each in timeline.bosons)]
+
+
+def closing(influence: Influence) -> Array:
+    """For the physical index of a step that lies beyond the run."""
+    if not isinstance(influence, BosonInfluence):
+        return CLOSE
+    return np.eye(len(influence.values), dtype=complex).ravel() / len(influence.values)
+
+
+def functional(
+    attachment: Attachment | BosonAttachment, flavour: str, open_start: bool
+) -> TensorNetwork:
     tensors, entry, steps = [], attachment.entry, attachment.influence.steps
     for m, array in enumerate(lazy_arrays(attachment.influence, open_start=open_start)):
         bonds = [
@@ -78,9 +98,20 @@ def line(
     lengths: Sequence[int],
 ) -> Iterator[Tensor]:
     """The impurity's tensors, with the signs and ports that join functionals of these lengths."""
-    steps, dimension = timeline.grid.steps, 2 ** len(timeline.flavours)
+    steps, dimension = timeline.grid.steps, timeline.dimension
     lazy_signs, state_is_odd, string = cache(SignChange.lazy), False, _string(timeline)
     lazy = cache(lambda gate: LazyArray(gate.dense, (dimension,) * 4, gate))
+    couplings, legs, counts = cache(_lazy_coupling), _legs(0), [0] * len(timeline.bosons)
+
+    def coupled(m: int, exchanges: list[Exchange], legs: Legs) -> Generator[Tensor, None, Legs]:
+        for number, coupling, site in exchanges:
+            place = names.BOSONS, timeline.bosons[number].entry, counts[number]
+            into, legs = legs, _legs(m, f"_bath{number}")
+            inds, counts[number] = [*legs, *into, names.physical_index(*place)], counts[number] + 1
+            tags = "COUPLING", *names.site_tags(*place[:2], m)
+            yield LazyTensor(couplings(coupling, len(site.matrices)), inds, tags)
+        return legs
+
     for m in range(steps + 1):
         tag, inserted = names.step_tag(m), timeline.insertions.get(m, ())
         # Insertions come first, so that `ket{m}` and `bra{m}` carry their result onwards.
@@ -90,8 +121,7 @@ def line(
         if m == 0:
             yield from _start(timeline, start, stages[0])
         else:
-            before, (_, layers, late, *_) = names.step_tag(m - 1), timeline.slice(m - 1)
-            legs = _legs(m - 1, "_late" if layers else "_early")
+            before, late = names.step_tag(m - 1), timeline.slice(m - 1).late
             yield LazyTensor(lazy(late), [*stages[0], *legs], ["GATE", LATE_TAG, before])
             if m == steps and string is not None:
                 yield Tensor(string, [f"string{m}_0"], ["SIGN", LATE_TAG, before])
@@ -103,17 +133,32 @@ def line(
             yield LazyTensor(
                 lazy(timeline.slice(m).early), [*_legs(m, "_early"), *ahead], ["GATE", "EARLY", tag]
             )
-            yield from _plumbing(timeline, m, state_is_odd, lazy_signs, lazy)
+            first, last_baths = timeline.exchanges(m) if timeline.bosons else ([], [])
+            legs = yield from coupled(m, first, _legs(m, "_early"))
+            yield from _plumbing(timeline, m, legs, state_is_odd, lazy_signs, lazy)
+            legs = _legs(m, "_late") if timeline.attachments else legs
+            legs = yield from coupled(m, last_baths, legs)
         elif not open_final:
             yield Tensor(np.eye(dimension, dtype=complex), ahead, ["TRACE", tag])
         elif m in cuts:
             yield LazyTensor(
-                lazy(Gate.unitary(np.eye(dimension))), ["ket", "bra", *ahead], ["FINAL", tag]
+                lazy(Gate.unitary(len(timeline.flavours), np.eye(dimension))),
+                ["ket", "bra", *ahead],
+                ["FINAL", tag],
             )
-    for each, length in zip(timeline.attachments, lengths):
-        for m in range(steps, length):
-            place = timeline.flavours[each.flavour], each.entry, m
-            yield Tensor(CLOSE, [names.physical_index(*place)], ["CLOSE", *names.site_tags(*place)])
+    used = [*[steps] * len(timeline.attachments), *counts]
+    for (name, each), first_unused, length in zip(named(timeline), used, lengths):
+        for m in range(first_unused, length):
+            inds, tags = (
+                [names.physical_index(name, each.entry, m)],
+                names.site_tags(name, each.entry, m),
+            )
+            yield Tensor(closing(each.influence), inds, ["CLOSE", *tags])
+
+
+def _lazy_coupling(coupling: Coupling, values: int) -> LazyArray:
+    shape = *(coupling.dimension,) * 4, values**2
+    return LazyArray(partial(coupling.dense, values), shape, coupling)
 
 
 def _legs(time: int, suffix: str = "") -> Legs:
@@ -128,7 +173,7 @@ def _string(timeline: Timeline) -> Array | None:
 
 def _start(timeline: Timeline, start: Array | Checkpoint | None, legs: Legs) -> Iterator[Tensor]:
     tags, string = ["INITIAL", names.step_tag(0)], _string(timeline)
-    dimension = 2 ** len(timeline.flavours)
+    dimension = timeline.dimension
     if isinstance(start, Checkpoint):
         inds = [
             names.bond_index(timeline.flavours[x.flavour], x.entry, 0) for x in timeline.attachments
@@ -136,13 +181,15 @@ def _start(timeline: Timeline, start: Array | Checkpoint | None, legs: Legs) -> 
         shape = [dimension, dimension, *map(len, start.state.bonds)]
         if string is not None:
             inds, shape = [*inds, "string0_0"], [*shape, len(string)]
+        inds += [names.bond_index(names.BOSONS, x.entry, 0) for x in timeline.bosons]
+        shape += [len(x.influence.start) for x in timeline.bosons]
         yield LazyTensor(
             LazyArray(partial(_correlated, start), tuple(shape), start), [*legs, *inds], tags
         )
         return
     if start is None:
         # Only states of even parity exist, and the signs rely on that.
-        even = parity_parts(np.ones((dimension,) * 2))[0]
+        even = parity_parts(np.ones((dimension,) * 2), len(timeline.flavours))[0]
         yield Tensor(
             np.diag(even.ravel() + 0j).reshape((dimension,) * 4), [*legs, "ket_in", "bra_in"], tags
         )
@@ -155,26 +202,30 @@ def _start(timeline: Timeline, start: Array | Checkpoint | None, legs: Legs) -> 
 def _plumbing(
     timeline: Timeline,
     m: int,
+    into: Legs,
     state_is_odd: bool,
     lazy: Callable[..., LazyArray],
     lazy_gate: Callable[[Gate], LazyArray],
 ) -> Iterator[Tensor]:
     """From the legs after the early gate, through each layer's ports, to those of the late one."""
-    piece, legs, previous = timeline.slice(m), [*_legs(m, "_early")], tuple[tuple[int, int], ...]()
+    piece, legs, previous = timeline.slice(m), [*into], tuple[tuple[int, int], ...]()
     # An empty layer leads back to ket and bra, where a turn or the late gate acts.
     stages: list[tuple[Layer, Gate | None]] = []
     for turn, layer in zip(piece.turns, piece.layers):
         stages += [((), turn)] * bool(turn) + [(layer, None)]
     counts = (len(timeline.flavours), len(timeline.attachments))
-    strings = _string(timeline) is not None
+    strings, levels = _string(timeline) is not None, timeline.dimension >> counts[0]
     for place, (layer, turn) in enumerate([*stages, ((), None)] if stages else ()):
         wires = [names.wire_index(name, m, place) for name in timeline.flavours]
+        wires += [names.modes_index(m, place)] * (levels > 1)
         outputs = wires if layer else [*_legs(m, f"_turn{place}" if turn else "_late")]
         string = f"string{m}_{place + 1}" if layer or turn else f"string{m + 1}_0"
         inds = [*outputs, *[string] * strings, *legs, *[f"string{m}_{place}"] * strings]
         pairs = tuple((timeline.flavour_of[a], a) for a in layer)
         tags = ["SIGN", *[LATE_TAG] * (not (layer or turn)), names.step_tag(m)]
-        yield LazyTensor(lazy(SignChange(*counts, pairs, previous, state_is_odd)), inds, tags)
+        yield LazyTensor(
+            lazy(SignChange(*counts, pairs, previous, state_is_odd, levels)), inds, tags
+        )
         legs, previous = list(outputs), pairs
         if turn:
             legs = [*_legs(m, f"_turned{place}")]
@@ -192,23 +243,26 @@ def _plumbing(
 
 
 def _correlated(start: Checkpoint) -> Array:
-    """The state of a finished run as (ket, bra, bond, bond, ..., string)."""
+    """The state of a finished run as (ket, bra, bond, bond, ..., string, bonds of bosons)."""
     boundary, bonds = Boundary(SweepOptions(), None), start.state.bonds
     shape = [len(bond) for bond in bonds]
-    entries = 4.0 ** len(start.flavours) * math.prod(shape) * string_size(len(bonds))
+    flavours, even = len(start.flavours), start.state.even
+    sizes = [start.state.spine[0].ind_size(ix) for ix in even]
+    entries = 4.0**flavours * math.prod(shape + sizes) * string_size(len(bonds))
     require_memory(4 * entries, "The correlated start as one tensor", "Use quimb_if.contract")
     state = boundary.adopted(start.state)
     if start.pending is not None:
-        state = boundary.apply(state, Gate.restored(start.pending))
+        state = boundary.apply(state, Gate.restored(flavours, start.pending))
     tensor = loose(state.spine[0])
     inds = [*(f"w{f}" for f in range(state.flavours)), *(f"b{a}" for a in range(len(bonds)))]
     legs = [state.space(ix).charges[0] for ix in inds]
+    inds[flavours:flavours], legs[flavours:flavours] = even, [np.zeros(n, int) for n in sizes]
     if CHARGE_LEG in tensor.inds:
         inds = [CHARGE_LEG, *inds]
         legs = [np.array(list(tensor.data.indices[tensor.inds.index(CHARGE_LEG)].charges)), *legs]
     dense = (
         to_plain(tensor.transpose(*inds).data, legs)
-        .reshape(-1, 4**state.flavours, *shape)
+        .reshape(-1, 4**flavours * math.prod(sizes), *shape)
         .sum(axis=0)
     )
     array = np.zeros((*shape, string_size(len(bonds)), len(dense)), complex)
@@ -217,4 +271,5 @@ def _correlated(start: Checkpoint) -> Array:
         array[where] = (
             np.moveaxis(dense, 0, -1)[where][..., None, :] * string_state(parities)[:, None]
         )
-    return np.moveaxis(signs.from_wires(array), (-2, -1), (0, 1))
+    array = array.reshape(*array.shape[:-1], 4**flavours * state.levels**2, -1)
+    return np.moveaxis(signs.from_wires(array.mT, flavours), (-2, -1), (0, 1))

@@ -13,7 +13,7 @@ from .order import LATE_TAG
 
 _COLOURS = ["#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31"]
 _IMPURITY, _OPERATOR, _CHANNEL = "#333333", "#D55E00", "#F0E442"
-_PLUMBING = {"GATE", "SIGN", "PORT", "CLOSE", "TRACE", "FINAL", "INITIAL", IF_TAG}
+_PLUMBING = {"GATE", "SIGN", "PORT", "COUPLING", "CLOSE", "TRACE", "FINAL", "INITIAL", IF_TAG}
 _OPEN_LEG = re.compile(r"ket(\d*)(_in|_out)?")
 
 

@@ -64,16 +64,16 @@ def string_state(bond_charges: Sequence[int]) -> Array:
     string = np.eye(string_size(bonds), dtype=complex)[0]
     for matrix, charge in reversed(list(zip(klein_matrices(bonds), bond_charges))):
         string = matrix @ string if charge % 2 else string
-    return string * 1j ** (bond_charges[-1] % 2)
+    return string * 1j ** (sum(bond_charges[-1:]) % 2)
 
 
 def change_of_signs(
-    flavours: int, bonds: int, layer: tuple, previous: tuple, state_is_odd: bool
+    flavours: int, bonds: int, layer: tuple, previous: tuple, state_is_odd: bool, levels: int
 ) -> Array:
     """From the basis of one layer of (flavour, bond) pairs to the next. No pairs is (ket, bra)."""
-    position, sign = (x.ravel() for x in wire_map(flavours))
+    position, sign = (x.ravel() for x in wire_map(flavours, levels))
     out, into = (_layer_signs(flavours, dict(x), bonds, state_is_odd) for x in (layer, previous))
-    values = (out.conj().swapaxes(1, 2) @ into)[position]
+    values = (out.conj().swapaxes(1, 2) @ into)[position // levels**2]
     plain = np.arange(len(position))
     array = np.zeros((len(position), values.shape[1]) * 2, complex)
     signed = values if layer and previous else sign[:, None, None] * values
@@ -110,7 +110,7 @@ def _region(
     region = [seed]
     for tensor in region:
         for index in tensor.inds:
-            if index not in places and not index.startswith("wire_"):
+            if index not in places and not index.startswith(("wire_", "modes_")):
                 others = (tn.tensor_map[tid] for tid in tn.ind_map[index])
                 region += [other for other in others if all(other is not t for t in region)]
         if len(region) > _LARGEST_REGION:

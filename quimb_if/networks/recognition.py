@@ -18,9 +18,10 @@ from ..engine.checkpoint import Checkpoint
 from ..influence import names
 from ..influence.functional import influence_from
 from ..influence.influence import Influence
+from ..slices.bosons import Coupling, Exchange
 from ..tensors.lazy import meaning_of
 from ..tensors.symmetric import on_own_backend, to_numpy
-from .assembly import CLOSE, PORT, Legs, SignChange
+from .assembly import CLOSE, PORT, Legs, SignChange, closing
 from .klein_string import string_size
 from .order import sweep_path, times_of
 
@@ -53,6 +54,9 @@ class Recognised:
     influences: list[Influence] = field(default_factory=list)
     passages: list[Passage] = field(default_factory=list)
     start: Tensor | None = None  # a correlated one
+    levels: int = 1  # of the impurity's modes
+    bosons: list[Influence] = field(default_factory=list)
+    exchanges: dict[int, Exchange] = field(default_factory=dict)  # by their tensors on the line
     _factors: dict[Any, tuple[Array, complex | None]] = field(default_factory=dict)
 
     def take(self, index: str) -> Tensor:
@@ -91,8 +95,7 @@ def recognised(tn: TensorNetwork) -> Recognised:
     layers: dict[tuple[int, int], dict[tuple[str, int], Tensor]] = {}
     for tid in list(tn.tag_map.get("PORT", ())):
         found.require(port := found.line.pop(tid), PORT)
-        lead = next((int(tag[4:]) for tag in port.tags if re.fullmatch(r"LEAD\d+", tag)), None)
-        if lead is None or not (wire := _WIRE.fullmatch(port.inds[1])):
+        if (lead := _lead_of(port)) is None or not (wire := _WIRE.fullmatch(port.inds[1])):
             raise ForeignNetwork("a port has been renamed")
         layers.setdefault((int(wire[2]), int(wire[3])), {})[wire[1], lead] = port
     if not layers:
@@ -105,6 +108,8 @@ def recognised(tn: TensorNetwork) -> Recognised:
         if k in found.line
     )
     found.flavours = [wire[1] for ix in signs.inds if (wire := _WIRE.fullmatch(ix))]
+    sizes = (n for ix, n in zip(signs.inds, signs.shape) if ix.startswith("modes_"))
+    found.levels = math.isqrt(next(sizes, 1))
     places = {place for ports in layers.values() for place in ports}
     if any(name not in found.flavours for name, _ in places):
         raise ForeignNetwork("the signs have been rewired")
@@ -121,7 +126,31 @@ def recognised(tn: TensorNetwork) -> Recognised:
         found.influences.append(
             _functional(found, physical, found.start.inds[2 + a] if found.start else None)
         )
+    _follow_bosons(found)
     return found
+
+
+def _follow_bosons(found: Recognised) -> None:
+    by_lead: dict[int, list[int]] = {}
+    for tid in sorted(found.tn.tag_map.get("COUPLING", ()), key=found.times.__getitem__):
+        lead = _lead_of(tensor := found.tn.tensor_map[tid])
+        if lead is None or not isinstance(meaning_of(tensor), Coupling):
+            raise ForeignNetwork("a coupling to bosons has been changed")
+        by_lead.setdefault(lead, []).append(tid)
+    for number, lead in enumerate(sorted(by_lead)):
+        couplings = {tid: found.line.pop(tid) for tid in by_lead[lead]}
+        start = found.start.inds[number - len(by_lead)] if found.start else None
+        physical = [tensor.inds[-1] for tensor in couplings.values()]
+        if (built := _as_built(_hanging(found, physical, start), physical)) is None:
+            raise ForeignNetwork("a functional of bosons has been changed")
+        found.bosons.append(built)
+        found.line |= couplings
+        for m, (tid, tensor) in enumerate(couplings.items()):
+            found.exchanges[tid] = Exchange(number, meaning_of(tensor), built.site(m))  # type: ignore[arg-type]
+
+
+def _lead_of(tensor: Tensor) -> int | None:
+    return next((int(tag[4:]) for tag in tensor.tags if re.fullmatch(r"LEAD\d+", tag)), None)
 
 
 def _follow_signs(
@@ -130,7 +159,9 @@ def _follow_signs(
     attached: list[tuple[str, int]],
 ) -> None:
     counts, size = (len(found.flavours), len(attached)), string_size(len(attached))
-    string: tuple[str, ...] | None = found.start.inds[2 + len(attached) :] if found.start else None
+    string: tuple[str, ...] | None = (
+        found.start.inds[2 + len(attached) :][: size > 1] if found.start else None
+    )
 
     def cross(
         tensor: Tensor, layer: Any, previous: Any, legs: Any, odd: bool | None
@@ -138,7 +169,8 @@ def _follow_signs(
         """Check a SIGN tensor. Returns its outputs, its inputs and the parity that it assumes."""
         nonlocal string
         now, before = (tuple((found.flavour_of[a], a) for a in each) for each in (layer, previous))
-        change, outputs = SignChange(*counts, now, before, False), counts[0] if layer else 2
+        change = SignChange(*counts, now, before, False, found.levels)
+        outputs = counts[0] + (found.levels > 1) if layer else 2
         out, into = tensor.inds[: outputs + (size > 1)], tensor.inds[outputs + (size > 1) :]
         inputs = into[: len(into) - (size > 1)]
         if string is None and size > 1:
@@ -174,9 +206,9 @@ def _follow_signs(
         found.require(found.take(string[0]), np.eye(size)[0])
 
 
-def _functional(found: Recognised, physical: list[str], start: str | None) -> Influence:
-    """All that hangs on these ports, as charge sectors."""
-    tn, steps = found.tn, len(physical)
+def _hanging(found: Recognised, physical: list[str], start: str | None) -> dict[int, list[Tensor]]:
+    """All that hangs on these indices, by step. It leaves the line."""
+    tn = found.tn
     tids = list(
         dict.fromkeys(tid for ix in physical for tid in tn.ind_map[ix] if tid in found.line)
     )
@@ -193,6 +225,12 @@ def _functional(found: Recognised, physical: list[str], start: str | None) -> In
     )
     if set(whole.outer_inds()) != {*physical, *[start] * bool(start)}:
         raise ForeignNetwork("a functional is missing, or is tied to something else")
+    return by_step
+
+
+def _functional(found: Recognised, physical: list[str], start: str | None) -> Influence:
+    """All that hangs on these ports, as charge sectors."""
+    by_step, steps = _hanging(found, physical, start), len(physical)
     if (built := _as_built(by_step, physical)) is not None:
         return built
     if start:
@@ -240,7 +278,7 @@ def _as_built(by_step: dict[int, list[Tensor]], physical: list[str]) -> Influenc
             joined = (
                 len(others) == 1
                 and others[0].inds == site.inds[-1:]
-                and np.array_equal(to_numpy(others[0].data), CLOSE)
+                and np.array_equal(to_numpy(others[0].data), closing(influence))
             )
         if (
             not joined

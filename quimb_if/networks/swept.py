@@ -12,18 +12,20 @@ from quimb.tensor import Tensor, tensor_contract
 from ..common.memory import require_memory
 from ..common.progress import counted
 from ..common.threads import one_thread
+from ..engine.bosons import closed, exchanged
 from ..engine.charges import Grading
 from ..engine.operators import ChargeLeg
 from ..engine.options import SweepOptions
 from ..engine.reading import Reader
+from ..engine.state import State
 from ..engine.sweep import opened
 from ..influence.sites import WIRE_CHARGE, WIRE_PARITY
 from ..slices import signs
-from ..slices.gate import PARITY_LEG, DenseGate, Entries, Gate
+from ..slices.gate import PARITY_LEG, Entries, Gate, MapGate
 from ..tensors.lazy import meaning_of
 from ..tensors.symmetric import on_own_backend, to_numpy
 from .assembly import Legs
-from .recognition import Recognised
+from .recognition import ForeignNetwork, Recognised
 
 _ON_THE_LINE = {"GATE", "OPERATOR", "CHANNEL", "FINAL"}
 
@@ -38,19 +40,38 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
     entries = [(gate.factors or [gate])[0].entries for gate in steps]
     charges = WIRE_CHARGE[signs.wire_values(len(found.flavours))]
     changes = [np.unique(charges[x.rows] - charges[x.columns], axis=0) for x in entries]
+    turns = {x.coupling.turn for x in found.exchanges.values()}
+    turned = ((x.factors or [x])[0].entries for x in turns if x)
+    changes += [np.unique(charges[x.rows] - charges[x.columns], axis=0) for x in turned]
     grading = Grading.keeping(np.vstack([charges[:1], *changes]))
 
     def angle() -> float:
         turns = [abs(x.values - (x.rows == x.columns)).max() for x in entries]
         return 2 / max(len(found.flavours), 2) * float(np.median(turns or [1.0]))
 
-    boundary, state = opened(influences, flavour_of, start, options, grading, angle)
+    boundary, state = opened(
+        influences,
+        flavour_of,
+        start,
+        options,
+        grading,
+        angle,
+        levels=found.levels,
+        bosons=found.bosons,
+    )
+
+    def along(state: State, line: list[Any]) -> State:
+        for x in line:
+            state = (
+                boundary.apply(state, x) if isinstance(x, Gate) else exchanged(boundary, state, [x])
+            )
+        return state
+
     if start and start.pending is not None:
-        gates[0].insert(0, Gate.restored(start.pending))
+        gates[0].insert(0, Gate.restored(state.flavours, start.pending))
     mend = {odd: _parity_mend(state.flavours, flavour_of[-1], odd) for odd in (False, True)}
     for passage, before in zip(counted(found.passages, "contract", len(found.passages)), gates):
-        for gate in before:
-            state = boundary.apply(state, gate)
+        state = along(state, before)
         if (ChargeLeg.of(state).charges % 2 == passage.state_is_odd).all():
             sites = [
                 (a, influences[a].site(passage.step)) for layer in passage.layers for a in layer
@@ -62,16 +83,16 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
             state = boundary.apply(state, *mends) if mends else state
             state = boundary.absorb(state, [(a, influences[a].site(passage.step)) for a in layer])
             state = boundary.apply(state, *mends) if mends else state
-    for gate in gates[-1]:
-        state = boundary.apply(state, gate)
+    state = along(state, gates[-1])
 
     if state.is_zero:
         zero = options.cast(np.zeros([1, *map(tn.ind_size, tn.outer_inds())]))[0]
         return Tensor(zero, tn.outer_inds(), tn.tags) if zero.ndim else 0.0
     ends = [each.closing(found.passages[-1].step + 1)[None] for each in influences]
-    rho = signs.from_wires(
-        Reader(boundary).by_charge_leg(state, ends)[0].reshape(-1, 4**state.flavours)
-    )
+    done = Counter(each.number for each in found.exchanges.values())
+    state = closed(boundary, state, [x.closing(done[k]) for k, x in enumerate(found.bosons)])
+    wires = Reader(boundary).by_charge_leg(state, ends)[0]
+    rho = signs.from_wires(wires.reshape(len(wires), -1), state.flavours)
     legs = ChargeLeg.of(state).open_legs
     array = np.zeros((*map(tn.ind_size, legs), *rho.shape[1:]), complex)
     np.add.at(
@@ -84,22 +105,29 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
     return Tensor(result.data, result.inds, tn.tags) if isinstance(result, Tensor) else result
 
 
-def _line_gates(found: Recognised) -> tuple[list[list[Gate]], Legs, list[Gate]]:
-    """The gates before each passage and after the last, the legs then, and the steps among them."""
-    tn, known = found.tn, {}
+def _line_gates(found: Recognised) -> tuple[list[list[Any]], Legs, list[Gate]]:
+    """The gates before each passage and after the last, the legs then, and the steps among them.
+
+    Exchanges with bosons stand among the gates.
+    """
+    tn, known, flavours = found.tn, {}, len(found.flavours)
     own_gates: set[Gate] = set()
     steps: dict[Gate, None] = {}
 
-    def walk(legs: Legs | None, near: slice, far: slice) -> tuple[list[Gate], Any]:
-        gates = []
+    def walk(legs: Legs | None, near: slice, far: slice) -> tuple[list[Any], Any]:
+        gates: list[Any] = []
         while legs and (tids := [k for k in tn.ind_map[legs[0]] if k in found.line]):
             tensor = found.line[tids[0]]
-            square = tensor.shape == (2 ** len(found.flavours),) * 4
+            if tids[0] in found.exchanges and tensor.inds[near] == legs:
+                gates.append(found.exchanges[tids[0]])
+                legs = found.line.pop(tids[0]).inds[far]
+                continue
+            square = tensor.shape == (found.levels << flavours,) * 4
             if not (square and tensor.inds[near] == legs and _ON_THE_LINE & set(tensor.tags)):
                 break
             if not isinstance(gate := meaning_of(tensor), Gate):
                 if id(tensor.data) not in known:
-                    known[id(tensor.data)] = Gate.of_channel(to_numpy(tensor.data))
+                    known[id(tensor.data)] = Gate.of_channel(to_numpy(tensor.data), flavours)
                 gate = known[id(tensor.data)]
             if "GATE" in tensor.tags:
                 own_gates.add(gate)
@@ -111,33 +139,39 @@ def _line_gates(found: Recognised) -> tuple[list[list[Gate]], Legs, list[Gate]]:
     exits = [found.start.inds[:2] if found.start else None, *(each.exit for each in found.passages)]
     forward = [walk(legs, inputs, outputs) for legs in exits]
     backward = [walk(each.entry, outputs, inputs) for each in found.passages]
+    if found.line.keys() & found.exchanges.keys():
+        raise ForeignNetwork("a coupling to bosons has been rewired")
     pending, lines, product = sorted(found.line, key=found.times.__getitem__), [], _Products()
     for passage, (first, into), (last, out) in zip(found.passages, forward, backward):
         count = next(
             (k for k, tid in enumerate(pending) if found.times[tid] > passage.step), len(pending)
         )
         own, pending = [found.line.pop(tid) for tid in pending[:count]], pending[count:]
-        middle = [_between(own, into, out, len(found.flavours))] if own or into != out else []
+        middle = [_between(own, into, out, flavours, found.levels)] if own or into != out else []
         lines.append(product(line := [*first, *middle, *last[::-1]]))
-        if lines[1:] and own_gates.issuperset(line):  # their products stay in the leads' frames
-            steps |= dict.fromkeys(lines[-1])
+        is_own = own_gates.issuperset(x for x in line if isinstance(x, Gate))
+        if lines[1:] and is_own:  # their products stay in the leads' frames
+            steps |= dict.fromkeys(x for x in lines[-1] if isinstance(x, Gate))
     return [*lines, forward[-1][0]], forward[-1][1], list(steps or own_gates)
 
 
 class _Products(dict[tuple[Gate, Gate], Gate]):
     """Joins neighbouring sandwiches, and gives the same pair the same product."""
 
-    def __call__(self, gates: list[Gate]) -> list[Gate]:
+    def __call__(self, gates: list[Any]) -> list[Any]:
         joined = gates[:1]
         for gate in gates[1:]:
-            if all(len(x.sandwiches) == 1 or isinstance(x, DenseGate) for x in (gate, joined[-1])):
+            sides = gate, joined[-1]
+            if all(len(getattr(x, "sandwiches", ())) == 1 or isinstance(x, MapGate) for x in sides):
                 pair = joined.pop(), gate
                 gate = self.get(pair) or self.setdefault(pair, gate.after(pair[0]))
             joined.append(gate)
         return joined
 
 
-def _between(tensors: list[Tensor], into: Legs | None, out: Legs, flavours: int) -> Gate:
+def _between(
+    tensors: list[Tensor], into: Legs | None, out: Legs, flavours: int, levels: int
+) -> Gate:
     """Any tensors as a gate. A leg of the line that they do not hold is an open one."""
     tensors = [Tensor(to_numpy(t.data), t.inds) for t in tensors] or [Tensor()]
     counts = Counter(ix for t in tensors for ix in t.inds)
@@ -150,7 +184,7 @@ def _between(tensors: list[Tensor], into: Legs | None, out: Legs, flavours: int)
         tensor.data[None] if tensor.data.any() else np.ones((1,) * (tensor.ndim + 1))
     )
     values, legs = tensor.data[None][where], dict(zip(tensor.inds, where[1:]))
-    line, dimension = [*out, *(into or ())], 2**flavours
+    line, dimension = [*out, *(into or ())], levels << flavours
     missing = [ix for ix in dict.fromkeys(line) if ix not in legs]
     for index in missing:
         legs = {ix: np.repeat(x, dimension) for ix, x in legs.items()}
@@ -160,7 +194,8 @@ def _between(tensors: list[Tensor], into: Legs | None, out: Legs, flavours: int)
     further = {
         ix: x for ix, x in legs.items() if ix not in line or (ix in missing and line.count(ix) == 1)
     }
-    return Gate(flavours, (), replace(Entries.of(flavours, places, values), legs=further))
+    shape = dimension, dimension, *(dimension if into else 2**flavours,) * 2
+    return Gate(flavours, (), replace(Entries.of(flavours, places, values, shape), legs=further))
 
 
 def _parity_mend(flavours: int, flavour: int, assumed_odd: bool) -> Gate:

@@ -125,7 +125,8 @@ class Equilibrium(ThermalCorrelators):
 
         Returns
         -------
-        A dict, by the flavour on whose wire each hangs in `network`.
+        A dict, by the flavour on whose wire each hangs in `network`; "bosons2" for a bath of
+        bosons that is `leads[2]`.
 
         Examples
         --------
@@ -162,11 +163,12 @@ class Equilibrium(ThermalCorrelators):
         """
         return circle.network(self._setup, operators, *self._resolution(dt, max_bond))
 
-    def _resolution(self, dt: float | None, max_bond: int | None) -> tuple[float, int]:
+    def _resolution(self, dt: float | None, max_bond: int | None) -> tuple[float, int, int]:
         bond = self._numerics.bond or self.settings["max_bond"]
         return (
             self.settings["dt"] if dt is None else checks.positive("dt", dt),
             bond if max_bond is None else checks.count("max_bond", max_bond),
+            max_bond or self._setup.boson_bond(self._numerics),
         )
 
     def __repr__(self) -> str:

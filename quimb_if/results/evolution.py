@@ -32,7 +32,8 @@ class Result(Trajectory):
         "impurity", "leads" and "method" describe the model. "dt", "max_bond", "horizon" and
         "state_bond" are those of the finest run. Under a tolerance there are also "tol", "gamma"
         (Gamma) and "errors", the parts of `error`: "step", "bond", "horizon", "state", "solver",
-        and "unknown", which is infinite if something could not be estimated.
+        and "unknown", which is infinite if something could not be estimated. Bosons add
+        "levels" and "boson_bond" to the settings, and "levels" and "bosons" to the errors.
     """
 
     def _method(self, setup: Setup) -> type[Sweeping]:

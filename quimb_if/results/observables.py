@@ -12,8 +12,9 @@ from ..impurity.operators import flavour_index
 from ..solvers.accuracy.solution import Output
 from ..solvers.outputs import sizes
 from ..solvers.outputs.recording import ENERGY, HEAT, PARTICLE
+from ..solvers.setup.bosons import Ladder
 from .real_time import InRealTime
-from .studied import Found, with_error
+from .studied import Found, Pick, with_error
 
 
 class Observables(InRealTime):
@@ -24,23 +25,23 @@ class Observables(InRealTime):
     def _held(
         self,
         name: str,
-        pick: Callable[[Array, Array], Array],
+        pick: Callable[[Array, Array, Ladder], Array],
         size: float,
         tol: float | None,
         return_error: bool,
     ) -> Any:
         """What `rho` and the currents hold needs no further run, unless it has its own `tol`."""
-        found = pick(self.rho, self._currents), self.error and self.error * size
+        found = pick(self.rho, self._currents, Ladder()), self.error and self.error * size
         if tol is not None or (return_error and self._end and self._last.tol):
             feels = not self._study.setup.hides_slowest
-            output = Output(name, lambda x: pick(*self._observe(x)), size, feels_slowest=feels)
+            output = Output(
+                name, lambda x: pick(*self._observe(x), x.setup.ladder), size, feels_slowest=feels
+            )
             found = self._found(output, tol)
         return with_error(*found, return_error)
 
-    def _of_rho(
-        self, name: str, pick: Callable[[Array], Array], size: float, tol: Any, return_error: bool
-    ) -> Any:
-        return self._held(name, lambda rho, _: pick(rho), size, tol, return_error)
+    def _of_rho(self, name: str, pick: Pick, size: float, tol: Any, return_error: bool) -> Any:
+        return self._held(name, lambda rho, _, ladder: pick(rho, ladder), size, tol, return_error)
 
     def current(
         self,
@@ -77,7 +78,7 @@ class Observables(InRealTime):
             size = sizes.currents(self._setup, of_all_flavours=not flavour)[lead]
         return self._held(
             "the current",
-            lambda _, x: self._flow(PARTICLE, lead, flavour, x),
+            lambda _, x, __: self._flow(PARTICLE, lead, flavour, x),
             size,
             tol,
             return_error,
@@ -92,6 +93,8 @@ class Observables(InRealTime):
         return_error: bool = False,
     ) -> Any:
         """Energy per unit time that particles carry out of a lead towards the impurity.
+
+        For a bath of bosons it is the energy that the bath loses, and so its heat current too.
 
         Parameters
         ----------
@@ -160,6 +163,10 @@ class Observables(InRealTime):
         return checks.lead_number(lead, self._currents.shape[-2])
 
     def _flow(self, kind: int, lead: int, flavour: str | None, currents: Array) -> Any:
+        if flavour is not None and lead in self._bosons:
+            raise ValueError(
+                f"lead={lead} is a bath of bosons, which has no flavours: leave it out"
+            )
         chosen = slice(None) if flavour is None else [flavour_index(self.flavours, flavour)]
         flows = currents[..., lead, :][..., chosen].sum(axis=-1)
         if np.isnan(flows[PARTICLE]).any():

@@ -141,7 +141,9 @@ class PeriodicState(Trajectory):
         if flavour is not None:
             return flavour_index(self.flavours, flavour)
         assert self._end is not None
-        moments = self._study.setup.segments[0].liouvillians
+        setup, (segment,) = self._study.setup, self._study.setup.segments
+        samples = max(len(segment.hamiltonians), 0 if segment.jumps is None else len(segment.jumps))
+        moments = (setup.liouvillian(segment, k) for k in range(samples))
         if any(twin_of(self._end, x, len(self.flavours) - 1) for x in moments):
             raise ValueError(
                 f"These flavours may differ: pass flavour=, one of {list(self.flavours)}"

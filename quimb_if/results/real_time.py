@@ -17,11 +17,11 @@ from ..solvers.accuracy.axes import largest
 from ..solvers.accuracy.solution import Output, Solution
 from ..solvers.accuracy.study import Study
 from ..solvers.outputs import sizes
-from ..solvers.outputs.guards import warn_if_unphysical
+from ..solvers.outputs.guards import warn_if_full, warn_if_unphysical
 from ..solvers.outputs.recording import PARTICLE
 from ..solvers.setup.continuation import Earlier
 from ..solvers.setup.setup import Numerics, Setup
-from .studied import Found, Studied
+from .studied import Found, Studied, with_hidden_levels
 
 
 def settings_of(used: dict[str, Any], numerics: Numerics) -> dict[str, Any]:
@@ -40,8 +40,12 @@ def first_fields(
     with one_thread():
         units = sizes.currents(setup) if tol else 1.0
 
-    def read(solution: Solution) -> Array:
+    def shown(solution: Solution) -> tuple[Array, Array]:
         rho, currents = observe(solution)
+        return solution.setup.ladder.shown(rho), currents
+
+    def read(solution: Solution) -> Array:
+        rho, currents = shown(solution)
         return np.r_[rho.ravel(), (currents[PARTICLE].sum(axis=-1) / units).ravel()]
 
     output = Output("rho and the currents", read, feels_slowest=not setup.hides_slowest)
@@ -51,11 +55,15 @@ def first_fields(
         estimate = study.estimate(output, tol, cap=cap)
         numerics, error = estimate.numerics, largest(estimate.error)
         settings = {"tol": tol, "errors": estimate.parts, "gamma": setup.gamma or 1.0}
-    rho = study.extrapolated(numerics, lambda x: observe(study.solution(x))[0])
-    currents = study.extrapolated(numerics, lambda x: observe(study.solution(x))[1])
-    if tol is None:
+    rho = study.extrapolated(numerics, lambda x: shown(study.solution(x))[0])
+    currents = study.extrapolated(numerics, lambda x: shown(study.solution(x))[1])
+    last = study.solution(numerics.made)
+    own, ladder, end = observe(last)[0], last.setup.ladder, last.end
+    if error is None:
         warn_if_unphysical(rho.reshape(-1, *rho.shape[-2:]))
-    end = study.solution(numerics.made).end
+        warn_if_full(ladder, own)
+    else:
+        error = with_hidden_levels(error, settings, ladder.hidden(own))
     public = {"flavours": setup.flavours, "rho": rho, "error": error, "settings": settings}
     return public | {
         "_currents": currents,
@@ -106,6 +114,11 @@ class InRealTime(Studied):
         setup = replace(self._setup, builder=study.setup.builder)
         return Earlier(setup, self._last, ends, rho, finest)
 
+    @property
+    def _bosons(self) -> list[int]:
+        """Their numbers among the leads."""
+        return [each.lead for each in self._setup.bosons] if self._setup else []
+
     def _is_on_pairs(self, lead: int) -> bool:
         """Whether the lead's functional hangs on modes that mix particles and holes."""
         baths = self._study.setup.baths
@@ -116,6 +129,8 @@ class InRealTime(Studied):
     ) -> Found:
         """Counting needs modes that tell merged leads apart, and a bond with room for them."""
         setup, start = self._study.setup, self._last
+        if set(leads) & set(self._bosons):
+            raise ValueError("A bath of bosons gives no charge to count: choose a lead of fermions")
         if any(map(self._is_on_pairs, leads)):
             raise ValueError(
                 "Noise and cumulants cannot be counted on a superconductor, nor on a normal lead "

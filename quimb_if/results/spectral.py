@@ -38,7 +38,7 @@ class SpectralObservables(Observables):
 
     @property
     def _liouvillian(self) -> Liouvillian:
-        return self._study.setup.segments[0].liouvillian
+        return (setup := self._study.setup).liouvillian(setup.segments[0])
 
     def _distinct(self) -> list[str]:
         """The flavours that no symmetry makes equal to an earlier one."""
@@ -282,7 +282,7 @@ class SpectralObservables(Observables):
         indices = range(len(self.flavours))
         if omega is None:
             energies = np.concatenate(
-                [addition_energies(self._liouvillian.hamiltonian, f) for f in indices]
+                [addition_energies(self._liouvillian.hamiltonian, f, len(indices)) for f in indices]
             )
             margin = 5 * self._study.setup.gamma
             omega = np.linspace(energies.min() - margin, energies.max() + margin, 401)

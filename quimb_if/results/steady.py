@@ -90,7 +90,7 @@ class SteadyState(SpectralObservables):
         lead, tol, return_error
             As for `current`.
         bias
-            d mu / dV of each lead. For two leads the default is (1/2, -1/2); beside a
+            d mu / dV of each lead of fermions. For two the default is (1/2, -1/2); beside a
             superconductor the normal lead takes all of V.
 
         Returns
@@ -102,16 +102,17 @@ class SteadyState(SpectralObservables):
         >>> print(f"{state.conductance():.2f}")
         0.13
         """
-        leads, lead = self._currents.shape[-2], self._check_lead(lead)
-        if bias is None and leads == 2:
-            first, second = map(self._is_on_pairs, (0, 1))
+        lead, fermionic = self._check_lead(lead), response.fermionic(self._setup)
+        if (leads := len(fermionic)) == 2 and bias is None:
+            first, second = map(self._is_on_pairs, fermionic)
             bias = (0.5, -0.5) if first == second else (0, -1) if first else (1, 0)
         shares = checks.finite_array("bias", () if bias is None else bias)
         if shares.shape != (leads,) or not shares.any():
             raise ValueError(
-                f"bias must list d mu / dV for each of the {leads} leads, got {bias!r}"
+                f"bias must list d mu / dV for each of the {leads} leads of fermions, got {bias!r}"
             )
-        change, size = tuple((x, 0.0) for x in shares), sizes.conductance(self._setup, lead, shares)
+        change = response.of_all_leads(self._setup, tuple((x, 0.0) for x in shares))
+        size = sizes.conductance(self._setup, lead, shares)
         output = Output("the conductance", lambda x: response.response(x, lead, change)[0], size)
         return with_error(*self._differentiated(output, tol, change), return_error)
 
@@ -133,16 +134,19 @@ class SteadyState(SpectralObservables):
         >>> print(f"{found.conductance:.2f}")
         0.15
         """
-        if (leads := self._currents.shape[-2]) != 2:
-            raise ValueError(f"linear_response needs two leads, but there are {leads}")
-        conductance = sizes.conductance(self._setup, 0, (0.5, -0.5))
+        if len(leads := response.fermionic(self._setup)) != 2:
+            raise ValueError(f"linear_response needs two leads, but there are {len(leads)}")
+        conductance = sizes.conductance(self._setup, leads[0], (0.5, -0.5))
         size = [conductance, 1, conductance * np.pi**2 / 3 / response.common_beta(self._setup)]
         # The bond's own probe of the heat converges slowly.
         is_probed = bool(response.fitted_for(self._setup, response.BY_BIAS))
         output = Output(
             "the linear response", response.linear_response, np.array(size), is_slow=is_probed
         )
-        found = self._differentiated(output, tol, response.BY_BIAS, response.BY_HEAT)
+        changes = (
+            response.of_all_leads(self._setup, x) for x in (response.BY_BIAS, response.BY_HEAT)
+        )
+        found = self._differentiated(output, tol, *changes)
         value, error = (None if x is None else response.LinearResponse(*x.tolist()) for x in found)
         return with_error(value, error, return_error)
 
@@ -235,15 +239,16 @@ class SteadyState(SpectralObservables):
         0.3
         """
         z, setup = checks.finite_array("omega", omega, complex), self._setup
-        pair = even_pair(A, B, len(self.rho))
-        if setup.voltage and not conserves_number(np.array(pair)):
+        pair = even_pair(A, B, len(self.rho), len(self.flavours))
+        if setup.voltage and not conserves_number(np.array(pair), len(self.flavours)):
             raise ValueError(
                 "Under a shift the pair amplitude turns, so it has no susceptibility of one "
                 "frequency: count all energies from the superconductor, and leave its shift out"
             )
 
         def read(solution: Resting) -> Array:
-            return solution.susceptibility(z.ravel(), *pair).reshape(z.shape)
+            lifted = map(solution.setup.ladder.operators, pair)
+            return solution.susceptibility(z.ravel(), *lifted).reshape(z.shape)
 
         with checks.held_warnings(), progress.showing(None):
             rough = self._study.read(Output("chi", read), self._last.made)

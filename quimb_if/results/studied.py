@@ -13,10 +13,12 @@ from ..impurity.operators import as_matrix
 from ..impurity.states import state_names
 from ..solvers.accuracy.solution import Output
 from ..solvers.accuracy.study import Study
+from ..solvers.setup.bosons import Ladder
 from ..solvers.setup.continuation import Earlier
 from ..solvers.setup.setup import Numerics
 
 Found = tuple[Array, Array | None]  # a value and its error
+Pick = Callable[[Array, Ladder], Array]  # from rho, on the levels of that ladder
 
 
 def with_error(values: Any, error: Any, wanted: bool) -> Any:
@@ -24,6 +26,18 @@ def with_error(values: Any, error: Any, wanted: bool) -> Any:
     checks.choice("return_error", wanted, (True, False))
     values, error = (x[()] if isinstance(x, np.ndarray) else x for x in (values, error))
     return (values, error) if wanted else values
+
+
+def with_hidden_levels(error: float, settings: dict[str, Any], weight: float) -> float:
+    """The error of a rho whose top level holds this `weight` from above. It notes that too."""
+    if weight:
+        settings["errors"]["levels"] = settings["errors"].get("levels", 0.0) + weight
+    if weight > settings["tol"]:
+        checks.warn(
+            f"The top level of the mode fills: in rho it also holds the weight {weight:.2g} of "
+            "higher ones, which is part of the error. Give the impurity more levels"
+        )
+    return error + weight
 
 
 def draw_band(ax: Any, x: Array, values: Array, error: Any, *style: str, label: str) -> None:
@@ -52,9 +66,7 @@ class Studied(ABC):
         """As the start of another run."""
 
     @abstractmethod
-    def _of_rho(
-        self, name: str, pick: Callable[[Array], Array], size: float, tol: Any, return_error: bool
-    ) -> Any: ...
+    def _of_rho(self, name: str, pick: Pick, size: float, tol: Any, return_error: bool) -> Any: ...
 
     @property
     def _last(self) -> Numerics:
@@ -109,14 +121,21 @@ class Studied(ABC):
         matrix = as_matrix("operator", operator, self.rho.shape[-1])
         is_hermitian = abs(matrix - matrix.conj().T).max() <= 1e-13 * abs(matrix).max()
 
-        def pick(rho: Array) -> Array:
-            values = np.einsum("...ij,ji->...", rho, matrix)
+        def pick(rho: Array, ladder: Ladder) -> Array:
+            values = np.einsum("...ij,ji->...", rho, ladder.operators(matrix))
             return values.real if is_hermitian else values
 
         size = float(np.linalg.norm(matrix, 2)) or 1.0
         return self._of_rho("the expectation value", pick, size, tol, return_error)
 
+    def _of_flavours(self, populations: Array) -> Array:
+        """Summed over the levels of any modes."""
+        return populations.reshape(*populations.shape[:-1], -1, 2 ** len(self.flavours)).sum(
+            axis=-2
+        )
+
     def _summary(self, populations: Array) -> str:
+        populations = self._of_flavours(populations)
         ranked = sorted(np.argsort(-populations)[:4])
         names = state_names(self.flavours)
         listed = ", ".join(f"{names[k]} {populations[k]:.4f}" for k in ranked)

@@ -13,9 +13,10 @@ from ..solvers.accuracy.solution import Output
 from ..solvers.accuracy.study import Study
 from ..solvers.methods.imaginary import Imaginary
 from ..solvers.outputs import circle
+from ..solvers.setup.bosons import Ladder
 from ..solvers.setup.setup import Numerics
 from ..solvers.setup.thermal import Thermal
-from .studied import Studied, draw_band, with_error
+from .studied import Pick, Studied, draw_band, with_error
 
 _ON_GRID = 1e-6  # relative
 _POOLED = 0.5  # of the largest relative error among an output's entries and those of rho
@@ -58,7 +59,9 @@ class ThermalCorrelators(Studied):
         size = np.asarray(size)
 
         def beside_rho(solution: Imaginary) -> Array:
-            return np.r_[np.ravel(read(solution) / size), solution.rho.ravel()]
+            return np.r_[
+                np.ravel(read(solution) / size), solution.setup.ladder.shown(solution.rho).ravel()
+            ]
 
         like = read(self._study.solution(self._numerics))
         values, errors = self._found(thermal_output(name, beside_rho, response), tol)
@@ -68,12 +71,10 @@ class ThermalCorrelators(Studied):
             errors = size * errors.reshape(value.shape)
         return with_error(value if np.iscomplexobj(like) else value.real, errors, return_error)
 
-    def _of_rho(
-        self, name: str, pick: Callable[[Array], Array], size: float, tol: Any, return_error: bool
-    ) -> Any:
+    def _of_rho(self, name: str, pick: Pick, size: float, tol: Any, return_error: bool) -> Any:
         if tol is None and not return_error:
-            return with_error(pick(self.rho), None, return_error)
-        return self._output(name, lambda x: pick(x.rho), size, tol, return_error)
+            return with_error(pick(self.rho, Ladder()), None, return_error)
+        return self._output(name, lambda x: pick(x.rho, x.setup.ladder), size, tol, return_error)
 
     def _frequencies(self, z: Any, *, bosonic: bool = False) -> Array:
         """i omega, from z = mu + i omega_n or from z = i nu_n."""
@@ -265,18 +266,19 @@ class ThermalCorrelators(Studied):
         0.38
         """
         flat = (z := self._frequencies(z, bosonic=True)).ravel()
-        pair = even_pair(A, B, len(self.rho))
+        pair = even_pair(A, B, len(self.rho), len(self.flavours))
         is_real = np.array_equal(*pair) and np.allclose(pair[0], pair[0].conj().T, 0, 1e-13)
 
         def read(solution: Imaginary) -> Array:
-            values = solution.functions.susceptibility(flat, *pair).reshape(z.shape)
+            lifted = map(solution.setup.ladder.operators, pair)
+            values = solution.functions.susceptibility(flat, *lifted).reshape(z.shape)
             return values.real if is_real else values
 
         # What cannot move, such as a multiple of the identity, still has the size of a kick.
         static = (
             abs(self._finest.susceptibility(np.zeros(1), x, x.conj().T)[0])
             + np.linalg.norm(x, 2) ** 2 * min(self._setup.beta, 1 / self._setup.energy) / 4
-            for x in pair
+            for x in map(self._finest.setup.ladder.operators, pair)
         )
         size = np.sqrt(np.prod(list(static))) or 1.0
         return self._output("the susceptibility", read, size, tol, return_error)

@@ -45,7 +45,7 @@ class Trajectory(Observables):
         return solution.recorded(self.times)[:2]
 
     def plot(self, *, ax: Any = None, currents: bool = False) -> Any:
-        """Plot the populations, with `error` as a band.
+        """Plot the populations of the flavours, with `error` as a band.
 
         Parameters
         ----------
@@ -66,8 +66,9 @@ class Trajectory(Observables):
         if currents:
             curves = {f"lead {k}": self.current(k) for k in range(self._currents.shape[-2])}
         else:
-            shown = sorted(np.argsort(-self.populations.max(axis=0))[:8])
-            curves = {names[k]: self.populations[:, k] for k in shown}
+            populations = self._of_flavours(self.populations)
+            shown = sorted(np.argsort(-populations.max(axis=0))[:8])
+            curves = {names[k]: populations[:, k] for k in shown}
         order, error = np.argsort(self.times), self.error
         if error and currents:
             error *= self.settings.get("gamma", 1.0)

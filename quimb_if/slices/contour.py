@@ -7,8 +7,9 @@ import numpy as np
 
 from ..common.checks import Array
 from ..common.grid import Grid
-from ..impurity.channels import Channel
+from ..impurity.channels import Channel, fits
 from ..impurity.operators import as_matrix, parity_parts
+from ..impurity.space import FockSpace
 from . import signs
 from .gate import Gate
 
@@ -27,15 +28,19 @@ def timed_operators(operators: Any, dimension: int) -> list[tuple[Array, float]]
     return [(as_matrix("an operator", operator, dimension), time) for operator, time in pairs]
 
 
-def timed_channels(channels: Any, dimension: int) -> list[tuple[Channel, float]]:
+def timed_channels(channels: Any, space: FockSpace) -> list[tuple[Channel, float]]:
     pairs = _timed("channels", channels, "Channel.reset(dot, 'up')")
     for channel, _ in pairs:
-        if not isinstance(channel, Channel) or len(channel.array) != dimension:
-            raise TypeError(f"channels must hold a Channel for this impurity, got {channel!r}")
+        if not fits(channel, space):
+            raise TypeError(
+                f"channels must hold a Channel for this impurity, made from its own operators; got "
+                f"{channel!r}"
+            )
     return pairs
 
 
 def insertions(
+    flavours: int,
     grid: Grid,
     operators: Sequence[tuple[Array, float]],
     channels: Sequence[tuple[Channel, float]],
@@ -47,7 +52,7 @@ def insertions(
     The first `on_bra` operators act on the bra; by default those before the latest.
     """
     placed: dict[int, list[Gate]] = {}
-    gates = {channel: Gate.of_channel(channel.array) for channel in dict(channels)}
+    gates = {channel: Gate.of_channel(channel.array, flavours) for channel in dict(channels)}
     for channel, time in channels:
         placed.setdefault(grid.index("a channel's time", time), []).append(gates[channel])
     steps = [grid.index("an operator's time", time) for _, time in operators]
@@ -61,16 +66,16 @@ def insertions(
     sequence = [*range(peak), *reversed(range(peak, len(steps)))]
     state_is_odd = False
     for k in sorted(sequence, key=steps.__getitem__):
-        even, odd = parity_parts(operators[k][0])
+        even, odd = parity_parts(operators[k][0], flavours)
         if even.any() and odd.any():
             raise ValueError(
                 f"operators[{k}] is a sum of even and odd terms, which one network cannot hold: "
                 "insert them one at a time, or use correlator"
             )
-        left, right = signs.insertion(even + odd, k >= peak, odd.any(), state_is_odd)
+        left, right = signs.insertion(even + odd, flavours, k >= peak, state_is_odd)
         tags = "OPERATOR", f"OP{k}", "KET" if k >= peak else "BRA"
         placed.setdefault(steps[k], []).append(
-            Gate.sandwich(left, right, tags, labels[k] if labels else None)
+            Gate.sandwich(flavours, left, right, tags, labels[k] if labels else None)
         )
         state_is_odd ^= bool(odd.any())
     return placed

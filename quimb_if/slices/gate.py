@@ -2,34 +2,61 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..common.checks import Array
-from ..impurity.operators import parity_parts, without_noise
+from ..impurity.liouvillian import superoperator
+from ..impurity.operators import beside_modes, is_odd, without_noise
+from ..impurity.oscillators import Oscillators
 from . import signs
 
 # A leg of this name is the parity of the state that a gate acts on.
 PARITY_LEG = "parity of the state"
+MODE_LEGS = "m0", "m1"  # the ket and the bra of the impurity's bosonic modes
+
+
+class EvenLeg(NamedTuple):
+    """Each entry's place on a leg that has no charge, after the gate and before it."""
+
+    out: Array
+    into: Array
+    shape: tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    """The nonzero entries between the wires. `legs` gives each one's place on further legs."""
+    """The nonzero entries between the wires. `legs` gives each one's place on further legs.
+
+    It leaves alone the state's even legs that it does not list.
+    """
 
     rows: Array
     columns: Array
     values: Array
     legs: dict[str, Array] = field(default_factory=dict)
+    even: dict[str, EvenLeg] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, flavours: int, where: Sequence[Array], values: Array, **legs: Array) -> "Entries":
-        """`where` is (ket out, bra out, ket in, bra in)."""
-        (position, sign), out, into = signs.wire_map(flavours), tuple(where[:2]), tuple(where[2:])
+    def of(
+        cls, flavours: int, where: Sequence[Array], values: Array, shape: Sequence[int]
+    ) -> "Entries":
+        """`where` is (ket out, bra out, ket in, bra in), in an array of this `shape`."""
+        levels, states = zip(*(np.divmod(x, 2**flavours) for x in where))
+        (position, sign), out, into = signs.wire_map(flavours), states[:2], states[2:]
+        even = {
+            name: EvenLeg(
+                levels[k], levels[k + 2], (shape[k] >> flavours, shape[k + 2] >> flavours)
+            )
+            for k, name in enumerate(MODE_LEGS)
+            if shape[k] > 2**flavours
+        }
         values = (values * sign[out] * sign[into]).astype(complex)
-        return cls(position[out].ravel(), position[into].ravel(), values.ravel(), legs)
+        return cls(position[out], position[into], values, {}, even)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,76 +71,122 @@ class Gate:
 
     @classmethod
     def sandwich(
-        cls, left: Array, right: Array, tags: tuple[str, ...] = (), label: str | None = None
+        cls,
+        flavours: int,
+        left: Array,
+        right: Array,
+        tags: tuple[str, ...] = (),
+        label: str | None = None,
     ) -> "Gate":
-        return cls(len(left).bit_length() - 1, ((left, right),), None, tags, label)
+        return cls(flavours, ((left, right),), None, tags, label)
 
     @classmethod
-    def unitary(cls, matrix: Array) -> "Gate":
-        return cls.sandwich(matrix, matrix.conj().T)
+    def unitary(cls, flavours: int, matrix: Array) -> "Gate":
+        return cls.sandwich(flavours, matrix, matrix.conj().T)
 
     @staticmethod
-    def restored(array: Array) -> "Gate":
+    def restored(flavours: int, array: Array) -> "Gate":
         """Undoes `stored`."""
-        return Gate.unitary(array) if array.ndim == 2 else DenseGate.of(array)
+        if sp.issparse(array):
+            return MapGate(flavours, array=array)
+        if array.ndim == 2:
+            return Gate.unitary(flavours, array)
+        return MapGate(flavours, array=array.reshape(len(array) ** 2, -1))
 
     @property
     def stored(self) -> Array:
         """Of what the impurity does by itself: a unitary, or else the whole map."""
-        return self.sandwiches[0][0] if self.sandwiches else self.dense()
+        if self.sandwiches:
+            return self.sandwiches[0][0]
+        return self.flat if self.levels > 1 else self.dense()
 
     @classmethod
-    def of_channel(cls, array: Array) -> "Gate":
-        """From [ket out, bra out, ket in, bra in]."""
-        flavours, where = len(array).bit_length() - 1, np.nonzero(array)
-        return cls(flavours, (), Entries.of(flavours, where, array[where]), ("CHANNEL",))
+    def of_channel(cls, array: Array, flavours: int | None = None) -> "Gate":
+        """From [ket out, bra out, ket in, bra in]. By default there are no modes."""
+        flavours, where = flavours or len(array).bit_length() - 1, array.nonzero()
+        entries = Entries.of(flavours, where, array[where], array.shape)
+        return cls(flavours, (), entries, ("CHANNEL",))
 
     @classmethod
-    def preparing(cls, rho: Array) -> "Gate":
-        """Turns the empty impurity into `rho`."""
-        flavours, (ket, bra) = len(rho).bit_length() - 1, np.nonzero(rho)
-        return cls(flavours, (), Entries.of(flavours, (ket, bra, 0 * ket, 0 * bra), rho[ket, bra]))
+    def preparing(cls, flavours: int, rho: Array) -> "Gate":
+        """Turns the empty impurity, whose modes have one level, into `rho`."""
+        (ket, bra), shape = np.nonzero(rho), (*rho.shape, 2**flavours, 2**flavours)
+        entries = Entries.of(flavours, (ket, bra, 0 * ket, 0 * bra), rho[ket, bra], shape)
+        return cls(flavours, (), entries)
+
+    @property
+    def levels(self) -> int:
+        """Of all modes together."""
+        if self.given is None:
+            return len(self.sandwiches[0][0]) >> self.flavours
+        return leg.shape[0] if (leg := self.given.even.get(MODE_LEGS[0])) else 1
+
+    @cached_property
+    def _sides(self) -> list[list[Array]]:
+        """All lefts and all rights, each without the modes if they leave those alone."""
+        size, sides = 2**self.flavours, []
+        for side in zip(*self.sandwiches):
+            own = [x[:size, :size] for x in side]
+            are_idle = self.levels == 1 or all(
+                np.array_equal(beside_modes(x, len(y)), y) for x, y in zip(own, side)
+            )
+            sides.append(own if are_idle else list(side))
+        return sides
 
     @cached_property
     def entries(self) -> Entries:
         if self.given is not None:
             return self.given
         parts = []
-        for left, right in self.sandwiches:
+        for left, right in zip(*self._sides):
             (ket_out, ket_in), (bra_in, bra_out) = np.nonzero(left), np.nonzero(right)
-            values = np.outer(left[ket_out, ket_in], right[bra_in, bra_out])
-            part = Entries.of(
-                self.flavours, (ket_out[:, None], bra_out, ket_in[:, None], bra_in), values
-            )
-            parts.append((part.rows, part.columns, part.values))
-        rows, columns, values = map(np.concatenate, zip(*parts))
-        return Entries(rows, columns, values)
+            ket, bra = np.indices((len(ket_out), len(bra_out))).reshape(2, -1)
+            values = left[ket_out, ket_in][ket] * right[bra_in, bra_out][bra]
+            parts.append((ket_out[ket], bra_out[bra], ket_in[ket], bra_in[bra], values))
+        *where, values = map(np.concatenate, zip(*parts))
+        return Entries.of(self.flavours, where, values, (len(left), len(right)) * 2)
+
+    @cached_property
+    def flat(self) -> Array:
+        """From (ket, bra) to (ket, bra); sparse if there are modes."""
+        if self.given is None:
+            return superoperator(self.sandwiches, sparse=self.levels > 1)
+        x, (position, sign) = (
+            self.given,
+            (x.ravel() for x in signs.wire_map(self.flavours, self.levels)),
+        )
+        rows, columns, place = x.rows, x.columns, np.argsort(position)
+        for leg in x.even.values():
+            rows, columns = rows * self.levels + leg.out, columns * self.levels + leg.into
+        rows, columns = place[rows], place[columns]
+        values = x.values * sign[rows] * sign[columns]
+        matrix = sp.csr_array((values, (rows, columns)), shape=(len(place),) * 2)
+        return matrix if self.levels > 1 else matrix.toarray()
 
     @cached_property
     def matrix(self) -> Array:
-        """Between the wires, as a dense matrix."""
-        position, sign = (x.ravel() for x in signs.wire_map(self.flavours))
-        matrix = np.empty((len(position),) * 2, complex)
-        matrix[position[:, None], position] = (
-            sign[:, None] * self.dense().reshape(-1, len(sign)) * sign
-        )
-        return matrix
+        """`flat` between the positions of `signs.wire_map`."""
+        position, sign = (x.ravel() for x in signs.wire_map(self.flavours, self.levels))
+        signed, place = self.flat * sign[:, None] * sign, np.argsort(position)
+        return (signed.tocsr() if self.levels > 1 else signed)[place][:, place]
 
     @cached_property
     def factors(self) -> tuple["Gate", ...]:
         """Sparser gates whose product this is, if there are any."""
-        if self.flavours <= 2 or len(self.sandwiches) != 1:
+        if len(self.sandwiches) != 1 or (self.flavours <= 2 and self.levels == 1):
             return ()
-        (left, right), one = self.sandwiches[0], np.eye(2**self.flavours)
-        if any(np.count_nonzero(x) <= len(x) for x in (left, right)):
+        (left, right), one = self.sandwiches[0], np.eye(self.levels << self.flavours)
+        on_modes = all(len(x) > 2**self.flavours for (x,) in self._sides)
+        is_dense = self.flavours > 2 and all(np.count_nonzero(x) > len(x) for x in (left, right))
+        if not (on_modes or is_dense):
             return ()
-        return Gate.sandwich(left, one), Gate.sandwich(one, right)
+        return Gate.sandwich(self.flavours, left, one), Gate.sandwich(self.flavours, one, right)
 
     @cached_property
     def diagonal(self) -> Array | None:
         """With one axis per wire; None unless that is all of the gate."""
         entries, diagonal = self.entries, np.zeros(4**self.flavours, complex)
-        if entries.legs or (entries.rows != entries.columns).any():
+        if entries.legs or entries.even or (entries.rows != entries.columns).any():
             return None
         np.add.at(diagonal, entries.rows, entries.values)
         return diagonal.reshape((4,) * self.flavours)
@@ -123,23 +196,37 @@ class Gate:
         """Whether it is a channel that does not keep the trace."""
         if "CHANNEL" not in self.tags:
             return False
-        return bool(abs(self.dense().trace() - np.eye(2**self.flavours)).max() > 1e-12)
+        trace = np.eye(self.levels << self.flavours).ravel()
+        return bool(abs(trace @ self.flat - trace).max() > 1e-12)
 
     @property
     def is_odd(self) -> bool:
-        return any(bool(parity_parts(x)[1].any()) for pair in self.sandwiches for x in pair)
+        return any(is_odd(x, self.flavours) for pair in self.sandwiches for x in pair)
 
     @cached_property
     def size(self) -> float:
         """A bound on how much it can scale a state up, and at least one."""
         if self.given is not None:
-            return float(np.bincount(self.given.rows, abs(self.given.values)).max(initial=1.0))
+            return float(abs(self.flat).sum(axis=1).max(initial=1.0))
         norms = ([abs(x).sum(axis=1).max() for x in pair] for pair in self.sandwiches)
         return max(1.0, float(sum(map(math.prod, norms))))
 
+    def on(self, ours: Oscillators, other: Oscillators) -> "Gate":
+        """A channel for other numbers of levels. It sees those that it lacks as its highest.
+
+        Any other gate stays as it is.
+        """
+        if ours == other or "CHANNEL" not in self.tags:
+            return self
+        size, new = self.levels << self.flavours, other.size << self.flavours
+        flat = sp.coo_array(ours.folding(other, size) @ self.flat @ other.folding(ours, new))
+        where = *np.divmod(flat.row, new), *np.divmod(flat.col, new)
+        return replace(self, given=Entries.of(self.flavours, where, flat.data, (new,) * 4))
+
     def after(self, earlier: "Gate") -> "Gate":
         if not (self.sandwiches and earlier.sandwiches):
-            return DenseGate.of(without_noise(np.tensordot(self.dense(), earlier.dense(), 2)))
+            flat = self.flat @ earlier.flat
+            return MapGate(self.flavours, array=flat if self.levels > 1 else without_noise(flat))
         products = (
             (without_noise(left @ first_left), without_noise(first_right @ right))
             for left, right in self.sandwiches
@@ -150,7 +237,7 @@ class Gate:
     @cached_property
     def inverse(self) -> "Gate":
         """Of a unitary."""
-        return Gate.sandwich(*self.sandwiches[0][::-1])
+        return Gate.sandwich(self.flavours, *self.sandwiches[0][::-1])
 
     def __call__(self, rho: Array) -> Array:
         """A single sandwich on plain matrices."""
@@ -163,38 +250,33 @@ class Gate:
 
     def dense(self) -> Array:
         """[ket out, bra out, ket in, bra in]."""
-        if self.given is None:
-            return sum(
-                np.einsum("ac,db->abcd", left + 0j, right) for left, right in self.sandwiches
-            )
-        position, sign = (x.ravel() for x in signs.wire_map(self.flavours))
-        rows, columns = (np.argsort(position)[x] for x in (self.given.rows, self.given.columns))
-        array = np.zeros((len(position),) * 2, complex)
-        array[rows, columns] = self.given.values * sign[rows] * sign[columns]
-        return array.reshape((2**self.flavours,) * 4)
+        flat = self.flat.toarray() if self.levels > 1 else self.flat
+        return np.array(flat, complex).reshape((self.levels << self.flavours,) * 4)
 
 
 @dataclass(frozen=True, eq=False)
-class DenseGate(Gate):
-    """Any map, as [ket out, bra out, ket in, bra in], such as a half step with jumps."""
+class MapGate(Gate):
+    """Any map, such as a half step with jumps. `array` is its `flat`."""
 
     array: Array = None
 
-    @classmethod
-    def of(cls, array: Array) -> "DenseGate":
-        return cls(len(array).bit_length() - 1, array=array)
+    @property
+    def levels(self) -> int:
+        return math.isqrt(self.array.shape[0]) >> self.flavours
+
+    @cached_property
+    def flat(self) -> Array:
+        return self.array
 
     @cached_property
     def entries(self) -> Entries:
-        return Entries.of(self.flavours, where := np.nonzero(self.array), self.array[where])
+        (rows, columns), size = self.array.nonzero(), self.levels << self.flavours
+        where = *np.divmod(rows, size), *np.divmod(columns, size)
+        return Entries.of(self.flavours, where, self.array[rows, columns], (size,) * 4)
 
     def __call__(self, rho: Array) -> Array:
-        flat = rho.reshape(*rho.shape[:-2], -1)
-        return (flat @ self.array.reshape(flat.shape[-1], -1).T).reshape(rho.shape)
+        return (rho.reshape(-1, self.array.shape[0]) @ self.array.T).reshape(rho.shape)
 
     @cached_property
     def transposed(self) -> "Gate":
-        return DenseGate.of(self.array.transpose(2, 3, 0, 1))
-
-    def dense(self) -> Array:
-        return self.array
+        return MapGate(self.flavours, array=self.array.T)

@@ -7,12 +7,14 @@ the wire on which the functional hangs.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
 from ..common.checks import Array
 from ..impurity.operators import eigenstates, without_noise
 from ..influence.kernel.imaginary import turn_of
+from .bosons import Exchange
 from .gate import Gate
 from .timeline import Slice, Timeline
 
@@ -34,10 +36,21 @@ class ImaginaryTimeline(Timeline):
 
     @cached_property
     def conserving(self) -> tuple[Array, list[Array]]:
-        return np.concatenate([self.hamiltonians, self.swaps]), []
+        return np.concatenate([self.linking, self.swaps]), []
 
     def slice(self, step: int) -> Slice:
         return self._slices(step % (2 * len(self.swaps)))
+
+    def exchanges(self, step: int) -> tuple[list[Exchange], list[Exchange]]:
+        """Once in a whole step, beside the slice of the last mode."""
+        whole, turns = step // len(self.swaps), len(self.swaps)
+        if turn_of(step, turns) != turns - 1:
+            return [], []
+        if not self._couplings:
+            self._couplings[0] = self._coupled(self.swaps[-1].conj().T)
+        sites = (x.influence.site(whole) for x in self.bosons)
+        found = list(map(Exchange, count(), self._couplings[0], sites))
+        return (found[::-1], []) if whole % 2 else ([], found)
 
     @cached_property
     def _slices(self) -> Callable[[int], Slice]:
@@ -46,7 +59,9 @@ class ImaginaryTimeline(Timeline):
         found, turns, one = [], len(self.swaps), np.eye(len(half))
         for step in range(2 * turns):
             swap = self.swaps[turn_of(step, turns)]
-            early = Gate.unitary(swap @ (one if step % turns else half))
-            late = Gate.unitary((one if (step + 1) % turns else half) @ swap.conj().T)
+            early = Gate.unitary(len(self.flavours), swap @ (one if step % turns else half))
+            late = Gate.unitary(
+                len(self.flavours), (one if (step + 1) % turns else half) @ swap.conj().T
+            )
             found.append(Slice(early, self._layers, late, (None,) * len(self._layers), None))
         return (found if turns > 1 else found[:1] * 2).__getitem__

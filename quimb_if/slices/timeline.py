@@ -4,11 +4,13 @@ A slice is: half a step of the impurity, one step of every influence functional,
 half. Several functionals on a wire act first to last on even steps and last to first on odd ones,
 which keeps the split second order. Insertions sit between the slices. Where a functional hangs on
 other modes than the flavours, the gates on either side of it also turn the impurity there and back.
+Baths of bosons take part in that order, after all leads.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,11 +21,12 @@ from ..common.grid import Grid
 from ..impurity.frames import Frame
 from ..impurity.liouvillian import Liouvillian
 from ..impurity.model import energy_scale, jump_rate
-from ..impurity.operators import without_noise
+from ..impurity.operators import beside_modes, without_noise
 from ..influence.influence import Influence
 from ..influence.modes.generator import Generator
 from ..influence.modes.influence import ModeInfluence
-from .gate import DenseGate, Gate
+from .bosons import BosonAttachment, Coupling, Exchange
+from .gate import Gate, MapGate
 
 Layer = tuple[int, ...]  # the attachments that act side by side, at most one on each flavour
 _KEPT_ENTRIES = 2**20
@@ -62,10 +65,22 @@ class Timeline:
     insertions: dict[int, list[Gate]] = field(default_factory=dict)
     jumps: Array | None = None  # as (step or one for all, jump, row, column)
     is_periodic: bool = False  # a sweep may go round it again and again
+    bosons: tuple[BosonAttachment, ...] = ()
 
     @property
     def leads(self) -> int:
-        return max((each.lead_numbers.stop for each in self.attachments), default=0)
+        ends = [x.lead_numbers.stop for x in self.attachments] + [x.lead + 1 for x in self.bosons]
+        return max(ends, default=0)
+
+    @property
+    def dimension(self) -> int:
+        return self.hamiltonians.shape[-1]
+
+    @cached_property
+    def linking(self) -> Array:
+        """The Hamiltonians, and the operators that bosons hang on."""
+        operators = [x.influence.operator[None] for x in self.bosons]
+        return np.concatenate([self.hamiltonians, *operators]) if operators else self.hamiltonians
 
     @cached_property
     def influences(self) -> list[Influence]:
@@ -91,10 +106,9 @@ class Timeline:
     def angle(self) -> float:
         """By which a step turns the impurity. Between frames the leads entangle the wires too."""
         rates = [2 * g.modes.hankel[:1].sum() for g in self.generators if self.frames[1:]]
-        return (
-            max([energy_scale(self.hamiltonians), jump_rate(self.jumps), *rates])
-            * self.grid.widths.max()
-        )
+        rates += [x.influence.generator.fold_rate for x in self.bosons if x.influence.generator]
+        rates += [energy_scale(self.hamiltonians, len(self.flavours)), jump_rate(self.jumps)]
+        return max(rates) * self.grid.widths.max()
 
     @cached_property
     def plain_frame(self) -> Frame:
@@ -112,23 +126,50 @@ class Timeline:
         """Matrices that together link the same states as the gates do, and one for each jump."""
         each = [] if self.jumps is None else list(self.jumps.swapaxes(0, 1))
         if not self.frames:
-            return self.hamiltonians, [x.any(axis=0) for x in each]
-        first = self.frames[0]
-        pattern = [frame.seen(self.hamiltonians).any(axis=0) for frame in self.frames]
+            return self.linking, [x.any(axis=0) for x in each]
+        first, size = self.frames[0], self.dimension
+        pattern = [frame.seen(self.linking).any(axis=0) for frame in self.frames]
         for frame in self.frames:
-            pattern.append(without_noise(first.unitary().conj().T @ frame.unitary()))
+            pattern.append(without_noise(first.unitary(size).conj().T @ frame.unitary(size)))
             if frame.angles is not None:
-                pattern.append(frame.seen(np.diag(frame.paired_number)))
+                pattern.append(beside_modes(frame.seen(np.diag(frame.paired_number)), size))
         return np.array(pattern), [f.seen(x).any(axis=0) for f in self.frames for x in each]
 
     @property
     def kept(self) -> int:
         """How many slices to remember: all of a period, if they are small."""
-        is_small = self.grid.steps * 16 ** len(self.flavours) <= _KEPT_ENTRIES
+        is_small = self.grid.steps * self.dimension**4 <= _KEPT_ENTRIES
         return self.grid.steps + 1 if self.is_periodic and is_small else 2
 
     def slice(self, step: int) -> Slice:
         return self._slices(step % 2 if self.is_constant else step)
+
+    def exchanges(self, step: int) -> tuple[list[Exchange], list[Exchange]]:
+        """With the bosons, before the layers of a slice and after them."""
+        frame = self.attachments[self._layers[-1][0]].frame if self.attachments else None
+        moment = 2 * step + 1 if frame and frame.angles is not None else 0
+        if moment not in self._couplings:
+            self._couplings.clear()
+            self._couplings[moment] = self._coupled(frame and frame.unitary(self.dimension, moment))
+        sites = (x.influence.site(step) for x in self.bosons)
+        found = list(map(Exchange, count(), self._couplings[moment], sites))
+        return (found[::-1], []) if (self.steps_before + step) % 2 else ([], found)
+
+    @cached_property
+    def _couplings(self) -> dict[int, list[Coupling]]:
+        return {}
+
+    def _coupled(self, states: Array | None) -> list[Coupling]:
+        """Where the impurity is written in these `states`."""
+        found = []
+        for influence in (x.influence for x in self.bosons):
+            seen = (
+                influence.operator
+                if states is None
+                else states.conj().T @ influence.operator @ states
+            )
+            found.append(Coupling.of(len(self.flavours), seen, influence.values))
+        return found
 
     @cached_property
     def _slices(self) -> Callable[[int], Slice]:
@@ -136,6 +177,7 @@ class Timeline:
         layers, half_step, before = self._layers, self._half_step, self.steps_before
         frames = [self.attachments[layer[0]].frame for layer in layers]
         is_constant, plain = self.is_constant, self.plain_frame
+        flavours, size = len(self.flavours), self.dimension
 
         @lru_cache(self.kept)
         def made(step: int) -> Slice:
@@ -143,7 +185,7 @@ class Timeline:
             if not any(frames):
                 return Slice(half, layers[::order], half, (None,) * len(layers), None)
             ours = frames[::order]
-            gates = [Gate.unitary((frame or plain).unitary(2 * step + 1)) for frame in ours]
+            gates = [Gate.unitary(flavours, (x or plain).unitary(size, 2 * step + 1)) for x in ours]
             turns = [
                 None if ours[k] is ours[k - 1] else gates[k].inverse.after(gates[k - 1])
                 for k in range(1, len(ours))
@@ -165,12 +207,14 @@ class Timeline:
     @cached_property
     def _half_step(self) -> Any:
         widths = self.grid.widths[: 1 if self.grid.is_uniform else None]
+        flavours = len(self.flavours)
         if (jumps := self.jumps) is not None:
             parts = widths, self.hamiltonians, jumps
 
             def half_step(step: int) -> Gate:
                 width, hamiltonian, now = (x[step % len(x)] for x in parts)
-                return DenseGate.of(Liouvillian(hamiltonian, tuple(now)).flow(width / 2))
+                flow = Liouvillian(flavours, hamiltonian, tuple(now)).flow(width / 2)
+                return MapGate(flavours, array=flow)
 
             return lru_cache(2)(half_step)
         exponents = -0.5j * widths[:, None, None] * self.hamiltonians
@@ -178,4 +222,4 @@ class Timeline:
             halves = np.exp(exponents) * np.eye(exponents.shape[1])
         else:
             halves = scipy.linalg.expm(exponents)  # unlike eigh, it keeps zeros exact
-        return lru_cache(2)(lambda step: Gate.unitary(halves[step % len(halves)]))
+        return lru_cache(2)(lambda step: Gate.unitary(flavours, halves[step % len(halves)]))

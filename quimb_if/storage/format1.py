@@ -22,7 +22,8 @@ def _checkpoint(
     if isinstance(blocks, dict):
         state = State.from_sectors(Grading.keeping(np.array(list(blocks))), homes, bonds, blocks)
     else:
-        grading = Grading.conserved_by((np.eye(2 ** len(flavours)) if owed is None else owed)[None])
+        gate = np.eye(2 ** len(flavours)) if owed is None else owed
+        grading = Grading.conserved_by(len(flavours), gate[None])
         chain, weights = blocks
         # A link's label was the weighted sum of the sectors to its left.
         sites = [

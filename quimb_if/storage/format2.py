@@ -83,7 +83,9 @@ def _converted(settings: Any, end: Any, history: Any, steady: Array, control: An
     scales = replace(scales, energy=near_energy(setup, segments[-1]))
     if segments[0].is_endless:
         hamiltonian = segments[0].hamiltonians[0]
-        scales = replace(scales, relaxation=hot_relaxation_time(setup, segments[0].liouvillian))
+        scales = replace(
+            scales, relaxation=hot_relaxation_time(setup, setup.liouvillian(segments[0]))
+        )
         setup = replace(setup, rho=first_guess(setup, hamiltonian))
     if any(gate.selects for x in segments for gates in x.insertions.values() for gate in gates):
         trace = Sweep.resting(end, segments[-1].hamiltonians[-1]).rho().trace()

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import symmray as sr
 from quimb.tensor import Tensor
 
@@ -17,6 +18,10 @@ from ..engine.checkpoint import Checkpoint
 from ..engine.options import SweepOptions
 from ..engine.state import State, loose
 from ..impurity.frames import Frame
+from ..impurity.oscillators import Oscillators
+from ..influence.bosons.fock import BosonBasis
+from ..influence.bosons.generator import BosonGenerator
+from ..influence.bosons.influence import BosonModeInfluence, StoredBosonInfluence
 from ..influence.functional import InfluenceFunctional, assembled, lazy_arrays, written_arrays
 from ..influence.influence import Influence, StoredInfluence
 from ..influence.kernel.two_time import TwoTimeInfluence
@@ -27,12 +32,14 @@ from ..influence.modes.influence import ModeInfluence
 from ..influence.options import BuildOptions
 from ..influence.sites import Bond, StoredSite
 from ..leads import bands
+from ..leads.bosons import Drude, Fluctuations, Ohmic
 from ..leads.derived import Paired, Scaled
 from ..leads.fillings import Fermi, SampledFilling
 from ..leads.lead import Driving, Reservoir
 from ..leads.matsubara import Continued, Matsubara
 from ..leads.piecewise import Piecewise
 from ..leads.poles import Poles
+from ..leads.quadrature import Measure
 from ..leads.two_time import TwoTimeLead
 from ..results.bias_sweep import BiasSweep
 from ..results.equilibrium import Equilibrium
@@ -40,11 +47,13 @@ from ..results.evolution import Result
 from ..results.periodic import PeriodicState
 from ..results.steady import SteadyState
 from ..results.two_time import GreenFunctions, TwoTime
+from ..slices.bosons import BosonAttachment
 from ..slices.gate import Gate
 from ..slices.timeline import Attachment
+from ..solvers.setup.bosons import Bosons, Ladder
 from ..solvers.setup.segment import Segment
 from ..solvers.setup.setup import Bath, Numerics, Scales, Setup
-from ..solvers.setup.thermal import Thermal
+from ..solvers.setup.thermal import Thermal, ThermalBosons
 
 
 @dataclass(frozen=True)
@@ -85,6 +94,11 @@ def functional(built: Influence | None, *fields: Any) -> InfluenceFunctional:
 
 def _two_time_lead(times: Array, greater: Array, lesser: Array, flavours: Any) -> TwoTimeLead:
     return TwoTimeLead(times, greater, lesser, flavours=flavours)
+
+
+def _sparse(data: Array, indices: Array, indptr: Array, shape: Any) -> sp.csr_array:
+    (matrix := sp.csr_array((data, indices, indptr), shape)).check_format(full_check=True)
+    return matrix
 
 
 def _read_tensor(tensor: Tensor) -> list[Any]:
@@ -152,9 +166,10 @@ KINDS = {
     "tensor": Kind(Tensor, "inds duals symmetry sectors shapes entries", _tensor, _read_tensor),
     "state": Kind(State, "grading flavour_of bonds spine leaves centre_is_first"),
     "checkpoint": Kind(
-        Checkpoint, "flavours attachments state pending steps steps_before elapsed to_flavours"
+        Checkpoint,
+        "flavours attachments state pending steps steps_before elapsed to_flavours bosons",
     ),
-    "channel": Kind(Gate, "channel", Gate.of_channel, lambda gate: [gate.dense()]),
+    "channel": Kind(Gate, "channel flavours", Gate.of_channel, lambda x: [x.dense(), x.flavours]),
     "build_options": Kind(
         BuildOptions,
         "method max_bond cutoff horizon epsilon kernel boost tau_cap closed centre "
@@ -168,15 +183,37 @@ KINDS = {
         "jumps is_periodic",
     ),
     "scales": Kind(Scales, "centre energy horizon unresolved is_slow is_cold relaxation"),
-    "setup": Kind(Setup, "flavours baths rho segments scales largest_bond voltage unknowns"),
-    "numerics": Kind(Numerics, "bond halvings doublings tighter tol step_bond"),
+    "setup": Kind(
+        Setup, "flavours baths rho segments scales largest_bond voltage unknowns bosons ladder"
+    ),
+    "numerics": Kind(
+        Numerics, "bond halvings doublings tighter tol step_bond boson_doublings more_levels"
+    ),
     "result": Kind(Result, _IN_TIME),
     "periodic_state": Kind(PeriodicState, _IN_TIME),
     "steady_state": Kind(
         SteadyState, "flavours rho error settings _currents _end _setup _numerics"
     ),
-    "thermal": Kind(Thermal, "flavours beta mu hamiltonian leads residual dt largest_bond options"),
+    "thermal": Kind(
+        Thermal, "flavours beta mu hamiltonian leads residual dt largest_bond options bosons ladder"
+    ),
     "equilibrium": Kind(Equilibrium, "flavours rho error settings _setup _numerics"),
+    "ohmic": Kind(Ohmic, "alpha cutoff s", lambda alpha, cutoff, s: Ohmic(alpha, cutoff, s=s)),
+    "drude": Kind(Drude, "reorganisation cutoff"),
+    "fluctuations": Kind(Fluctuations, "band beta"),
+    "measure": Kind(Measure, "energies weights"),
+    "oscillators": Kind(Oscillators, "names levels"),
+    "ladder": Kind(Ladder, "given may_grow rung"),
+    "boson_basis": Kind(BosonBasis, "table"),
+    "boson_generator": Kind(
+        BosonGenerator, "reservoir modes folded size fold_rate horizon max_bond discarded_weight"
+    ),
+    "boson_influence": Kind(BosonModeInfluence, "generator operator grid dt_before"),
+    "stored_boson_influence": Kind(StoredBosonInfluence, "arrays operator discarded_weight"),
+    "boson_attachment": Kind(BosonAttachment, "entry lead influence"),
+    "bosons": Kind(Bosons, "entry lead flavours operator reservoir options built"),
+    "thermal_bosons": Kind(ThermalBosons, "lead operator bath rate"),
+    "sparse": Kind(sp.csr_array, "data indices indptr shape", _sparse),
     "bias_sweep": Kind(BiasSweep, "biases current conductance current_error conductance_error"),
     "two_time": Kind(TwoTime, "times values error"),
     "green_functions": Kind(GreenFunctions, "times greater lesser error"),

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ...common.calibration import FOLD_RATE, HORIZON, LONG_TAU, TAU
+from ...common.calibration import FOLD_RATE, HORIZON, LARGEST_BOSON_BOND, LONG_TAU, TAU
 from ...common.checks import warn
 from ...common.memory import COMPLEX_BYTES, available_bytes, require_memory
 from ...leads.lead import Reservoir
 from ...leads.quadrature import coupling_scale
 from ...leads.weak_spots import lasting_memory
+from ..bosons.generator import BosonGenerator
 from ..options import BuildOptions
 from .fit import POOR_FIT, Derivative, Modes, fit_modes
 from .generator import Generator
@@ -56,15 +57,29 @@ class ModeBuilder:
         if options.max_bond is not None:
             _check_size(options.max_bond, reservoirs)
         options = replace(options, separate=options.separate and len(present(reservoirs)) > 1)
-        modes, misfit = self._fit(reservoirs, options.horizon, options.separate, derivatives)
+        modes = self._modes(reservoirs, options.horizon, options.separate, derivatives)
+        return self._truncated(
+            reservoirs, modes, options, self.default_horizon(reservoirs, options)
+        )
+
+    def boson_generator(
+        self, reservoir: Reservoir, strength: float, options: BuildOptions
+    ) -> BosonGenerator:
+        """`options` must have a horizon."""
+        modes = self._modes((reservoir,), options.horizon, False, ())
+        size = options.max_bond or LARGEST_BOSON_BOND, options.cutoff_or(1e-3, 0.0)
+        return self.remembered(
+            BosonGenerator.truncated, reservoir, modes, options.horizon, strength, *size
+        )
+
+    def _modes(self, *problem: Any) -> Modes:
+        modes, misfit = self._fit(*problem)
         if misfit > POOR_FIT:
             warn(
                 f"The modes miss the lead's correlation function by {misfit:.1g}: the band has "
                 "more sharp structure than can be fitted. Smooth it, or shorten horizon="
             )
-        return self._truncated(
-            reservoirs, modes, options, self.default_horizon(reservoirs, options)
-        )
+        return modes
 
     def lasting_memories(self, generators: Iterable[Generator]) -> list[str]:
         """Why these converge badly with the bond, if they do."""

@@ -83,7 +83,8 @@ class Step(Axis):
         self.limit, self.most = "the step did not settle; give a shorter dt", MOST_HALVINGS
         # Far states can be skipped only while a step is far longer than their period.
         for each in (x for x in runs.setup.segments if x.followed and not x.is_endless):
-            phase = energy_scale(centred(runs.setup, each)) * each.grid.widths.max()
+            energy = energy_scale(centred(runs.setup, each), len(runs.setup.flavours))
+            phase = energy * each.grid.widths.max()
             self.most = int(np.clip(np.log2(phase / 2) - each.halvings, 1, self.most))
             self.limit = "the currents ripple at the frequency of a far state: move it further away"
 
@@ -244,6 +245,10 @@ class Horizon(Axis):
             times = g.horizon * np.sqrt([1, 1.3, 2])
             late = sum(abs(correlations(r, times)).max() for r in set(present(g.reservoirs)))
             weights.append(g.horizon * late / (setup.builder.scale(g.reservoirs) or 1.0))
+        for bath, g in zip(setup.bosons, solution.bosons):
+            if g.horizon < setup.duration * (1 - 1e-9):
+                late = abs(correlations(g.reservoir, g.horizon * np.sqrt([1, 1.3, 2]))).max()
+                weights.append(g.horizon * late * bath.size * bath.spread / (setup.gamma or 1.0))
         return max(weights)
 
     def finer(self, numerics: Numerics) -> Numerics | None:

@@ -35,6 +35,9 @@ class Problem(Protocol):
     def is_on_modes(self) -> bool:
         """Whether the bond keeps the same states at any step."""
 
+    def at(self, numerics: Numerics) -> Any:
+        """With the levels that this run gives the impurity's modes."""
+
     def product_size(self, numerics: Numerics) -> int:
         """The bond, if a run spends its time on products of that size, or else zero."""
 
@@ -63,6 +66,7 @@ class Solution:
     axes: ClassVar[tuple[Any, ...]]  # an `Axis` for all that it approximates, in the order of work
     end: Checkpoint | None = None  # from which another run can go on
     generators: Sequence[Generator] = ()
+    bosons: Sequence[Any] = ()  # for each such bath, what has its `discarded_weight`
     is_compressed = False  # the state between slices was cut
     follows_horizon = False  # even where the leads' memory has faded by then
     residue = 0.0  # what its own choices leave: single precision, or a state not quite at rest
@@ -73,6 +77,10 @@ class Solution:
 
     def __init__(self, setup: Any, numerics: Numerics, near: Any = None) -> None:
         self.setup, self.numerics = setup, numerics
+
+    def has_bosons_of(self, other: "Solution") -> bool:
+        """Whether their states have the same even legs, so that one can start from the other."""
+        return self.setup.ladder.now == other.setup.ladder.now and self.bosons == other.bosons
 
     @property
     def left_out(self) -> float:

@@ -40,7 +40,7 @@ class Study(Generic[Posed]):
             progress.stage(numerics.bond)
             near = self._nearest(numerics)
             with self._threads(numerics), checks.held_warnings() as self._warnings[numerics]:
-                found = self.method(self.setup, numerics, near)
+                found = self.method(self.setup.at(numerics), numerics, near)
             self.solutions[numerics] = found
         return self.solutions[numerics]
 
@@ -53,6 +53,8 @@ class Study(Generic[Posed]):
         def distance(x: Numerics) -> tuple[float, int]:
             refits = (x.doublings != numerics.doublings) + (x.counted != numerics.counted)
             refits += x.derivatives != numerics.derivatives
+            refits += 10 * abs(x.more_levels - numerics.more_levels)
+            refits += 10 * abs(x.boson_doublings - numerics.boson_doublings)
             steps = abs(x.halvings - numerics.halvings) + abs(x.tighter - numerics.tighter)
             return abs(np.log2((x.bond or 1) / (numerics.bond or 1))) + REFIT * refits, steps
 

@@ -8,10 +8,13 @@ import numpy as np
 from ...common import progress
 from ...common.calibration import CUT_RATIO, RIDGE_OF_BOND, RIDGE_OF_CUTOFF, WARY_POWER
 from ...engine.sweep import Sweep
+from ..accuracy.boson_axes import BosonBond, Levels
 from ..accuracy.imaginary_axes import ImaginaryBond, ImaginaryState, ImaginaryStep
 from ..accuracy.solution import Solution
 from ..outputs.arcs import Arcs
+from ..outputs.guards import warn_if_full
 from ..outputs.matsubara import MatsubaraFunctions
+from ..outputs.recording import boson_settings
 from ..setup.setup import Numerics
 from ..setup.thermal import Thermal
 
@@ -21,16 +24,22 @@ _PLAIN_BOND = 128
 class Imaginary(Solution):
     """The states after m and after M - m steps close the circle, which gives all correlators."""
 
-    axes = ImaginaryBond, ImaginaryStep, ImaginaryState
+    axes = Levels, BosonBond, ImaginaryBond, ImaginaryStep, ImaginaryState
     power = WARY_POWER  # the bond is cut after each step, so a shorter one costs more than is seen
     setup: Thermal
 
     def __init__(self, setup: Thermal, numerics: Numerics, near: Any = None) -> None:
         super().__init__(setup, numerics)
         blocks, steps = setup.blocks, setup.steps(numerics)
-        timeline = setup.timeline(steps, numerics.bond or setup.largest_bond or _PLAIN_BOND)
+        bond = numerics.bond or setup.largest_bond or _PLAIN_BOND
+        timeline = setup.timeline(steps, bond, setup.boson_bond(numerics))
         sweep = Sweep(timeline, np.eye(len(blocks.rest)), setup.sweep_options(numerics))
-        self.arcs, cuts, waiting, state_bond = Arcs(setup.beta), _cuts(steps // 2), {}, 0
+        self.arcs, cuts, waiting, state_bond = (
+            Arcs(setup.beta, len(setup.flavours)),
+            _cuts(steps // 2),
+            {},
+            0,
+        )
         for site in progress.counted(sweep.walk(), "equilibrium", timeline.grid.steps + 1):
             m, turn = divmod(site, blocks.turns)
             state_bond = max(state_bond, 0 if sweep.state.is_whole else sweep.state.max_bond)
@@ -40,7 +49,7 @@ class Imaginary(Solution):
                 waiting[m] = sweep.fork()
             if not turn and steps - m in cuts:
                 self.arcs.add(1 - m / steps, waiting.pop(steps - m), sweep)
-        rho, unitary = sweep.rho(), blocks.frame.unitary()
+        rho, unitary = sweep.rho(), blocks.frame.unitary(len(blocks.rest))
         logarithm = sweep.log_probability + np.log(trace := rho.trace().real)
         self.rho = unitary @ (rho + rho.conj().T) @ unitary.conj().T / (2 * trace)
         influences: list[Any] = timeline.influences
@@ -51,6 +60,10 @@ class Imaginary(Solution):
         self._cutoff = comb.truncation.cutoff if (comb := sweep.boundary.comb) else 0.0
         bond = max((len(each.widest_bond) for each in influences), default=1)
         self.settings = {"dt": timeline.dt, "max_bond": bond, "state_bond": state_bond or None}
+        self.settings |= boson_settings(timeline)
+        self.bosons = [each.influence for each in timeline.bosons]
+        if numerics.tol is None:
+            warn_if_full(setup.ladder, self.rho)
 
     @property
     def left_out(self) -> float:

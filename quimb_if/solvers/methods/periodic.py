@@ -15,6 +15,7 @@ from ...engine.checkpoint import Checkpoint
 from ...engine.state import Sectors, State
 from ...engine.sweep import Sweep
 from ..accuracy import axes
+from ..accuracy.boson_axes import BosonBond, Levels
 from ..accuracy.solution import Solution
 from ..outputs.averaged import AveragedSpectra
 from ..outputs.guards import watch
@@ -32,7 +33,7 @@ class Periodic(Solution):
     A state that is cut has no sums, so it is repeated until it settles. A whole one is solved for.
     """
 
-    axes = axes.Step, axes.Bond, axes.Horizon, axes.State
+    axes = axes.Step, Levels, BosonBond, axes.Bond, axes.Horizon, axes.State
     setup: Setup
     end: Checkpoint
 
@@ -41,6 +42,7 @@ class Periodic(Solution):
         segment = setup.segments[0]
         self.timeline = timeline = setup.timeline(segment, numerics)
         self.generators, self.period = timeline.generators, timeline.grid.t_max
+        self.bosons = setup.boson_generators(numerics)
         if numerics == Numerics() and len(setup.segments) == 1:
             check_plain_run(setup, timeline)
         # The leads remember for about four lives of the slowest mode.
@@ -57,7 +59,7 @@ class Periodic(Solution):
         if known := setup.known_end(1, numerics):
             self.end = known
         else:
-            self._solve(near and near.end)
+            self._solve(near.end if near and self.has_bosons_of(near) else None)
         self.is_compressed = bool(self.end.state.discarded_weight)
 
     def sweep(self, start: Checkpoint | None) -> Sweep:
@@ -182,5 +184,5 @@ class _Flat:
         parts = zip(self.shapes.items(), np.split(np.ascontiguousarray(vector).view(complex), ends))
         blocks, like = {key: x.reshape(shape) for (key, shape), x in parts}, self.like
         return sweep.boundary.adopted(
-            State.from_sectors(like.grading, like.flavour_of, like.bonds, blocks)
+            State.from_sectors(like.grading, like.flavour_of, like.bonds, blocks, like.even)
         )

@@ -21,10 +21,11 @@ from ...influence.modes.influence import CountingSlope
 from ...slices.gate import Gate
 from ...slices.timeline import Timeline
 from ..accuracy.axes import Bond, Horizon, State, Step
+from ..accuracy.boson_axes import BosonBond, Levels
 from ..accuracy.solution import Solution
 from ..outputs import counting, sizes
 from ..outputs.guards import watch
-from ..outputs.recording import PARTICLE, at_rest, observed
+from ..outputs.recording import PARTICLE, at_rest, boson_settings, observed
 from ..outputs.spectra import Spectra
 from ..outputs.susceptibility import Susceptibilities
 from ..setup.scales import fastest_rate
@@ -52,7 +53,10 @@ class Resting(Solution, ABC):
     def __init__(self, setup: Setup, numerics: Numerics, near: Any = None) -> None:
         super().__init__(setup, numerics)
         self.segment, self.generators = setup.segments[0], setup.generators(numerics)
-        self.liouvillian = self.segment.liouvillian
+        self.liouvillian, self.bosons = (
+            setup.liouvillian(self.segment),
+            setup.boson_generators(numerics),
+        )
         self.hamiltonian = self.liouvillian.hamiltonian
         self._noises: dict[tuple[int, int], Callable[[Array], Array]] = {}
         self._lock = Lock()
@@ -74,9 +78,8 @@ class Resting(Solution, ABC):
         bond = max(len(g.bond) for g in self.generators)
         horizon = min(g.horizon for g in self.generators)
         rare = {"rotation": self.setup.voltage, "jump_rate": self.jump_rate}
-        return {"dt": self.dt, "max_bond": bond, "horizon": horizon} | {
-            k: x for k, x in rare.items() if x
-        }
+        rare = {k: x for k, x in rare.items() if x} | boson_settings(self.timeline(1.0, 1))
+        return {"dt": self.dt, "max_bond": bond, "horizon": horizon} | rare
 
     @cached_property
     def observed(self) -> tuple[Array, Array]:
@@ -92,7 +95,7 @@ class Resting(Solution, ABC):
 
     @cached_property
     def susceptibility(self) -> Susceptibilities:
-        return Susceptibilities(self.resolvent)
+        return Susceptibilities(len(self.setup.flavours), self.resolvent)
 
     def noise(self, omega: Array, lead: int, other: int) -> Array:
         """S of two leads' currents, at frequencies from zero on."""
@@ -118,7 +121,8 @@ class Resting(Solution, ABC):
         """The states after the fillings have moved by plus and minus `amount`."""
 
     @abstractmethod
-    def resolvent(self, kick: Gate) -> RationalKrylov | TimeDomain: ...
+    def resolvent(self, kick: Gate) -> RationalKrylov | TimeDomain:
+        """Of rho after the kick, and then of rho under X of each bath of bosons."""
 
     @abstractmethod
     def _later_noise(self, lead: int, other: int) -> Callable[[Array], Array]:
@@ -135,14 +139,14 @@ class Resting(Solution, ABC):
 class Direct(Resting):
     """L X = 0, for one or two flavours whose leads hang on one set of modes."""
 
-    axes = Bond, Horizon
+    axes = Levels, BosonBond, Bond, Horizon
 
     def __init__(self, setup: Setup, numerics: Numerics, near: Any = None) -> None:
         super().__init__(setup, numerics)
-        attachments, earlier = self.timeline(1.0, 1).attachments, near and near.model
-        self.model = model = Stationary(
-            setup.flavours, self.liouvillian, attachments, setup.builder, self.options, earlier
-        )
+        timeline = self.timeline(1.0, 1)
+        earlier = near.model if near and self.has_bosons_of(near) else None
+        problem = setup.flavours, self.liouvillian, timeline.attachments, setup.builder
+        self.model = model = Stationary(*problem, self.options, earlier, timeline.bosons)
         self.end = setup.known_end(1, numerics) or model.checkpoint(*model.solution)
         self.jump_rate, self.follows_horizon = model.jump_rate, bool(model.jump_rate)
         slowest = setup.scales.relaxation
@@ -174,14 +178,14 @@ class Direct(Resting):
 class Evolving(Resting):
     """Sweeps from a first guess until the state has stopped moving."""
 
-    axes = Step, Bond, Horizon, State
+    axes = Step, Levels, BosonBond, Bond, Horizon, State
     dt: float
 
     def __init__(self, setup: Setup, numerics: Numerics, near: Any = None) -> None:
         super().__init__(setup, numerics)
         if (step := self.segment.grid.widths[0]) == np.inf:
             # Turning between frames has a larger error than the impurity's own phases.
-            step = (1 if setup.is_apart else 2) * tuned.PHASE_PER_STEP
+            step = (1 if setup.takes_turns else 2) * tuned.PHASE_PER_STEP
             step /= fastest_rate(setup, self.segment, longest_run(setup))
         self.parts = 2 ** (self.segment.halvings + numerics.halvings)
         self.dt, self.tail = step / self.parts, tuned.TAIL_SHARE * (numerics.tol or 0.0)
@@ -191,7 +195,9 @@ class Evolving(Resting):
             and replace(near.numerics, halvings=numerics.halvings) != numerics
         ):
             near = None  # it would hand on its error in the slow multiplets, and so hide ours
-        self.end = setup.known_end(1, numerics) or self._settled(near and near.end)
+        self.end = setup.known_end(1, numerics) or self._settled(
+            near.end if near and self.has_bosons_of(near) else None
+        )
         self.is_compressed = bool(self.end.state.discarded_weight)
 
     def _sweep(self, steps: int, start: Checkpoint | None = None, **more: Any) -> Sweep:
@@ -254,8 +260,11 @@ class Evolving(Resting):
     def resolvent(self, kick: Gate) -> TimeDomain:
         sweep, decayed, longest = self._going_on()
         sweep.apply(kick)
-        rest = self.observed[0]  # a cut lets a little of it in
-        return TimeDomain(sweep, decayed, longest, lambda x: (y := x.rho()) - y.trace() * rest)
+        rest = Sweep.resting(self.end, self.hamiltonian).displaced()  # a cut lets a little of it in
+        rest /= rest[0].trace()
+        return TimeDomain(
+            sweep, decayed, longest, lambda x: (y := x.displaced()) - y[0].trace() * rest
+        )
 
     def _later_noise(self, lead: int, other: int) -> Callable[[Array], Array]:
         """The current after the charge that one step takes from `other`, mode by mode."""

@@ -8,8 +8,9 @@ from ...common.grid import Grid
 from ...engine.sweep import Sweep
 from ...slices.timeline import Timeline
 from ..accuracy.axes import Bond, Horizon, Samples, State, Step
+from ..accuracy.boson_axes import BosonBond, Levels
 from ..accuracy.solution import Solution
-from ..outputs.guards import watch
+from ..outputs.guards import warn_if_full, watch
 from ..outputs.recording import Recording, record, record_mean_currents
 from ..setup.setup import Numerics, Setup
 from ..setup.warnings import check_plain_run
@@ -20,7 +21,7 @@ from .resting import resting_method
 class Sweeping(Solution):
     """It goes through all segments but the last, which each output sweeps in its own way."""
 
-    axes = Step, Samples, Bond, Horizon, State
+    axes = Step, Samples, Levels, BosonBond, Bond, Horizon, State
     setup: Setup
     _recording: Recording | None = None
     _own_weight = 0.0
@@ -28,6 +29,7 @@ class Sweeping(Solution):
     def __init__(self, setup: Setup, numerics: Numerics, near: Any = None) -> None:
         super().__init__(setup, numerics)
         self.generators = setup.generators(numerics) if setup.is_on_modes else []
+        self.bosons = setup.boson_generators(numerics)
         earlier, self.rest = setup.segments[:-1], None
         known = setup.known_end(len(earlier), numerics) if earlier else None
         self.start = known or setup.rho
@@ -82,6 +84,11 @@ class Sweeping(Solution):
         options = self.setup.sweep_options(self.setup.segments[-1], self.numerics)
         self._note(sweep := Sweep(timeline, self.start, options, conditional))
         return sweep
+
+    def check_levels(self) -> None:
+        """For a plain run whose output does not show rho. That takes one more sweep."""
+        if self.numerics.tol is None and self.setup.ladder.given.names:
+            warn_if_full(self.setup.ladder, self.recorded(self.grid.times).rho)
 
     def recorded(self, times: Array) -> Recording:
         """At the `times` of the result, which all its outputs share."""

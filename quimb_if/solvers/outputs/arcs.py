@@ -25,14 +25,15 @@ class _Cut(NamedTuple):
 class Arcs:
     """<A(tau) B> = Tr[exp(-(beta - tau) H) A exp(-tau H) B], with the places of A and B open."""
 
-    def __init__(self, beta: float) -> None:
-        self.beta, self._cuts = beta, list[_Cut]()
+    def __init__(self, beta: float, flavours: int) -> None:
+        self.beta, self.flavours, self._cuts = beta, flavours, list[_Cut]()
 
     def add(self, share: float, short: Sweep, long: Sweep) -> None:
         """The short arc is this `share` of the circle."""
-        position, sign = signs.wire_map(long.state.flavours)
+        position, sign = signs.wire_map(self.flavours, long.state.levels)
         size, place = len(position), np.argsort(position.ravel()).astype(np.int32)
-        require_memory(_WORK * size**4, "The correlators of this impurity", "Use fewer flavours")
+        entries = _WORK * size**4 / (1 if long.state.levels == 1 else 2**self.flavours)
+        require_memory(entries, "The correlators of this impurity", "Use fewer flavours or levels")
         joined = overlap(long.boundary, long.state, short.state)
         cutoff = long.boundary.comb.truncation.cutoff if long.boundary.comb else 0.0
         kept = abs(joined.values) > _NEGLIGIBLE * cutoff * abs(joined.values).max()
@@ -56,7 +57,8 @@ class Arcs:
         return np.concatenate([near, far[-2::-1].swapaxes(1, 2)])
 
     def _near(self, first: Array, second: Array, odd: bool) -> Array:
-        one, parity = np.eye(first.shape[-1])[None], 1 - 2 * odd * parities(first.shape[-1])
+        one = np.eye(first.shape[-1])[None]
+        parity = 1 - 2 * odd * parities(first.shape[-1], self.flavours)
         first, second = np.vstack([one, first * parity]), np.vstack([one, parity[:, None] * second])
         found = []
         for _, joined, (long, short) in self._cuts:

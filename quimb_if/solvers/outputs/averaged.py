@@ -42,9 +42,10 @@ class AveragedSpectra:
         )
         places = np.unique(places % (len(times) - 1))
         gaps = np.diff(np.r_[times[places], times[-1]])
-        d, steps = annihilator(2 ** len(self.sweep.timeline.flavours), flavour), self.starts[places]
-        sides = tuple(signs.insertion(d.T, on_ket, True, False) for on_ket in (False, True))
-        kick, walker = Gate(len(self.sweep.timeline.flavours), sides), self.sweep.fork()
+        timeline, steps = self.sweep.timeline, self.starts[places]
+        d, flavours = annihilator(timeline.dimension, flavour), len(timeline.flavours)
+        sides = tuple(signs.insertion(d.T, flavours, on_ket) for on_ket in (False, True))
+        kick, walker = Gate(flavours, sides), self.sweep.fork()
         for step in (m for m in steps.tolist() if (flavour, m) not in self._transforms):
             while walker.step < step:
                 walker.advance()

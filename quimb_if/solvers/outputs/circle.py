@@ -8,8 +8,9 @@ import numpy as np
 from ...common import checks
 from ...common.checks import Array
 from ...engine.sweep import Sweep
-from ...impurity.operators import FockSpace
+from ...impurity.space import FockSpace
 from ...influence.functional import IMAGINARY, InfluenceFunctional, assembled, lazy_arrays
+from ...influence.names import BOSONS
 from ...networks import assembly
 from ...networks.tn import Network
 from ...slices.contour import insertions, timed_operators
@@ -38,40 +39,48 @@ def _steps(setup: Thermal, dt: float, times: Array) -> int:
     )
 
 
-def functionals(setup: Thermal, dt: float, bond: int) -> dict[str, InfluenceFunctional]:
-    timeline, found = setup.timeline(_steps(setup, dt, np.zeros(0)), bond), {}
-    for each in timeline.attachments:
-        name, arrays = setup.flavours[each.flavour], list(lazy_arrays(each.influence))
-        description = f"all leads in imaginary time, beta={setup.beta:g}, max_bond={bond}"
-        width = float(timeline.grid.widths[0])
+def functionals(setup: Thermal, dt: float, *bonds: int) -> dict[str, InfluenceFunctional]:
+    timeline, found = setup.timeline(_steps(setup, dt, np.zeros(0)), *bonds), {}
+    served = [(setup.flavours[x.flavour], "all leads", x.influence) for x in timeline.attachments]
+    served += [(f"{BOSONS}{x.lead}", f"leads[{x.lead}]", x.influence) for x in timeline.bosons]
+    for name, what, influence in served:
+        bond, width = len(influence.widest_bond), setup.beta / (2 * influence.steps)
+        description = f"{what} in imaginary time, beta={setup.beta:g}, max_bond={bond}"
+        arrays = list(lazy_arrays(influence))
         found[name] = assembled(arrays, width, IMAGINARY, (name,), description, None)
     return found
 
 
-def network(setup: Thermal, operators: Any, dt: float, bond: int) -> Network:
+def network(setup: Thermal, operators: Any, dt: float, *bonds: int) -> Network:
     """Its gates are scaled so that without operators it contracts to one."""
-    operators, space = timed_operators(operators, len(setup.hamiltonian)), FockSpace(setup.flavours)
+    space = FockSpace(
+        setup.flavours, dict(zip(setup.ladder.given.names, setup.ladder.given.levels))
+    )
+    operators = timed_operators(operators, space.dimension)
     times = checked_times("an operator's time", [time for _, time in operators], setup)
     if (np.diff(times) > 0).any():
         raise ValueError(
             f"operators must have times that fall from left to right, got {times.tolist()}"
         )
-    timeline, one = setup.timeline(_steps(setup, dt, times), bond), np.eye(space.dimension)
+    timeline, one = setup.timeline(_steps(setup, dt, times), *bonds), np.eye(space.dimension)
     folded = [
         (setup.blocks.frame.seen(operator), min(time, abs(setup.beta - time)))
         for operator, time in operators
     ]
     labels = [space._name_of(operator) for operator, _ in operators]
-    placed = insertions(timeline.grid, folded, (), labels, int((times > setup.beta / 2).sum()))
+    on_bra = int((times > setup.beta / 2).sum())
+    placed = insertions(len(setup.flavours), timeline.grid, folded, (), labels, on_bra)
     sweep = Sweep(timeline, one, setup.sweep_options(Numerics()))
     for _ in sweep.walk():
         sweep.normalise()
     logarithm = sweep.log_probability + np.log(sweep.rho().trace().real)
     shifted = timeline.hamiltonians + logarithm / setup.beta * one
     timeline = replace(timeline, hamiltonians=shifted, insertions=placed)
-    lengths = [timeline.grid.steps] * len(timeline.attachments)
+    functionals = [
+        assembly.functional(each, name, False) for name, each in assembly.named(timeline)
+    ]
+    lengths = [each.num_tensors for each in functionals]
     tn = Network(assembly.line(timeline, one + 0j, set(), False, lengths), virtual=True)
-    for each in timeline.attachments:
-        functional = assembly.functional(each, setup.flavours[each.flavour], False)
+    for functional in functionals:
         tn.add(functional, virtual=True, check_collisions=False)
     return tn

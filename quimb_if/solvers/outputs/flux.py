@@ -27,7 +27,7 @@ Baths = Mapping[int, Reservoirs]  # of each flavour
 def has_flux(setup: Setup) -> bool:
     """Whether these integrals cover the setup: a direct solution on plain continuous bands."""
     continuous = all(r.band.levels() is None for r in setup.reservoirs)
-    return setup.is_direct and continuous and not setup.is_turned
+    return setup.is_direct and continuous and not (setup.is_turned or setup.bosons)
 
 
 def is_proportional(setup: Setup) -> bool:
@@ -39,7 +39,7 @@ def is_proportional(setup: Setup) -> bool:
     )
     shares = gammas.sum(axis=1, keepdims=True) / gammas.sum()
     is_alike = (abs(gammas - shares * gammas.sum(axis=0)) <= 1e-12 * gammas.sum(axis=0)).all()
-    return bool(is_alike) and setup.segments[0].is_closed
+    return bool(is_alike) and setup.is_closed(setup.segments[0])
 
 
 class Flux:
@@ -62,7 +62,8 @@ class Flux:
             for x, own in r.filling.features(resolution, 1e-2)
             for width in (resolution, min(resolution, 2 * own))
         }
-        energies = (e for f in baths for e in addition_energies(spectra.hamiltonian, f))
+        count = len(spectra.end.flavours)
+        energies = (e for f in baths for e in addition_energies(spectra.hamiltonian, f, count))
         ladders = [
             graded(x, width, low, high)
             for x, width in marks | {(e, 4 * resolution) for e in energies}
@@ -74,7 +75,9 @@ class Flux:
         self.origin = spectra.end.generators[0].centre
         # The currents sum to zero, so any share of the sum may be subtracted. For proportional
         # leads one share removes N altogether.
-        if conserves_number(spectra.hamiltonian) and not (alone or spectra.liouvillian.jumps):
+        if conserves_number(spectra.hamiltonian, count) and not (
+            alone or spectra.liouvillian.jumps
+        ):
             window = self.weights / (1 + ((self.omega - self.origin) / (10 * resolution)) ** 2)
             rates = [
                 (k == lead, r.gamma(self.omega) @ window)

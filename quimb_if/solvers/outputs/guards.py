@@ -7,10 +7,12 @@ from ...engine.sweep import Sweep
 from ...impurity.model import energy_scale
 from ...influence.modes.build import is_complete
 from ...slices.timeline import Timeline
+from ..setup.bosons import Ladder
 
 _GROWTH_LIMIT = 20.0  # the norm of a stable state stays near one
 _NEGATIVE_WARNING, _NEGATIVE_LIMIT = 2e-3, 2e-2
 _FREEZING, _FROZEN = 0.03, 0.02
+_FULL = 1e-3
 
 
 class GrowthError(ArithmeticError):
@@ -26,8 +28,9 @@ def watch(sweep: Sweep, allowance: float = 1.0, *, last: bool = False) -> None:
         return
     on_modes = all(each.basis for each in sweep.timeline.influences)
     size, limit = sweep.norm(), allowance * (_GROWTH_LIMIT if on_modes else 1e30)
-    if size >= limit and any(np.max(g.boosts, initial=1) > 1 for g in sweep.timeline.generators):
-        size = float(np.linalg.norm(sweep.rho()))  # a weak bath's modes may be large, and harmless
+    boosts = (np.max(g.boosts, initial=1) > 1 for g in sweep.timeline.generators)
+    if size >= limit and (sweep.bosons or any(boosts)):  # their modes may be large, and harmless
+        size = float(np.linalg.norm(sweep.rho()))
     if not size < limit:
         raise GrowthError(
             f"The truncated influence functional is unstable: the state has grown by "
@@ -36,7 +39,8 @@ def watch(sweep: Sweep, allowance: float = 1.0, *, last: bool = False) -> None:
         )
     # A cutoff above what one step adds to the state removes it in every step.
     if last and (cutoff := sweep.options.state_cutoff) and sweep.boundary.comb:
-        angle = min(energy_scale(sweep.timeline.hamiltonians) * sweep.timeline.grid.widths.max(), 1)
+        energy = energy_scale(sweep.timeline.hamiltonians, len(sweep.timeline.flavours))
+        angle = min(energy * sweep.timeline.grid.widths.max(), 1)
         if cutoff > _FREEZING * angle and sweep.state.discarded_weight * sweep.step > _FROZEN**2:
             warn(
                 f"state_cutoff={cutoff:g} cuts off much of what a step adds, which freezes the "
@@ -69,3 +73,9 @@ def warn_if_unphysical(rho: Array) -> None:
             f"The result is not converged: its density matrix has the eigenvalue {-worst:.2g}. "
             "Raise max_bond, or pass tol="
         )
+
+
+def warn_if_full(ladder: Ladder, rho: Array) -> None:
+    """All that a plain run knows of its levels."""
+    if (weight := ladder.now.top_weight(rho)) > _FULL:
+        warn(f"The top level of a mode fills to {weight:.2g}: give it more levels, or pass tol=")

@@ -3,6 +3,7 @@
 Green's functions are matrices on (d, d^+), at frequencies z = i omega from the chemical potential.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +14,7 @@ from ...impurity.frames import nambu
 from ...leads.blocks import families_of
 from ...leads.lehmann import decays, spread, tikhonov
 from ...leads.quadrature import gauss_legendre
-from ..setup.thermal import Thermal
+from ..setup.thermal import Thermal, ThermalBosons
 from .arcs import Arcs
 
 _SUMMED = 200  # frequencies; the rest of a sum is an integral
@@ -26,38 +27,93 @@ class MatsubaraFunctions:
         # A correlator is a sum of decays, of which the faster ones are taken to be small.
         times = arcs.times
         self._poles = spread(self.beta, tuned.FASTEST_DECAY / times[1])
-        prior = 1 / (1 + (self._poles / (tuned.USUAL_DECAY * setup.energy)) ** 4)
-        ridge = tuned.RIDGE + noise
-        ends = np.where(times % self.beta > 1e-9 * self.beta, 1, 1e3)
-        fit = tikhonov(ends[:, None] * decays(times, self._poles, self.beta) * prior, ridge)
-        self._fit = prior[:, None] * fit * ends
+        self._ridge = tuned.RIDGE + noise
+        self._fit = self._inverted(decays(times, self._poles, self.beta))
+
+    def _inverted(self, rows: Array) -> Array:
+        """The rows at both ends of the circle, and any beyond its times, are met very closely."""
+        prior = 1 / (1 + (self._poles / (tuned.USUAL_DECAY * self.setup.energy)) ** 4)
+        ends = np.full(len(rows), 1e3)
+        ends[1 : len(self.arcs.times) - 1] = 1
+        return prior[:, None] * tikhonov(ends[:, None] * rows * prior, self._ridge) * ends
+
+    def _correlators(self, first: Array, second: Array, odd: bool) -> Array:
+        seen = self.setup.blocks.frame.seen
+        return self.arcs.correlators(seen(first), seen(second), odd=odd)
 
     def _weights(self, first: Array, second: Array, odd: bool) -> Array:
-        seen = self.setup.blocks.frame.seen
-        return np.tensordot(self._fit, self.arcs.correlators(seen(first), seen(second), odd=odd), 1)
+        return np.tensordot(self._fit, self._correlators(first, second, odd), 1)
 
     @cached_property
-    def _motion(self) -> tuple[Array, Array]:
-        """h in [d, H] = h d + q, such that q has no part along any d; and the spectra of (d, q)."""
-        count, hamiltonian = len(self.setup.flavours), self.setup.hamiltonian
-        d = nambu(count, np.eye(2 * count))
-        moved, adjoints = d @ hamiltonian - hamiltonian @ d, d.swapaxes(1, 2)
-        mean = np.einsum("aij,bji->ab", moved, adjoints @ self.rho + self.rho @ adjoints)
-        both = np.concatenate([d, moved - np.tensordot(mean, d, 1)])
-        return mean, self._weights(both, both.conj().swapaxes(1, 2), True)
+    def _components(self) -> Array:
+        count = len(self.setup.flavours)
+        return nambu(count, np.eye(2 * count), len(self.rho))
+
+    @cached_property
+    def _mean(self) -> Array:
+        """h in [d, H] = h d + q, such that q has no part along any d."""
+        d, adjoints = self._components, self._components.swapaxes(1, 2)
+
+        def along(term: Array) -> Array:
+            moved = (d @ term - term @ d)[:, None]
+            return moved @ adjoints + adjoints @ moved
+
+        mean = np.einsum("abij,ji->ab", along(self.setup.hamiltonian), self.rho)
+        for bath in self.setup.bosons:
+            mean += self._beside_bosons(along(bath.operator), bath, bath.propagator)
+        return mean
+
+    def _beside_bosons(
+        self, operators: Array, bath: ThermalBosons, kernel: Callable[[Array], Array]
+    ) -> Array:
+        """-T sum_nu kernel(nu) <A(nu) O(-nu)>, which for the bath's propagator is <A X>."""
+        flat, one = operators.reshape(-1, *self.rho.shape), np.eye(len(self.rho))
+        means, own = np.einsum("aij,ji->a", flat, self.rho), np.trace(self.rho @ bath.operator)
+        weights = self._weights(
+            flat - means[:, None, None] * one, (bath.operator - own * one)[None], False
+        )
+        nu, shares = self._frequencies(0)
+        spectra = (
+            np.tanh(self.beta * self._poles / 2) * self._poles / (self._poles**2 + nu[:, None] ** 2)
+        )
+        found = 2 * (shares * kernel(nu)) @ spectra @ weights[..., 0]
+        return -(found + kernel(np.zeros(1)) * means * own).reshape(operators.shape[:-2])
+
+    @cached_property
+    def _motion(self) -> Array:
+        """The spectra of (d, q)."""
+        d, hamiltonian = self._components, self.setup.hamiltonian
+        both = np.concatenate(
+            [d, d @ hamiltonian - hamiltonian @ d - np.tensordot(self._mean, d, 1)]
+        )
+        return self._weights(both, both.conj().swapaxes(1, 2), True)
+
+    @cached_property
+    def _beyond_mean(self) -> Array:
+        """The spectrum of G less that of `_mean` on the leads, which has the same two moments."""
+        d, times = self._components, self.arcs.times
+        free = -self._in_time(lambda z: np.linalg.inv(self._inverse(z, self._mean)), times)
+        rest = self._correlators(d, d.swapaxes(1, 2), True) - free
+        rows = np.vstack([decays(times, self._poles, self.beta), self._poles / self.setup.energy])
+        return np.tensordot(self._inverted(rows)[:, :-1], rest, 1)
 
     def _sigma(self, z: Array) -> Array:
         """With the one-particle part of H: h + <<q; q^+>> - <<q; d^+>> <<d; d^+>>^-1 <<d; q^+>>.
 
-        This form has the exact tail, and is zero without interaction.
+        This form has the exact tail, and is zero without interaction. Beside a bath of bosons q
+        has that bath's X in it, so Sigma comes from Dyson's equation.
         """
-        mean, weights = self._motion
-        found, d = np.tensordot(1 / (z[:, None] - self._poles), weights, 1), len(mean)
+        mean, poles = self._mean, 1 / (z[:, None] - self._poles)
+        if self.setup.bosons:
+            inverse = self._inverse(z, mean)
+            through = inverse @ np.tensordot(poles, self._beyond_mean, 1)
+            return mean + np.linalg.solve(np.eye(len(mean)) + through, through @ inverse)
+        found, d = np.tensordot(poles, self._motion, 1), len(mean)
         through = found[:, d:, :d] @ np.linalg.solve(found[:, :d, :d], found[:, :d, d:])
         return mean + found[:, d:, d:] - through
 
     def _inverse(self, z: Array, sigma: Array) -> Array:
-        return z[:, None, None] * np.eye(len(self._motion[0])) - self.setup.bath(z) - sigma
+        return z[:, None, None] * np.eye(len(self._mean)) - self.setup.bath(z) - sigma
 
     def green(self, z: Array) -> Array:
         return np.linalg.inv(self._inverse(z, self._sigma(z)))
@@ -73,14 +129,16 @@ class MatsubaraFunctions:
         return sigma[:, row, row] - level + (inverse[:, None, row, rest] @ through)[:, 0, 0]
 
     def green_tau(self, tau: Array, row: int, column: int) -> Array:
-        """Through poles that fit `green`, as far out as the bands reach."""
+        return self._in_time(self.green, tau)[:, row, column]
+
+    def _in_time(self, green: Callable[[Array], Array], tau: Array) -> Array:
+        """Through poles that fit it, as far out as the bands reach."""
         poles = spread(self.beta, 10 * self._reach)
         n = np.unique(np.geomspace(1, 10 * self.beta * poles[-1], 2 * len(poles)).astype(int)) - 1
         z = 1j * np.pi * (2 * n + 1) / self.beta
-        green, z = self.green(z), np.r_[z, -z]
-        values = np.r_[green[:, row, column], green[:, column, row].conj()] * z
-        fit = tikhonov(z[:, None] / (z[:, None] - poles), tuned.RIDGE)
-        return -decays(tau, poles, self.beta) @ (fit @ values)
+        values, z = np.concatenate([above := green(z), above.conj().mT]), np.r_[z, -z]
+        fit = tikhonov(z[:, None] / (z[:, None] - poles), tuned.RIDGE) * z
+        return -np.tensordot(decays(tau, poles, self.beta), np.tensordot(fit, values, 1), 1)
 
     def susceptibility(self, z: Array, first: Array, second: Array) -> Array:
         one = np.eye(len(first))
@@ -92,22 +150,32 @@ class MatsubaraFunctions:
     def _reach(self) -> float:
         return max(abs(self.setup.bath.energies).max(initial=0.0), self._poles[-1])
 
+    def _frequencies(self, offset: int) -> tuple[Array, Array]:
+        """Points and weights for T times a sum over (2 n + offset) pi T from zero on."""
+        n, (x, dx) = np.arange(offset, 2 * _SUMMED + 1 - offset, 2), gauss_legendre(6)
+        first = np.pi * (n[-1] + 1) / self.beta
+        edges = first * 2.0 ** np.arange(np.log2(1 + self._reach / first) + 30)[:, None]
+        omega = np.r_[np.pi * n / self.beta, (edges * (3 + x) / 2).ravel()]
+        return omega, np.r_[np.where(n, 1, 0.5) / self.beta, (edges * dx).ravel() / (4 * np.pi)]
+
     @cached_property
     def _summed(self) -> tuple[Array, Array, Array]:
         """Points and weights for T times a sum over the positive frequencies, and G there."""
-        first, (x, dx) = 2 * np.pi * _SUMMED / self.beta, gauss_legendre(6)
-        edges = first * 2.0 ** np.arange(np.log2(1 + self._reach / first) + 30)[:, None]
-        omega = np.r_[
-            np.pi * np.arange(1, 2 * _SUMMED, 2) / self.beta, (edges * (3 + x) / 2).ravel()
-        ]
-        weights = np.r_[np.full(_SUMMED, 1 / self.beta), (edges * dx).ravel() / (4 * np.pi)]
+        omega, weights = self._frequencies(1)
         return 1j * omega, weights, self.green(1j * omega)
 
     def energy(self) -> float:
         """-d ln Z / d beta, which counts what the impurity changes in the leads."""
         (z, weights, green), bath = self._summed, self.setup.bath
         coupled = np.einsum("zab,zba->z", green, bath(z) + z[:, None, None] * bath(z, 2))
-        return float((np.trace(self.rho @ self.setup.hamiltonian) + weights @ coupled).real)
+        found = np.trace(self.rho @ self.setup.hamiltonian) + weights @ coupled
+        for x in self.setup.bosons:
+
+            def kernel(nu: Array, x: ThermalBosons = x) -> Array:
+                return x.propagator(nu) / 2 + nu**2 * x.propagator(nu, 2)
+
+            found += self._beside_bosons(x.operator, x, kernel)
+        return float(found.real)
 
     def current(self, lead: int) -> float:
         z, weights, green = self._summed

@@ -33,11 +33,11 @@ def record(sweep: Sweep, wanted: Array) -> Recording:
     timeline, (steps, order) = sweep.timeline, np.unique(wanted, return_inverse=True)
     last, flavours = timeline.grid.steps, len(timeline.flavours)
     require_memory(
-        2.0 * len(steps) * (4**flavours + timeline.leads * flavours),
+        2.0 * len(steps) * (timeline.dimension**2 + timeline.leads * flavours),
         f"The density matrix at {len(steps)} times",
         "Raise dt, or shorten t_max",
     )
-    rho = np.empty((len(steps), 2**flavours, 2**flavours), complex)
+    rho = np.empty((len(steps), timeline.dimension, timeline.dimension), complex)
     currents = np.zeros((3, len(steps), timeline.leads, flavours))
     unprobed = {
         each.flavour
@@ -61,7 +61,7 @@ def record(sweep: Sweep, wanted: Array) -> Recording:
         sweep.insert()
         if m in marks:
             glances.append(sweep.glance())
-        if glances and (m == last or len(glances) * 4**flavours >= _BATCH):
+        if glances and (m == last or len(glances) * timeline.dimension**2 >= _BATCH):
             batch = slice(k, k := k + len(glances))
             rho[batch], currents[:2, batch], strayed = observed(timeline, glances)
             drift, glances = max(drift, strayed), []
@@ -74,6 +74,7 @@ def record(sweep: Sweep, wanted: Array) -> Recording:
             currents[:, :, each.lead_numbers, slice(None) if each.frame else each.flavour] = np.nan
             if each.influence.leads == 1 and not timeline.frames:
                 mine[PARTICLE, :, 0] = _rates(transfers[:, a], timeline.grid.widths[0])[steps]
+    currents[ENERGY:, :, [x.lead for x in timeline.bosons if not x.influence.generator]] = np.nan
     refuse_slow_growth(timeline, timeline.grid.times[steps], rho)
     chosen = slice(None) if np.array_equal(steps, wanted) else order
     settings = {
@@ -81,10 +82,16 @@ def record(sweep: Sweep, wanted: Array) -> Recording:
         "max_bond": max((len(each.widest_bond) for each in timeline.influences), default=1),
         "horizon": min((generator.horizon for generator in timeline.generators), default=None),
         "state_bond": state_bond or None,
-    }
+    } | boson_settings(timeline)
     return Recording(
         rho[chosen], currents[:, chosen], drift, sweep.state.discarded_weight, settings
     )
+
+
+def boson_settings(timeline: Timeline) -> dict[str, int]:
+    bond = max((len(x.influence.widest_bond) for x in timeline.bosons), default=1)
+    found = {"boson_bond": bond, "levels": timeline.dimension >> len(timeline.flavours)}
+    return {name: size for name, size in found.items() if size > 1}
 
 
 def record_mean_currents(sweep: Sweep, wanted: Array) -> Recording:
@@ -115,8 +122,8 @@ def at_rest(sweep: Sweep, dominant: int | None) -> tuple[Array, Array]:
     currents = np.zeros((3, 1, sweep.timeline.leads, len(sweep.timeline.flavours)))
     (rho,), currents[:2], _ = observed(sweep.timeline, [sweep.glance()])
     if dominant is not None:
-        filled, totals = occupations(currents.shape[-1]), currents[:, 0].sum(axis=1)
-        changes = np.subtract(*filled[np.argwhere(sweep.timeline.hamiltonians[0]).T])
+        filled, totals = occupations(currents.shape[-1], len(rho)), currents[:, 0].sum(axis=1)
+        changes = np.subtract(*filled[np.argwhere(sweep.timeline.linking.any(axis=0)).T])
         kept = null_space(np.vstack([np.unique(changes, axis=0), 0 * filled[0]]))
         # Each number that the impurity keeps must balance, and so must its energy.
         currents[PARTICLE, 0, dominant] -= kept @ (kept.T @ totals[PARTICLE])

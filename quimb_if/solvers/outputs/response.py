@@ -29,6 +29,17 @@ class LinearResponse:
     thermal_conductance: float
 
 
+def fermionic(setup: Setup) -> list[int]:
+    """The numbers of the leads that are no bosons."""
+    return sorted(set(range(setup.leads)) - {x.lead for x in setup.bosons})
+
+
+def of_all_leads(setup: Setup, derivative: Derivative) -> Derivative:
+    """From one for each lead of fermions."""
+    own = dict(zip(fermionic(setup), derivative))
+    return tuple(own.get(k, (0.0, 0.0)) for k in range(setup.leads))
+
+
 def fitted_for(setup: Setup, *derivatives: Derivative) -> tuple[Derivative, ...]:
     """Those that the modes must know: none where the spectrum alone gives the response."""
     fillings = {(thermal(r.filling).beta, r.mu) for r in setup.reservoirs}
@@ -63,20 +74,22 @@ def response(solution: Any, lead: int, derivative: Derivative) -> Array:
 
 def common_beta(setup: Setup) -> float:
     (beta, _), *others = {(thermal(r.filling).beta, r.mu) for r in setup.reservoirs}
+    others += [x for x in setup.bosons if thermal(x.reservoir.filling).beta != beta]  # type: ignore[misc, union-attr]
     if others or not 0 < beta < np.inf:
         raise ValueError(
-            "linear_response needs two leads with one mu and one finite beta; "
-            "at a bias or at zero temperature use conductance()"
+            "linear_response needs two leads with one mu and one finite beta, which any bosons "
+            "share; at a bias or at zero temperature use conductance()"
         )
     return beta
 
 
 def linear_response(solution: Any) -> Array:
     """The fields of `LinearResponse`."""
-    by_bias, by_heat = (response(solution, 0, x) for x in (BY_BIAS, BY_HEAT))
+    first, changes = fermionic(solution.setup)[0], (BY_BIAS, BY_HEAT)
+    by_bias, by_heat = (response(solution, first, of_all_leads(solution.setup, x)) for x in changes)
     if not by_bias[0]:
         raise ValueError("No current can flow between these leads, so there is no thermopower")
     if len(solution.liouvillian.jumps):  # they draw a current at rest, whose heat moves with mu
-        by_bias[1] -= BY_BIAS[0][0] * solution.observed[1][PARTICLE, 0].sum()
+        by_bias[1] -= BY_BIAS[0][0] * solution.observed[1][PARTICLE, first].sum()
     thermopower = by_heat[0] / by_bias[0]
     return np.array([by_bias[0], thermopower, by_heat[1] - by_bias[1] * thermopower])

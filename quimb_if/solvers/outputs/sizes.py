@@ -15,18 +15,20 @@ def currents(setup: Setup, *, of_all_flavours: bool = True) -> Array:
     In a steady state that keeps its particles, no more flows than the other leads can take.
     """
     flavours, last = range(len(setup.flavours)), setup.segments[-1]
-    is_balanced = of_all_flavours and last.is_endless and last.is_closed
+    is_balanced = of_all_flavours and last.is_endless and setup.is_closed(last)
     sizes = []
     for lead in range(setup.leads):
         groups = {lead}, set(range(setup.leads)) - {lead}
         own, rest = (max(setup.strength(f, leads) for f in flavours) for leads in groups)
         sizes.append(min(filter(None, [setup.gamma, 2 * own, 2 * rest * is_balanced]), default=1.0))
+    for bath in setup.bosons:  # for its heat
+        sizes[bath.lead] = min(filter(None, [setup.gamma, bath.rate]), default=1.0)
     return np.array(sizes)
 
 
 def dominant_lead(setup: Setup) -> int | None:
     """One so much stronger than the rest that its steady current is best found from theirs."""
-    if setup.leads == 1 and setup.segments[-1].is_closed:
+    if setup.leads == 1 and setup.is_closed(setup.segments[-1]):
         return None if setup.is_paired else 0
     shares = currents(setup) / currents(setup, of_all_flavours=False)
     return int(shares.argmin()) if shares.min() < 0.1 else None
@@ -35,7 +37,7 @@ def dominant_lead(setup: Setup) -> int | None:
 def energy(setup: Setup) -> float:
     """What a particle carries, counted from the leads' mu."""
     distance = abs(np.array(potentials(setup)) - setup.scales.centre).max()
-    return setup.gamma + setup.scales.energy + distance
+    return setup.gamma + setup.boson_rate + setup.scales.energy + distance
 
 
 def conductance(setup: Setup, lead: int, bias: Sequence[float]) -> float:

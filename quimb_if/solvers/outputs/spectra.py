@@ -19,12 +19,11 @@ from ...engine.checkpoint import Checkpoint
 from ...impurity.frames import Frame, nambu
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.model import energy_scale
-from ...impurity.operators import without_noise
 from ...influence.modes.build import present
 from ...influence.modes.generator import Generator
 from ...leads.quadrature import hybridisation
 from ...slices import signs
-from ...slices.gate import DenseGate, Gate
+from ...slices.gate import Gate, MapGate
 from ..stationary.symmetry import has_particle_hole_symmetry, twin_of
 
 _FAR = 1e6  # times the largest energy
@@ -73,6 +72,8 @@ class Spectra:
         d = self._operators[block]
         q = self._slopes[block]
         half = self._probe(d, omega, block, _LESSER)
+        if self.end.bosons:  # F^< would need their X at both times
+            return (half + _adjoint(half))[place].real / (2 * np.pi) * (omega == wanted)
         mixed = self._probe(q, omega, block, _LESSER) + _adjoint(
             self._probe(d, omega, block, _DRESSED)
         )
@@ -106,7 +107,8 @@ class Spectra:
 
     @cached_property
     def _operators(self) -> Array:
-        return nambu(len(self.end.flavours), np.eye(2 * len(self.end.flavours)))
+        count = len(self.end.flavours)
+        return nambu(count, np.eye(2 * count), len(self.hamiltonian))
 
     @cached_property
     def _levels(self) -> Array:
@@ -122,8 +124,10 @@ class Spectra:
 
     @cached_property
     def _slopes(self) -> Array:
-        """The same with what the jumps add to i d/dt."""
-        return self._commutators + 1j * self.liouvillian.dissipator.adjoint(self._operators)
+        """The same with what the jumps add to i d/dt; then what goes with each X of bosons."""
+        d, couplings = self._operators, (x.influence.operator for x in self.end.bosons)
+        own = self._commutators + 1j * self.liouvillian.dissipator.adjoint(d)
+        return np.stack([own, *(d @ x - x @ d for x in couplings)], axis=1)
 
     def _projected_baths(self, block: Block | slice) -> Iterator[tuple[Generator, bool, Array]]:
         """Each bath, as it acts on its mode and on that mode's hole, with the projector on it."""
@@ -176,11 +180,13 @@ class Spectra:
     @cached_property
     def _is_half_filled(self) -> bool:
         is_plain = not (self.liouvillian.jumps or any(x.frame for x in self.end.attachments))
+        is_plain &= not self.end.state.even
         return is_plain and has_particle_hole_symmetry(self.hamiltonian, self.end.generators)
 
     def _probe(self, operators: Array, z: Array, block: Block, kick: str = _RETARDED) -> Array:
         """As (z, operator, the component whose adjoint has kicked the state)."""
         z, columns = self._within_reach(z), []
+        operators = operators.reshape(len(operators), -1, *operators.shape[-2:])
         with self._lock:  # the transforms grow as they are used
             for key in ((component, kick) for component in block):
                 if key not in self._transforms:
@@ -190,7 +196,8 @@ class Spectra:
                         self._latest[key] = z.tobytes(), self._transforms[key](z), notes
                 for note in self._latest[key][2]:
                     warn(note)
-                columns.append(np.einsum("aij,zji->za", operators, self._latest[key][1]))
+                states = self._latest[key][1][:, : operators.shape[1]]
+                columns.append(np.einsum("asij,zsji->za", operators, states))
         return np.stack(columns, axis=-1)
 
     @cached_property
@@ -198,7 +205,7 @@ class Spectra:
         """The zero of energy, and the distance from it beyond which Sigma is constant."""
         centre = self.end.generators[0].centre
         modes = max(abs(g.modes.omega).max(initial=0) for g in self.end.generators)
-        return centre, _FAR * (modes + energy_scale(self.hamiltonian[None]))
+        return centre, _FAR * (modes + energy_scale(self.hamiltonian[None], len(self.end.flavours)))
 
     def _within_reach(self, z: Array) -> Array:
         centre, far = self._reach
@@ -206,16 +213,16 @@ class Spectra:
 
     def _transform(self, component: int, kind: str) -> Callable[[Array], Array]:
         def kick(operators: Array) -> Gate:
-            creator = _adjoint(operators[component])
-            sides = [signs.insertion(creator, on_ket, True, False) for on_ket in (False, True)]
-            return Gate(len(self.end.flavours), tuple(sides[: 1 + (kind == _RETARDED)]))
+            creator, flavours = _adjoint(operators[component]), len(self.end.flavours)
+            sides = [signs.insertion(creator, flavours, on_ket) for on_ket in (False, True)]
+            return Gate(flavours, tuple(sides[: 1 + (kind == _RETARDED)]))
 
         gate = kick(self._commutators if kind == _DRESSED else self._operators)
         if kind == _DRESSED and self.liouvillian.jumps:  # its commutator with those is no operator
             plain = kick(self._operators)
             jumps = Gate(plain.flavours, self.liouvillian.dissipator.sandwiches)
-            moved = plain.after(jumps).dense() - jumps.after(plain).dense()
-            gate = DenseGate.of(without_noise(gate.dense() - 1j * moved))
+            flat = gate.flat - 1j * (plain.after(jumps).flat - jumps.after(plain).flat)
+            gate = MapGate(gate.flavours, array=flat * (abs(flat) > 1e-14 * abs(flat).max()))
         return self.resolvent(gate)
 
 

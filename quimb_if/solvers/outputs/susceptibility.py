@@ -14,8 +14,8 @@ Transform = Callable[[Array], Array]
 class Susceptibilities:
     """`resolvent` takes a kick, and gives the Laplace transform of the traceless rho after it."""
 
-    def __init__(self, resolvent: Callable[[Gate], Transform]) -> None:
-        self.resolvent, self._lock = resolvent, Lock()
+    def __init__(self, flavours: int, resolvent: Callable[[Gate], Transform]) -> None:
+        self.flavours, self.resolvent, self._lock = flavours, resolvent, Lock()
         self._transforms: dict[bytes, Transform] = {}
 
     def __call__(self, z: Array, A: Array, B: Array) -> Array:
@@ -34,8 +34,8 @@ class Susceptibilities:
         mirrored = np.heaviside(-z.real, 0.5) * is_hermitian
         with self._lock:  # the transforms grow as they are used
             if (key := B.tobytes()) not in self._transforms:
-                kick = Gate(len(B).bit_length() - 1, ((1j * B, one), (one, -1j * B)))
+                kick = Gate(self.flavours, ((1j * B, one), (one, -1j * B)))
                 self._transforms[key] = self.resolvent(kick)
-            rho = self._transforms[key](np.where(mirrored > 0, -z.conj(), z))
+            rho = self._transforms[key](np.where(mirrored > 0, -z.conj(), z))[:, 0]
         direct, image = np.einsum("ij,zji->z", A, rho), np.einsum("ij,zij->z", A, rho.conj())
         return direct + mirrored * (image - direct)

@@ -12,7 +12,7 @@ from ...common.progress import counted
 from ...engine.span import Span
 from ...engine.state import Sectors, State
 from ...engine.sweep import Sweep
-from ...impurity.operators import parity_parts, without_noise
+from ...impurity.operators import without_noise
 from ...influence.sites import Site
 from ...slices import signs
 from ...slices.gate import Gate
@@ -60,12 +60,14 @@ class _Reader:
         copies: int,
     ) -> None:
         self.reading, self.values, self.steps = triangles[0][0], values, steps
+        flavours = len(sweep.timeline.flavours)
         self.kicks = [
-            Gate.sandwich(*signs.insertion(x, on_ket, parity_parts(x)[1].any(), False))
+            Gate.sandwich(flavours, *signs.insertion(x, flavours, on_ket))
             for _, x, on_ket in triangles
         ]
         self.futures = _futures(sweep, self.reading, int(np.ptp(steps)), copies)
-        lacking = max((x.discarded_weight for x in sweep.timeline.influences), default=0.0)
+        influences = *sweep.timeline.influences, *sweep.bosons
+        lacking = max((x.discarded_weight for x in influences), default=0.0)
         cutoff = min(SPAN_SHARE * lacking, SPAN_CUTOFF, (sweep.options.tol or 1) / 100)
         self.span, self.fresh = Span(max(cutoff, 1e-13)), list[Sweep]()
 
@@ -112,6 +114,8 @@ def _futures(sweep: Sweep, reading: Array, lags: int, copies: int) -> Sectors | 
     early, layers, late, _, to_flavours = timeline.slice(0)
     if not (timeline.is_constant and sweep.is_uniform and len(layers) < 2 and state.is_whole):
         return None
+    if state.even:
+        return None
     if to_flavours:  # the state stays in its frame
         early, late = early.after(to_flavours), to_flavours.inverse.after(late)
         reading = without_noise(to_flavours.inverse(reading))
@@ -125,9 +129,9 @@ def _futures(sweep: Sweep, reading: Array, lags: int, copies: int) -> Sectors | 
         return None
     closings = [end[0] for end in sweep.ends(False)]
     future = boundary.adopted(
-        State.empty(state.grading, state.flavour_of, state.bonds, closings, None)
+        State.empty(state.grading, state.flavour_of, state.bonds, closings, None, {})
     )
-    future = boundary.apply(future, Gate.preparing(reading.T))
+    future = boundary.apply(future, Gate.preparing(state.flavours, reading.T))
     sites, rows = [(a, _Transposed(site)) for a, site in sweep.sites()], {}
     for lag in range(lags + 1):
         if lag:

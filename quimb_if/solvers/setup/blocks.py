@@ -35,7 +35,7 @@ class Blocks:
             for turn in range(len(star.levels)):
                 orders[turn, [first, first + turn]] = first + turn, first
         frames = (Frame(self.frame.flavours, np.eye(count, 2 * count)[x]) for x in orders)
-        return np.array([frame.unitary().conj().T for frame in frames])
+        return np.array([frame.unitary(len(self.rest)).conj().T for frame in frames])
 
 
 def in_blocks(flavours: tuple[str, ...], hamiltonian: Array, bath: Poles, beta: float) -> Blocks:
@@ -47,7 +47,8 @@ def in_blocks(flavours: tuple[str, ...], hamiltonian: Array, bath: Poles, beta: 
             "equilibrium cannot solve: give the magnets one axis, or use steady_state"
         )
     d = nambu(count, np.eye(2 * count))
-    mean = 2 * np.einsum("aij,bij->ab", d @ hamiltonian - hamiltonian @ d, d) / len(hamiltonian)
+    bare = hamiltonian[: 2**count, : 2**count]  # in the vacuum of any bosonic modes
+    mean = 2 * np.einsum("aij,bij->ab", d @ bare - bare @ d, d) / len(bare)
     stars, columns, levels = dict[int, Star](), list[Array](), np.zeros(count)
     for space in sorted(spaces, key=lambda x: (np.flatnonzero(x.any(axis=1)) % count).min()):
         own, vectors = np.linalg.eigh(_cleaned(space.conj().T @ mean @ space))
@@ -60,7 +61,9 @@ def in_blocks(flavours: tuple[str, ...], hamiltonian: Array, bath: Poles, beta: 
             levels[first : first + len(own)] = own
         columns += list(space.T)
     frame = Frame(flavours, np.conj(columns) + 0j)
-    rest = _cleaned(frame.seen(hamiltonian)) - np.diag(occupations(count) @ levels)
+    rest = _cleaned(frame.seen(hamiltonian)) - np.diag(
+        occupations(count, len(hamiltonian)) @ levels
+    )
     offset = np.linalg.eigvalsh(rest)[0]
     return Blocks(frame, stars, rest - offset * np.eye(len(rest)), offset)
 

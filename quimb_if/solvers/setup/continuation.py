@@ -15,6 +15,7 @@ from ...influence.options import BuildOptions
 from ...leads.derived import Paired
 from ...leads.lead import Driving, Reservoir
 from ...leads.two_time import TwoTimeLead, extends
+from .bosons import Bosons, Ladder
 from .lead_list import LeadList, Leads
 from .segment import Segment
 from .setup import Bath, Numerics, Setup
@@ -101,6 +102,37 @@ def continued(earlier: Earlier, leads: LeadList, options: BuildOptions, controll
         segments, baths, ends = [_regrouped(x, baths, moved) for x in segments], moved, {}
     known = {(len(segments), numerics): end for numerics, end in ends.items()}
     return replace(setup, baths=tuple(baths), segments=tuple(segments), ends=known)
+
+
+def with_bosons(
+    setup: Setup, last: Numerics, now: Sequence[Bosons], ladder: Ladder, controlled: bool
+) -> Setup:
+    """They must be the ones that it had. A plain run keeps the bonds and levels of the last."""
+    if (given := setup.ladder.given) != ladder.given:
+        raise ValueError(
+            f"initial has the bosons {dict(zip(given.names, given.levels))}, and the impurity "
+            "others: give both the same modes and levels"
+        )
+    if [x.lead for x in setup.bosons] != [x.lead for x in now] or any(
+        not new.reservoir
+        or old.reservoir.difference(new.reservoir)  # type: ignore[union-attr]
+        or abs(old.operator - new.operator).max() > 1e-12 * old.size
+        for old, new in zip(setup.bosons, now)
+    ):
+        raise ValueError(
+            "initial had other baths of bosons than this run. A correlated start holds their "
+            "state: pass them in the same places, with the same J, beta and couples_to"
+        )
+    ladder = replace(setup.ladder, may_grow=setup.ladder.may_grow and ladder.may_grow)
+    if controlled:
+        return replace(setup, ladder=ladder)
+    bosons = []
+    for old, new in zip(setup.bosons, now):
+        built, options = old.built.generator, new.options
+        bond = options.max_bond or (None if options.cutoff else built.max_bond)
+        options = replace(options, max_bond=bond, horizon=built.horizon)
+        bosons.append(replace(old, options=options))
+    return replace(setup, bosons=tuple(bosons), ladder=ladder.climbed(last.more_levels))
 
 
 def _overridden(bath: Bath, given: BuildOptions) -> Bath:

@@ -9,7 +9,9 @@ from ...engine.options import SweepOptions
 from ...impurity.frames import Frame
 from ...impurity.model import Impurity, check_impurity, constant_hamiltonian, has_jumps
 from ...impurity.operators import conserves_number, particle_number
+from ...influence.options import BuildOptions
 from ...influence.placement import placed
+from ...leads.bosons import BosonBath, oscillators_in, reservoir_of_bosons
 from ...leads.derived import Scaled
 from ...leads.lead import (
     Lead,
@@ -24,33 +26,40 @@ from ...leads.lead import (
 from ...leads.matsubara import Continued
 from ...leads.piecewise import graded
 from ...leads.poles import Poles
-from ...leads.quadrature import whole_bath
-from .thermal import Thermal
+from ...leads.quadrature import Measure, whole_bath
+from .bosons import Bosons, Ladder, checked_coupling
+from .thermal import Thermal, ThermalBosons
 
 _MOST_FLAVOURS = 6
 _NODES = 6  # in an octave of energies: good to 1e-9 on the imaginary axis
 
 
-def listed_leads(leads: Any) -> list[Lead]:
+def listed_leads(leads: Any) -> list[Any]:
     leads = list(leads) if isinstance(leads, list | tuple) else [leads]
-    if not leads or not all(isinstance(lead, Lead) for lead in leads):
+    if not leads or not all(isinstance(lead, Lead | BosonBath) for lead in leads):
         raise TypeError(
-            f"leads must be a list of at least one Lead(band, beta=...), got {leads!r:.80}. An "
+            f"leads must be a list of at least one Lead or BosonBath, got {leads!r:.80}. An "
             "influence functional of real time does not serve here"
         )
     return leads
 
 
 def thermal_setup(
-    impurity: Impurity, leads: list[Lead], dt: float | None, max_bond: int | None, **options: Any
+    impurity: Impurity,
+    given: list[Any],
+    tol: float | None,
+    dt: float | None,
+    max_bond: int | None,
+    **options: Any,
 ) -> Thermal:
     check_impurity(impurity)
     if len(flavours := impurity.flavours) > _MOST_FLAVOURS:
         raise ValueError(
             f"impurity has {len(flavours)} flavours, but equilibrium takes at most {_MOST_FLAVOURS}"
         )
-    for k, lead in enumerate(leads):
-        if not set(lead.flavours or ()) <= set(flavours):
+    leads = [lead for lead in given if isinstance(lead, Lead)]
+    for k, lead in enumerate(given):
+        if lead in leads and not set(lead.flavours or ()) <= set(flavours):
             raise ValueError(
                 f"leads[{k}] serves the flavours {list(lead.flavours or ())}, but the impurity has "
                 f"{list(flavours)}"
@@ -65,8 +74,9 @@ def thermal_setup(
         raise ValueError(
             "A driven impurity or lead has no equilibrium: give constants, or use evolve"
         )
-    beta, mu = _temperature_and_mu(leads)
-    if mu and not conserves_number(hamiltonian):
+    (beta, mu), count = _temperature_and_mu(given), len(flavours)
+    bosons = tuple(_bosons(k, x, impurity) for k, x in enumerate(given) if x not in leads)
+    if mu and not conserves_number(np.array([hamiltonian, *(x.operator for x in bosons)]), count):
         raise ValueError(
             f"The impurity's pairing is a condensate at 0, so leads at mu={mu:g} are biased "
             "against it: count energies from mu, or use steady_state"
@@ -75,16 +85,30 @@ def thermal_setup(
         flavours,
         beta,
         mu,
-        hamiltonian - mu * particle_number(len(hamiltonian)),
-        tuple(_poles(lead, flavours, beta) for lead in leads),
+        hamiltonian - mu * particle_number(len(hamiltonian), count),
+        tuple(_poles(lead, flavours, beta) for lead in given),
         sum(map(residual_of, leads)),
         None if dt is None else checks.positive("dt", dt),
         None if max_bond is None else checks.count("max_bond", max_bond, least=4),
         SweepOptions(**options),
+        bosons,
+        Ladder.of(impurity, bool(tol)),
     )
 
 
-def _temperature_and_mu(leads: list[Lead]) -> tuple[float, float]:
+def _bosons(k: int, bath: BosonBath, impurity: Impurity) -> ThermalBosons:
+    operator, reservoir = checked_coupling(k, bath.couples_to, impurity), reservoir_of_bosons(bath)
+    rate = Bosons(k, k, len(impurity.flavours), operator, reservoir, BuildOptions()).rate
+    edges = graded(0.0, 1 / bath.beta, 0.0, bath.J.mesh()[-1])
+    levels = oscillators_in(bath.J, edges)
+    # The weights g^2 / omega multiply only what is smooth down to zero frequency.
+    levels = Measure(levels.energies, levels.weights / levels.energies).reduced(edges, _NODES)
+    return ThermalBosons(
+        k, operator, Measure(levels.energies, levels.weights * levels.energies), rate
+    )
+
+
+def _temperature_and_mu(leads: list[Any]) -> tuple[float, float]:
     elsewhere = "use steady_state or evolve, which work in real time"
     if any(lead.beta is None for lead in leads):
         raise ValueError(
@@ -95,7 +119,8 @@ def _temperature_and_mu(leads: list[Lead]) -> tuple[float, float]:
         raise ValueError(
             f"Imaginary time needs a finite, positive beta; got {betas}. Else {elsewhere}"
         )
-    mus = [float(lead.mu + drives_of(lead)[1].value) for lead in leads]
+    mus = [float(lead.mu + drives_of(lead)[1].value) for lead in leads if isinstance(lead, Lead)]
+    mus = mus or [0.0]
     if np.ptp(betas) > 1e-12 * betas[0]:
         raise ValueError(
             f"The leads differ in beta, {betas}, so there is no equilibrium: {elsewhere}"
@@ -105,8 +130,10 @@ def _temperature_and_mu(leads: list[Lead]) -> tuple[float, float]:
     return betas[0], mus[0]
 
 
-def _poles(lead: Lead, flavours: tuple[str, ...], beta: float) -> Poles:
-    plain, parts = Frame.plain(flavours), []
+def _poles(lead: Lead | BosonBath, flavours: tuple[str, ...], beta: float) -> Poles:
+    plain, parts = Frame.plain(flavours), list[Poles]()
+    if isinstance(lead, BosonBath):
+        return Poles.joined(parts, 2 * len(flavours))
     if blocks := blocks_of(lead):
         strength = abs(drives_of(lead)[0].value)
         for names, band in blocks.items():

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...common.checks import Array
 from ...common.memory import require_memory
-from ...impurity.operators import eigenstates, particle_number
+from ...impurity.operators import eigenstates
 
 
 def followed_states(
@@ -24,15 +24,15 @@ def followed_states(
     return int(inside.argmax()), int(inside.argmax() + inside.sum())
 
 
-def softened(hamiltonians: Array, centre: float, widths: Array, followed: tuple[int, int]) -> Array:
+def softened(hamiltonians: Array, offset: Array, widths: Array, followed: tuple[int, int]) -> Array:
     """One Hamiltonian for each step. States that are not `followed` turn by Cayley's phase, which
-    keeps their virtual effect exact.
+    keeps their virtual effect exact. `offset` is the zero of energy times the particle number.
 
     The sudden start would leave an amplitude in them that flips its sign from step to step. Other
     phases in the first two steps put it at the fixed point a = exp(-i phase) a + 1 at once.
     """
     require_memory(4.0 * len(widths) * hamiltonians[0].size, "The Hamiltonians", "Shorten the run")
-    offset, near = centre * particle_number(hamiltonians.shape[-1]), slice(*followed)
+    near = slice(*followed)
     energies, states = eigenstates(hamiltonians - offset)
     middle = energies[:, near].mean(axis=1, keepdims=True)
     phases = 2 * np.arctan((energies - middle) * widths[:, None] / 2)

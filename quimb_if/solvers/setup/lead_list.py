@@ -10,6 +10,7 @@ from ...common.checks import Array
 from ...common.grid import Drive, Grid
 from ...impurity.frames import Frame, same_modes
 from ...impurity.model import Impurity, Signal, signals_of
+from ...influence.bosons.influence import BosonInfluence
 from ...influence.functional import (
     InfluenceFunctional,
     influence_of,
@@ -20,12 +21,14 @@ from ...influence.modes.build import ModeBuilder
 from ...influence.modes.influence import ModeInfluence
 from ...influence.options import BuildOptions
 from ...influence.placement import Placed, is_paired, placed, running
+from ...leads.bosons import BosonBath, reservoir_of_bosons
 from ...leads.lead import Driving, Lead, drives_of, reservoir_of
 from ...leads.two_time import TwoTimeLead
 from ...slices.timeline import Attachment
+from .bosons import Bosons, checked_coupling
 from .setup import Bath
 
-Entry = Lead | TwoTimeLead | InfluenceFunctional | Mapping[str, InfluenceFunctional]
+Entry = Lead | TwoTimeLead | BosonBath | InfluenceFunctional | Mapping[str, InfluenceFunctional]
 Leads = Sequence[Entry] | Entry
 
 
@@ -39,7 +42,8 @@ class LeadList:
         self.flavours = flavours
         self.given: list[Any] = list(leads) if isinstance(leads, list | tuple) else [leads]
         offers = [self._checked(k, entry) for k, entry in enumerate(self.given)]
-        offered = {id(x): x for each in offers for x in each.values()}.values()
+        served = [*(x for each in offers for x in each.values()), *filter(_is_bosonic, self.given)]
+        offered = {id(x): x for x in served}.values()
         self.functionals: list[Any] = [x for x in offered if isinstance(x, InfluenceFunctional)]
         self.two_times = [x for x in self.given if isinstance(x, TwoTimeLead)]
         for mps in self.functionals:
@@ -79,15 +83,17 @@ class LeadList:
 
     def _checked(self, k: int, entry: Any) -> dict[str, Any]:
         served: dict[str, Any]
+        if _is_bosonic(entry):
+            return {}
         if isinstance(entry, Lead | TwoTimeLead | InfluenceFunctional):
             served = dict.fromkeys(entry.flavours or self.flavours, entry)
         elif isinstance(entry, Mapping) and all(
-            isinstance(mps, InfluenceFunctional) for mps in entry.values()
+            isinstance(x, InfluenceFunctional) and not _is_bosonic(x) for x in entry.values()
         ):
             served = dict(entry)
         else:
             raise TypeError(
-                f"leads[{k}] must be a Lead(band, beta=...), a TwoTimeLead, an "
+                f"leads[{k}] must be a Lead(band, beta=...), a TwoTimeLead, a BosonBath, an "
                 f"InfluenceFunctional, or a dict of those by flavour; got {entry!r:.80}"
             )
         if not served or any(flavour not in self.flavours for flavour in served):
@@ -127,6 +133,7 @@ class LeadList:
     def require_stationary_functionals(self) -> None:
         for mps in self.functionals:
             is_plain = isinstance(mps.built, ModeInfluence) and mps.built.driving is None
+            is_plain |= _is_bosonic(mps) and bool(mps.built.generator)
             if not (is_plain and is_as_built(mps)) or any(self.frames):
                 raise ValueError(
                     "A steady state or a start from a result needs the leads, or stationary "
@@ -140,7 +147,9 @@ class LeadList:
         for f, name in enumerate(self.flavours if self.merge else ()):
             for group in sorted(frames):
                 pairs = zip(self.entries, self.groups)
-                if isinstance(x := self.entries[number := self.groups.index(group)], TwoTimeLead):
+                if _is_bosonic(x := self.entries[number := self.groups.index(group)]):
+                    continue
+                if isinstance(x, TwoTimeLead):
                     baths += [Bath(f, group, number, None, (), options, None, x)] * (
                         name in self.offers[number]
                     )
@@ -157,8 +166,25 @@ class LeadList:
                     baths.append(Bath(*place, None, (), options, None, x))
                 else:
                     baths.append(Bath.around(Attachment(*place, built[id(x)], frames[k])))
-            first += max(getattr(built.get(id(x)), "leads", 1) for x in offers.values())
+            first += _leads_in(offers)
         return tuple(sorted(baths, key=lambda bath: bath.flavour))
+
+    def bosons(
+        self, impurity: Any, options: BuildOptions, dense: bool = False
+    ) -> tuple[Bosons, ...]:
+        """As `baths`. Any method builds these from modes."""
+        own, found = BuildOptions("modes", options.max_bond, options.cutoff), []
+        for k, x in ((k, x) for k, x in enumerate(self.given) if _is_bosonic(x)):
+            place = k, sum(map(_leads_in, self.offers[:k])), len(self.flavours)
+            if isinstance(x, BosonBath):
+                operator = checked_coupling(k, x.couples_to, impurity)
+                found.append(Bosons(*place, operator, reservoir_of_bosons(x), own))
+                continue
+            built: Any = x.built if dense else influence_of(x)
+            operator, g = checked_coupling(k, built.operator, impurity), built.generator
+            made = BuildOptions(max_bond=g.max_bond, horizon=g.horizon) if g else own
+            found.append(Bosons(*place, operator, g and g.reservoir, made, built))
+        return tuple(found)
 
     def sampled(
         self, baths: Sequence[Bath], grid: Grid, before: Sequence[Frame | None] | None
@@ -167,9 +193,7 @@ class LeadList:
         numbered = [
             (given, entry)
             for given, entry, offers in zip(self.given, self.entries, self.offers)
-            for _ in range(
-                max(getattr(getattr(x, "built", 0), "leads", 1) for x in offers.values())
-            )
+            for _ in range(_leads_in(offers))
         ]
         drivings: list[Any] = []
         driving, frames = cache(Driving.of), dict[int, Frame | None]()
@@ -216,6 +240,14 @@ class LeadList:
             else getattr(entry, "description", None) or repr(entry)
             for entry in self.given
         ]
+
+
+def _is_bosonic(entry: Any) -> bool:
+    return isinstance(entry, BosonBath) or isinstance(getattr(entry, "built", 0), BosonInfluence)
+
+
+def _leads_in(offers: dict[str, Any]) -> int:
+    return max((getattr(getattr(x, "built", 0), "leads", 1) for x in offers.values()), default=1)
 
 
 def _scaled(drive: Drive, scale: float, times: Array) -> Array:

@@ -56,9 +56,9 @@ def periodic_setup(
         setup, grid = request.prepared(times, uneven=True)
     (segment,) = setup.segments
     _check_phases(segment.frames, period)
-    if setup.is_apart and segment.grid.steps % 2:
+    if setup.takes_turns and segment.grid.steps % 2:
         raise ValueError("These leads act by turns, so the period needs an even number of steps dt")
-    typical = scales.typical(segment)
+    typical = scales.typical(setup, segment)
     unknowns = setup.unknowns + check_uniqueness(setup, typical)
     return (
         request,

@@ -18,17 +18,19 @@ from ...impurity.model import (
     check_impurity,
     energy_scale,
     hamiltonians,
-    jump_rate,
     sampled_jumps,
 )
 from ...impurity.states import density_matrix
+from ...influence.bosons.influence import BosonInfluence
 from ...influence.options import BuildOptions
 from ...influence.placement import is_paired
-from ...leads.lead import continuations
-from ...leads.two_time import require_length
+from ...leads.bosons import BosonBath
+from ...leads.lead import Lead, continuations
+from ...leads.two_time import TwoTimeLead, require_length
 from ...slices.contour import insertions
 from . import scales, stepping
-from .continuation import Earlier, continued, continued_leads
+from .bosons import Ladder
+from .continuation import Earlier, continued, continued_leads, with_bosons
 from .lead_list import LeadList, Leads
 from .segment import SAMPLES, Segment
 from .setup import Scales, Setup
@@ -76,14 +78,18 @@ class Request:
         self.sweep = SweepOptions(**options).following(self.leads.functionals)
         self.is_rigid = bool(self.leads.functionals) or self.options.method != "modes"
         self.tol = self._tolerance(tol, None if earlier and dt else default_tol)
+        bosons = self.leads.bosons(impurity, self.options, dense)
+        ladder = Ladder.of(impurity, bool(self.tol))
         if earlier:
             self.rho = earlier.rho
             self.start = continued(earlier, self.leads, self.options, bool(self.tol))
+            self.start = with_bosons(self.start, earlier.numerics, bosons, ladder, bool(self.tol))
         else:
             flavours = impurity.flavours
-            self.rho = None if initial is None else density_matrix("initial", initial, flavours)
+            self.rho = None if initial is None else density_matrix("initial", initial, impurity)
             self.start = Setup(flavours, self.leads.baths(self.options, dense), self.rho)
-            self.start = replace(self.start, unknowns=continuations(self.leads.leads))
+            unknowns = continuations(self.leads.leads)
+            self.start = replace(self.start, unknowns=unknowns, bosons=bosons, ladder=ladder)
 
     def keep_junctions_apart(self) -> None:
         if sum(map(is_paired, self.leads.given)) > 1:
@@ -109,7 +115,8 @@ class Request:
                 "merge=True needs leads, not influence functionals: build the merged one with "
                 "influence_functional([left, right], ...)"
             )
-        if self.options.given and found.functionals and not (found.leads or found.two_times):
+        is_built = not any(isinstance(x, Lead | TwoTimeLead | BosonBath) for x in found.given)
+        if self.options.given and found.functionals and is_built:
             raise ValueError(
                 f"{self.options.given[0]} concerns building an influence functional, and these are "
                 "already built: use quimb_if.compress, or max_state_bond for the state"
@@ -148,7 +155,10 @@ class Request:
         """With its zero of energy. An earlier run, or a built lead, has fixed that already."""
         if self.earlier:
             return self.start
-        if built := [getattr(mps.built, "generator", None) for mps in self.leads.functionals]:
+        fermionic = (
+            x.built for x in self.leads.functionals if not isinstance(x.built, BosonInfluence)
+        )
+        if built := [getattr(each, "generator", None) for each in fermionic]:
             centre = built[0].centre if built[0] else 0.0
         else:
             centre = scales.zero_of_energy(self.start, segment.hamiltonians)
@@ -186,18 +196,18 @@ class Request:
             widest = stepping.widest_step(t_max, rate, bool(times.size), bool(tol))
             grid = stepping.grid_through(np.r_[marks[marks <= t_max], t_max], widest, self.is_rigid)
         grid.indices("times", times)
-        placed = insertions(grid, (), channels)
+        placed = insertions(len(setup.flavours), grid, (), channels)
         steps = stepping.with_breakpoints(grid, self.breakpoints, self.is_rigid)
         if tol:
             steps, unknowns = stepping.resolved(steps, rate, signal, tol, self.is_rigid)
             setup = replace(setup, unknowns=setup.unknowns + unknowns)
-            # Functionals that take turns on a wire act alike only in pairs of steps.
-            segment = self.segment(steps.refined(max(spare, 1 + setup.is_apart)), SAMPLES)
+            segment = self.segment(steps.refined(max(spare, 1 + setup.takes_turns)), SAMPLES)
         else:
             segment = look if steps is look.grid else self.segment(steps)
-            energy = max(energy_scale(scales.centred(setup, segment)), jump_rate(segment.jumps))
-            is_felt = bool(setup.baths and not look.followed)
-            stepping.check_plain_steps(steps, energy * is_felt, signal)
+            energy = energy_scale(scales.centred(setup, segment), len(setup.flavours))
+            energy = max(energy, scales.jump_rate(setup, segment)) * bool(setup.baths)
+            energy = max(energy, scales.boson_energy(setup, segment))
+            stepping.check_plain_steps(steps, energy * (not look.followed), signal)
         at = {int(segment.grid.nearest(grid.times[m])): gates for m, gates in placed.items()}
         return self.completed(setup, replace(segment, insertions=at, followed=look.followed)), grid
 
@@ -232,6 +242,18 @@ class Request:
 
     def completed(self, setup: Setup, segment: Segment) -> Setup:
         """With `segment`, and with all that the problem itself decides of each bath's options."""
+        setup, bosons = self._with_fermions(setup, segment), []
+        # Bosons remember a whole run, or else for as long as the leads do.
+        horizon = setup.duration
+        if horizon == np.inf:
+            horizon = max(x.options.horizon or 0.0 for x in setup.baths)
+        for bath in setup.bosons:
+            asked = max(self.options.horizon or 0.0, bath.options.horizon or 0.0)
+            own = max(asked, horizon) if self.tol or segment.is_endless else asked or horizon
+            bosons.append(replace(bath, options=replace(bath.options, horizon=own)))
+        return replace(setup, bosons=tuple(bosons))
+
+    def _with_fermions(self, setup: Setup, segment: Segment) -> Setup:
         energy, given = scales.near_energy(setup, segment), self.options.horizon
         setup = replace(
             setup,

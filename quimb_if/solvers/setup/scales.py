@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -11,10 +12,11 @@ from ...common.checks import Array
 from ...common.grid import Grid
 from ...common.memory import require_memory
 from ...engine.charges import Grading
+from ...impurity import model
 from ...impurity.frames import Frame, nambu
 from ...impurity.liouvillian import Liouvillian
-from ...impurity.model import addition_energies, energy_scale, jump_rate
-from ...impurity.operators import conserves_number, occupations, parity_parts, particle_number
+from ...impurity.model import addition_energies, energy_scale, transition_energies
+from ...impurity.operators import is_odd, occupations, particle_number
 from ...influence.modes.influence import ModeInfluence
 from ...leads import energies
 from ...leads.derived import Paired
@@ -28,15 +30,34 @@ from .setup import Scales, Setup, merged
 
 
 def zero_of_energy(setup: Setup, hamiltonians: Array) -> float:
-    if setup.is_paired or setup.has_two_times or not conserves_number(hamiltonians):
+    if setup.is_paired or setup.has_two_times or not setup.conserves_number(hamiltonians):
         return 0.0
     sample, flavours = hamiltonians[:: 1 + len(hamiltonians) // 4], range(len(setup.flavours))
-    levels = np.concatenate([addition_energies(h, f) for h in sample for f in flavours])
+    levels = np.concatenate(
+        [addition_energies(h, f, len(flavours)) for h in sample for f in flavours]
+    )
     return energies.zero_of_energy(setup.reservoirs, levels, setup.gamma)
 
 
 def centred(setup: Setup, segment: Segment) -> Array:
-    return segment.hamiltonians - setup.scales.centre * particle_number(2 ** len(setup.flavours))
+    number = particle_number(segment.hamiltonians.shape[-1], len(setup.flavours))
+    return segment.hamiltonians - setup.scales.centre * number
+
+
+def jump_rate(setup: Setup, segment: Segment) -> float:
+    """Near the vacuum of any modes: their steps are exact, however fast the high levels decay."""
+    if segment.jumps is None:
+        return 0.0
+    return model.jump_rate(segment.jumps[..., : 2 << len(setup.flavours)])
+
+
+def boson_energy(setup: Setup, segment: Segment) -> float:
+    """The largest that the impurity exchanges with a bath of bosons."""
+    sample, count = segment.hamiltonians[:: 1 + len(segment.hamiltonians) // 4], len(setup.flavours)
+    pairs = zip(setup.bosons, setup.couplings(sample.shape[-1]))
+    operators = [x / bath.size for bath, x in pairs if bath.rate]
+    found = (abs(transition_energies(h, x, count)).max() for x in operators for h in sample)
+    return float(max(found, default=0.0))
 
 
 def _reach(setup: Setup) -> float:
@@ -47,10 +68,10 @@ def _reach(setup: Setup) -> float:
 
 def near_energy(setup: Setup, segment: Segment) -> float:
     """The largest addition energy that is not far from the leads."""
-    energy = energy_scale(matrices := centred(setup, segment))
+    energy = energy_scale(matrices := centred(setup, segment), len(setup.flavours))
     if energy < tuned.FAR * setup.gamma:
         return energy
-    return energy_scale(matrices, tuned.FAR * _reach(setup)) or energy
+    return energy_scale(matrices, len(setup.flavours), tuned.FAR * _reach(setup)) or energy
 
 
 def skipping_far_states(
@@ -60,10 +81,11 @@ def skipping_far_states(
 
     A drive may, if the `longest` step that it allows is not far longer than their period.
     """
-    energy = energy_scale(matrices := centred(setup, segment))
+    energy = energy_scale(matrices := centred(setup, segment), len(setup.flavours))
     if not 0 < tuned.FAR * setup.gamma < energy or energy * longest < tuned.SKIPPED_PHASE:
         return segment
-    if segment.jumps is not None or setup.has_two_times:  # nothing tells how far those reach
+    if segment.jumps is not None or setup.has_two_times or setup.has_bosons:
+        # Nothing tells how far those reach.
         return segment
     gap = tuned.UNFOLLOWED * _reach(setup)
     return replace(segment, followed=followed_states(matrices, rho, operators, gap))
@@ -75,11 +97,13 @@ def fastest_rate(setup: Setup, segment: Segment, duration: float, *, usual: bool
     shifts += [x.shifts for x in segment.frames if x and x.shifts is not None]
     shift = max((abs(x).max() for x in shifts), default=0.0)
     rate = 2 * setup.gamma * max((x.strength for x in segment.drivings if x), default=1.0)
-    energy = energy_scale(matrices := centred(setup, segment))
+    energy = energy_scale(matrices := centred(setup, segment), len(setup.flavours))
     if segment.followed:
         # The bands' tails, aliased onto a far state, must pump little into it.
         continua = [r for r in setup.reservoirs if r.band.levels() is None]
-        energy = energy_scale(matrices, tuned.UNFOLLOWED * (tails := _reach(setup)))
+        energy = energy_scale(
+            matrices, len(setup.flavours), tuned.UNFOLLOWED * (tails := _reach(setup))
+        )
         aliases = (
             setup.scales.centre
             + np.array([-8.0, 8.0]) * tails * 2 ** np.arange(0, 60, 0.5)[:, None]
@@ -88,8 +112,9 @@ def fastest_rate(setup: Setup, segment: Segment, duration: float, *, usual: bool
         rate = max(rate, tails * 2 ** (np.argmax(pumped <= 0.3) / 2))
     elif usual and len(matrices) > 1:
         typical = matrices[np.argsort(abs(matrices).sum(axis=(1, 2)))[3 * len(matrices) // 4]]
-        energy = min(energy, 2 * energy_scale(typical[None]))
-    return max(energy + shift, rate, jump_rate(segment.jumps))
+        energy = min(energy, 2 * energy_scale(typical[None], len(setup.flavours)))
+    bosons = boson_energy(setup, segment), setup.boson_rate
+    return max(energy + shift, rate, jump_rate(setup, segment), *bosons)
 
 
 def potentials(setup: Setup) -> list[float]:
@@ -112,15 +137,11 @@ def andreev_rate(setup: Setup) -> float:
 
 def _loss(liouvillian: Liouvillian) -> float:
     """How fast the jumps damp the mode of the impurity that they damp least."""
-    count = len(liouvillian.hamiltonian).bit_length() - 1
-    modes = nambu(count, np.eye(2 * count))
+    count = liouvillian.flavours
+    modes = nambu(count, np.eye(2 * count), len(liouvillian.hamiltonian))
     damping = np.einsum("aij,bij->ab", modes.conj(), liouvillian.dissipator.adjoint(modes))
     rates = -np.linalg.eigvalsh(damping + damping.conj().T) / len(liouvillian.hamiltonian)
-    return (
-        max(float(rates.min()), 0.0)
-        if any(parity_parts(x)[1].any() for x in liouvillian.jumps)
-        else 0.0
-    )
+    return max(float(rates.min()), 0.0) if any(is_odd(x, count) for x in liouvillian.jumps) else 0.0
 
 
 def diagnose(setup: Setup, horizon: float | None) -> Scales:
@@ -131,14 +152,14 @@ def diagnose(setup: Setup, horizon: float | None) -> Scales:
     scales, last = setup.scales, setup.segments[-1]
     hamiltonian = last.hamiltonians[-1]
     if last.duration == np.inf:
-        scales = replace(scales, relaxation=hot_relaxation_time(setup, typical(last)))
+        scales = replace(scales, relaxation=hot_relaxation_time(setup, typical(setup, last)))
     if not setup.gamma or all(r.band.levels() is not None for r in setup.reservoirs):
         return scales
     default = horizon or tuned.HORIZON / setup.gamma
     longest = default * (2 if horizon else tuned.LONGEST_HORIZON)
     if setup.is_paired:  # an Andreev level rings at any temperature
         rate, longest = andreev_rate(setup), horizon or longest
-        rate += _loss(last.liouvillian)
+        rate += _loss(setup.liouvillian(last))
         wanted = min(setup.duration, 2 * tuned.LIFETIMES / rate if rate else np.inf)
         scales = replace(scales, horizon=min(wanted, longest), is_cold=setup.duration > default)
         return replace(scales, unresolved=wanted if wanted > 2 * longest else 0.0)
@@ -146,7 +167,8 @@ def diagnose(setup: Setup, horizon: float | None) -> Scales:
     if (wanted := min(setup.duration, 2 * coldest)) <= default:
         return scales
     scales, mus = replace(scales, is_cold=True), potentials(setup)
-    levels = np.linalg.eigvalsh(hamiltonian - np.mean(mus) * particle_number(len(hamiltonian)))
+    number = particle_number(len(hamiltonian), len(setup.flavours))
+    levels = np.linalg.eigvalsh(hamiltonian - np.mean(mus) * number)
     splitting = max(np.ptp(mus), levels[1] - levels[0])
     is_one_orbital = len(setup.flavours) == 2 and not (
         setup.is_apart and (setup.is_turned or setup.has_two_times)
@@ -154,7 +176,8 @@ def diagnose(setup: Setup, horizon: float | None) -> Scales:
     if not is_one_orbital or splitting * default >= tuned.LIFETIMES:
         return scales
     wanted = min(
-        wanted, tuned.LIFETIMES / max(1 / _spin_life(setup, last.liouvillian), splitting, 1e-300)
+        wanted,
+        tuned.LIFETIMES / max(1 / _spin_life(setup, setup.liouvillian(last)), splitting, 1e-300),
     )
     if wanted > longest:
         return replace(scales, unresolved=wanted if wanted < 1e200 else np.inf)
@@ -164,7 +187,7 @@ def diagnose(setup: Setup, horizon: float | None) -> Scales:
     return replace(scales, horizon=max(scales.horizon, stepped), is_slow=is_slow)
 
 
-def typical(segment: Segment) -> Liouvillian:
+def typical(setup: Setup, segment: Segment) -> Liouvillian:
     """One that links all the states that a driven one does at any time."""
     found = []
     for samples in (segment.hamiltonians, *([] if segment.jumps is None else [segment.jumps])):
@@ -172,7 +195,14 @@ def typical(segment: Segment) -> Liouvillian:
         extremes = np.unique(moved.argmax(axis=0))
         weights = np.sqrt(np.arange(2, 2 + len(extremes)))
         found.append(np.tensordot(weights / weights.sum(), samples[extremes], 1))
-    return Liouvillian(found[0], tuple(*found[1:]))
+    return Liouvillian(len(setup.flavours), found[0], tuple(*found[1:]))
+
+
+def _on_few_levels(setup: Setup, liouvillian: Liouvillian) -> tuple[Liouvillian, Array]:
+    """With the operators that bosons hang on. That is enough to tell a slow scale."""
+    given, couplings = setup.ladder.given, setup.couplings(len(liouvillian.hamiltonian))
+    cropped = partial(given.operators_on, given.at_most(tuned.PROBE_LEVELS))
+    return liouvillian.mapped(cropped), cropped(couplings)
 
 
 def _spin_life(setup: Setup, liouvillian: Liouvillian) -> float:
@@ -187,28 +217,32 @@ def _spin_life(setup: Setup, liouvillian: Liouvillian) -> float:
     if len(attachments) < 2:
         return 1e-300
     return Stationary(
-        setup.flavours, liouvillian, tuple(attachments), setup.builder
+        setup.flavours, _on_few_levels(setup, liouvillian)[0], tuple(attachments), setup.builder
     ).relaxation_time()
 
 
 def hot_relaxation_time(setup: Setup, liouvillian: Liouvillian) -> float:
     """Of a weak link or a dark mode, on wide and hot leads, where Lindblad's equation is exact."""
+    liouvillian, couplings = _on_few_levels(setup, liouvillian)
+    size = len(liouvillian.hamiltonian)
     count, plain, jumps = len(setup.flavours), Frame.plain(setup.flavours), list(liouvillian.jumps)
     rates = [setup.builder.scale(setup.on_flavour(f).values()) for f in range(count)]
     is_damped = any(r.band.levels() is None for r in setup.reservoirs)
+    is_damped &= size == 2**count
     if is_damped and min(rates) > max(rates) / 2 and (setup.is_direct or not setup.is_turned):
         return 0.0
     for bath in setup.baths:
         rate = sum(_relaxing_rate(setup, r) for r in bath.leads.values())
-        mode = np.sqrt(rate) * nambu(count, (bath.frame or plain).modes[bath.flavour])
+        mode = np.sqrt(rate) * nambu(count, (bath.frame or plain).modes[bath.flavour], size)
         jumps += [mode, mode.conj().T]
-    grading = Grading.conserved_by(liouvillian.hamiltonian[None], jumps)
-    charges = occupations(count) @ np.array(grading.weights) % grading.modulus
+    jumps += [x * np.sqrt(y.rate) / y.spread for x, y in zip(couplings, setup.bosons) if y.rate]
+    grading = Grading.conserved_by(count, liouvillian.hamiltonian[None], jumps)
+    charges = occupations(count, size) @ np.array(grading.weights) % grading.modulus
     ket, bra = np.nonzero(charges[:, None] == charges)
     require_memory(4.0 * len(ket) ** 2, "The search for dark modes", "Use evolve")
     matrix: Array = sum(
         left[ket[:, None], ket] * right.T[bra[:, None], bra]
-        for left, right in Liouvillian(liouvillian.hamiltonian, tuple(jumps)).sandwiches
+        for left, right in replace(liouvillian, jumps=tuple(jumps)).sandwiches
     )
     rate = np.sort(-scipy.linalg.eigvals(matrix).real)[1]
     return 1 / rate if rate > 1e-14 * abs(matrix).max() else np.inf

@@ -12,8 +12,7 @@ from ...common.grid import Grid
 from ...common.memory import require_memory
 from ...engine.options import SweepOptions
 from ...impurity.frames import Frame
-from ...impurity.liouvillian import Liouvillian
-from ...impurity.operators import conserves_number
+from ...impurity.oscillators import Oscillators
 from ...leads.lead import Driving
 from ...slices.gate import Gate
 
@@ -41,26 +40,16 @@ class Segment:
     jumps: Array | None = None  # as (sample or one for all, jump, row, column)
     is_periodic: bool = False
 
-    @property
-    def liouvillian(self) -> Liouvillian:
-        """At its end."""
-        return Liouvillian(
-            self.hamiltonians[-1], () if self.jumps is None else tuple(self.jumps[-1])
-        )
-
-    @property
-    def liouvillians(self) -> list[Liouvillian]:
-        """At each sample."""
-        jumps = [()] if self.jumps is None else self.jumps
-        return [
-            Liouvillian(self.hamiltonians[k % len(self.hamiltonians)], tuple(jumps[k % len(jumps)]))
-            for k in range(max(len(self.hamiltonians), len(jumps)))
-        ]
-
-    @property
-    def is_closed(self) -> bool:
-        """Whether the impurity keeps its particles and its energy, apart from the leads."""
-        return self.jumps is None and conserves_number(self.hamiltonians)
+    def on(self, ours: Oscillators, other: Oscillators) -> "Segment":
+        """For other numbers of levels."""
+        if other == ours:
+            return self
+        jumps = self.jumps
+        if jumps is not None:
+            jumps = np.stack([ours.operators_on(other, x) for x in jumps.swapaxes(0, 1)], axis=1)
+        placed = {m: [x.on(ours, other) for x in gates] for m, gates in self.insertions.items()}
+        hamiltonians = ours.operators_on(other, self.hamiltonians)
+        return replace(self, hamiltonians=hamiltonians, jumps=jumps, insertions=placed)
 
     @property
     def duration(self) -> float:

@@ -10,9 +10,14 @@ import numpy as np
 
 from ...common.calibration import LARGEST_BOND, LARGEST_COSTLY_BOND, LEAST_BOND
 from ...common.checks import Array
+from ...common.grid import Grid
 from ...engine.checkpoint import Checkpoint
 from ...engine.options import SweepOptions
 from ...impurity.frames import Frame
+from ...impurity.liouvillian import Liouvillian
+from ...impurity.operators import conserves_number, particle_number
+from ...influence.bosons.generator import BosonGenerator
+from ...influence.bosons.influence import BosonModeInfluence
 from ...influence.fishman_white.build import fishman_white_influence
 from ...influence.influence import Influence
 from ...influence.kernel.two_time import two_time_influence, two_time_modes
@@ -23,8 +28,10 @@ from ...influence.modes.influence import ModeInfluence
 from ...influence.options import BuildOptions
 from ...leads.lead import Reservoir
 from ...leads.two_time import TwoTimeLead, gamma_of
+from ...slices.bosons import BosonAttachment
 from ...slices.timeline import Attachment, Timeline
 from ..stationary.symmetry import are_twins
+from .bosons import Bosons, Ladder, boson_bond
 from .far_states import softened
 from .segment import Segment
 
@@ -40,6 +47,8 @@ class Numerics:
     tol: float | None = None  # which the state's cutoff, and the wait for a steady state, follow
     # Not of a run but of a value: the smaller bond that lent it the step's correction.
     step_bond: int | None = field(default=None, compare=False)
+    boson_doublings: int = 0  # of the bond of each bath of bosons
+    more_levels: int = 0  # rungs of the `Ladder`
     shows_step: bool = False  # and no more: a state need not settle, nor be cut as the user asks
     thinned: bool = False  # a TwoTimeLead, to every other sample
     # What an output needs the modes to be fitted for.
@@ -100,7 +109,8 @@ class Scales:
 class Setup:
     """The impurity starts uncorrelated, as `rho`, and goes through `segments`.
 
-    A continuation is the same setup with one more segment.
+    A continuation is the same setup with one more segment. Its matrices have the user's levels,
+    until `at` gives them those of a run.
     """
 
     flavours: tuple[str, ...]
@@ -111,9 +121,49 @@ class Setup:
     largest_bond: int | None = None  # the user's cap under a tolerance
     voltage: float = 0.0  # an endless segment counts energies from this condensate
     unknowns: tuple[str, ...] = ()  # reasons why no error can be estimated
+    bosons: tuple[Bosons, ...] = ()
+    ladder: Ladder = Ladder()
     # These only save work. `ends` has states from earlier calls, after so many segments.
     ends: dict[tuple[int, Numerics], Checkpoint] = field(default_factory=dict)
     builder: ModeBuilder = field(default_factory=ModeBuilder)
+
+    def at(self, numerics: Numerics) -> "Setup":
+        if not self.ladder.given.names:
+            return self
+        ladder = self.ladder.climbed(numerics.more_levels)
+        segments = tuple(each.on(ladder.given, ladder.now) for each in self.segments)
+        rho = None if self.rho is None else ladder.start(self.rho)
+        return replace(self, rho=rho, segments=segments, ladder=ladder)
+
+    def couplings(self, dimension: int) -> Array:
+        """The operators that bosons hang on, at the user's levels or at those of this run."""
+        given = self.ladder.given.size << len(self.flavours)
+        found = np.reshape([x.operator for x in self.bosons], (-1, given, given))
+        if dimension == given:
+            return found
+        return self.ladder.operators(found) if self.bosons else np.zeros((0, dimension, dimension))
+
+    def conserves_number(self, hamiltonians: Array) -> bool:
+        stacks = hamiltonians, *(x.operator for x in self.bosons)
+        return all(conserves_number(x, len(self.flavours)) for x in stacks)
+
+    def is_closed(self, segment: Segment) -> bool:
+        """Whether the impurity keeps its particles and its energy, apart from the leads."""
+        return segment.jumps is None and self.conserves_number(segment.hamiltonians)
+
+    def liouvillian(self, segment: Segment, sample: int = -1) -> Liouvillian:
+        stacks = segment.hamiltonians, [()] if segment.jumps is None else segment.jumps
+        hamiltonian, jumps = (x[sample % len(x)] for x in stacks)
+        return Liouvillian(len(self.flavours), hamiltonian, tuple(jumps))
+
+    @property
+    def has_bosons(self) -> bool:
+        """Baths or modes."""
+        return bool(self.bosons or self.ladder.given.names)
+
+    @property
+    def boson_rate(self) -> float:
+        return sum(x.rate for x in self.bosons)
 
     @property
     def duration(self) -> float:
@@ -160,7 +210,8 @@ class Setup:
 
     @property
     def leads(self) -> int:
-        return max((x.span.stop for x in self.baths), default=0)
+        ends = [x.span.stop for x in self.baths] + [x.lead + 1 for x in self.bosons]
+        return max(ends, default=0)
 
     @cached_property
     def reservoirs(self) -> list[Reservoir]:
@@ -186,12 +237,21 @@ class Setup:
 
     @property
     def is_on_modes(self) -> bool:
-        return all((x.reservoirs or x.two_time) and x.options.method == "modes" for x in self.baths)
+        known = [
+            *(x.reservoirs or x.two_time for x in self.baths),
+            *(x.reservoir for x in self.bosons),
+        ]
+        return all(known) and all(x.options.method == "modes" for x in self.baths)
 
     @property
     def is_apart(self) -> bool:
         """Whether the leads have functionals of their own."""
         return len({x.entry for x in self.baths}) > 1
+
+    @property
+    def takes_turns(self) -> bool:
+        """Whether the order of functionals alternates, so that only pairs of steps are alike."""
+        return len({x.entry for x in self.baths}) + len(self.bosons) > 1
 
     @property
     def is_turned(self) -> bool:
@@ -217,7 +277,9 @@ class Setup:
         """Whether symmetry keeps the slow spin of a steady state out of rho and the currents."""
         (first, *later), baths = self.segments, [x.reservoirs for x in self.baths]
         is_plain = first.is_endless and not (later or self.is_turned)
-        return is_plain and are_twins(first.liouvillian, baths)
+        return is_plain and are_twins(
+            self.liouvillian(first), baths, [x.operator for x in self.bosons]
+        )
 
     def product_size(self, numerics: Numerics) -> int:
         if self.is_apart or self.is_turned or len(self.flavours) > 2 or not self.is_on_modes:
@@ -241,9 +303,27 @@ class Setup:
         derivatives = tuple(each[bath.span] for each in numerics.derivatives)
         return self.builder.generator(bath.reservoirs, options, derivatives)
 
+    def boson_generators(self, numerics: Numerics) -> list[BosonGenerator]:
+        found = []
+        for bath in (x for x in self.bosons if x.reservoir):
+            options, built = bath.options, bath.built and bath.built.generator
+            if numerics.tol:
+                bond = boson_bond(numerics.boson_doublings, self.largest_bond)
+                options = replace(options, max_bond=bond, cutoff=None)
+            if options.horizon and options.horizon < self.duration * (1 - 1e-9):
+                options = replace(options, horizon=options.horizon * 2**numerics.doublings)
+            wanted = options.max_bond, options.horizon, options.cutoff
+            if not (built and wanted == (built.max_bond, built.horizon, None)):
+                reservoir: Any = bath.reservoir
+                built = self.builder.boson_generator(reservoir, bath.size * bath.spread, options)
+            found.append(built)
+        return found
+
     def known_end(self, segments: int, numerics: Numerics) -> Checkpoint | None:
         end = self.ends.get((segments, numerics))
-        return end if end and end.generators == self.generators(numerics) else None
+        if not end or end.boson_generators != self.boson_generators(numerics):
+            return None
+        return end if end.generators == self.generators(numerics) else None
 
     def sweep_options(self, segment: Segment, numerics: Numerics) -> SweepOptions:
         options = replace(segment.options, tol=numerics.tol, tighter=numerics.tighter)
@@ -284,10 +364,24 @@ class Setup:
             place = bath.flavour, bath.entry, bath.first_lead
             attachments.append(Attachment(*place, influence, segment.frames[a]))
         if segment.followed:
-            hamiltonians = softened(hamiltonians, self.scales.centre, grid.widths, segment.followed)
-        steps = before.all_steps if before else 0
-        more = segment.insertions, segment.jumps, segment.is_periodic
+            number = particle_number(hamiltonians.shape[-1], len(self.flavours))
+            offset = self.scales.centre * number
+            hamiltonians = softened(hamiltonians, offset, grid.widths, segment.followed)
+        steps, bosons = before.all_steps if before else 0, self._attached(numerics, grid, before)
+        more = segment.insertions, segment.jumps, segment.is_periodic, bosons
         return Timeline(self.flavours, grid, hamiltonians, tuple(attachments), steps, *more)
+
+    def _attached(
+        self, numerics: Numerics, grid: Grid, before: Checkpoint | None
+    ) -> tuple[BosonAttachment, ...]:
+        generators, found = iter(self.boson_generators(numerics)), []
+        for k, bath in enumerate(self.bosons):
+            influence, operator = bath.built, self.ladder.operators(bath.operator)
+            if bath.reservoir:
+                past = before.bosons[k].influence.step_before(before.steps) if before else 0.0
+                influence = BosonModeInfluence(next(generators), operator, grid, past)
+            found.append(BosonAttachment(bath.entry, bath.lead, influence))
+        return tuple(found)
 
     def _two_time(
         self,
@@ -312,7 +406,8 @@ class Setup:
     def ending_on(self, end: Checkpoint) -> "Setup":
         """As a result keeps it: with the functionals of its last run, and nothing of any other."""
         baths = tuple(replace(bath, built=x) for bath, x in zip(self.baths, end.influences))
-        return replace(self, baths=baths, ends={}, builder=ModeBuilder())
+        bosons = tuple(replace(x, built=y.influence) for x, y in zip(self.bosons, end.bosons))
+        return replace(self, baths=baths, bosons=bosons, ends={}, builder=ModeBuilder())
 
 
 def merged(baths: Sequence[Bath]) -> tuple[Bath, ...]:

@@ -10,17 +10,17 @@ from ...common.checks import Array
 from ...common.grid import Grid
 from ...common.threads import one_thread
 from ...impurity.liouvillian import Liouvillian
-from ...impurity.model import Impurity, constant_liouvillian
+from ...impurity.model import Impurity, constant_liouvillian, with_hamiltonian
 from ...impurity.operators import (
-    conserves_number,
     eigenstates,
+    is_odd,
     occupations,
-    parity_parts,
     particle_number,
 )
+from ...influence.bosons.influence import BosonInfluence
 from ...influence.placement import is_paired
 from ...leads.fillings import Fermi
-from ...leads.lead import drives_of, is_stationary, is_switched_off, shifted
+from ...leads.lead import Lead, drives_of, is_stationary, is_switched_off, shifted
 from . import scales
 from .lead_list import Leads
 from .preparation import DEFAULT_TOL, Request
@@ -37,20 +37,23 @@ def steady_setup(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Requ
     liouvillian, voltage = _at_rest(request)
     hamiltonian, jumps = liouvillian.hamiltonian, liouvillian.jumps
     if voltage:
-        hamiltonian = hamiltonian - voltage * particle_number(len(hamiltonian))
-        leads = [shifted(lead, -voltage) for lead in request.leads.leads]
-        impurity = Impurity(impurity.flavours, hamiltonian).with_jumps(jumps)
-        request = Request(impurity, leads, None, default, **options)
+        hamiltonian = hamiltonian - voltage * particle_number(
+            len(hamiltonian), liouvillian.flavours
+        )
+        leads = [shifted(x, -voltage) if isinstance(x, Lead) else x for x in request.leads.given]
+        request = Request(with_hamiltonian(impurity, hamiltonian), leads, None, default, **options)
     if request.dt or request.sweep.truncates:  # options of an evolved state: keep junctions apart
         request.keep_junctions_apart()
     setup, baths = request.start, request.start.baths
-    if given := request.leads.functionals:  # only their leads and their size matter here
-        request.leads.require_stationary_functionals()
-        own = replace(request.options, max_bond=max(mps.max_bond() or 1 for mps in given))
+    request.leads.require_stationary_functionals()
+    given = [x for x in request.leads.functionals if not isinstance(x.built, BosonInfluence)]
+    if request.leads.functionals and baths:  # only their leads and their size matter here
+        bond = max((mps.max_bond() or 1 for mps in given), default=request.options.max_bond)
+        own = replace(request.options, max_bond=bond)
         baths = tuple(replace(x, options=own) for x in merged(baths))
     baths = tuple(x for x in baths if setup.builder.scale(x.reservoirs))
     request.start = setup = replace(setup, baths=baths, voltage=voltage)
-    unknowns = check_uniqueness(setup, Liouvillian(hamiltonian, jumps))
+    unknowns = check_uniqueness(setup, replace(liouvillian, hamiltonian=hamiltonian))
     if setup.is_direct and (request.dt or request.sweep.truncates):
         raise ValueError(
             "This steady state is solved directly: leave out dt, max_state_bond and state_cutoff"
@@ -77,7 +80,8 @@ def first_guess(setup: Setup, hamiltonian: Array) -> Array:
     betas = (r.filling.beta for r in setup.reservoirs if isinstance(r.filling, Fermi))
     mus = scales.potentials(setup)
     beta = min(min(betas, default=0.0), 4 / max(setup.gamma, np.ptp(mus)))
-    energies, states = eigenstates(hamiltonian - np.mean(mus) * particle_number(len(hamiltonian)))
+    number = particle_number(len(hamiltonian), len(setup.flavours))
+    energies, states = eigenstates(hamiltonian - np.mean(mus) * number)
     weights = np.exp(-beta * (energies - energies[0]))
     return (states * weights / weights.sum()) @ states.conj().T
 
@@ -95,9 +99,11 @@ def _at_rest(request: Request) -> tuple[Liouvillian, float]:
             "A lead has coupling=0, so there may be no unique steady state: leave it out"
         )
     shifts = {float(drives_of(lead)[1].value) for lead in leads if is_paired(lead)}
-    number = particle_number(len(found.hamiltonian)).diagonal()
+    number = particle_number(len(found.hamiltonian), found.flavours).diagonal()
     added = (np.unique((number[:, None] - number)[x != 0]) for x in found.jumps)
-    has_no_phase = conserves_number(found.hamiltonian) and all(len(x) < 2 for x in added)
+    has_no_phase = request.start.conserves_number(found.hamiltonian) and all(
+        len(x) < 2 for x in added
+    )
     if len(shifts if has_no_phase else shifts | {0.0}) > 1:
         raise ValueError(
             "A biased junction has no stationary state: the phase across it runs, and drives an "
@@ -111,7 +117,13 @@ def check_uniqueness(setup: Setup, liouvillian: Liouvillian) -> tuple[str, ...]:
     hamiltonian = liouvillian.hamiltonian
     if liouvillian.jumps and not setup.baths:
         raise ValueError("A stationary state needs at least one lead beside the jumps: use evolve")
-    if any(parity_parts(x)[1].any() for x in liouvillian.jumps):
+    couplings = setup.couplings(len(hamiltonian))[[x.rate > 0 for x in setup.bosons]]
+    if setup.bosons and not setup.baths:
+        raise ValueError(
+            "A stationary state needs a lead of fermions beside the bosons: use evolve"
+        )
+    _check_modes(setup, np.array([hamiltonian, *liouvillian.jumps, *couplings]))
+    if any(is_odd(x, liouvillian.flavours) for x in liouvillian.jumps):
         return ()  # they relax what the leads do not, or else `diagnose` finds a dark mode
     if setup.is_paired and not scales.andreev_rate(setup):
         raise ValueError(
@@ -122,11 +134,12 @@ def check_uniqueness(setup: Setup, liouvillian: Liouvillian) -> tuple[str, ...]:
         return ()
     frame = next((x.frame for x in setup.baths), None)
     seen, flavours = frame.seen(hamiltonian) if frame else hamiltonian, range(len(setup.flavours))
+    linking = replace(liouvillian, jumps=(*liouvillian.jumps, *couplings))
     continua = [[r for r in setup.on_flavour(f).values() if not r.band.levels()] for f in flavours]
     isolated = [not setup.builder.scale(reservoirs) for reservoirs in continua]
     filled, (rows, columns) = (
-        occupations(len(flavours))[:, isolated],
-        np.nonzero(abs(seen) + sum(map(abs, liouvillian.seen(frame).jumps))),
+        occupations(len(flavours), len(seen))[:, isolated],
+        np.nonzero(abs(seen) + sum(map(abs, linking.seen(frame).jumps))),
     )
     changes = np.vstack([filled[rows] - filled[columns], np.zeros(sum(isolated))])
     if all(isolated) or (any(isolated) and np.linalg.matrix_rank(changes) < sum(isolated)):
@@ -141,3 +154,14 @@ def check_uniqueness(setup: Setup, liouvillian: Liouvillian) -> tuple[str, ...]:
         "start, so this result cannot be trusted: use evolve"
         for reason in ([] if setup.is_paired else bound_states(setup, seen)[:1])
     )
+
+
+def _check_modes(setup: Setup, matrices: Array) -> None:
+    given = setup.ladder.given
+    linked = np.argwhere(matrices.any(axis=0)) >> len(setup.flavours)
+    levels = np.unravel_index(linked, given.levels[::-1])[::-1] if given.names else ()
+    if idle := [name for name, x in zip(given.names, levels) if (x[:, 0] == x[:, 1]).all()]:
+        raise ValueError(
+            f"There is no unique steady state: nothing changes the quanta of the modes {idle}, so "
+            "they remember their start. Couple them, damp them by with_jumps, or use evolve"
+        )

@@ -13,14 +13,17 @@ from ...slices.timeline import Timeline
 from .setup import Setup
 
 _LONG_TAU = 50.0  # radians of the impurity
+_POOR_BOSONS = 0.2  # of their weight, that a bond lacks
 
 
 def bound_states(setup: Setup, hamiltonian: Array) -> list[str]:
     """Outside the band. An interaction lets them decay, by several particles at once."""
+    if setup.has_bosons:  # and so do they
+        return []
     single, found = 1 << np.arange(len(setup.flavours)), []
     empty = np.linalg.eigvalsh(hamiltonian[single[:, None], single]) - hamiltonian[0, 0].real
     for f in range(len(setup.flavours)):
-        energies = addition_energies(hamiltonian, f)
+        energies = addition_energies(hamiltonian, f, len(setup.flavours))
         if abs(energies[:, None] - empty).min(axis=1).max() < setup.gamma / 2:
             found.append(bound_state(list(setup.on_flavour(f).values()), energies))
     return list(filter(None, found))
@@ -47,6 +50,18 @@ def check_plain_run(setup: Setup, timeline: Timeline) -> None:
             warn(
                 f"A bond of {len(each.widest_bond)} cannot hold one exchange with the lead, so "
                 "the lead is gone: raise max_bond to 16 or more, or lower cutoff"
+            )
+    for each in (x.influence for x in timeline.bosons):
+        if each.discarded_weight > _POOR_BOSONS:
+            warn(
+                f"A bond of {len(each.widest_bond)} lacks {each.discarded_weight:.0%} of the "
+                "weight of a bath of bosons: raise max_bond, or pass tol="
+            )
+        elif each.generator and 2 * each.generator.horizon < setup.duration < np.inf:
+            warn(
+                f"This run lasts {setup.duration:g} in all, but the bosons' memory was fitted only "
+                f"up to {each.generator.horizon:g}: give the first run a longer horizon=, or "
+                "pass tol="
             )
     for generator in timeline.generators:
         if scale := setup.builder.scale(generator.reservoirs):

@@ -12,13 +12,13 @@ from ...common.checks import Array
 from ...engine.charges import Grading
 from ...engine.checkpoint import Checkpoint
 from ...engine.options import SweepOptions
-from ...engine.state import State
+from ...engine.state import State, even_legs
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.operators import parity_parts
 from ...influence.modes.build import ModeBuilder, present
 from ...influence.modes.generator import Generator
 from ...influence.sites import WIRE_CHARGE
-from ...slices import signs
+from ...slices.bosons import BosonAttachment
 from ...slices.gate import Gate
 from ...slices.timeline import Attachment
 from .adaptive import carried_over, solved
@@ -26,7 +26,8 @@ from .krylov import StalledError
 from .remote import weak_jumps
 from .spaces import FlavourSpace, Subspace
 from .symmetry import are_twins
-from .system import Blocks, ImpurityTerms, Key, System
+from .system import Blocks, Key, System
+from .terms import ImpurityTerms
 
 _RESIDUAL, _SLOW_RESIDUAL, _WORST_RESIDUAL = 1e-9, 1e-14, 1e-6
 
@@ -42,10 +43,15 @@ class Stationary:
         builder: ModeBuilder,
         arrays: SweepOptions | None = None,
         earlier: "Stationary | None" = None,
+        bosons: tuple[BosonAttachment, ...] = (),
     ) -> None:
         # All leads hang on one set of modes, and the state is solved for in their Fock states.
-        frame = attachments[0].frame
-        self.to_flavours = Gate.unitary(frame.unitary()) if frame else None
+        frame, count, self.bosons = attachments[0].frame, len(flavours), bosons
+        size = len(liouvillian.hamiltonian)
+        self.to_flavours = Gate.unitary(count, frame.unitary(size)) if frame else None
+        self.couplings = [
+            frame.seen(x.influence.operator) if frame else x.influence.operator for x in bosons
+        ]
         liouvillian = liouvillian.seen(frame)
         hamiltonian, self.jumps = liouvillian.hamiltonian, liouvillian.jumps
         self.flavours, self.hamiltonian, self.attachments = flavours, hamiltonian, attachments
@@ -57,21 +63,15 @@ class Stationary:
             self.generators[each.flavour] = each.influence.generator  # type: ignore[attr-defined]
         # With the mean taken out, the diagonal's differences are exact at any zero of energy.
         centred = hamiltonian - hamiltonian[0, 0] * np.eye(len(hamiltonian))
-        jumps = weak_jumps(hamiltonian, self.generators, builder)
+        jumps = weak_jumps(count, hamiltonian, self.generators, builder)
         damping = np.mean([g.modes.hankel[0] for g in self.generators if g])
         self.centre, self.residual = next(g.centre for g in self.generators if g), 0.0
-        self._physical, self.terms = (
-            ImpurityTerms(
-                self.on_wires(
-                    Gate(len(flavours), Liouvillian(centred, (*self.jumps, *x)).sandwiches)
-                ),
-                float(damping),
-                self.arrays,
-            )
-            for x in ((), jumps)
-        )
+        baths = [(operator, x.influence.generator) for operator, x in zip(self.couplings, bosons)]
+        own = replace(liouvillian, hamiltonian=centred)
+        self._physical = ImpurityTerms(own, baths, float(damping), self.arrays)
+        self.terms = self._physical.with_jumps(jumps)
         self.jump_rate = max((float(np.linalg.norm(x, 2) ** 2) for x in jumps), default=0.0)
-        self.has_twins = are_twins(liouvillian, [g for g in self.generators if g])
+        self.has_twins = are_twins(liouvillian, [g for g in self.generators if g], self.couplings)
         self.accuracy = self._accuracy([g for g in self.generators if g], float(damping))
 
     def _accuracy(self, generators: list[Generator], damping: float) -> float:
@@ -90,24 +90,10 @@ class Stationary:
             coarsest = min(coarsest, (self.arrays.tol or COARSEST_PART) / 3)
         return float(np.clip(min(PART_ACCURACY * lost, 0.5 / bond), 1e-7, coarsest))
 
-    def on_wires(self, gate: Gate) -> Array:
-        """A gate as a matrix between two wires, of which the second may be missing."""
-        entries = gate.entries
-        matrix = np.zeros((16, 16), complex)
-        stride = 4 ** (2 - len(self.flavours))
-        np.add.at(matrix, (stride * entries.rows, stride * entries.columns), entries.values)
-        return matrix
-
-    def as_matrix(self, wires: Array) -> Array:
-        return signs.from_wires(wires[..., :: 4 ** (2 - len(self.flavours))])
-
     def density_matrices(self, system: System, states: Array) -> Array:
-        """Of rows of states, in the flavours."""
-        found = self.as_matrix(np.array(list(map(system.wires, states))))
+        """Of rows of states, in the flavours: as `ImpurityTerms.as_matrices`."""
+        found = self.terms.as_matrices(np.array(list(map(system.wires, states))))
         return self.to_flavours(found) if self.to_flavours else found
-
-    def as_wires(self, matrix: Array) -> Array:
-        return np.kron(signs.to_wires(matrix), np.eye(4 ** (2 - len(self.flavours)))[0])
 
     def spaces(self, *, symmetric: bool) -> tuple[FlavourSpace, FlavourSpace]:
         first = FlavourSpace(self.generators[0])
@@ -126,7 +112,13 @@ class Stationary:
             self._earlier = None
         system, damping = System(self.terms, spaces, [(0, 0)], True), self.terms.damping
         source = system.blocks(-damping * system.mixed)
-        is_plain = self.has_twins or isinstance(spaces[0], Subspace)  # no weak link can hide in it
+        # No weak link can hide in these.
+        is_plain = (
+            self.has_twins
+            or isinstance(spaces[0], Subspace)
+            or not self.flavours[1:]
+            and self.terms.even > 1
+        )
         goal = damping * (_RESIDUAL if is_plain and not self.jump_rate else _SLOW_RESIDUAL)
         if isinstance(spaces[0], Subspace) and not self.jump_rate:
             goal = max(goal, damping * min(RESIDUAL_SHARE * accuracy, _WORST_RESIDUAL / 2))
@@ -145,12 +137,15 @@ class Stationary:
             if self.to_flavours
             else gate
         )
-        (system, x), matrix = self.solution, self.on_wires(gate)
-        blocks = {key: np.tensordot(matrix, block, 1) for key, block in system.blocks(x).items()}
+        (system, x), matrix = self.solution, self.terms.on_places(gate)
+        blocks = {
+            key: (matrix @ y.reshape(len(y), -1)).reshape(y.shape)
+            for key, y in system.blocks(x).items()
+        }
         seeds: set[Key] = {
             (first + int(WIRE_CHARGE[wires // 4]), second + int(WIRE_CHARGE[wires % 4]))
             for (first, second), block in blocks.items()
-            for wires in np.flatnonzero(block.any(axis=(1, 2)))
+            for wires in np.flatnonzero(block.reshape(16, -1).any(axis=1))
         }
         # An even kick meets the zero mode, and must leave the steady state's own equation alone.
         terms = self._physical if any(sum(key) % 2 for key in seeds) else self.terms
@@ -163,16 +158,17 @@ class Stationary:
         """By inverse iteration on the impurity's traceless states."""
         system = System(self.terms, self.spaces(symmetric=False), [(0, 0)], True)
         rng, size, time = np.random.default_rng(0), len(self.hamiltonian), 0.0
-        matrix = parity_parts(rng.normal(size=(size, size)) + 1j * rng.normal(size=(size, size)))[0]
+        matrix = rng.normal(size=(size, size)) + 1j * rng.normal(size=(size, size))
+        matrix = parity_parts(matrix, len(self.flavours))[0]
         for _ in range(2):
             matrix = matrix + matrix.conj().T
             source = system.uncorrelated(
-                self.as_wires(matrix - matrix.trace() / size * np.eye(size))
+                self.terms.as_places(matrix - matrix.trace() / size * np.eye(size))
             )
             x, residual = system.solve(source / np.linalg.norm(source), 0.0, 1e-3)
             if residual > 1e-2:
                 return np.inf
-            matrix = self.as_matrix(system.wires(x))
+            matrix = self.terms.as_matrices(system.wires(x))[0]
             time = max(time, float(np.linalg.norm(matrix)))
         return time
 
@@ -184,18 +180,22 @@ class Stationary:
                 s.lift(q) / s.whole.gauge_of(q)[: s.whole.size(q)]
                 for s, q in zip(system.spaces, (first, second))
             )
-            isometry, rest = np.linalg.qr(left)
-            sites[0][0, first, first] = (
-                isometry[None] if self.flavours[1:] else (left @ matrix)[None]
-            )
-            sites[1][first, second, 0] = (rest @ matrix @ right.T)[..., None]
-        bonds = tuple(each.influence.bond(0) for each in self.attachments)
-        grading = Grading.conserved_by(self.hamiltonian[None], self.jumps)
-        state = State.from_chain(grading, flavour_of, bonds, sites[: len(self.flavours)])
-        state = replace(state, centre_is_first=False)
-        to_flavours = self.to_flavours and self.to_flavours.sandwiches[0][0]
+            isometry, rest = np.linalg.qr(right)
+            block = np.moveaxis(left @ matrix @ rest.T, 0, -1)
+            sites[0][0, first, second] = block.reshape(1, *block.shape[:2], *self.terms.shape)
+            sites[1][second, second, 0] = isometry.T[..., None]
+        bonds, count = (
+            tuple(each.influence.bond(0) for each in self.attachments),
+            len(self.flavours),
+        )
+        grading = Grading.conserved_by(
+            count, np.array([self.hamiltonian, *self.couplings]), self.jumps
+        )
+        even = even_legs(len(self.hamiltonian) >> count, len(self.bosons))
+        state = State.from_chain(grading, flavour_of, bonds, sites[:count], even)
+        turn = self.to_flavours and self.to_flavours.sandwiches[0][0]
         return Checkpoint(
-            self.flavours, self.attachments, state, to_flavours, 0, 0, 0.0, to_flavours
+            self.flavours, self.attachments, state, turn, 0, 0, 0.0, turn, self.bosons
         )
 
 

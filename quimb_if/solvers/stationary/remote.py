@@ -10,7 +10,7 @@ import numpy as np
 
 from ...common.calibration import FAINT, FASTEST_JUMP, HORIZON, JUMP_BIAS, VIRTUAL
 from ...common.checks import Array
-from ...impurity.operators import annihilator, eigenstates
+from ...impurity.operators import annihilator, beside_modes, eigenstates
 from ...influence.modes.build import ModeBuilder, present
 from ...influence.modes.generator import Generator
 from ...leads.lead import Reservoir
@@ -18,9 +18,13 @@ from ...leads.quadrature import hybridisation
 
 
 def weak_jumps(
-    hamiltonian: Array, generators: Sequence[Generator | None], builder: ModeBuilder
+    flavours: int, hamiltonian: Array, generators: Sequence[Generator | None], builder: ModeBuilder
 ) -> list[Array]:
     """They fade as the horizon grows, so its error covers theirs."""
+    size, count = len(hamiltonian), 2**flavours
+    if size > count:  # each state of the flavours, with the modes at rest beside it
+        lowest = [np.linalg.eigvalsh(hamiltonian[k::count, k::count])[0] for k in range(count)]
+        hamiltonian = hamiltonian[:count, :count] * (1 - np.eye(count)) + np.diag(lowest)
     (energies, states), jumps = eigenstates(hamiltonian), []
     for f, generator in enumerate(generators):
         if generator is None:
@@ -31,7 +35,7 @@ def weak_jumps(
         rates[:, allowed] = _rates(present(generator.reservoirs), scale, omega)
         out, into = d * np.sqrt(rates * HORIZON / generator.horizon)
         jumps += [states @ x @ states.conj().T for x in (out, into.conj().T) if x.any()]
-    return jumps
+    return [beside_modes(x, size) for x in jumps]
 
 
 def _rates(reservoirs: list[Reservoir], scale: float, omega: Array) -> Array:

@@ -95,7 +95,9 @@ class FlavourSpace:
         values, vectors, inverse = np.zeros(len(free), complex), 0j * free, 0j * free
         for family in np.unique(families):
             block = np.ix_(families == family, families == family)
-            values[families == family], vectors[block], inverse[block] = _eigen(free[block])
+            values[families == family], vectors[block], inverse[block] = nearly_diagonalised(
+                free[block]
+            )
         return values, vectors, inverse
 
     def basis(self, charge: int) -> Array:
@@ -159,7 +161,9 @@ class Subspace(FlavourSpace):
         return self.image(sector) - self.lift(sector) @ self.matrix(sector)
 
     def _diagonalised(self, charge: int) -> tuple[Array, Array, Array]:
-        return _eigen(self.bases[charge].conj().T @ self.whole.free(charge, self.bases[charge]))
+        return nearly_diagonalised(
+            self.bases[charge].conj().T @ self.whole.free(charge, self.bases[charge])
+        )
 
     def grown(
         self, columns: Mapping[int, Array], least: float, most: int | None = None
@@ -185,7 +189,7 @@ class Subspace(FlavourSpace):
         return self if part.sizes == self.sizes else part
 
 
-def _eigen(matrix: Array) -> tuple[Array, Array, Array]:
+def nearly_diagonalised(matrix: Array) -> tuple[Array, Array, Array]:
     """It only preconditions, so at an exceptional point a nearby matrix will do."""
     noise = np.random.default_rng(0).normal(size=matrix.shape) * np.median(abs(matrix.diagonal()))
     for share in (0.0, 1e-4, 1e-2):

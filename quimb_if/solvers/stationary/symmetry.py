@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...common.checks import Array
 from ...engine.checkpoint import Checkpoint
@@ -15,31 +16,48 @@ from ...slices.gate import Gate
 _SAME_BATH = 1e-7
 
 
-def are_twins(liouvillian: Liouvillian, baths: Sequence[Hashable]) -> bool:
-    """Whether there are two flavours, which do not mix and have the same level, jumps and leads."""
-    if len(hamiltonian := liouvillian.hamiltonian) != 4 or len(baths) != 2 or baths[0] != baths[1]:
+def are_twins(
+    liouvillian: Liouvillian, baths: Sequence[Hashable], couplings: Sequence[Array] = ()
+) -> bool:
+    """Whether there are two flavours, which do not mix and have the same level, jumps and leads.
+
+    `couplings` are the operators that bosons hang on.
+    """
+    if liouvillian.flavours != 2 or len(baths) != 2 or baths[0] != baths[1]:
         return False
     if liouvillian.jumps:
-        matrix = Gate(2, liouvillian.dissipator.sandwiches).matrix.reshape(4, 4, 4, 4)
-        mixes = np.subtract.outer(WIRE_CHARGE, WIRE_CHARGE)[:, None, :, None] != 0
-        if abs(matrix - matrix.transpose(1, 0, 3, 2) * ~mixes).max() > 1e-13 * abs(matrix).max():
+        matrix = sp.coo_array(Gate(2, liouvillian.dissipator.sandwiches).matrix)
+        places = np.arange(matrix.shape[0]).reshape(4, 4, -1)
+        swapped, charges = (
+            places.swapaxes(0, 1).ravel(),
+            WIRE_CHARGE[places.ravel() // places[0].size],
+        )
+        kept = matrix.data * (charges[matrix.row] == charges[matrix.col])
+        image = sp.coo_array((kept, (swapped[matrix.row], swapped[matrix.col])), matrix.shape)
+        if abs(matrix - image).max() > 1e-13 * abs(matrix).max():
             return False
-    energies = hamiltonian.diagonal()
-    same = abs(energies[1] - energies[2]) <= 1e-13 * abs(energies - energies[0]).max()
-    return bool(same) and np.count_nonzero(hamiltonian) == np.count_nonzero(energies)
+    return all(map(_treats_alike, (liouvillian.hamiltonian, *couplings)))
+
+
+def _treats_alike(matrix: Array) -> bool:
+    blocks = [matrix[k::4, k::4] for k in range(4)]
+    same = abs(blocks[1] - blocks[2]).max() <= 1e-13 * abs(np.array(blocks) - blocks[0]).max()
+    return bool(same) and np.count_nonzero(matrix) == np.count_nonzero(blocks)
 
 
 def twin_of(end: Checkpoint, liouvillian: Liouvillian, flavour: int) -> int:
     """0 for two flavours of one level that every lead serves alike, on whatever modes."""
     entries = {each.entry for each in end.attachments}
     served = ([g for x, g in zip(end.attachments, end.generators) if x.entry == k] for k in entries)
-    return 0 if all(are_twins(liouvillian, each) for each in served) else flavour
+    couplings = [each.influence.operator for each in end.bosons]
+    return 0 if all(are_twins(liouvillian, each, couplings) for each in served) else flavour
 
 
 def has_particle_hole_symmetry(hamiltonian: Array, generators: Sequence[Generator]) -> bool:
     """Whether exchanging each d with d^+ changes nothing, with energies from the modes' centre."""
     centre = generators[0].centre
-    energies = (hamiltonian - centre * particle_number(len(hamiltonian))).diagonal().real
+    number = particle_number(len(hamiltonian), len(hamiltonian).bit_length() - 1)
+    energies = (hamiltonian - centre * number).diagonal().real
     if np.count_nonzero(hamiltonian) > np.count_nonzero(hamiltonian.diagonal()):
         return False
     slowest = min(1 / generator.horizon for generator in generators)

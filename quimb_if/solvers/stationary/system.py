@@ -1,40 +1,34 @@
 """The generator L of two flavours with their bonds, on flat vectors.
 
 A state is a matrix for each pair of sectors, between the wire and bond of one flavour and those
-of the other. The preconditioner leaves out the tunnelling, but for a mean damping. What remains is
-diagonal in the eigenstates of the impurity and of the modes, whatever the interaction.
+of the other, and one such for each value of the even legs. The preconditioner leaves out the
+tunnelling, but for a mean damping. What remains is diagonal in the eigenstates of the impurity and
+of the modes, whatever the interaction.
 """
 
+import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
+import scipy.sparse as sp
 from autoray import do
 
 from ...common.calibration import SINGLE_SIZE
 from ...common.checks import Array
 from ...common.memory import require_memory
-from ...engine.options import SweepOptions
-from ...influence.sites import WIRE_CHARGE, WIRE_PARITY, WIRE_TRACE
+from ...influence.sites import WIRE_CHARGE, WIRE_PARITY
 from ...tensors.symmetric import to_numpy
 from .krylov import gmres_cycle, iterated
 from .spaces import FlavourSpace
+from .terms import ImpurityTerms
 
 Key = tuple[int, int]
-# By the charges of the two bonds: (wire, wire, bond, bond), in that fermionic order.
+# By the charges of the two bonds: (place, bond, bond), in that fermionic order.
 Blocks = dict[Key, Array]
 Cast = Callable[[Array], Array]
-
-
-@dataclass(frozen=True, eq=False)
-class ImpurityTerms:
-    """What does not depend on the bonds."""
-
-    liouvillian: Array  # of the impurity, between the 16 values of the two wires
-    damping: float  # a typical rate of tunnelling
-    arrays: SweepOptions  # in which corrections are sought
 
 
 class System:
@@ -52,22 +46,19 @@ class System:
         neutral: bool,
     ) -> None:
         self.terms, self.spaces, self.seeds, self.neutral = terms, spaces, list(seeds), neutral
-        charges = np.array(list(product(WIRE_CHARGE, repeat=2)))
-        moves = {
-            tuple((charges[i] - charges[j]).tolist()) for i, j in np.argwhere(terms.liouvillian)
-        }
         self.keys = [key for key in self.seeds if spaces[0].size(key[0]) and spaces[1].size(key[1])]
         for key in self.keys:
-            reached = ((key[0] + first, key[1] + second) for first, second in sorted(moves))
+            reached = ((key[0] + first, key[1] + second) for first, second in terms.moves)
             self.keys += [
                 k
                 for k in reached
                 if k not in self.keys and spaces[0].size(k[0]) and spaces[1].size(k[1])
             ]
         self.shapes = [
-            (spaces[0].size(first), spaces[1].size(second)) for first, second in self.keys
+            (terms.even, spaces[0].size(first), spaces[1].size(second))
+            for first, second in self.keys
         ]
-        self.ends = np.cumsum([0, *(rows * columns for rows, columns in self.shapes)]).tolist()
+        self.ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         self.size = self.ends[-1]
         require_memory(40.0 * self.size, "The steady state at this bond", "Lower max_bond")
         self.is_symmetric, self._devices = spaces[0] is spaces[1], dict[str, _Operator]()
@@ -78,10 +69,12 @@ class System:
                 *(s.spans(q).items() for s, q in zip(spaces, key))
             ):
                 bonds = int(key[0] - WIRE_CHARGE[w0]), int(key[1] - WIRE_CHARGE[w1])
-                found.setdefault(bonds, {})[4 * w0 + w1] = places[rows, columns]
-        # For each pair of bond charges: the wires beside them, and where their entries lie.
+                found.setdefault(bonds, {})[4 * w0 + w1] = places[:, rows, columns]
+        # For each pair of bond charges: the places beside them, and where their entries lie.
+        every = np.arange(16 * terms.even).reshape(16, -1)
         self.pieces = {
-            key: (np.array(list(x)), np.array(list(x.values()))) for key, x in found.items()
+            key: (every[list(x)].ravel(), np.concatenate(list(x.values())))
+            for key, x in found.items()
         }
 
     def on(self, spaces: tuple[FlavourSpace, FlavourSpace]) -> "System":
@@ -94,12 +87,12 @@ class System:
 
     def signs(self, key: Key) -> Array:
         """Of moving the second wire in front of the first bond."""
-        return 1 - 2 * (WIRE_PARITY[self.pieces[key][0] % 4] * key[0] % 2)
+        return 1 - 2 * (WIRE_PARITY[self.pieces[key][0] // self.terms.even % 4] * key[0] % 2)
 
     def blocks(self, vector: Array) -> Blocks:
         blocks = {}
         for key, (wires, places) in self.pieces.items():
-            blocks[key] = np.zeros((16, *places.shape[1:]), complex)
+            blocks[key] = np.zeros((16 * self.terms.even, *places.shape[1:]), complex)
             blocks[key][wires] = self.signs(key)[:, None, None] * vector[places]
         return blocks
 
@@ -112,24 +105,27 @@ class System:
         return vector
 
     def uncorrelated(self, wires: Array) -> Array:
-        """These wires, with both bonds empty."""
-        return self.vector(
-            {(0, 0): np.multiply.outer(wires, np.outer(*(space.vacuum for space in self.spaces)))}
-        )
+        """These values on the places, with both bonds empty."""
+        vector, (present, where) = np.zeros(self.size, complex), self._vacuum
+        vector[where] = wires[present]
+        return vector
+
+    @cached_property
+    def _vacuum(self) -> tuple[Array, Array]:
+        if (0, 0) not in self.pieces:
+            return np.zeros(0, int), np.zeros(0, int)
+        (present, places), (first, second) = self.pieces[0, 0], self.spaces
+        return present, places[:, first.vacuum.argmax(), second.vacuum.argmax()]
 
     def wires(self, vector: Array) -> Array:
         """With the leads traced out."""
-        wires = np.zeros(16, complex)
-        if (0, 0) in self.pieces:
-            present, places = self.pieces[0, 0]
-            wires[present] = vector[
-                places[:, self.spaces[0].vacuum.argmax(), self.spaces[1].vacuum.argmax()]
-            ]
+        wires, (present, where) = np.zeros(16 * self.terms.even, complex), self._vacuum
+        wires[present] = vector[where]
         return wires
 
     @cached_property
     def trace(self) -> Array:
-        return self.uncorrelated(np.kron(WIRE_TRACE, WIRE_TRACE))
+        return self.uncorrelated(self.terms.trace)
 
     @cached_property
     def mixed(self) -> Array:
@@ -174,17 +170,25 @@ class _Operator:
 
     def __init__(self, system: System, cast: Cast) -> None:
         self.system, self.cast = system, cast
-        liouvillian, self.like = system.terms.liouvillian, cast(np.zeros(1))
-        self.impurity = [
-            liouvillian[np.ix_(wires, wires)] * np.outer(system.signs(key), system.signs(key))
-            for key, (wires, _) in system.pieces.items()
+        self.like = cast(np.zeros(1))
+        self.pieces = [
+            system.terms.piece(x, system.signs(key)) for key, (x, _) in system.pieces.items()
         ]
         order = np.concatenate([places.ravel() for _, places in system.pieces.values()])
         self.order, self.back = (
             do("asarray", x, like=self.like) for x in (order, np.argsort(order))
         )
         self.shapes = [places.shape for _, places in system.pieces.values()]
-        self.mixes = bool((liouvillian - np.diag(liouvillian.diagonal())).any())
+        matrix = system.terms.matrix
+        self.mixes = matrix.count_nonzero() > np.count_nonzero(matrix.diagonal())
+
+    def _cast(self, matrix: Array) -> Array:
+        """Only numpy takes a sparse one."""
+        if not sp.issparse(matrix):
+            return self.cast(matrix)
+        if isinstance(self.like, np.ndarray):
+            return matrix.astype(np.result_type(self.like, np.complex64))
+        return self.cast(matrix.toarray())
 
     def _by_pieces(self, vector: Array, maps: Iterable[Callable[[Array], Array]]) -> Array:
         parts, start, vector = [], 0, vector[self.order]
@@ -208,10 +212,13 @@ class _Operator:
             else []
         )
         if self.mixes:
-            maps = [lambda x, m=cast(m): m @ x.reshape(len(x), -1) for m in self.impurity]  # noqa: B008
+            maps = [partial(_product, [self._cast(x.matrix)]) for x in self.pieces]
             return spaces, lambda vector: self._by_pieces(vector, maps), trace
         energies = np.concatenate(
-            [np.repeat(m.diagonal(), a * b) for m, (_, a, b) in zip(self.impurity, self.shapes)]
+            [
+                np.repeat(x.matrix.diagonal(), a * b)
+                for x, (_, a, b) in zip(self.pieces, self.shapes)
+            ]
         )
         energies = cast(energies[to_numpy(self.back)])
         return spaces, lambda vector: energies * vector, trace
@@ -220,7 +227,7 @@ class _Operator:
         if not self.system.is_symmetric:
             return vector
         (matrix,) = self.system.matrices(vector)
-        return (matrix + matrix.T).reshape(-1) / 2
+        return (matrix + matrix.mT).reshape(-1) / 2
 
     def apply(self, vector: Array) -> Array:
         (spaces, impurity, trace), parts = self._terms, []
@@ -228,34 +235,24 @@ class _Operator:
         for matrix, (first, second) in zip(self.system.matrices(vector), spaces):
             moved = first @ matrix
             parts.append(
-                (moved + (moved.T if self.system.is_symmetric else matrix @ second.T)).reshape(-1)
+                (moved + (moved.mT if self.system.is_symmetric else matrix @ second.T)).reshape(-1)
             )
         result = do("concatenate", parts, like=self.like) + impurity(vector)
         return result - (trace[0] @ vector) * trace[1] if trace else result
 
     @cached_property
-    def _eigenbases(self) -> list[tuple[Array, list[Array], Array]]:
+    def _eigenbases(self) -> list[tuple[Array, list[Array], list[Array], list[Array]]]:
         found = []
-        for key, impurity in zip(self.system.pieces, self.impurity):
+        for key, piece in zip(self.system.pieces, self.pieces):
             (first, *left), (second, *right) = (s.eigen(q) for s, q in zip(self.system.spaces, key))
-            energies, states = (
-                np.linalg.eigh(0.5j * (impurity - impurity.conj().T))
-                if self.mixes
-                else (1j * impurity.diagonal(), None)
-            )
-            if states is not None:  # with the damping that jumps give each of them
-                energies = 1j * (states.conj().T @ impurity @ states).diagonal()
-            rates = np.add.outer(-1j * energies, np.add.outer(first, second))
+            rates = np.add.outer(piece.rates, np.add.outer(first, second))
             # A projection may leave a mode undamped.
             rates = np.minimum(rates.real, 0) - self.system.terms.damping + 1j * rates.imag
-            found.append(
-                (
-                    self.cast(rates),
-                    [self.cast(x) for x in (*left, *right)],
-                    None if states is None else self.cast(states),
-                )
+            bases = (
+                [self._cast(x) for x in each] for each in (left + right, piece.forth, piece.back)
             )
-        return found
+            found.append((self.cast(rates), *bases))
+        return found  # type: ignore[return-value]
 
     def corrector(self, shift: complex) -> Callable[[Array, float], Array]:
         """Solves for a unit vector of the host, to a given residual."""
@@ -271,17 +268,23 @@ class _Operator:
         return correction
 
     def preconditioner(self, shift: complex) -> Callable[[Array], Array]:
-        def inverse(rates: Array, bases: list[Array], states: Array) -> Callable[[Array], Array]:
+        def inverse(
+            rates: Array, bases: list[Array], forth: list[Array], back: list[Array]
+        ) -> Callable[[Array], Array]:
             (left, left_inverse, right, right_inverse), factors = bases, 1 / (rates + shift)
 
             def solve(x: Array) -> Array:
-                x = left_inverse @ x @ right_inverse.T
-                if states is None:
-                    return left @ (x * factors) @ right.T
-                x = (states.conj().T @ x.reshape(len(x), -1)) * factors.reshape(len(x), -1)
-                return left @ (states @ x).reshape(factors.shape) @ right.T
+                x = _product(forth, left_inverse @ x @ right_inverse.T) * factors
+                return left @ _product(back, x) @ right.T
 
             return solve
 
         maps = [inverse(*each) for each in self._eigenbases]
         return lambda vector: self._by_pieces(vector, maps)
+
+
+def _product(matrices: list[Array], x: Array) -> Array:
+    """Of matrices that commute, with the first axis of `x`."""
+    for matrix in matrices:
+        x = (matrix @ x.reshape(len(x), -1)).reshape(x.shape)
+    return x
