@@ -27,10 +27,12 @@ def solver(U: float, eps: float, environment: Any, depth: int, **options: Any) -
 
 
 @cache
-def five_exponents() -> Any:
-    """A least-squares fit of the cold band's C(t), the same for particles and holes."""
+def fitted_band(
+    count: int = 5, beta: float = 50, gamma: float = 2, width: float = 10, mu: float = 0
+) -> Any:
+    """A least-squares fit of C(t) of a band around `mu`, the same for particles and holes."""
     times = np.geomspace(1e-3, 5, 400)
-    series = LorentzianEnvironment(T=1 / 50, mu=0, gamma=2, W=10).approx_by_pade(Nk=120)
+    series = LorentzianEnvironment(T=1 / beta, mu=0, gamma=gamma, W=width).approx_by_pade(Nk=120)
     target, weights = series.correlation_function_plus(times), np.sqrt(np.gradient(times) * times)
 
     def fit(log_rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,15 +40,17 @@ def five_exponents() -> Any:
         amplitudes = np.linalg.lstsq(basis + 0j, target * weights)[0]
         return amplitudes, (basis @ amplitudes - target * weights).view(float)
 
-    log_rates = least_squares(lambda x: fit(x)[1], np.log([0.2, 1, 3, 10, 20])).x
-    amplitudes, rates = list(fit(log_rates)[0]), list(np.exp(log_rates))
-    return ExponentialFermionicEnvironment(amplitudes, rates, amplitudes, rates)
+    guess = np.geomspace(np.pi / beta, 2 * width, count)
+    log_rates = least_squares(lambda x: fit(x)[1], np.log(guess)).x
+    amplitudes, rates = list(fit(log_rates)[0]), np.exp(log_rates)
+    plus, minus = list(rates - 1j * mu), list(rates + 1j * mu)
+    return ExponentialFermionicEnvironment(amplitudes, plus, amplitudes, minus)
 
 
 def cold_heom(times: np.ndarray, depth: int) -> np.ndarray:
     options = {"rtol": 1e-4, "atol": 1e-7, "nsteps": 10**6, "progress_bar": False}
     start = qutip.basis([2, 2], [1, 0]).proj()
-    run = solver(8, -4, five_exponents(), depth, options=options).run(start, times)
+    run = solver(8, -4, fitted_band(), depth, options=options).run(start, times)
     return np.array([state.diag()[ORDER].real for state in run.states])
 
 
@@ -57,7 +61,7 @@ def cold_quench() -> None:
     report(f"reference: {best}")
     ours, result = timed(lambda: qif.evolve(dot, [lead], initial="up", times=times), 5)
     report(f"default call: {ours:.2f} s, error {gap(result.rho, best.rho):.1e}; {result}")
-    five_exponents()  # the fit is not timed
+    fitted_band()  # the fit is not timed
     for depth in (3, 4, 5):
         theirs, populations = timed(partial(cold_heom, times, depth), 5 if depth < 5 else 1)
         error = gap(populations, best.populations)

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import symmray as sr
+from autoray import get_lib_fn
 from quimb.tensor import Tensor
 
 from ..common.checks import Array
@@ -13,7 +14,6 @@ from ..slices.bosons import Exchange
 from ..slices.gate import MODE_LEGS
 from ..tensors.symmetric import on_own_backend
 from .boundary import Boundary
-from .operators import OUT
 from .state import State, boson_leg, regrouped
 
 
@@ -21,15 +21,16 @@ from .state import State, boson_leg, regrouped
 def exchanged(boundary: Boundary, state: State, exchanges: Sequence[Exchange]) -> State:
     for exchange in exchanges:
         number, coupling, site = exchange
-        state = boundary.apply(state, coupling.turn) if coupling.turn else state
+        turn = None if coupling.is_small else coupling.turn
+        state = boundary.apply(state, turn) if turn else state
         if state.is_zero:
             break
-        if len(state.spine) == 1 or coupling.is_local:
+        if turn is coupling.turn and (len(state.spine) == 1 or coupling.is_local):
             state = replace(state, spine=(_stepped(boundary, state, exchange), *state.spine[1:]))
         else:
             gate = boundary.kept(exchange, partial(coupling.gate, site, boson_leg(number)))
             state = boundary.apply(state, gate)
-        state = boundary.apply(state, coupling.turn.inverse) if coupling.turn else state
+        state = boundary.apply(state, turn.inverse) if turn else state
     return state
 
 
@@ -40,24 +41,25 @@ def _stepped(boundary: Boundary, state: State, exchange: Exchange) -> Tensor:
     bonds = [parts[1:] for parts in map(state.parts_of, range(flavours)) if parts[1:]]
     tensor = regrouped(state.spine[0], *([ix] for ix in wires), *(bonds * state.is_whole))
     array, leg, modes = tensor.data, boson_leg(number), MODE_LEGS * (len(coupling.labels) > 1)
-    axes, output = (
-        list(map(tensor.inds.index, wires)),
-        tuple(x + OUT * (x == leg) for x in tensor.inds),
-    )
+    axes = [tensor.inds.index(ix) for ix in (*wires, *modes)]
+    last = tensor.inds.index(leg)
+    order = *axes, *(k for k in range(tensor.ndim) if k not in (*axes, last)), last
+    back, transpose = tuple(np.argsort(order).tolist()), get_lib_fn(array.backend, "transpose")
 
     def matrices(charges: tuple[int, ...]) -> Array:
         values = [state.space(ix).charges[0] == q for ix, q in zip(wires, charges)]
         chosen = np.ix_(*values, *[[0]] * (flavours - len(wires)))
         ket, bra = (x[chosen] for x in coupling.on_wires)
         shape = ket.shape[: len(wires)] + ket.shape[-2:] * bool(modes)
-        return boundary.cast(site.matrices[ket.reshape(shape), bra.reshape(shape)])
+        return boundary.cast(site.matrices[ket.reshape(shape), bra.reshape(shape)].mT)
 
     known, blocks = boundary.kept((exchange, len(wires)), dict), {}
     for sector, block in array.blocks.items():
-        if (charges := tuple(sector[axis] for axis in axes)) not in known:
+        if (charges := tuple(sector[axis] for axis in axes[: len(wires)])) not in known:
             known[charges] = matrices(charges)
-        inputs = (*wires, *modes, leg + OUT, leg), tensor.inds
-        blocks[sector] = boundary.paths.contract([known[charges], block], inputs, output)
+        shape = (block := transpose(block, order)).shape
+        moved = block.reshape(*shape[: len(axes)], -1, shape[-1]) @ known[charges]
+        blocks[sector] = transpose(moved.reshape(*shape[:-1], -1), back)
     size = sr.BlockIndex({0: site.matrices.shape[2]})
     indices = tuple(size if ix == leg else x for ix, x in zip(tensor.inds, array.indices))
     return Tensor(array.copy_with(indices=indices, blocks=blocks), tensor.inds)

@@ -50,6 +50,10 @@ class Coupling:
         ]
         return ket.reshape(shape), bra.reshape(shape)
 
+    @property
+    def is_small(self) -> bool:
+        return self.dimension == 2**self.flavours <= 4
+
     @cached_property
     def is_local(self) -> bool:
         """Whether only the first flavour and the modes matter."""
@@ -67,8 +71,14 @@ class Coupling:
         return np.einsum("xac,ydb->abcdxy", projectors + 0j, projectors).reshape(*(size,) * 4, -1)
 
     def gate(self, site: BosonSite, leg: str) -> Gate:
-        """The site, between `turn` and its inverse."""
+        """The site with both turns if it `is_small`, and else only what lies between them."""
         ket, bra = (x.reshape(4**self.flavours, *x.shape[-2:]) for x in self.on_wires)
+        if self.turn and self.is_small:
+            parts = self.turn.inverse.matrix, site.matrices[ket, bra][:, 0, 0], self.turn.matrix
+            array = without_noise(np.einsum("ij,jab,jk->ikab", *parts, optimize=True))
+            rows, columns, out, into = where = np.nonzero(array)
+            even = {leg: EvenLeg(out, into, array.shape[-2:])}
+            return Gate(self.flavours, (), Entries(rows, columns, array[where], {}, even))
         wires, *levels, out, into = where = np.nonzero(array := site.matrices[ket, bra])
         even = {leg: EvenLeg(out, into, array.shape[-2:])}
         if len(self.labels) > 1:

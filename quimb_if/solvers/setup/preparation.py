@@ -191,6 +191,8 @@ class Request:
         spare = 4 if tol and look.followed else 1
         usual = bool(tol and signal and not self.is_rigid)
         rate = scales.fastest_rate(setup, look, grid.t_max, usual=usual) / spare
+        if tol and setup.takes_turns and not setup.is_apart:  # the steps are halved below
+            rate /= 2
         if is_free:
             t_max = self.t_max or marks.max()
             widest = stepping.widest_step(t_max, rate, bool(times.size), bool(tol))

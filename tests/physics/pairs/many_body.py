@@ -15,10 +15,16 @@ from tests.physics.exact import annihilators
 class ManyBody:
     """`rho` is the state now. `dot` and `sides` may change between runs, whose clock restarts."""
 
+    fading = 0.0  # the own rate of each matrix of a state
+
     def __init__(self, dot, sides, start):
         self.dot, self.sides, self.elapsed, self.size = dot, sides, 0.0, len(start)
         counts = [len(x.rows) * (len(x.energies) if x.band == "levels" else 1) for x in sides]
-        modes = annihilators(len(dot.one) + sum(counts))
+        # Any bosonic mode of the dot counts between its flavours and the levels.
+        levels, count = self.size >> len(dot.one), len(dot.one) + sum(counts)
+        order = np.arange(levels << count).reshape(levels, -1, 2 ** len(dot.one)).swapaxes(0, 1)
+        modes = [sp.kron(sp.eye_array(levels), x, "csr") for x in annihilators(count)]
+        modes = [x[order.ravel()][:, order.ravel()] for x in modes]
         self.d, free, self.terms, self.jumps = (
             modes[: len(dot.one)],
             iter(modes[len(dot.one) :]),
@@ -50,7 +56,7 @@ class ManyBody:
                 exponent -= side.beta * (energy - side.mu * number + pairs + pairs.conj().T)
         self.rho = scipy.linalg.expm(exponent.toarray()) @ self.embed(start)
         self.rho /= self.rho.trace()
-        self.jumps += dot.jumps(self.d)
+        self.jumps += [(sp.csr_array(self.embed(x)), odd) for x, odd in dot.jumps()]
         if self.is_small:
             self.terms = [[x.toarray() for x in each] for each in self.terms]
         self.decay = sum((x.T @ x / 2 for x, _ in self.jumps), 0 * self.terms[0][0])
@@ -67,7 +73,12 @@ class ManyBody:
             return np.kron(np.eye(rest), operator)
         return sp.kron(sp.eye_array(rest), operator, "csr")
 
+    def on_ket(self, operator, rho):
+        """A state may be several matrices, one above the other. Its trace is that of the first."""
+        return np.vstack([operator @ x for x in np.split(rho, len(rho) // rho.shape[1])])
+
     def reduced(self, rho):
+        rho = rho[: rho.shape[1]]
         return np.einsum("iaib->ab", rho.reshape(-1, self.size, len(rho) // self.size, self.size))
 
     def _lead(self, k, t):
@@ -91,14 +102,14 @@ class ManyBody:
         return self._latest[2]
 
     def _slope(self, drift, rho, sign=1):
-        jumped = sum(sign**odd * x @ (x @ rho.T).T for x, odd in self.jumps)
-        return drift @ rho + (drift.conj() @ rho.T).T + jumped
+        jumped = sum(sign**odd * self.on_ket(x, (x @ rho.T).T) for x, odd in self.jumps)
+        return self.on_ket(drift, rho) + (drift.conj() @ rho.T).T + jumped
 
     def _counted(self, k, t, rho, order):
         """The derivative of the slope by i times the counting field of lead k."""
         hops = self._lead(k, t)[1]
         term = (hops.conj().T + (-1) ** order * hops) / 2**order
-        return -1j * (term @ rho - (-1) ** order * (term.T @ rho.T).T)
+        return -1j * (self.on_ket(term, rho) - (-1) ** order * (term.T @ rho.T).T)
 
     def advanced(self, rhos, start, end, *, odd=False, counted=None, times=None):
         """Of one state; or, with a lead `counted`, of a state and its first two derivatives.
@@ -137,16 +148,19 @@ class ManyBody:
     def mean_spectrum(self, omega, period):
         starts, lags, green = np.linspace(0, period, 9)[1:], np.linspace(0, 24, 961), 0
         for t, rho in zip(starts, self.advanced(self.rho, 0, period, times=starts)):
-            kicked = self.d[0].T @ rho + (self.d[0] @ rho.T).T
+            kicked = self.on_ket(self.d[0].T, rho) + (self.d[0] @ rho.T).T
             later = self.advanced(kicked, t, t + lags[-1], odd=True, times=t + lags)
-            green += np.einsum("ij,tji->t", self.d[0].toarray(), later) / len(starts)
+            green += np.einsum("ij,tji->t", self.d[0].toarray(), later[:, : rho.shape[1]]) / len(
+                starts
+            )
         return simpson(np.exp(1j * np.outer(omega, lags)) * green, x=lags).real / np.pi
 
     def resolvent(self, source, shift=0.0, *, odd=False):
         """x with (L + shift) x = source. Beside a zero mode, the trace of x is that of -source."""
-        drift, one = self._drift(0.0), np.eye(len(source)) / len(source)
-        values, vectors = np.linalg.eig(drift @ np.eye(len(source)))
+        drift, size = self._drift(0.0), source.shape[1]
+        (values, vectors), one = np.linalg.eig(drift @ np.eye(size)), np.eye(*source.shape) / size
         inverse, rates = np.linalg.inv(vectors), values[:, None] + values.conj() + shift
+        rates = rates - np.reshape(self.fading, (-1, 1, 1))
 
         def apply(flat):
             x = flat.reshape(source.shape)
@@ -155,7 +169,7 @@ class ManyBody:
             ).ravel()
 
         def precondition(flat):
-            x = inverse @ flat.reshape(source.shape) @ inverse.conj().T / rates
+            x = inverse @ flat.reshape(rates.shape) @ inverse.conj().T / rates
             return (vectors @ x @ vectors.conj().T).ravel()
 
         L, M = (LinearOperator((source.size,) * 2, f, dtype=complex) for f in (apply, precondition))
@@ -164,7 +178,7 @@ class ManyBody:
         return x.reshape(source.shape)
 
     def settle(self):
-        self.rho = self.resolvent(-np.eye(len(self.rho)) / len(self.rho) + 0j)
+        self.rho = self.resolvent(-np.eye(*self.rho.shape) / self.rho.shape[1] + 0j)
 
     def flow(self, k, t, rho, of="particles"):
         """What lead k loses in a unit of time."""
@@ -175,7 +189,7 @@ class ManyBody:
             "energy": own,
             "heat": own - (side.mu + side.drives(t)[1]) * number,
         }[of]
-        return (-1j * ((tunnelling @ held - held @ tunnelling) @ rho).trace()).real
+        return (-1j * ((tunnelling @ held - held @ tunnelling) @ rho[: rho.shape[1]]).trace()).real
 
     def noise(self, k, omega=0.0, other=None):
         def later(a, b, w):
@@ -189,18 +203,25 @@ class ManyBody:
 
     def susceptibility(self, z, A, B):
         A, B = self.embed(A), self.embed(B)
-        return -1j * (A @ self.resolvent(B @ self.rho - self.rho @ B, 1j * z)).trace()
+        kicked = self.on_ket(B, self.rho) - self.rho @ B
+        return -1j * self.on_ket(A, self.resolvent(kicked, 1j * z)).trace()
 
     def green(self, z):
-        kicked = self.d[0].T @ self.rho + (self.d[0] @ self.rho.T).T
-        return 1j * (self.d[0] @ self.resolvent(kicked, 1j * z, odd=True)).trace()
+        kicked = self.on_ket(self.d[0].T, self.rho) + (self.d[0] @ self.rho.T).T
+        return 1j * self.on_ket(self.d[0], self.resolvent(kicked, 1j * z, odd=True)).trace()
 
     def lesser(self, omega):
         kicked = (self.d[0] @ self.rho.T).T
-        return -2j * (self.d[0] @ self.resolvent(kicked, 1j * omega, odd=True)).trace().real
+        return (
+            -2j * self.on_ket(self.d[0], self.resolvent(kicked, 1j * omega, odd=True)).trace().real
+        )
 
     def channel(self, kind, rho):
         """Those of `cases.channel`, which are linear in `rho`."""
+        if len(rho) > rho.shape[1]:
+            return np.vstack(
+                [self.channel(kind, x) for x in np.split(rho, len(rho) // rho.shape[1])]
+            )
         n, d = self.d[0].T @ self.d[0], self.d[0]
         one = sp.eye_array(len(rho))
         if kind == "reset":

@@ -63,16 +63,17 @@ class Dot:
         own = np.einsum("fg,fji,gjk->ik", self.levels(t), d, d) + pairing + pairing.conj().T
         return own + np.einsum("fg,fij,gjk->ik", self.U, n, n)
 
-    def jumps(self, d):
-        """From the annihilators, as (operator, is odd)."""
+    def jumps(self):
+        """As (operator, is odd)."""
+        d = [x.toarray() for x in annihilators(len(self.one))]
         operators = (d[0], True), (d[0].T, True), (d[-1].T @ d[-1], False)
         return [(np.sqrt(rate) * x, odd) for rate, (x, odd) in zip(self.rates, operators) if rate]
 
     def impurity(self):
-        driven, d = self.kick is not None, [x.toarray() for x in annihilators(len(self.one))]
+        driven = self.kick is not None
         return qif.Impurity(
             self.names, (lambda m, t: self.hamiltonian(t)) if driven else self.hamiltonian(0)
-        ).with_jumps([x for x, _ in self.jumps(d)])
+        ).with_jumps([x for x, _ in self.jumps()])
 
 
 @dataclass

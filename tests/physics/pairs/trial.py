@@ -108,6 +108,9 @@ class Trial:
     def model(self, dot, sides):
         return dot.impurity(), [side.lead(dot.names) for side in sides]
 
+    def oracle(self, dot, sides):
+        return ManyBody(dot, sides, self.rho)
+
     def run(self):
         if self.case.refusal:
             with pytest.raises((TypeError, ValueError), match=self.case.refusal):
@@ -215,7 +218,7 @@ class Trial:
     def by_levels(self):
         case, k = self.case, self.lead
         if case.output in AT_REST:
-            (exact := ManyBody(self.dot, self.sides, self.rho)).settle()
+            (exact := self.oracle(self.dot, self.sides)).settle()
             return {
                 "steady rho": lambda: exact.reduced(exact.rho),
                 "steady current": lambda: exact.flow(k, 0.0, exact.rho),
@@ -229,11 +232,11 @@ class Trial:
                 ],
             }[case.output]()
         if case.output in MEANS:
-            (exact := ManyBody(self.dot, self.sides, self.rho)).cycle(PERIOD)
+            (exact := self.oracle(self.dot, self.sides)).cycle(PERIOD)
             if case.output == "mean current":
                 return exact.mean_flow(k, PERIOD)
             return exact.mean_spectrum(FREQUENCIES, PERIOD)
-        exact = ManyBody(self.first_dot, self.first_sides, self.rho)
+        exact = self.oracle(self.first_dot, self.first_sides)
         if case.start == "steady":
             exact.settle()
         elif case.start == "periodic":
@@ -249,8 +252,8 @@ class Trial:
         if case.channel not in STILL:
             states = [exact.channel(case.channel, x) for x in states]
         if case.output in ("correlator", "two times", "many times"):
-            kicked = exact.d[0] @ exact.advanced(states[0], MIDDLE, LATE)
-            return (exact.d[0].T @ exact.advanced(kicked, LATE, END, odd=True)).trace()
+            kicked = exact.on_ket(exact.d[0], exact.advanced(states[0], MIDDLE, LATE))
+            return exact.on_ket(exact.d[0].T, exact.advanced(kicked, LATE, END, odd=True)).trace()
         states = exact.advanced(states, MIDDLE, END, counted=counted)
         rho, *moments = states / states[0].trace()
         if moments:
