@@ -1,7 +1,7 @@
 """Every pair of features, against independent truths. Takes about two hours.
 
 `python benchmarks/pairs.py [seed] [count] [processes] [feature ...]`. With features it runs only
-the cases that have one of them. tests/physics/pairs/ has the cases and their oracles.
+the cases that have one of them, such as `bosons`. tests/physics/pairs/ has the cases and their oracles.
 """
 
 from harness import report, timed  # isort: skip
@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from tests.physics.pairs import bosons
 from tests.physics.pairs.cases import ORACLES, Case, all_pairs, seeded
 from tests.physics.pairs.trial import Trial
 
 
-def tried(case: Case) -> Any:
+def tried(case: Case | bosons.Case) -> Any:
     try:
-        seconds, outcome = timed(Trial(case).run)
+        seconds, outcome = timed((Trial if isinstance(case, Case) else bosons.Trial)(case).run)
     except BaseException:
         report(f"{tuple(case)} RAISED {traceback.format_exc(-2)}")
         return "raised"
@@ -46,6 +47,8 @@ def main(seed: int = 0, count: int = 420, processes: int = 2, *only: str) -> Non
     cases = sorted(seeded(count, seed), key=lambda case: case.cost)  # faults show early
     assert all_pairs() <= set().union(*(case.pairs for case in cases))
     cases = [case for case in cases if not only or set(only) & set(case)]
+    if not only or "bosons" in only:
+        cases += sorted(bosons.seeded(seed), key=lambda case: case.cost)
     pairs = set().union(*(case.pairs for case in cases))
     with ProcessPoolExecutor(processes) as pool:
         outcomes = list(pool.map(tried, cases))

@@ -141,6 +141,7 @@ class Trial(trial.Trial):
             ),
             "bath on mode": self.dot.b + self.dot.b.T,
         }[self.kind]
+        self.precision = self.precision if self.operator is None else 1e-4
         self.tol = max(self.tol, 3e-3)
         self.own["tol"] = 3 * self.tol
 

@@ -22,7 +22,6 @@ RATE = 2.5  # of every drive of a periodic state
 PERIOD = 2 * np.pi / RATE
 FREQUENCIES = np.array([-1.1, 0.2, 1.4])
 FLOWS = {"current": "particles", "energy": "energy", "heat": "heat"}
-_TRUTH = 1e-6  # the oracles' own error, as a share of the value
 
 
 class Outcome(NamedTuple):
@@ -48,6 +47,8 @@ def reloaded(thing):
 
 
 class Trial:
+    precision = 1e-6  # the oracle's own error, as a share of the value
+
     def __init__(self, case):
         self.case, rng, flavours = case, np.random.default_rng(case.seed), FLAVOURS[case.impurity]
         band = {"levels": "levels", "free": "lorentzian" if case.is_steady else "box"}.get(
@@ -123,7 +124,7 @@ class Trial:
         warned = any(
             "not reached" in str(x.message) or "infinite" in str(x.message) for x in caught
         )
-        value, error = np.reshape(value, truth.shape), error + _TRUTH * abs(truth).max()
+        value, error = np.reshape(value, truth.shape), error + self.precision * abs(truth).max()
         if self.case.output == "linear response":  # its three numbers have different units
             worst = (abs(value - truth) / error).argmax()
             value, truth, error = value[worst], truth[worst], error[worst]
