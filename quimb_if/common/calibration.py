@@ -70,6 +70,7 @@ NEW_STATES, LEAST_GROWTH = 28, 1.1  # in one round of growing a part
 ROUGH = 3e-2  # of the last change, the residual while a part still grows
 GAUGE = 0.8, 0.2  # factor and power of a mode's weight
 REFIT = 0.6  # a guess from other modes is as far as one from so many doublings of the bond
+SLOW_RESIDUAL_SHARE = 1e-4  # of tol, that a residual may grow to over the slowest time
 RESIDUAL_SHARE = 3e-2  # of what a part may leave out, that the equations on it may
 SWEEP_STRETCH = 6  # neighbouring biases that one worker takes
 SINGLE_SIZE = 5000  # unknowns, from which single precision saves time
@@ -126,8 +127,6 @@ BOSON_FILTER = 0.5  # of a step: a faster mode is left out of the heat
 BOSON_BOND, LARGEST_BOSON_BOND = 12, 384  # the first and the last of a study
 SPARE_RUNGS = 2  # below its own levels, a study of a mode that may grow begins
 PROBE_LEVELS = 3  # of a mode, where only a slow scale is sought
-BOSON_POWER = 1.05  # of the weight left out, as which an error falls
-LEVELS_FALL, LEVELS_MARGIN = (
-    (0.15, 0.75),
-    1.5,
-)  # of the change from rung to rung; a factor on its sum
+BOSON_POWER, IMAGINARY_BOSON_POWER = 1.05, 0.8  # of the weight left out, as which an error falls
+LEVELS_FALL = 0.15, 0.75  # of the change from rung to rung
+LEVELS_MARGIN = 1.5  # a factor on its sum

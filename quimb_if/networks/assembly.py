@@ -135,7 +135,7 @@ def line(
             )
             first, last_baths = timeline.exchanges(m) if timeline.bosons else ([], [])
             legs = yield from coupled(m, first, _legs(m, "_early"))
-            yield from _plumbing(timeline, m, legs, state_is_odd, lazy_signs, lazy)
+            yield from _plumbing(timeline, m, legs, state_is_odd, lazy_signs, lazy, not last_baths)
             legs = _legs(m, "_late") if timeline.attachments else legs
             legs = yield from coupled(m, last_baths, legs)
         elif not open_final:
@@ -206,6 +206,7 @@ def _plumbing(
     state_is_odd: bool,
     lazy: Callable[..., LazyArray],
     lazy_gate: Callable[[Gate], LazyArray],
+    ends_step: bool,
 ) -> Iterator[Tensor]:
     """From the legs after the early gate, through each layer's ports, to those of the late one."""
     piece, legs, previous = timeline.slice(m), [*into], tuple[tuple[int, int], ...]()
@@ -222,7 +223,7 @@ def _plumbing(
         string = f"string{m}_{place + 1}" if layer or turn else f"string{m + 1}_0"
         inds = [*outputs, *[string] * strings, *legs, *[f"string{m}_{place}"] * strings]
         pairs = tuple((timeline.flavour_of[a], a) for a in layer)
-        tags = ["SIGN", *[LATE_TAG] * (not (layer or turn)), names.step_tag(m)]
+        tags = ["SIGN", *[LATE_TAG] * (ends_step and not (layer or turn)), names.step_tag(m)]
         yield LazyTensor(
             lazy(SignChange(*counts, pairs, previous, state_is_odd, levels)), inds, tags
         )

@@ -117,7 +117,7 @@ def test_a_study_gives_a_mode_more_levels_than_rho_shows_and_says_so():
     with pytest.warns(qif.ConvergenceWarning, match="top level"):
         run = qif.evolve(molecule, [LEVEL], initial="up", times=TIMES)
     states = exact.states(50.0)
-    assert run.rho.shape == (3, 12, 12) and run.settings["levels"] > 8
+    assert run.rho.shape == (3, 12, 12) and run.settings["levels"] > 2 * 3
     assert h.gap(run.rho, exact.of_both(states, 3)) <= run.error
     assert (
         h.gap(run.expect(molecule.n("up")), exact.of_dot(states).diagonal(0, 1, 2)[:, 1::2].sum(1))

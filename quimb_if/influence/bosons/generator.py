@@ -76,9 +76,9 @@ class BosonGenerator:
         take = basis.taking(modes.outputs[0, 0])
         ket, bra = (basis.taking(x).T for x in modes.inputs[0].T)
         parts = np.array([-1j * basis.moving(modes.omega), ket - take, take - bra])
-        inverse = np.linalg.inv(
-            self.fold_rate * np.eye(len(basis) - self.size) - parts[0, rest, rest]
-        )
+        # A quantum may grow as fast as the fit discounts it, which must not make a resonance.
+        rates = self.fold_rate + basis.table[rest].sum(axis=1) / self.horizon
+        inverse = np.linalg.inv(np.diag(rates) - parts[0, rest, rest])
         returns = (parts[:, kept, rest] @ inverse)[:, None] @ parts[:, rest, kept]
         found = np.zeros((len(POWERS), self.size, self.size), complex)
         found[:3] = parts[:, kept, kept]

@@ -27,6 +27,7 @@ class BosonBond(_BesideLeads):
     """The distance from two smaller bonds, scaled as the weight left out has fallen."""
 
     name, limit = "bosons", "at the largest bond allowed for a bath of bosons; raise max_bond"
+    power = tuned.BOSON_POWER
 
     def _left_out(self, numerics: Numerics) -> float:
         return max(x.discarded_weight for x in self.runs.solution(numerics).bosons)
@@ -45,7 +46,7 @@ class BosonBond(_BesideLeads):
             other = replace(best, boson_doublings=best.boson_doublings - fewer)
             with suppress(ArithmeticError):
                 change = abs(runs.values(other) - values)
-                fall = min((ours / self._left_out(other)) ** tuned.BOSON_POWER, tuned.SLOWEST_FALL)
+                fall = min((ours / self._left_out(other)) ** self.power, tuned.SLOWEST_FALL)
                 errors.append(change * fall / (1 - fall))
         return np.fmax.reduce(errors) if errors[1:] else np.inf
 

@@ -8,6 +8,7 @@ from ...common import calibration as tuned
 from ...common.checks import Array
 from ..setup.setup import Numerics
 from .axes import MOST_HALVINGS, Axis, Bond, Runs, State
+from .boson_axes import BosonBond
 
 
 class ImaginaryStep(Axis):
@@ -42,6 +43,10 @@ class ImaginaryBond(Bond):
             bonds = runs.bonds[len(runs.bonds) > 3 :]
             runs = replace(runs, values=runs.extrapolated, bonds=bonds)
         super().__init__(runs)
+
+
+class ImaginaryBosonBond(BosonBond):
+    power = tuned.IMAGINARY_BOSON_POWER
 
 
 class ImaginaryState(State):

@@ -8,8 +8,13 @@ import numpy as np
 from ...common import progress
 from ...common.calibration import CUT_RATIO, RIDGE_OF_BOND, RIDGE_OF_CUTOFF, WARY_POWER
 from ...engine.sweep import Sweep
-from ..accuracy.boson_axes import BosonBond, Levels
-from ..accuracy.imaginary_axes import ImaginaryBond, ImaginaryState, ImaginaryStep
+from ..accuracy.boson_axes import Levels
+from ..accuracy.imaginary_axes import (
+    ImaginaryBond,
+    ImaginaryBosonBond,
+    ImaginaryState,
+    ImaginaryStep,
+)
 from ..accuracy.solution import Solution
 from ..outputs.arcs import Arcs
 from ..outputs.guards import warn_if_full
@@ -24,7 +29,7 @@ _PLAIN_BOND = 128
 class Imaginary(Solution):
     """The states after m and after M - m steps close the circle, which gives all correlators."""
 
-    axes = Levels, BosonBond, ImaginaryBond, ImaginaryStep, ImaginaryState
+    axes = Levels, ImaginaryBosonBond, ImaginaryBond, ImaginaryStep, ImaginaryState
     power = WARY_POWER  # the bond is cut after each step, so a shorter one costs more than is seen
     setup: Thermal
 

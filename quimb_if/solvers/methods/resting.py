@@ -146,10 +146,13 @@ class Direct(Resting):
         timeline = self.timeline(1.0, 1)
         earlier = near.model if near and self.has_bosons_of(near) else None
         problem = setup.flavours, self.liouvillian, timeline.attachments, setup.builder
-        self.model = model = Stationary(*problem, self.options, earlier, timeline.bosons)
+        slowest = setup.scales.relaxation
+        # Bosons make an iteration dear, so it stops well before rounding errors would end it.
+        harmless = bool(self.bosons) * tuned.SLOW_RESIDUAL_SHARE * (numerics.tol or 0.0)
+        harmless /= max(slowest, 1 / setup.gamma)
+        self.model = model = Stationary(*problem, self.options, earlier, timeline.bosons, harmless)
         self.end = setup.known_end(1, numerics) or model.checkpoint(*model.solution)
         self.jump_rate, self.follows_horizon = model.jump_rate, bool(model.jump_rate)
-        slowest = setup.scales.relaxation
         if not model.jump_rate and slowest * max(model.residual, 1e-16 * setup.gamma) > (
             numerics.tol or 1e-3
         ):

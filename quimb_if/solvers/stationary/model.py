@@ -33,7 +33,10 @@ _RESIDUAL, _SLOW_RESIDUAL, _WORST_RESIDUAL = 1e-9, 1e-14, 1e-6
 
 
 class Stationary:
-    """`earlier` is the same problem on another bond, from whose solution this one starts."""
+    """`earlier` is the same problem on another bond, from whose solution this one starts.
+
+    `harmless` is a residual that is known to do no harm.
+    """
 
     def __init__(
         self,
@@ -44,6 +47,7 @@ class Stationary:
         arrays: SweepOptions | None = None,
         earlier: "Stationary | None" = None,
         bosons: tuple[BosonAttachment, ...] = (),
+        harmless: float = 0.0,
     ) -> None:
         # All leads hang on one set of modes, and the state is solved for in their Fock states.
         frame, count, self.bosons = attachments[0].frame, len(flavours), bosons
@@ -55,7 +59,7 @@ class Stationary:
         liouvillian = liouvillian.seen(frame)
         hamiltonian, self.jumps = liouvillian.hamiltonian, liouvillian.jumps
         self.flavours, self.hamiltonian, self.attachments = flavours, hamiltonian, attachments
-        self.arrays, self._earlier = arrays or SweepOptions(), earlier
+        self.arrays, self._earlier, self._harmless = arrays or SweepOptions(), earlier, harmless
         self.slopes: dict[Hashable, tuple[System, Array]] = {}  # derivatives of the solution
         self.earlier_slopes = earlier.slopes if earlier else {}
         self.generators: list[Generator | None] = [None, None]
@@ -122,6 +126,7 @@ class Stationary:
         goal = damping * (_RESIDUAL if is_plain and not self.jump_rate else _SLOW_RESIDUAL)
         if isinstance(spaces[0], Subspace) and not self.jump_rate:
             goal = max(goal, damping * min(RESIDUAL_SHARE * accuracy, _WORST_RESIDUAL / 2))
+        goal = max(goal, min(self._harmless, damping * _WORST_RESIDUAL / 2))
         system, x, self.residual = solved(system, source, 0.0, goal, accuracy, guess)
         if not self.residual < _WORST_RESIDUAL * damping:
             raise StalledError(
