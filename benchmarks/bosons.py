@@ -3,9 +3,11 @@
 Takes about twenty minutes.
 """
 
-from harness import peak_megabytes, report, run_parts, timed  # isort: skip
+from harness import peak_megabytes, report, run_parts, seeds, timed  # isort: skip
 
+import itertools
 import math
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -116,14 +118,25 @@ class Model(NamedTuple):
         x = gmres(lifted, -trace / 4, rtol=1e-6, restart=100, M=guess)[0]
         return x[:16].reshape(4, 4).T[np.ix_(ORDER, ORDER)]
 
+    def settled(self, *setting: int) -> np.ndarray:
+        """By QuTiP's own means: a run that is just long enough, since its sparse LU is slower."""
+        start = qutip.qeye([2, 2]) / 4
+        solver = self.solver(*setting)
+        solver.start(start, 0.0)
+        rho, later = np.inf, start.full()
+        for t in itertools.count(1.0):
+            rho, later = later, solver.step(t).full()
+            if gap(rho, later) < 1e-4:
+                return later[np.ix_(ORDER, ORDER)]
+        raise AssertionError
+
 
 def against_heom(model: Model, ours: Callable[..., Any], theirs: Callable[..., Any]) -> None:
     """HEOM's settings by rising size, until one meets the error that the default call states."""
     best = ours(model.impurity, model.leads, tol=5e-5)
     seconds, found = timed(partial(ours, model.impurity, model.leads), 3)
-    report(
-        f"default call: {seconds:.2f} s, error {found.error:.1e}, true {gap(found.rho, best.rho):.1e}"
-    )
+    true = gap(found.rho, best.rho)
+    report(f"default call: {seconds:.2f} s, error {found.error:.1e}, true {true:.1e}")
     baths = 2 * sum(map(len, model.served)) + 1
     sizes = {(n, d): math.comb(baths * n + d, d) for n in range(2, 7) for d in range(2, 7)}
     for terms, depth in sorted((x for x in sizes if sizes[x] < MOST_OPERATORS), key=sizes.get):
@@ -142,6 +155,8 @@ def _both(model: Model) -> None:
     report("quench")
     against_heom(model, quench, model.quench)
     report("steady state")
+    against_heom(model, qif.steady_state, model.settled)
+    report("steady state, with a better solver for the hierarchy")
     against_heom(model, qif.steady_state, model.steady)
 
 
@@ -156,5 +171,46 @@ def double_dot() -> None:
     _both(Model(dots, (dots.n("a") - dots.n("b")) / 2, ((0,), (1,)), 2.0, 0.5))
 
 
+def _seeded(rng: np.random.Generator) -> tuple[qif.Impurity, list[Any]]:
+    beta, eps, spin = rng.choice([1.0, 4.0, 10.0]), rng.uniform(-1.5, 0.5), rng.random() < 0.3
+    leads: list[Any] = [qif.Lead(qif.Lorentzian(rng.uniform(0.3, 1), 5), beta=beta)]
+    if rng.random() < 0.25:
+        omega = rng.uniform(0.7, 2)
+        return qif.AndersonHolstein(
+            0, omega, rng.uniform(0.2, 1) * omega, eps=eps, spin=False
+        ), leads
+    dot = qif.AndersonImpurity(rng.uniform(1, 4), eps=eps) if spin else qif.ResonantLevel(eps)
+    operator = 2 * dot.sx() if spin else dot.n()
+    s, strength = rng.choice([0, 0.5, 1, 3]), rng.uniform(0.02, 0.3) / (1 + 3 * spin)
+    J = qif.Ohmic(strength, 3, s=s) if s else qif.Drude(strength, 2)
+    return dot, [*leads, qif.BosonBath(J, beta=beta, couples_to=operator)]
+
+
+def honest_errors() -> None:
+    """Calls at tol=3e-3, against this package's own at a tenth of that."""
+    quench = partial(qif.evolve, initial="empty", times=TIMES)
+    ratios: dict[str, list[float]] = {}
+    for seed in seeds(30):
+        dot, leads = _seeded(np.random.default_rng(seed))
+        name, solve = [
+            ("quench", quench),
+            ("steady state", qif.steady_state),
+            ("equilibrium", qif.equilibrium),
+        ][seed % 3]
+        seconds, found = timed(partial(solve, dot, leads, tol=3e-3))
+        with warnings.catch_warnings(action="ignore"):
+            best = solve(dot, leads, tol=3e-4)
+            outcomes = {name: gap(found.rho, best.rho) / found.error}
+            if len(leads) > 1 and name != "steady state":  # in which no heat flows
+                output, *lead = ("heat_current", 1) if name == "quench" else ("entropy",)
+                value, error = getattr(found, output)(*lead, return_error=True)
+                outcomes[output] = np.max(abs(value - getattr(best, output)(*lead)) / error)
+        report(f"{seed} {leads[1:] or dot}: {seconds:.1f} s, true / error {outcomes}")
+        for key, ratio in outcomes.items():
+            ratios.setdefault(key, []).append(ratio)
+    for key, each in ratios.items():
+        report(f"{key}, {len(each)}: median {np.median(each):.2f}, largest {max(each):.2f}")
+
+
 if __name__ == "__main__":
-    run_parts(vibrating_level, ohmic_level, pure_dephasing, anderson_dot, double_dot)
+    run_parts(vibrating_level, ohmic_level, pure_dephasing, anderson_dot, double_dot, honest_errors)

@@ -1,7 +1,7 @@
 """Every pair of features, against independent truths. Takes about two hours.
 
 `python benchmarks/pairs.py [seed] [count] [processes] [feature ...]`. With features it runs only
-the cases that have one of them, such as `bosons`. tests/physics/pairs/ has the cases and their oracles.
+the cases that have one of them, such as `bosons`. tests/physics/pairs/ has them and their oracles.
 """
 
 from harness import report, timed  # isort: skip

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...common.checks import Array
+from ...common.memory import require_memory
 from ...engine.options import SweepOptions
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.operators import eigenbasis, without_noise
@@ -42,6 +43,10 @@ class ImpurityTerms:
     bosons: Sequence[tuple[Array, BosonGenerator]]  # each with its O
     damping: float  # a typical rate of tunnelling
     arrays: SweepOptions  # in which corrections are sought
+
+    def __post_init__(self) -> None:
+        row = 40.0 + 4 * sum(g.size for _, g in self.bosons)  # of vectors, and of the matrix
+        require_memory(16 * row * self.even, "The steady state", "Use fewer levels or baths")
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
