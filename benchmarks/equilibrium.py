@@ -1,4 +1,4 @@
-"""The solver in imaginary time. All parts take about 45 minutes.
+"""The solver in imaginary time. All parts take about an hour.
 
 `against_cthyb` needs TRIQS/cthyb: `micromamba create -p DIR -c conda-forge triqs_cthyb`, and then
 the environment variable TRIQS_PYTHON=DIR/bin/python.
@@ -21,12 +21,22 @@ from examples.dmft_matsubara import solve
 from tests.helpers import gap, reference
 from tests.physics.thermal import cases
 
+SEED = int(os.environ.get("QUIMB_IF_SEED", 0))
+
 
 def seeded() -> None:
+    _trials(cases.seeded(SEED))
+
+
+def seeded_with_bosons() -> None:
+    _trials(cases.seeded_with_bosons(SEED))
+
+
+def _trials(chosen: list[Any]) -> None:
     ratios, warned = [], 0
-    for case in cases.seeded(int(os.environ.get("SEED", 0))):
+    for case in chosen:
         tol = 1e-2 if case[0] == "three, spin-orbit" else 1e-3  # which would take many minutes
-        seconds, (outcomes, notes) = timed(partial(cases.trial, *case, tol))
+        seconds, (outcomes, notes) = timed(partial(cases.trial, *case, tol=tol))
         worst = max(outcomes, key=outcomes.__getitem__)
         report(
             f"{case}: {seconds:.0f} s; true / error is at most "
@@ -173,4 +183,5 @@ if __name__ == "__main__":
         two_orbitals,
         three_orbitals,
         seeded,
+        seeded_with_bosons,
     )

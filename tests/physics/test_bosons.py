@@ -245,3 +245,42 @@ def test_a_weak_bath_relaxes_a_spin_at_the_golden_rule_rate():
     assert run.expect(spin.sz())[0] == pytest.approx(
         final - (final + 0.5) * np.exp(-40 * rate), abs=0.01
     )
+
+
+def test_a_bath_of_two_sharp_modes_stays_stable_beside_a_continuous_lead():
+    """The reference has both modes in the impurity."""
+    level, modes = qif.ResonantLevel(0.3), {"x": (1.0, 0.2), "y": (2.0, 0.3)}
+
+    def hamiltonian(m):
+        own = (w * m.n(x) + g * m.n() @ (m.b(x) + m.bdag(x)) for x, (w, g) in modes.items())
+        return 0.3 * m.n() + sum(own)
+
+    whole = qif.Impurity(["d"], hamiltonian, bosons={"x": 6, "y": 4})
+    bath = qif.BosonBath(qif.Levels(*zip(*modes.values())), beta=2, couples_to=level.n())
+    options = {"times": [3.0], "tol": 3e-3}
+    ours = qif.evolve(level, [h.WARM, bath], initial="empty", **options)
+    theirs = qif.evolve(whole, [h.WARM], initial=whole.state("empty", beta=2), **options)
+    assert h.gap(ours.expect(level.n()), theirs.expect(whole.n())) <= ours.error + theirs.error
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_constant_in_the_operator_only_pushes_the_bath(seed):
+    """O + c acts as O does beside the force -2 c O int J (1 - cos omega t) / omega."""
+    rng = np.random.default_rng(seed)
+    operator, start = h.random_state(rng), h.random_state(rng)
+    c, strength, cutoff, beta = rng.uniform([-1, 0.1, 1, 0.5], [1, 0.4, 3, 5])
+    operator = np.diag(np.diag(operator).round(1)) if seed % 2 else h.N_UP + h.N_DOWN
+
+    def pushed(t):
+        return h.MIXING - 2 * c * strength * (1 - np.exp(-cutoff * t)) * operator
+
+    first, second = (
+        qif.evolve(
+            h.dot_of(hamiltonian),
+            [qif.BosonBath(qif.Drude(strength, cutoff), beta=beta, couples_to=x)],
+            initial=start,
+            times=[0.5, 1.0],
+        )
+        for hamiltonian, x in ((h.MIXING, operator + c * np.eye(4)), (pushed, operator))
+    )
+    assert h.gap(first.rho, second.rho) <= first.error + second.error <= 2e-3

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.physics.pairs import bosons
 from tests.physics.pairs.cases import FEATURES, Case
 from tests.physics.pairs.trial import Trial
 
@@ -51,3 +52,18 @@ def test_a_case_is_right_within_its_error_or_is_refused_by_name(features):
         assert case.refusal
     else:
         assert outcome.true_error <= 2 * outcome.error and not outcome.warned
+
+
+@pytest.mark.parametrize(
+    "kind, features",
+    [
+        ("mode", ("very weak", "loaded", "one", "jumps", "steady rho", "damped")),
+        ("bath", ("plain", "loaded", "one", "jumps", "susceptibility", "damped")),
+        ("bath on n", ("plain", "steady", "one", "jumps", "steady rho", "damped")),
+        ("bath", ("plain", "result", "one", "none", "current", "damped")),
+    ],
+    ids=str,
+)
+def test_a_case_with_bosons_is_right_within_its_error(kind, features):
+    outcome = bosons.Trial(bosons.Case(kind, Case(*features, seed=0))).run()
+    assert outcome.true_error <= outcome.error and not outcome.warned

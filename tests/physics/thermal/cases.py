@@ -20,6 +20,11 @@ def seeded(seed=0):
     return [(*pair, 1000 * seed + k) for k, pair in enumerate(pairs)]
 
 
+def seeded_with_bosons(seed=0):
+    triples = product(IMPURITIES[:2], LEADS, ("mode", "bath"))
+    return [(*x[:2], 1000 * seed + 100 + k, x[2]) for k, x in enumerate(triples)]
+
+
 def complex_normal(rng, *shape):
     return rng.normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)
 
@@ -104,7 +109,19 @@ def leads_of(rng, kind, names, beta, mu):
     return found
 
 
-def trial(impurity, lead, seed, tol=1e-3):
+def with_bosons(kind, dot, leads, beta, omega, force):
+    """The impurity and its leads, with one mode in the former or among the latter."""
+    if kind == "bath":
+        return dot, [*leads, qif.BosonBath(qif.Levels([omega], [1]), beta=beta, couples_to=force)]
+
+    def hamiltonian(m):
+        own, moved = (np.kron(np.eye(8), x) for x in (dot.hamiltonian(), force))
+        return own + omega * m.n("b") + moved @ (m.b("b") + m.bdag("b"))
+
+    return qif.Impurity(dot.flavours, hamiltonian, bosons={"b": 8}), leads
+
+
+def trial(impurity, lead, seed, bosons=None, tol=1e-3):
     """For each output the largest true error of an entry over its error; and the warnings."""
     rng = np.random.default_rng(seed)
     dot, beta = (
@@ -113,29 +130,42 @@ def trial(impurity, lead, seed, tol=1e-3):
     )
     mu, names = rng.uniform(-0.3, 0.3) * (impurity != "paired"), dot.flavours
     leads, sites = zip(*leads_of(rng, lead, names, beta, mu))
-    exact = Gibbs(np.asarray(dot.hamiltonian() - mu * dot.n()), sites, beta)
+    force = np.asarray(0.25 * dot.n() + 0.3 * dot.n(names[0]) @ dot.n(names[1]))
+    force = force + (seed % 4 > 1) * 0.4 * np.asarray(dot.sy())
+    mode = (rng.uniform(2, 3), force) if bosons else None
+    exact = Gibbs(np.asarray(dot.hamiltonian() - mu * dot.n()), sites, beta, mode)
     z, nu = 1j * np.pi / beta * np.array([1, -3, 21]), 2j * np.pi / beta * np.array([0, 1, -4])
     tau, other, own = beta * np.array([0, 0.013, 0.4, 1]), len(names) // 2, {"return_error": True}
     first, hop, spin = names[0], dot.ddag(names[0]) @ dot.d(names[other]), dot.sz()
     greens = exact.green(z, [0], [0, other, len(names) + 1])[:, 0].T
+    size, truths = (
+        dot.dimension,
+        [exact.susceptibility(nu, *x) for x in ((spin, spin), (hop, hop.H + spin))],
+    )
+    free_energy, entropy = exact.free_energy, exact.entropy
+    if bosons:
+        dot, leads = with_bosons(bosons, dot, leads, beta, *mode)
+        hop, spin = dot.ddag(names[0]) @ dot.d(names[other]), dot.sz()
+    if bosons == "mode":  # which belongs to the impurity, and so is not taken off
+        x = beta * mode[0]
+        free_energy += np.log1p(-np.exp(-x)) / beta
+        entropy += x / np.expm1(x) - np.log1p(-np.exp(-x))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", qif.ConvergenceWarning)
         state = qif.equilibrium(dot, leads, tol=tol)
         state = reloaded(state) if seed % 3 == 0 else state
+        rho = np.einsum("mimj->ij", state.rho.reshape((dot.dimension // size, size) * 2))
         found = {
-            "rho": ((state.rho, state.error), exact.rho),
+            "rho": ((rho, state.error), exact.rho),
             "G": (state.green(mu + z, first, **own), greens[0]),
             "G across": (state.green(mu + z, first, other=names[other], **own), greens[1]),
             "anomalous G": (state.anomalous_green(mu + z, first, names[1], **own), greens[2]),
             "Sigma": (state.self_energy(mu + z, first, **own), exact.self_energy(z, 0)),
             "G(tau)": (state.green_tau(tau, first, **own), exact.green_tau(tau, 0, 0)),
-            "chi": (state.susceptibility(nu, spin, **own), exact.susceptibility(nu, spin, spin)),
-            "chi across": (
-                state.susceptibility(nu, hop, hop.H + spin, **own),
-                exact.susceptibility(nu, hop, hop.H + spin),
-            ),
-            "free energy": (state.free_energy(**own), exact.free_energy),
-            "entropy": (state.entropy(**own), exact.entropy),
+            "chi": (state.susceptibility(nu, spin, **own), truths[0]),
+            "chi across": (state.susceptibility(nu, hop, hop.H + spin, **own), truths[1]),
+            "free energy": (state.free_energy(**own), free_energy),
+            "entropy": (state.entropy(**own), entropy),
             "current": (state.current(0, **own), exact.current(0)),
         }
     outcomes = {

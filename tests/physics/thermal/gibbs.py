@@ -38,17 +38,25 @@ def diagonalised(hamiltonian):
 
 
 class Gibbs:
-    def __init__(self, hamiltonian, leads, beta):
+    """`mode` is the frequency of one mode of bosons and the operator that displaces it."""
+
+    def __init__(self, hamiltonian, leads, beta, mode=None):
         self.hamiltonian, self.leads, self.beta = hamiltonian, leads, beta
         self.count = count = len(hamiltonian).bit_length() - 1
         c = annihilators(count + sum(len(x.energies) for x in leads))
+        lowering = np.diag(np.sqrt(np.arange(1, 8 if mode else 1)), 1)
+        b = sp.kron(lowering, sp.eye_array(c[0].shape[0]), "csr")
+        c = [sp.kron(np.eye(len(lowering)), x, "csr") for x in c]
         self.d, rest, self.hops, alone = c[:count], iter(c[count:]), [], 0
+        omega, force = mode or (0, 0 * hamiltonian)
         for lead in leads:
             own = [next(rest) for _ in lead.energies]
             pair = lead.pair * own[0].T @ own[-1].T
             alone += sum(e * x.T @ x for e, x in zip(lead.energies, own)) + pair + pair.conj().T
             self.hops.append(sum(t * own[j].T @ c[a] for (j, a), t in np.ndenumerate(lead.hops)))
+        alone += omega * b.T @ b
         whole = self.lifted(hamiltonian) + alone + sum(x + x.conj().T for x in self.hops)
+        whole += self.lifted(force) @ (b + b.T)
         self.energies, self.states = diagonalised(sp.csr_array(whole))
         self.log_z = logsumexp(-beta * self.energies)
         self.weights = np.exp(-beta * self.energies - self.log_z)
