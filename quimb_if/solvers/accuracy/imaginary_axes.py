@@ -25,7 +25,9 @@ class ImaginaryStep(Axis):
         # The change may vanish by chance, but no extrapolation gains more than its order allows.
         least = abs(shortest - middle) / 4 ** (numerics.halvings + 1)
         change = abs(4 * shortest - 5 * middle + longest) / 3
-        return np.fmax(tuned.IMAGINARY_STEP_SHARE * change, least)
+        # Beside a bath of bosons, outputs lean on the fit between the times, which has no order.
+        share = 1.0 if self.runs.setup.bosons else tuned.IMAGINARY_STEP_SHARE
+        return np.fmax(share * change, least)
 
     def finer(self, numerics: Numerics) -> Numerics | None:
         more = replace(numerics, halvings=numerics.halvings + 1)
