@@ -284,3 +284,27 @@ def test_a_constant_in_the_operator_only_pushes_the_bath(seed):
         for hamiltonian, x in ((h.MIXING, operator + c * np.eye(4)), (pushed, operator))
     )
     assert h.gap(first.rho, second.rho) <= first.error + second.error <= 2e-3
+
+
+def polaron_green(J, beta, eps, z):
+    """A lone level whose charge displaces the bath, in closed form."""
+
+    def panels(edges):
+        x, dx = np.polynomial.legendre.leggauss(24)
+        halves = np.diff(edges)[:, None] / 2
+        return (edges[:-1, None] + halves * (x + 1)).ravel(), (halves * dx).ravel()
+
+    w, dw = panels(np.r_[0, np.geomspace(1e-3, 1e8, 60)])
+    t, dt = panels(beta / 2 * np.union1d(np.geomspace(1e-9, 1, 30), np.linspace(0, 1, 80)))
+    t, dt, level = np.r_[t, beta - t], np.r_[dt, dt], eps - dw @ (J(w) / w)
+    kernel = -np.expm1(-np.outer(t, w)) * np.expm1(-np.outer(beta - t, w)) / np.expm1(-beta * w)
+    green = -np.exp(-level * t - kernel @ (dw * J(w) / w**2)) / (1 + np.exp(-beta * level))
+    return np.exp(np.outer(z, t)) @ (dt * green)
+
+
+@pytest.mark.parametrize("J", [qif.Ohmic(0.2, 5), qif.Drude(0.3, 2)], ids=str)
+def test_sigma_beside_a_bath_is_right_far_into_its_tail(J):
+    level, z = qif.ResonantLevel(0.4), 1j * np.pi / 5 * np.array([1, 3, 9, 21, 61, 201])
+    state = qif.equilibrium(level, [qif.BosonBath(J, beta=5, couples_to=level.n())], tol=5e-3)
+    expected = z - 0.4 - 1 / polaron_green(J, 5, 0.4, z)
+    assert within(state.self_energy(z, return_error=True), expected, 5e-3)

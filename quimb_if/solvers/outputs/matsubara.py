@@ -28,14 +28,14 @@ class MatsubaraFunctions:
         times = arcs.times
         self._poles = spread(self.beta, tuned.FASTEST_DECAY / times[1])
         self._ridge = tuned.RIDGE + noise
-        self._fit = self._inverted(decays(times, self._poles, self.beta))
+        prior = 1 / (1 + (self._poles / (tuned.USUAL_DECAY * setup.energy)) ** 4)
+        self._fit = self._inverted(decays(times, self._poles, self.beta), prior, self._ridge)
 
-    def _inverted(self, rows: Array) -> Array:
+    def _inverted(self, rows: Array, prior: Array, ridge: float) -> Array:
         """The rows at both ends of the circle, and any beyond its times, are met very closely."""
-        prior = 1 / (1 + (self._poles / (tuned.USUAL_DECAY * self.setup.energy)) ** 4)
         ends = np.full(len(rows), 1e3)
         ends[1 : len(self.arcs.times) - 1] = 1
-        return prior[:, None] * tikhonov(ends[:, None] * rows * prior, self._ridge) * ends
+        return prior[:, None] * tikhonov(ends[:, None] * rows * prior, ridge) * ends
 
     def _correlators(self, first: Array, second: Array, odd: bool) -> Array:
         seen = self.setup.blocks.frame.seen
@@ -90,12 +90,17 @@ class MatsubaraFunctions:
 
     @cached_property
     def _beyond_mean(self) -> Array:
-        """The spectrum of G less that of `_mean` on the leads, which has the same two moments."""
-        d, times = self._components, self.arcs.times
+        """The spectrum of G less that of `_mean` on the leads, which has the same two moments.
+
+        The step's error counts as noise, since Dyson's equation blows up any fit of it.
+        """
+        d, times, energy = self._components, self.arcs.times, self.setup.energy
         free = -self._in_time(lambda z: np.linalg.inv(self._inverse(z, self._mean)), times)
         rest = self._correlators(d, d.swapaxes(1, 2), True) - free
-        rows = np.vstack([decays(times, self._poles, self.beta), self._poles / self.setup.energy])
-        return np.tensordot(self._inverted(rows)[:, :-1], rest, 1)
+        rows = np.vstack([decays(times, self._poles, self.beta), self._poles / energy])
+        prior = 1 / (1 + abs(self._poles / energy) ** 3)  # the tail that a Drude bath leaves
+        ridge = self._ridge + tuned.RIDGE_OF_STEP * (times[1] * energy) ** 2
+        return np.tensordot(self._inverted(rows, prior, ridge)[:, :-1], rest, 1)
 
     def _sigma(self, z: Array) -> Array:
         """With the one-particle part of H: h + <<q; q^+>> - <<q; d^+>> <<d; d^+>>^-1 <<d; q^+>>.
