@@ -28,11 +28,11 @@ class MatsubaraFunctions:
         times = arcs.times
         self._poles = spread(self.beta, tuned.FASTEST_DECAY / times[1])
         self._ridge = tuned.RIDGE + noise
-        prior = 1 / (1 + (self._poles / (tuned.USUAL_DECAY * setup.energy)) ** 4)
-        self._fit = self._inverted(decays(times, self._poles, self.beta), prior, self._ridge)
+        self._fit = self._inverted(decays(times, self._poles, self.beta), self._ridge)
 
-    def _inverted(self, rows: Array, prior: Array, ridge: float) -> Array:
+    def _inverted(self, rows: Array, ridge: float) -> Array:
         """The rows at both ends of the circle, and any beyond its times, are met very closely."""
+        prior = 1 / (1 + (self._poles / (tuned.USUAL_DECAY * self.setup.energy)) ** 4)
         ends = np.full(len(rows), 1e3)
         ends[1 : len(self.arcs.times) - 1] = 1
         return prior[:, None] * tikhonov(ends[:, None] * rows * prior, ridge) * ends
@@ -88,21 +88,35 @@ class MatsubaraFunctions:
         )
         return self._weights(both, both.conj().swapaxes(1, 2), True)
 
-    @cached_property
-    def _beyond_mean(self) -> Array:
-        """The spectrum of G less that of `_mean` on the leads, which has the same two moments.
+    def _tail(self, z: Array) -> Array:
+        """`_mean`, and the bosons that d shakes off at second order: what no step can resolve."""
+        found, d = self._mean, self._components
+        for x in self.setup.bosons:
+            shaken, omega = d @ x.operator - x.operator @ d, x.bath.energies + self.setup.energy
+            pairs = shaken[:, None], shaken.conj().mT
+            for sign in (1, -1):
+                weight = np.einsum("abij,ji->ab", np.matmul(*pairs[::sign]), self.rho)
+                kernel = 1 / (z[:, None] - sign * omega) @ x.bath.weights
+                found = found + kernel[:, None, None] * weight
+        return found
 
-        The step's error counts as noise, since Dyson's equation blows up any fit of it.
+    @cached_property
+    def _beyond_tail(self) -> tuple[Array, Array]:
+        """The spectrum of G less that with Sigma = `_tail`, which has the same two moments.
+
+        First closely, for G. Then with the step's error as noise, which Sigma would blow up.
         """
         d, times, energy = self._components, self.arcs.times, self.setup.energy
-        free = -self._in_time(lambda z: np.linalg.inv(self._inverse(z, self._mean)), times)
-        rest = self._correlators(d, d.swapaxes(1, 2), True) - free
+        known = -self._in_time(lambda z: np.linalg.inv(self._inverse(z, self._tail(z))), times)
+        rest = self._correlators(d, d.swapaxes(1, 2), True) - known
         rows = np.vstack([decays(times, self._poles, self.beta), self._poles / energy])
-        prior = 1 / (1 + abs(self._poles / energy) ** 3)  # the tail that a Drude bath leaves
-        ridge = self._ridge + tuned.RIDGE_OF_STEP * (times[1] * energy) ** 2
-        return np.tensordot(self._inverted(rows, prior, ridge)[:, :-1], rest, 1)
+        close, smooth = (
+            np.tensordot(self._inverted(rows, self._ridge + more)[:, :-1], rest, 1)
+            for more in (0.0, tuned.RIDGE_OF_STEP * (times[1] * energy) ** 2)
+        )
+        return close, smooth
 
-    def _sigma(self, z: Array) -> Array:
+    def _sigma(self, z: Array, *, is_smooth: bool = False) -> Array:
         """With the one-particle part of H: h + <<q; q^+>> - <<q; d^+>> <<d; d^+>>^-1 <<d; q^+>>.
 
         This form has the exact tail, and is zero without interaction. Beside a bath of bosons q
@@ -110,9 +124,9 @@ class MatsubaraFunctions:
         """
         mean, poles = self._mean, 1 / (z[:, None] - self._poles)
         if self.setup.bosons:
-            inverse = self._inverse(z, mean)
-            through = inverse @ np.tensordot(poles, self._beyond_mean, 1)
-            return mean + np.linalg.solve(np.eye(len(mean)) + through, through @ inverse)
+            inverse = self._inverse(z, tail := self._tail(z))
+            through = inverse @ np.tensordot(poles, self._beyond_tail[is_smooth], 1)
+            return tail + np.linalg.solve(np.eye(len(mean)) + through, through @ inverse)
         found, d = np.tensordot(poles, self._motion, 1), len(mean)
         through = found[:, d:, :d] @ np.linalg.solve(found[:, :d, :d], found[:, :d, d:])
         return mean + found[:, d:, d:] - through
@@ -125,7 +139,7 @@ class MatsubaraFunctions:
 
     def self_energy(self, z: Array, row: int) -> Array:
         """As in real time: all but the bare level and the bath, among the components it ties."""
-        hamiltonian, sigma = self.setup.hamiltonian, self._sigma(z)
+        hamiltonian, sigma = self.setup.hamiltonian, self._sigma(z, is_smooth=True)
         inverse = self._inverse(z, sigma)
         families = families_of(self.setup.bath.samples(self.beta))
         rest = np.flatnonzero(families != families[row])
@@ -153,7 +167,8 @@ class MatsubaraFunctions:
 
     @property
     def _reach(self) -> float:
-        return max(abs(self.setup.bath.energies).max(initial=0.0), self._poles[-1])
+        baths = [self.setup.bath, *(x.bath for x in self.setup.bosons)]
+        return max(*(abs(x.energies).max(initial=0.0) for x in baths), self._poles[-1])
 
     def _frequencies(self, offset: int) -> tuple[Array, Array]:
         """Points and weights for T times a sum over (2 n + offset) pi T from zero on."""
