@@ -125,7 +125,7 @@ class Model(NamedTuple):
         solver.start(start, 0.0)
         rho, later = np.inf, start.full()
         for t in itertools.count(1.0):
-            rho, later = later, solver.step(t).full()
+            rho, later = later, solver.step(t).rho.full()
             if gap(rho, later) < 1e-4:
                 return later[np.ix_(ORDER, ORDER)]
         raise AssertionError

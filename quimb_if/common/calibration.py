@@ -114,7 +114,7 @@ CUT_RATIO = 1.3  # of neighbouring times at which correlators are read
 FASTEST_DECAY, USUAL_DECAY = 6.0, 2.0  # over the shortest time; times the problem's energy
 # The noise that a fit expects: always; of the state's cutoff; of the weight that the bond lacks.
 RIDGE, RIDGE_OF_CUTOFF, RIDGE_OF_BOND = 1e-7, 0.1, 0.03
-RIDGE_OF_STEP = 1e-3  # and beside a bath of bosons, of the square of a step's phase
+RIDGE_OF_STEP = 1e-2  # and beside a bath of bosons, of the fourth power of a step's phase
 
 # Fits to Matsubara data: equilibrium.py la2cuo4.
 POLE_DENSITY = 10.0  # for each factor e in energy

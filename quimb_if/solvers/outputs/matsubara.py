@@ -28,14 +28,18 @@ class MatsubaraFunctions:
         times = arcs.times
         self._poles = spread(self.beta, tuned.FASTEST_DECAY / times[1])
         self._ridge = tuned.RIDGE + noise
-        self._fit = self._inverted(decays(times, self._poles, self.beta), self._ridge)
+        if setup.bosons:
+            # The step's error is noise too, which a close fit would blow up. This term falls
+            # faster than that error, so that a comparison of steps shows what it has smoothed.
+            self._ridge += tuned.RIDGE_OF_STEP * (times[1] * setup.energy) ** 4
+        self._fit = self._inverted(decays(times, self._poles, self.beta))
 
-    def _inverted(self, rows: Array, ridge: float) -> Array:
+    def _inverted(self, rows: Array) -> Array:
         """The rows at both ends of the circle, and any beyond its times, are met very closely."""
         prior = 1 / (1 + (self._poles / (tuned.USUAL_DECAY * self.setup.energy)) ** 4)
         ends = np.full(len(rows), 1e3)
         ends[1 : len(self.arcs.times) - 1] = 1
-        return prior[:, None] * tikhonov(ends[:, None] * rows * prior, ridge) * ends
+        return prior[:, None] * tikhonov(ends[:, None] * rows * prior, self._ridge) * ends
 
     def _correlators(self, first: Array, second: Array, odd: bool) -> Array:
         seen = self.setup.blocks.frame.seen
@@ -101,22 +105,15 @@ class MatsubaraFunctions:
         return found
 
     @cached_property
-    def _beyond_tail(self) -> tuple[Array, Array]:
-        """The spectrum of G less that with Sigma = `_tail`, which has the same two moments.
-
-        First closely, for G. Then with the step's error as noise, which Sigma would blow up.
-        """
+    def _beyond_tail(self) -> Array:
+        """The spectrum of G less that with Sigma = `_tail`, which has the same two moments."""
         d, times, energy = self._components, self.arcs.times, self.setup.energy
         known = -self._in_time(lambda z: np.linalg.inv(self._inverse(z, self._tail(z))), times)
         rest = self._correlators(d, d.swapaxes(1, 2), True) - known
         rows = np.vstack([decays(times, self._poles, self.beta), self._poles / energy])
-        close, smooth = (
-            np.tensordot(self._inverted(rows, self._ridge + more)[:, :-1], rest, 1)
-            for more in (0.0, tuned.RIDGE_OF_STEP * (times[1] * energy) ** 2)
-        )
-        return close, smooth
+        return np.tensordot(self._inverted(rows)[:, :-1], rest, 1)
 
-    def _sigma(self, z: Array, *, is_smooth: bool = False) -> Array:
+    def _sigma(self, z: Array) -> Array:
         """With the one-particle part of H: h + <<q; q^+>> - <<q; d^+>> <<d; d^+>>^-1 <<d; q^+>>.
 
         This form has the exact tail, and is zero without interaction. Beside a bath of bosons q
@@ -125,7 +122,7 @@ class MatsubaraFunctions:
         mean, poles = self._mean, 1 / (z[:, None] - self._poles)
         if self.setup.bosons:
             inverse = self._inverse(z, tail := self._tail(z))
-            through = inverse @ np.tensordot(poles, self._beyond_tail[is_smooth], 1)
+            through = inverse @ np.tensordot(poles, self._beyond_tail, 1)
             return tail + np.linalg.solve(np.eye(len(mean)) + through, through @ inverse)
         found, d = np.tensordot(poles, self._motion, 1), len(mean)
         through = found[:, d:, :d] @ np.linalg.solve(found[:, :d, :d], found[:, :d, d:])
@@ -139,7 +136,7 @@ class MatsubaraFunctions:
 
     def self_energy(self, z: Array, row: int) -> Array:
         """As in real time: all but the bare level and the bath, among the components it ties."""
-        hamiltonian, sigma = self.setup.hamiltonian, self._sigma(z, is_smooth=True)
+        hamiltonian, sigma = self.setup.hamiltonian, self._sigma(z)
         inverse = self._inverse(z, sigma)
         families = families_of(self.setup.bath.samples(self.beta))
         rest = np.flatnonzero(families != families[row])
@@ -167,8 +164,8 @@ class MatsubaraFunctions:
 
     @property
     def _reach(self) -> float:
-        baths = [self.setup.bath, *(x.bath for x in self.setup.bosons)]
-        return max(*(abs(x.energies).max(initial=0.0) for x in baths), self._poles[-1])
+        baths = self.setup.bath.energies, *(x.bath.energies for x in self.setup.bosons)
+        return float(abs(np.concatenate([self._poles, *baths])).max())
 
     def _frequencies(self, offset: int) -> tuple[Array, Array]:
         """Points and weights for T times a sum over (2 n + offset) pi T from zero on."""
