@@ -1,6 +1,6 @@
 """Modes and baths of bosons: against closed forms, QuTiP's HEOM and published figures.
 
-Takes about twenty minutes.
+Takes about half an hour.
 """
 
 from harness import peak_megabytes, report, run_parts, seeds, timed  # isort: skip
@@ -8,7 +8,6 @@ from harness import peak_megabytes, report, run_parts, seeds, timed  # isort: sk
 import itertools
 import math
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -131,8 +130,8 @@ class Model(NamedTuple):
         raise AssertionError
 
 
-def against_heom(model: Model, ours: Callable[..., Any], theirs: Callable[..., Any]) -> None:
-    """HEOM's settings by rising size, until one meets the error that the default call states."""
+def against_heom(model: Model, ours: Any, theirs: Any, goal: float | None) -> None:
+    """HEOM's settings by rising size, until one meets `goal`, or else the default call's error."""
     best = ours(model.impurity, model.leads, tol=5e-5)
     seconds, found = timed(partial(ours, model.impurity, model.leads), 3)
     true = gap(found.rho, best.rho)
@@ -146,18 +145,18 @@ def against_heom(model: Model, ours: Callable[..., Any], theirs: Callable[..., A
             f"  HEOM, {terms} terms, depth {depth}: {taken:.2f} s, ratio {taken / seconds:.1f}, "
             f"error {gap(rho, best.rho):.1e}, from the default call {gap(rho, found.rho):.1e}"
         )
-        if gap(rho, best.rho) <= found.error:
+        if gap(rho, best.rho) <= (goal or found.error):
             return
 
 
-def _both(model: Model) -> None:
+def _both(model: Model, goal: float | None = None) -> None:
     quench = partial(qif.evolve, initial=model.impurity.flavours[0], times=TIMES)
     report("quench")
-    against_heom(model, quench, model.quench)
+    against_heom(model, quench, model.quench, goal)
     report("steady state")
-    against_heom(model, qif.steady_state, model.settled)
+    against_heom(model, qif.steady_state, model.settled, goal)
     report("steady state, with a better solver for the hierarchy")
-    against_heom(model, qif.steady_state, model.steady)
+    against_heom(model, qif.steady_state, model.steady, goal)
 
 
 def anderson_dot() -> None:
@@ -166,9 +165,9 @@ def anderson_dot() -> None:
 
 
 def double_dot() -> None:
-    """Warm, weakly coupled and spinless: the case that suits HEOM best."""
+    """Warm, weakly coupled and spinless: the case that suits HEOM best. It need only meet `tol`."""
     dots = qif.DoubleDot(hopping=0.5, eps_a=0.5, eps_b=-0.5, V=2, spin=False)
-    _both(Model(dots, (dots.n("a") - dots.n("b")) / 2, ((0,), (1,)), 2.0, 0.5))
+    _both(Model(dots, (dots.n("a") - dots.n("b")) / 2, ((0,), (1,)), 2.0, 0.5), 1e-3)
 
 
 def _seeded(rng: np.random.Generator) -> tuple[qif.Impurity, list[Any]]:
