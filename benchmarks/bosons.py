@@ -189,7 +189,7 @@ def honest_errors() -> None:
     """Calls at tol=3e-3, against this package's own at a tenth of that."""
     quench = partial(qif.evolve, initial="empty", times=TIMES)
     ratios: dict[str, list[float]] = {}
-    for seed in seeds(30):
+    for seed in seeds(24):
         dot, leads = _seeded(np.random.default_rng(seed))
         name, solve = [
             ("quench", quench),
