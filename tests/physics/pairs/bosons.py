@@ -159,6 +159,11 @@ class Trial(trial.Trial):
         return Hierarchy(dot, sides, self.rho, self.operator)
 
     @property
+    def finely(self):
+        """A plain run would give the bath the leads' large bond too."""
+        return {"tol": 3e-4}
+
+    @property
     def operators(self):
         return [self.dot.lifted(x) + 0.3 * self.dot.b for x in super().operators]
 

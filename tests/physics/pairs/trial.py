@@ -336,15 +336,19 @@ class Trial:
         ) / by_bias[0]
         return [by_bias[0], thermopower, by_heat[1] - by_bias[1] * thermopower]
 
+    @property
+    def finely(self):
+        return {"max_bond": 512}
+
     def by_relations(self):
         """Differences of currents, and the fluctuation-dissipation theorem, all on a large bond."""
         if self.case.output == "lesser":
-            state = qif.steady_state(*self.model(self.dot, self.sides), max_bond=512)
+            state = qif.steady_state(*self.model(self.dot, self.sides), **self.finely)
             filling = free.fermi(FREQUENCIES, self.sides[0].beta, 0.0)
             return 2j * np.pi * filling * state.spectral_function(FREQUENCIES, "up")
 
         def flows(sides, k):
-            state = qif.steady_state(*self.model(self.dot, sides), max_bond=512)
+            state = qif.steady_state(*self.model(self.dot, sides), **self.finely)
             return [state.current(k), state._currents[2, k].sum()]
 
         # Each current has its own fit, whose noise a short step would magnify. So the steps are
