@@ -21,7 +21,7 @@ def test_the_slice_has_every_kind_of_lead():
     assert {lead for _, lead, _ in SLICE} == set(cases.LEADS)
 
 
-@pytest.mark.parametrize("case", [*SLICE, *cases.seeded_with_bosons()[:2]], ids=str)
+@pytest.mark.parametrize("case", [*SLICE, *cases.seeded_with_bosons()[4:6]], ids=str)
 def test_every_output_meets_diagonalisation_within_its_error(case):
     ratios, warned = cases.trial(*case)
     assert max(ratios.values()) <= 1 and not warned
