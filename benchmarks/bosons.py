@@ -5,7 +5,6 @@ Takes about half an hour.
 
 from harness import peak_megabytes, report, run_parts, seeds, timed  # isort: skip
 
-import itertools
 import math
 import warnings
 from functools import partial
@@ -122,12 +121,11 @@ class Model(NamedTuple):
         start = qutip.qeye([2, 2]) / 4
         solver = self.solver(*setting)
         solver.start(start, 0.0)
-        rho, later = np.inf, start.full()
-        for t in itertools.count(1.0):
+        t, rho, later = 0.0, np.inf, start.full()
+        while gap(rho, later) >= 1e-4:
+            t += 1
             rho, later = later, solver.step(t).rho.full()
-            if gap(rho, later) < 1e-4:
-                return later[np.ix_(ORDER, ORDER)]
-        raise AssertionError
+        return later[np.ix_(ORDER, ORDER)]
 
 
 def against_heom(model: Model, ours: Any, theirs: Any, goal: float | None) -> None:

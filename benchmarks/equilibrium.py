@@ -4,7 +4,7 @@
 the environment variable TRIQS_PYTHON=DIR/bin/python.
 """
 
-from harness import ROOT, peak_megabytes, report, run_parts, timed  # isort: skip
+from harness import ROOT, SEED, peak_megabytes, report, run_parts, timed  # isort: skip
 
 import json
 import os
@@ -20,8 +20,6 @@ import quimb_if as qif
 from examples.dmft_matsubara import solve
 from tests.helpers import gap, reference
 from tests.physics.thermal import cases
-
-SEED = int(os.environ.get("QUIMB_IF_SEED", 0))
 
 
 def seeded() -> None:

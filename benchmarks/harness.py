@@ -10,6 +10,7 @@ from typing import Any
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
     os.environ[variable] = os.environ.get("QUIMB_IF_THREADS", "1")
 
+SEED = int(os.environ.get("QUIMB_IF_SEED", 0))
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT))  # the oracles and reference data live with the tests
 
@@ -50,7 +51,7 @@ def peak_megabytes(*, children: bool = False) -> float:
 
 def seeds(count: int) -> range:
     """New ones for each value of QUIMB_IF_SEED."""
-    return range(first := 1200 * int(os.environ.get("QUIMB_IF_SEED", 0)), first + count)
+    return range(first := 1200 * SEED, first + count)
 
 
 def report(line: str) -> None:

@@ -193,7 +193,7 @@ def _refine(
                 failures[fallback[1]] = f"a finer run, at bond {numerics.bond}, {cause}"
                 numerics, fallback = fallback[0], None
             elif larger and isinstance(failure, ArithmeticError) and "bond" not in failures:
-                numerics = "bosons" in axes and axes["bosons"].finer(larger) or larger
+                numerics = axes["bosons"].finer(larger) or larger
             else:
                 raise
             continue

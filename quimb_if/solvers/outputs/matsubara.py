@@ -92,16 +92,22 @@ class MatsubaraFunctions:
         )
         return self._weights(both, both.conj().swapaxes(1, 2), True)
 
+    @cached_property
+    def _shaken(self) -> list[tuple[Array, Array, Array]]:
+        """For each bath and each sign of energy: its poles, their g_k^2, and the matrix on d."""
+        found, d = [], self._components
+        for x in self.setup.bosons:
+            moved, omega = d @ x.operator - x.operator @ d, x.bath.energies + self.setup.energy
+            first, second = moved[:, None], moved.conj().mT
+            for poles, product in ((omega, first @ second), (-omega, second @ first)):
+                found.append((poles, x.bath.weights, np.einsum("abij,ji->ab", product, self.rho)))
+        return found
+
     def _tail(self, z: Array) -> Array:
         """`_mean`, and the bosons that d shakes off at second order: what no step can resolve."""
-        found, d = self._mean, self._components
-        for x in self.setup.bosons:
-            shaken, omega = d @ x.operator - x.operator @ d, x.bath.energies + self.setup.energy
-            pairs = shaken[:, None], shaken.conj().mT
-            for sign in (1, -1):
-                weight = np.einsum("abij,ji->ab", np.matmul(*pairs[::sign]), self.rho)
-                kernel = 1 / (z[:, None] - sign * omega) @ x.bath.weights
-                found = found + kernel[:, None, None] * weight
+        found = self._mean
+        for poles, weights, matrix in self._shaken:
+            found = found + np.multiply.outer(1 / (z[:, None] - poles) @ weights, matrix)
         return found
 
     @cached_property

@@ -123,6 +123,8 @@ class Case(NamedTuple):
 
 
 class Trial(trial.Trial):
+    finely = {"tol": 3e-4}  # a plain run would give the bath the leads' large bond too
+
     def __init__(self, case):
         super().__init__(case.plain)
         self.kind, self.lead = case.bosons, 2 if case.of_bath else self.lead
@@ -157,11 +159,6 @@ class Trial(trial.Trial):
         if self.operator is None:
             return super().oracle(dot, sides)
         return Hierarchy(dot, sides, self.rho, self.operator)
-
-    @property
-    def finely(self):
-        """A plain run would give the bath the leads' large bond too."""
-        return {"tol": 3e-4}
 
     @property
     def operators(self):

@@ -48,6 +48,7 @@ def reloaded(thing):
 
 class Trial:
     precision = 1e-6  # the oracle's own error, as a share of the value
+    finely = {"max_bond": 512}  # how `by_relations` solves its states
 
     def __init__(self, case):
         self.case, rng, flavours = case, np.random.default_rng(case.seed), FLAVOURS[case.impurity]
@@ -335,10 +336,6 @@ class Trial:
             by_heat[0] if self.dot.pair or any(self.dot.rates) or is_rough else beta * by_bias[1]
         ) / by_bias[0]
         return [by_bias[0], thermopower, by_heat[1] - by_bias[1] * thermopower]
-
-    @property
-    def finely(self):
-        return {"max_bond": 512}
 
     def by_relations(self):
         """Differences of currents, and the fluctuation-dissipation theorem, all on a large bond."""
