@@ -193,7 +193,8 @@ class Sweep:
         timeline = Timeline(
             end.flavours, grid, hamiltonian[None], attachments, bosons=tuple(bosons)
         )
-        return cls(timeline, end, SweepOptions(state_cutoff=1e-13))
+        # The state keeps its shape, whole or not.
+        return cls(timeline, end, SweepOptions(state_cutoff=0.0 if end.state.is_whole else 1e-13))
 
     def fork(self) -> "Sweep":
         return copy.copy(self)

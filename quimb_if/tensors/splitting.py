@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from autoray import do
 from quimb.tensor.decomp import array_split, register_split_driver
 from symmray.sparse.sparse_array_common import truncate_svd_result_blocksparse
 
@@ -56,7 +57,7 @@ def discarded(log: list[Cut]) -> float:
 
 def _by_gram(block: Array, **_: Any) -> Any:
     # Only with a cutoff does quimb sort the values, which symmray relies on.
-    method = "svd:eig" if abs(block).max() > 1e-100 else "svd"  # its squares would vanish
+    method = "svd:eig" if do("linalg.norm", block) > 1e-100 else "svd"  # its squares would vanish
     return array_split(block, method, None, cutoff=1e-300)
 
 

@@ -14,8 +14,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
+from scipy.linalg import lu_factor, lu_solve
 
 from ...common.calibration import LONG_TAU, WEAKEST_FUNCTIONAL
 from ...common.checks import Array
@@ -23,7 +23,7 @@ from ...leads.lead import Reservoir
 from ..sites import Bond
 from .fit import Modes
 from .fock import FockBasis, kept_and_folded
-from .terms import PROBE_FACTOR, Terms
+from .terms import PROBE_FACTOR, FreeModes, Terms
 
 _KEPT_SIZE = 1000
 
@@ -97,7 +97,9 @@ class Generator:
         """With the fillings moved by `amount` along a derivative that it was fitted to."""
         inputs = self.modes.inputs
         inputs = inputs[..., :2] + amount * inputs[..., 2 + derivative, None] * [-1, 1]
-        return replace(self, modes=replace(self.modes, inputs=inputs))
+        nudged = replace(self, modes=replace(self.modes, inputs=inputs))
+        vars(nudged)["_fold"] = self._fold  # the fillings do not enter it
+        return nudged
 
     @cached_property
     def vacuum(self) -> Array:
@@ -129,10 +131,8 @@ class Generator:
         own, back, away = (
             self._kept["parts", sector] if factors is None else self._parts(sector, factors)
         )
-        moved = own @ columns
-        return (moved.toarray() if sp.issparse(moved) else moved) + back @ self._folded(
-            sector, away @ columns
-        )
+        moved, folded = own @ columns, self._fold.solved(sector, away @ columns)
+        return (moved.toarray() if sp.issparse(moved) else moved) + back @ folded
 
     def matrix(self, sector: int, factors: Array | None = None) -> Array:
         size = len(self.bond.positions(sector))
@@ -146,7 +146,7 @@ class Generator:
     @cached_property
     def free(self) -> sp.csr_array:
         """F, on the bond alone."""
-        return self._terms.free[self._is_kept][:, self._is_kept]
+        return self._fold.free.matrix[self._fold.is_kept][:, self._fold.is_kept]
 
     @cached_property
     def _kept(self) -> dict[tuple[str, int], Any]:
@@ -157,36 +157,42 @@ class Generator:
         return self.modes.omega - self.centre * np.eye(len(self.modes.omega))
 
     @cached_property
-    def _terms(self) -> Terms:
-        present = tuple(reservoir is not None for reservoir in self.reservoirs)
-        return Terms(replace(self.modes, omega=self._omega), self.folded or self.basis, present)
+    def _fold(self) -> "_Fold":
+        return _Fold(self.basis, FreeModes(self._omega, self.folded or self.basis), self.fold_rate)
 
     @cached_property
-    def _is_kept(self) -> Array:
-        kept = set(self.basis.states)
-        return np.array([state in kept for state in self._terms.basis.states])
+    def _terms(self) -> Terms:
+        present = tuple(reservoir is not None for reservoir in self.reservoirs)
+        return Terms(self.modes, self._fold.free, present)
 
     def _parts(self, sector: int, factors: Array) -> tuple[Any, Any, Any]:
         """L_PP, L_PQ and L_QP."""
-        bond, matrix = self._terms.basis.bond, self._terms.matrix(sector, factors)
-        kept = self._is_kept[bond.positions(sector) % len(bond)]
-        return matrix[kept][:, kept], matrix[kept][:, ~kept], matrix[~kept][:, kept]
+        bond, matrix = self._fold.free.basis.bond, self._terms.matrix(sector, factors)
+        kept = self._fold.is_kept[bond.positions(sector) % len(bond)]
+        rows = matrix[kept]
+        return rows[:, kept], rows[:, ~kept], matrix[~kept][:, kept]
 
-    def _folded(self, sector: int, columns: Any) -> Array:
-        """(fold_rate - F_QQ)^-1 times `columns`. F keeps the numbers of modes and of partners."""
-        basis, solved = self._terms.basis, np.zeros(columns.shape, complex)
+
+class _Fold:
+    """Tells P from Q among the states of `free`, and solves on Q."""
+
+    def __init__(self, kept: FockBasis, free: FreeModes, rate: float) -> None:
+        self.free, self.rate, self._factors = free, rate, dict[int, Any]()
+        self.is_kept = free.basis.places_in(kept) >= 0
+
+    def solved(self, sector: int, columns: Any) -> Array:
+        """(rate - F_QQ)^-1 times `columns`. F keeps the numbers of modes and of partners."""
+        basis, solved = self.free.basis, np.zeros(columns.shape, complex)
         wires, states = np.divmod(basis.bond.positions(sector), len(basis.bond))
-        wires, states = wires[~self._is_kept[states]], states[~self._is_kept[states]]
+        wires, states = wires[~self.is_kept[states]], states[~self.is_kept[states]]
         for wire, family in set(zip(wires.tolist(), basis.families[states].tolist())):
             rows = np.flatnonzero((wires == wire) & (basis.families[states] == family))
-            if ("inverse", family) not in self._kept:
-                block = self._terms.free[states[rows]][:, states[rows]].toarray()
-                self._kept["inverse", family] = scipy.linalg.lu_factor(
-                    self.fold_rate * np.eye(len(rows)) - block
-                )
+            if family not in self._factors:
+                block = self.free.matrix[states[rows]][:, states[rows]].toarray()
+                self._factors[family] = lu_factor(self.rate * np.eye(len(rows)) - block)
             part = columns[rows].toarray() if sp.issparse(columns) else columns[rows]
             used = np.flatnonzero(part.any(axis=0))
-            solved[rows[:, None], used] = scipy.linalg.lu_solve(
-                self._kept["inverse", family], part[:, used], check_finite=False
+            solved[rows[:, None], used] = lu_solve(
+                self._factors[family], part[:, used], check_finite=False
             )
         return solved

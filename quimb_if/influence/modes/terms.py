@@ -29,43 +29,17 @@ PROBED_WIRE = 1
 PROBE_FACTOR = -((_DAG_KET + _DAG_BRA) @ _STRING)[3, PROBED_WIRE]
 
 
-@dataclass(frozen=True, eq=False)
-class Terms:
-    modes: Modes
-    basis: FockBasis
-    present: tuple[bool, ...]  # for each lead
+class FreeModes:
+    """The modes' own part of L."""
 
-    def matrix(self, sector: int, factors: Array) -> sp.csr_array:
-        """In one charge sector: the modes' own part, and the tunnelling.
-
-        `factors[lead]` multiplies that lead's terms with d_L^+, d_L, d_R^+ and d_R.
-        """
-        own, rows, columns, amplitudes = self._sector(sector)
-        tunnelling = sp.csr_array((factors.ravel() @ amplitudes, (rows, columns)), shape=own.shape)
-        tunnelling.eliminate_zeros()
-        return tunnelling + own
+    def __init__(self, omega: Array, basis: FockBasis) -> None:
+        self.omega, self.basis, self._sectors = omega, basis, dict[int, sp.csr_array]()
 
     @cached_property
-    def _sectors(self) -> dict[int, tuple[sp.csr_array, Array, Array, Array]]:
-        return {}
-
-    def _sector(self, sector: int) -> tuple[sp.csr_array, Array, Array, Array]:
-        """The modes' own part, and the tunnelling entries with a row of values for each factor."""
-        if sector not in self._sectors:
-            bond = self.basis.bond
-            members = bond.positions(sector)
-            own = sp.kron(sp.eye_array(4), self.free, "csr")[members][:, members]
-            rows, columns, amplitudes = self._tunnelling_entries
-            inside = bond.sectors[rows] == sector
-            positions = (np.searchsorted(members, x[inside]) for x in (rows, columns))
-            self._sectors[sector] = (sp.csr_array(own), *positions, amplitudes[:, inside])
-        return self._sectors[sector]
-
-    @cached_property
-    def free(self) -> sp.csr_array:
-        """The modes' own part, on the bond alone."""
+    def matrix(self) -> sp.csr_array:
+        """On the bond alone."""
         mode, row, column, sign = self.basis.removals
-        omega, size = self.modes.omega, len(self.basis.bond)
+        omega, size = self.omega, len(self.basis.bond)
         if not len(mode):
             return sp.csr_array((size, size), dtype=complex)
         rates = np.kron(-1j * omega, np.diag([1, 0])) + np.kron(1j * omega.conj(), np.diag([0, 1]))
@@ -74,12 +48,49 @@ class Terms:
         remove = sp.csr_array((sign, (parent * len(rates) + mode, column)), shape=shape)
         return remove.T @ (sp.kron(sp.eye_array(len(parents)), sp.csr_array(rates)) @ remove)
 
+    def in_sector(self, sector: int) -> sp.csr_array:
+        if sector not in self._sectors:
+            members = self.basis.bond.positions(sector)
+            every = sp.csr_array(sp.kron(sp.eye_array(4), self.matrix, "csr"))
+            self._sectors[sector] = every[members][:, members]
+        return self._sectors[sector]
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    modes: Modes
+    free: FreeModes
+    present: tuple[bool, ...]  # for each lead
+
+    def matrix(self, sector: int, factors: Array) -> sp.csr_array:
+        """In one charge sector: the modes' own part, and the tunnelling.
+
+        `factors[lead]` multiplies that lead's terms with d_L^+, d_L, d_R^+ and d_R.
+        """
+        own, (rows, columns, amplitudes) = self.free.in_sector(sector), self._sector(sector)
+        tunnelling = sp.csr_array((factors.ravel() @ amplitudes, (rows, columns)), shape=own.shape)
+        tunnelling.eliminate_zeros()
+        return tunnelling + own
+
+    @cached_property
+    def _sectors(self) -> dict[int, tuple[Array, ...]]:
+        return {}
+
+    def _sector(self, sector: int) -> tuple[Array, ...]:
+        """The tunnelling entries, with a row of values for each factor."""
+        if sector not in self._sectors:
+            bond = self.free.basis.bond
+            members = bond.positions(sector)
+            rows, columns, amplitudes = self._tunnelling_entries
+            inside = bond.sectors[rows] == sector
+            positions = (np.searchsorted(members, x[inside]) for x in (rows, columns))
+            self._sectors[sector] = *positions, amplitudes[:, inside]
+        return self._sectors[sector]
+
     @cached_property
     def _tunnelling_entries(self) -> tuple[Array, Array, Array]:
-        leads, (rows, columns, signs, term, mode) = (
-            len(self.present),
-            Tunnelling(self.basis).pattern,
-        )
+        leads = len(self.present)
+        rows, columns, signs, term, mode = Tunnelling(self.free.basis).pattern
         c, inputs = self.modes.outputs[0], self.modes.inputs
         if len(inputs) < leads:  # the total input goes to the first lead that is present
             first = int(np.argmax(self.present))

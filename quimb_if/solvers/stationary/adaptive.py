@@ -77,7 +77,7 @@ def extended(
 ) -> tuple[FlavourSpace, FlavourSpace]:
     """Both parts grown. Two spins grow `together`, or the difference would act as a field."""
     first, second = spaces
-    if not (first is second or (together and first.bases is second.bases)):
+    if not (first is second or (together and first.is_copy_of(second))):
         return first.grown(columns[0], least, most), second.grown(columns[1], least, most)
     joined = {q: np.hstack([each[q] for each in columns if q in each]) for q in columns[0]}
     grown = first.grown(joined, least, most)
@@ -119,19 +119,10 @@ def carried_over(
     system: System, x: Array, spaces: tuple[FlavourSpace, FlavourSpace], accuracy: float
 ) -> tuple[tuple[FlavourSpace, FlavourSpace], Blocks]:
     """`x` on other bonds, with their parts grown to hold it."""
-    embedded, used = [], []
-    for f, (old, new) in enumerate(zip(system.spaces, spaces)):
-        moved = (
-            transfer(old.generator, new.generator)
-            if old.generator and new.generator
-            else sp.eye_array(1).tocsr()
-        )
-        moved = sp.csr_array(moved * new.whole.gauge[:, None] / old.whole.gauge)
-        bases = {
-            q: moved[new.whole.bond.charges == q][:, old.whole.bond.charges == q] @ old.basis(q)
-            for q in old.sizes
-        }
-        embedded.append(bases)
+    embedded, used = [_embedded(system.spaces[0], spaces[0])] * 2, []
+    if not all(first.is_copy_of(second) for first, second in (system.spaces, spaces)):
+        embedded[1] = _embedded(system.spaces[1], spaces[1])
+    for f, bases in enumerate(embedded):
         columns = directions(system, x, f).items()
         spans: Array = ((q, np.linalg.qr(y.T, "r")) for q, y in columns if bases[q].size)
         used.append({q: bases[q] @ triangle.T for q, triangle in spans})
@@ -144,3 +135,15 @@ def carried_over(
         for space, each in zip(spaces, embedded)
     )
     return spaces, {(p, q): first[p] @ y @ second[q].T for (p, q), y in system.blocks(x).items()}
+
+
+def _embedded(old: FlavourSpace, new: FlavourSpace) -> dict[int, Array]:
+    """For each charge, the states of `old` as columns on the whole of `new`."""
+    moved = sp.eye_array(1).tocsr()
+    if old.generator and new.generator:
+        moved = transfer(old.generator, new.generator)
+    moved = sp.csr_array(moved * new.whole.gauge[:, None] / old.whole.gauge)
+    return {
+        q: moved[new.whole.bond.charges == q][:, old.whole.bond.charges == q] @ old.basis(q)
+        for q in old.sizes
+    }

@@ -102,11 +102,12 @@ class Stationary:
     def spaces(self, *, symmetric: bool) -> tuple[FlavourSpace, FlavourSpace]:
         first = FlavourSpace(self.generators[0])
         second = FlavourSpace(self.generators[1], (0, 1, 2, 3) if self.flavours[1:] else (0,))
+        alike = self.generators[0] is self.generators[1]
         if all(self.generators) and max(len(first.bond), len(second.bond)) > WHOLE_BOND:
-            first = Subspace.least(first)
-            alike = self.generators[0] is self.generators[1]
-            second = copy.copy(first) if alike else Subspace.least(second)
-        return (first, first) if symmetric and self.has_twins else (first, second)
+            first, second = Subspace.least(first), second if alike else Subspace.least(second)
+        if symmetric and self.has_twins:
+            return first, first
+        return apart((first, first)) if alike else (first, second)
 
     @cached_property
     def solution(self) -> tuple[System, Array]:

@@ -20,11 +20,19 @@ _STEP = 2e-3
 Change = Callable[[FlavourSpace, int], Array]  # of L in one sector, times the space's states
 
 
-def _applied(change: Change, system: System, x: Array) -> Array:
-    found = np.zeros_like(x)
-    for key, matrix, out in zip(system.keys, system.matrices(x), system.matrices(found)):
-        first, second = (s.lift(q).conj().T @ change(s, q) for s, q in zip(system.spaces, key))
-        out += first @ matrix + matrix @ second.T
+def _on_both(change: Change, system: System) -> list[Callable[[int], Array]]:
+    """For each of the two spaces, as a function of the sector that works nothing out twice."""
+    first, second = (cache(partial(change, space)) for space in system.spaces)
+    return [first, first if system.spaces[1].is_copy_of(system.spaces[0]) else second]
+
+
+def _applied(change: Change, system: System, states: Array) -> Array:
+    """To each row of `states`."""
+    projected = _on_both(lambda space, q: space.lift(q).conj().T @ change(space, q), system)
+    found = np.zeros_like(states)
+    for x, row in zip(states, found):
+        for (p, q), matrix, out in zip(system.keys, system.matrices(x), system.matrices(row)):
+            out += projected[0](p) @ matrix + matrix @ projected[1](q).T
     return found
 
 
@@ -32,14 +40,12 @@ def _source(model: Stationary, change: Change) -> tuple[System, Blocks]:
     """The change times the steady state, less the part along that, and a system that holds it."""
     system, x = model.solution
     grown, blocks = system, system.blocks(x)
-    if isinstance(
-        system.spaces[0], Subspace
-    ):  # the change reaches states that the steady state lacks
-        pairs = [widened(system, x, f, partial(change, s)) for f, s in enumerate(system.spaces)]
+    if isinstance(system.spaces[0], Subspace):  # the change reaches states that it lacks
+        pairs = [widened(system, x, f, each) for f, each in enumerate(_on_both(change, system))]
         columns = [directions(*pair, f) for f, pair in enumerate(pairs)]
         least = model.accuracy * max(weight(*pair) for pair in pairs)
         grown = system.on(extended(system.spaces, columns, least))
-    moved = _applied(change, grown, x := grown.vector(blocks))
+    (moved,) = _applied(change, grown, (x := grown.vector(blocks))[None])
     return grown, grown.blocks(moved - grown.trace @ moved * x)
 
 
@@ -74,8 +80,7 @@ def _by_fields(model: Stationary, *leads: int) -> Change:
 
 def _traces(change: Change, system: System, states: Array) -> Array:
     """Of the change times each row of `states`."""
-    changed = cache(change)
-    return np.array([system.trace @ _applied(changed, system, x) for x in states])
+    return _applied(change, system, states) @ system.trace
 
 
 def current_and_noise(model: Stationary, lead: int) -> tuple[float, float]:

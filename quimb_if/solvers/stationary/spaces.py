@@ -40,6 +40,10 @@ class FlavourSpace:
     def whole(self) -> "FlavourSpace":
         return self
 
+    def is_copy_of(self, other: "FlavourSpace") -> bool:
+        """Copies share all that is worked out on either."""
+        return self._matrices is other._matrices
+
     @cached_property
     def sizes(self) -> dict[int, int]:
         return dict(self.bond.sizes)

@@ -175,9 +175,9 @@ class _Operator:
             system.terms.piece(x, system.signs(key)) for key, (x, _) in system.pieces.items()
         ]
         order = np.concatenate([places.ravel() for _, places in system.pieces.values()])
-        self.order, self.back = (
-            do("asarray", x, like=self.like) for x in (order, np.argsort(order))
-        )
+        back = np.empty_like(order)
+        back[order] = np.arange(len(order))
+        self.order, self.back = (do("asarray", x, like=self.like) for x in (order, back))
         self.shapes = [places.shape for _, places in system.pieces.values()]
         matrix = system.terms.matrix
         self.mixes = matrix.count_nonzero() > np.count_nonzero(matrix.diagonal())
