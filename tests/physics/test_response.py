@@ -8,8 +8,10 @@ from scipy.interpolate import CubicSpline
 import quimb_if as qif
 from tests import helpers as h
 from tests.helpers import gap
+from tests.physics.pairs.cases import Case
 from tests.physics.pairs.gaussian import AtRest
 from tests.physics.pairs.model import Dot, Side
+from tests.physics.pairs.trial import FREQUENCIES, Trial
 
 DOT, OMEGA = qif.AndersonImpurity(4.0, eps=-1.5), np.array([-1.5, 0.0, 0.7, 2.0, 4.0])
 
@@ -43,6 +45,14 @@ def test_a_state_that_was_evolved_has_them_too():
     for other in (0, 1):
         found = state.noise(0, omega=OMEGA, other=other, max_bond=16)
         assert gap(found, [exact.noise(0, w, other) for w in OMEGA]) < 5e-3
+
+
+def test_the_noise_decays_in_the_brief_run_that_shows_the_error_of_the_step():
+    """That state has not settled, so its mean current still moves."""
+    trial = Trial(Case("shared", "steady", "two", "jumps", "cross noise", "damped", 2198))
+    state = qif.steady_state(*trial.model(trial.dot, trial.sides), tol=1e-2)
+    brief = next(run for numerics, run in state._study.solutions.items() if numerics.shows_step)
+    assert gap(brief.noise(FREQUENCIES[1:], 0, 1), trial.by_damped()[1:]) < 1e-2
 
 
 def test_equilibrium_and_the_fluctuation_dissipation_theorem():

@@ -193,6 +193,8 @@ class Bond(Axis):
         for each in smaller:  # first, so that each run can start from the last
             with suppress(ArithmeticError):
                 runs.values(each)
+                if not runs.solution(each).left_out:
+                    break  # the next ones would repeat it
         runs.values(numerics)
         if not runs.solution(numerics).left_out:
             return 0.0

@@ -271,12 +271,11 @@ class Evolving(Resting):
 
     def _later_noise(self, lead: int, other: int) -> Callable[[Array], Array]:
         """The current after the charge that one step takes from `other`, mode by mode."""
-        start, decayed, longest = self._going_on()
-        mean, transforms = self.observed[1][PARTICLE, lead].sum(), []
+        (start, decayed, longest), transforms = self._going_on(), []
 
         def read(sweep: Sweep) -> Array:
-            rho, currents = interpreted(sweep.timeline, [sweep.glance()])
-            return (currents[PARTICLE, 0, lead].sum() - rho[0].trace().real * mean) / self.dt
+            trace, currents = _flows(sweep)
+            return (currents - trace * self._mean_flows(sweep.step))[lead] / self.dt
 
         start.enter_step()
         for a, bath in enumerate(self.setup.baths):
@@ -288,6 +287,19 @@ class Evolving(Resting):
                 sweep.advance()  # past what the fast modes hold of that very step
                 transforms.append(TimeDomain(sweep, decayed, longest, read, 1.5 * self.dt))
         return lambda z: sum((each(z) for each in transforms), 0 * z)
+
+    def _mean_flows(self, step: int) -> Array:
+        """Of the state as it goes on. Beside any other mean, a correlation would never decay."""
+        sweep, flows = self._undisturbed
+        while sweep.step < step:
+            sweep.advance()
+            trace, currents = _flows(sweep)
+            flows[sweep.step] = currents / trace
+        return flows[step]
+
+    @cached_property
+    def _undisturbed(self) -> tuple[Sweep, dict[int, Array]]:
+        return self._going_on()[0], {}
 
     def _instant_noise(self, lead: int, other: int) -> float:
         """No step resolves it, but the cumulants tell its weight."""
@@ -305,6 +317,12 @@ class Evolving(Resting):
             lambda fields: self._sweep(steps, counting=fields), self.setup, lead
         )
         return tuple((values[-1, :2] - values[late, :2]) / ((steps - late) * self.dt))
+
+
+def _flows(sweep: Sweep) -> tuple[float, Array]:
+    """The trace, and each lead's current times that."""
+    rho, currents = interpreted(sweep.timeline, [sweep.glance()])
+    return rho[0].trace().real, currents[PARTICLE, 0].sum(axis=-1)
 
 
 def resting_method(setup: Setup) -> type[Resting]:
