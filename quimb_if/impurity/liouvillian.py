@@ -15,6 +15,7 @@ from .operators import is_odd, parities
 
 Sandwiches = tuple[tuple[Array, Array], ...]  # rho -> the sum of left rho right
 _FLOW = "The exponential of these jumps"
+_FEW_FLAVOURS = 3  # for which finding the blocks takes longer than the exponential
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,17 +48,18 @@ class Liouvillian:
 
     def flow(self, time: float) -> Array:
         """The exponential, as a matrix like that of `superoperator`."""
-        if len(self.hamiltonian) == 2**self.flavours:
+        if not (has_modes := len(self.hamiltonian) > 2**self.flavours):
             require_memory(8.0 * 16**self.flavours, _FLOW, "Use fewer flavours")
-            return scipy.linalg.expm(time * superoperator(self.sandwiches))
-        matrix = superoperator(self.sandwiches, sparse=True)
-        labels = connected_components(abs(matrix))[1]
+        matrix = time * superoperator(self.sandwiches, sparse=has_modes)
+        if not has_modes and self.flavours <= _FEW_FLAVOURS:
+            return scipy.linalg.expm(matrix)
+        labels = connected_components(sp.csr_array(matrix != 0))[1]
         order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
         require_memory(8.0 * (sizes**2).sum(), _FLOW, "Give the modes fewer levels")
-        parts = np.split(order, np.cumsum(sizes)[:-1])
-        blocks = [scipy.linalg.expm(time * matrix[x][:, x].toarray()) for x in parts]
-        back = np.argsort(order)
-        return sp.csr_array(sp.block_diag(blocks))[back][:, back]
+        blocks = (matrix[x][:, x] for x in np.split(order, np.cumsum(sizes)[:-1]))
+        flows = [scipy.linalg.expm(x.toarray() if has_modes else x) for x in blocks]
+        found = sp.csr_array(sp.block_diag(flows)) if has_modes else scipy.linalg.block_diag(*flows)
+        return found[back := np.argsort(order)][:, back]
 
 
 def kraus_sandwiches(matrices: Sequence[Array], flavours: int) -> Sandwiches:

@@ -56,7 +56,9 @@ class Study(Generic[Posed]):
             refits += 10 * abs(x.more_levels - numerics.more_levels)
             refits += 10 * abs(x.boson_doublings - numerics.boson_doublings)
             steps = abs(x.halvings - numerics.halvings) + abs(x.tighter - numerics.tighter)
-            return abs(np.log2((x.bond or 1) / (numerics.bond or 1))) + REFIT * refits, steps
+            rungs = np.log2((numerics.bond or 1) / (x.bond or 1))
+            is_same = rungs > 0 and not self.solutions[x].left_out
+            return (0.0 if is_same else abs(rungs)) + REFIT * refits, steps
 
         alike = (x for x in list(self.solutions) if x.shows_step == numerics.shows_step)
         nearest: Any = min(alike, key=distance, default=None)
