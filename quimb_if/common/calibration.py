@@ -27,6 +27,7 @@ WEAKEST_FUNCTIONAL = 0.1  # the weight in the state of its heaviest mode, howeve
 # The state between slices: baseline.py sweeps, orbitals.py, devices.py spin_valve.
 WHOLE_LIMIT, WHOLE_LIMIT_ONE_FUNCTIONAL, WHOLE_LIMIT_MANY_FLAVOURS = 1.2e6, 1.3e5, 3e4  # numbers
 LEAF_LIMIT, LEAF_LIMIT_MANY_FLAVOURS = 3000, 32  # states of one flavour's bonds together
+LEAF_LIMIT_PARITY = 300  # where only the parity is kept, so that a split has few, large blocks
 LEAF_CUTOFF, ZIP_CUTOFF, GATE_CUTOFF = 0.4, 0.25, 0.01  # shares of the spine's cutoff
 GRAM_CUTOFF = 1.5e-7  # from here on, every split can go through the Gram matrix
 SINGLE_STATES = 6400  # of all bonds together, from which single precision pays in a whole state

@@ -159,6 +159,8 @@ class SweepOptions:
             return None
 
         crowded = tuned.LEAF_LIMIT if flavours <= 2 else tuned.LEAF_LIMIT_MANY_FLAVOURS
+        if grading.modulus == 2:
+            crowded = min(crowded, tuned.LEAF_LIMIT_PARITY)
         leaves = [
             a
             for each in on
