@@ -55,7 +55,8 @@ class Study(Generic[Posed]):
             refits += x.derivatives != numerics.derivatives
             refits += 10 * abs(x.more_levels - numerics.more_levels)
             refits += 10 * abs(x.boson_doublings - numerics.boson_doublings)
-            steps = abs(x.halvings - numerics.halvings) + abs(x.tighter - numerics.tighter)
+            cuts = abs(x.tighter - numerics.tighter) * self.solutions[x].is_compressed
+            steps = abs(x.halvings - numerics.halvings) + cuts
             rungs = np.log2((numerics.bond or 1) / (x.bond or 1))
             is_same = rungs > 0 and not self.solutions[x].left_out
             return (0.0 if is_same else abs(rungs)) + REFIT * refits, steps

@@ -195,7 +195,9 @@ class Request:
             rate /= 2
         if is_free:
             t_max = self.t_max or marks.max()
-            widest = stepping.widest_step(t_max, rate, bool(times.size), bool(tol))
+            # A period is gone through many times.
+            is_dear = self.is_periodic and (setup.takes_turns or not setup.is_direct)
+            widest = stepping.widest_step(t_max, rate, bool(times.size), bool(tol), is_dear)
             grid = stepping.grid_through(np.r_[marks[marks <= t_max], t_max], widest, self.is_rigid)
         grid.indices("times", times)
         placed = insertions(len(setup.flavours), grid, (), channels)

@@ -36,12 +36,17 @@ def grid_through(times: Array, widest: float, is_rigid: bool) -> Grid:
     return grid
 
 
-def widest_step(t_max: float, rate: float, has_times: bool, controlled: bool) -> float:
-    """For a round number of steps. A run that reports every step has enough to be plotted."""
+def widest_step(
+    t_max: float, rate: float, has_times: bool, controlled: bool, is_dear: bool
+) -> float:
+    """For a round number of steps. A run that reports every step has enough to be plotted.
+
+    Fewer have to do for that where each step `is_dear`.
+    """
     steps = t_max * rate / (PHASE_PER_STEP if controlled else PHASE_PER_PLAIN_STEP) * (1 - 1e-9)
     if controlled and has_times and steps < 20:
         return t_max / max(np.ceil(steps), 4)
-    return t_max / (10 * np.ceil(max(steps, 20 if has_times else 50) / 10))
+    return t_max / (10 * np.ceil(max(steps, 20 if has_times or is_dear else 50) / 10))
 
 
 def with_breakpoints(grid: Grid, breakpoints: Any, is_rigid: bool) -> Grid:
