@@ -10,7 +10,7 @@ import scipy.linalg
 
 import quimb_if as qif
 from quimb_if.common import progress
-from quimb_if.solvers.stationary import system
+from quimb_if.solvers.stationary import halves
 from tests import helpers as h
 from tests.helpers import gap
 
@@ -131,14 +131,14 @@ def test_steady_states_on_other_arrays(backend):
 
 
 def test_single_precision_stays_single(monkeypatch):
-    cycle, seen = system.gmres_cycle, set()
+    cycle, seen = halves.gmres_cycle, set()
 
-    def watched(apply, precondition, unit, rtol):
-        seen.add(apply(precondition(unit)).dtype.name)
-        return cycle(apply, precondition, unit, rtol)
+    def watched(step, unit, rtol):
+        seen.update(x.dtype.name for x in step(unit))
+        return cycle(step, unit, rtol)
 
     expected = qif.steady_state(DOT, h.BIASED, max_bond=96).green(0.3)
-    monkeypatch.setattr(system, "gmres_cycle", watched)
+    monkeypatch.setattr(halves, "gmres_cycle", watched)
     found = qif.steady_state(DOT, h.BIASED, max_bond=96, dtype="complex64").green(0.3)
     assert seen == {"complex64"}
     assert found == pytest.approx(expected, abs=1e-4)

@@ -11,8 +11,9 @@ from ...common.calibration import LEAST_GROWTH, NEW_STATES, ROUGH
 from ...common.checks import Array
 from ...influence.modes.transfer import transfer
 from .krylov import StalledError
+from .layout import Blocks
 from .spaces import FlavourSpace, Subspace
-from .system import Blocks, System
+from .system import System
 
 _MOST_ROUNDS = 40
 
@@ -59,7 +60,7 @@ def _grown(
     for f, space in enumerate(system.spaces[: 2 - system.is_symmetric]):
         assert isinstance(space, Subspace)
         wide, outside = widened(system, x, f, space.remainder)
-        wanted.append(directions(wide, wide.host.preconditioner(shift)(outside), f))
+        wanted.append(directions(wide, wide.roughly(outside, shift), f))
     change = max(float(np.linalg.norm(x)) for each in wanted for x in each.values()) / size
     spaces = extended(system.spaces, wanted, accuracy * size, NEW_STATES, together=system.neutral)
     return (

@@ -36,8 +36,11 @@ def iterated(
     return x, float(size)
 
 
-def gmres_cycle(apply: Map, precondition: Map, unit: Array, rtol: float) -> Array:
-    """The x of least |apply(x) - unit| in one Krylov space, preconditioned on the right."""
+def gmres_cycle(step: Callable[[Array], tuple[Array, Array]], unit: Array, rtol: float) -> Array:
+    """The x of least |A x - unit| in one Krylov space, preconditioned on the right.
+
+    `step` gives a rough solution for any source, and A times that.
+    """
     room = min(_MOST_BYTES, available_bytes() / 2) / (COMPLEX_BYTES * len(unit))
     length = min(int(np.clip(room, 20, _LONGEST_CYCLE)), len(unit))
     on_host = isinstance(unit, np.ndarray)
@@ -51,7 +54,7 @@ def gmres_cycle(apply: Map, precondition: Map, unit: Array, rtol: float) -> Arra
         else:
             basis[k] = unit
         # Elsewhere the shape stays fixed, since a new one may be compiled anew.
-        vector, known = apply(precondition(unit)), basis[: k + 1] if on_host else basis
+        vector, known = step(unit)[1], basis[: k + 1] if on_host else basis
         for _ in range(2):
             overlaps = (known @ vector.conj()).conj()
             vector, found = vector - overlaps @ known, to_numpy(overlaps)[: k + 1]
@@ -68,4 +71,4 @@ def gmres_cycle(apply: Map, precondition: Map, unit: Array, rtol: float) -> Arra
     weights = np.zeros(len(known), complex)
     target, dtype = np.eye(k + 2)[0], str(unit.dtype).split(".")[-1]
     weights[: k + 1] = np.linalg.lstsq(hessenberg[: k + 2, : k + 1], target, rcond=1e-15)[0]
-    return precondition(do("asarray", weights.astype(dtype), like=unit) @ known)
+    return step(do("asarray", weights.astype(dtype), like=unit) @ known)[0]

@@ -23,10 +23,11 @@ from ...slices.gate import Gate
 from ...slices.timeline import Attachment
 from .adaptive import carried_over, solved
 from .krylov import StalledError
+from .layout import Blocks, Key
 from .remote import weak_jumps
-from .spaces import FlavourSpace, Subspace
+from .spaces import WIRES, FlavourSpace, Subspace
 from .symmetry import are_twins
-from .system import Blocks, Key, System
+from .system import System
 from .terms import ImpurityTerms
 
 _RESIDUAL, _SLOW_RESIDUAL, _WORST_RESIDUAL = 1e-9, 1e-14, 1e-6
@@ -101,7 +102,7 @@ class Stationary:
 
     def spaces(self, *, symmetric: bool) -> tuple[FlavourSpace, FlavourSpace]:
         first = FlavourSpace(self.generators[0])
-        second = FlavourSpace(self.generators[1], (0, 1, 2, 3) if self.flavours[1:] else (0,))
+        second = FlavourSpace(self.generators[1], WIRES if self.flavours[1:] else (0,))
         alike = self.generators[0] is self.generators[1]
         if all(self.generators) and max(len(first.bond), len(second.bond)) > WHOLE_BOND:
             first, second = Subspace.least(first), second if alike else Subspace.least(second)
@@ -183,8 +184,7 @@ class Stationary:
         sites: Sequence[dict] = {}, {}
         for (first, second), matrix in zip(system.keys, system.matrices(x)):
             left, right = (
-                s.lift(q) / s.whole.gauge_of(q)[: s.whole.size(q)]
-                for s, q in zip(system.spaces, (first, second))
+                s.whole.as_swept(q, s.lift(q)) for s, q in zip(system.spaces, (first, second))
             )
             isometry, rest = np.linalg.qr(right)
             block = np.moveaxis(left @ matrix @ rest.T, 0, -1)

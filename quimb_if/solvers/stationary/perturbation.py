@@ -10,10 +10,11 @@ from ...common.calibration import RESIDUAL_SHARE
 from ...common.checks import Array
 from ...engine.checkpoint import Checkpoint
 from .adaptive import carried_over, directions, extended, solved, weight, widened
+from .layout import Blocks
 from .model import Stationary
 from .resolvent import RationalKrylov
 from .spaces import FlavourSpace, Subspace
-from .system import Blocks, System
+from .system import System
 
 _STEP = 2e-3
 

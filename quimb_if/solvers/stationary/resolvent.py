@@ -16,8 +16,9 @@ from ...common.checks import Array, warn
 from ...common.memory import require_memory
 from ...engine.sweep import Sweep
 from .adaptive import solved
+from .layout import Blocks
 from .model import Stationary
-from .system import Blocks, System
+from .system import System
 
 _MOST_SOLVES = 120
 _CANDIDATES = 400

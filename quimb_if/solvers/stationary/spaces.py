@@ -10,9 +10,11 @@ from quimb.linalg.rand_linalg import rsvd
 from ...common.calibration import GAUGE
 from ...common.checks import Array
 from ...influence.modes.generator import Generator
-from ...influence.sites import NO_BOND, WIRE_CHARGE, Bond
+from ...influence.sites import NO_BOND, WIRE_CHARGE, WIRE_PARITY, Bond
 
 Bases = Mapping[int, Array]  # for each charge of the bond, orthonormal columns
+
+WIRES = 1, 2, 3, 0  # their order in a sector: rolled, so that each parity is in one piece
 
 _WORST_CONDITION = 1e6
 
@@ -23,7 +25,7 @@ class FlavourSpace:
     States are weighed less steeply than in a sweep, whose gauge makes projections unstable.
     """
 
-    def __init__(self, generator: Generator | None, wires: tuple[int, ...] = (0, 1, 2, 3)) -> None:
+    def __init__(self, generator: Generator | None, wires: tuple[int, ...] = WIRES) -> None:
         self.generator, self.wires = generator, wires
         self.bond = generator.bond if generator else NO_BOND
         self.gauge, self.vacuum = np.ones(1), np.ones(1, complex)
@@ -59,16 +61,26 @@ class FlavourSpace:
     def size(self, sector: int) -> int:
         return max((span.stop for span in self.spans(sector).values()), default=0)
 
-    def gauge_of(self, sector: int) -> Array:
-        return self.gauge[self.bond.positions(sector) % len(self.bond)][:, None]
+    def with_parity(self, sector: int, parity: int) -> slice:
+        """Where the states of a sector lie whose bond has this parity."""
+        odd_wires = sum(x.stop - x.start for w, x in self.spans(sector).items() if WIRE_PARITY[w])
+        return slice(odd_wires) if (sector + parity) % 2 else slice(odd_wires, None)
+
+    def _gauge_of(self, sector: int) -> Array:
+        return self.gauge[self.bond.positions(sector) % len(self.bond), None][: self.size(sector)]
+
+    def as_swept(self, sector: int, columns: Array) -> Array:
+        """In the order and the gauge of a sweep."""
+        return np.roll(columns, self.sizes.get(sector, 0), axis=0) / self._gauge_of(sector)
 
     def apply(self, sector: int, columns: Array, factors: Array | None = None) -> Array:
         """L times `columns`, with energies counted from zero."""
         if self.generator is None:
             return 0 * columns
-        gauge, turned = self.gauge_of(sector), WIRE_CHARGE[self.bond.wires(sector), None] - sector
-        moved = gauge * self.generator.apply(sector, columns / gauge, factors)
-        return moved + 1j * self.generator.centre * turned * columns
+        columns = self.as_swept(sector, columns)
+        turned = self.generator.centre * (WIRE_CHARGE[self.bond.wires(sector), None] - sector)
+        moved = self.generator.apply(sector, columns, factors) + 1j * turned * columns
+        return np.roll(self._gauge_of(sector) * moved, -self.sizes.get(sector, 0), axis=0)
 
     def lift(self, sector: int) -> Array:
         """From this space's states of a sector to those of the whole bond."""
