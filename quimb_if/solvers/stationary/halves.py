@@ -6,7 +6,7 @@ the modes, whatever the interaction. Inverting that on one half after the other,
 do, costs no more than on both at once, and GMRES then needs half the iterations.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container
 from functools import cached_property, partial
 
 import numpy as np
@@ -88,30 +88,29 @@ class Operator:
         return found - (self._trace[0] @ vector) * self._trace[1]
 
     @cached_property
-    def _sectors(self) -> list[list[tuple[Array, list[slice]]]]:
-        """For each matrix of a state and each flavour: L, and where the bond is even and odd."""
+    def _sectors(self) -> list[list[tuple[Array, tuple[slice, slice]]]]:
+        """For each matrix of a state and each flavour: L, and its states `by_wire_parity`."""
         return [
             [
-                (self.cast(space.matrix(q)), [space.with_parity(q, x) for x in (EVEN, ODD)])
+                (self.cast(space.matrix(q)), space.by_wire_parity(q))
                 for space, q in zip(self.layout.spaces, key)
             ]
             for key in self.layout.keys
         ]
 
     def _leads(self, vector: Array, half: int) -> Array:
-        """The rest of L, times one half of `vector`."""
-        parts = []
-        for matrix, ((first, rows), (second, columns)) in zip(
-            self.layout.matrices(vector), self._sectors
-        ):
-            blocks = [(rows[x], columns[x ^ half]) for x in (EVEN, ODD)]
-            blocks.sort(key=lambda block: block[1].stop is None)
-            moved = self.concatenate([first[:, a] @ matrix[:, a, b] for a, b in blocks], 2)
-            if self.layout.is_symmetric:
+        """The rest of L, times one half of `vector`: two of the four quarters of each matrix."""
+        layout, parts = self.layout, []
+        for key, x, sectors in zip(layout.keys, layout.matrices(vector), self._sectors):
+            (first, rows), (second, columns) = sectors
+            order = -1 if (sum(key) + half) % 2 else 1
+            quarters = zip(rows[::order], columns)
+            moved = self.concatenate([first[:, a] @ x[:, a, b] for a, b in quarters], 2)
+            if layout.is_symmetric:
                 other = moved.mT
             else:
-                blocks.sort(key=lambda block: block[0].stop is None)
-                other = self.concatenate([matrix[:, a, b] @ second[:, b].T for a, b in blocks], 1)
+                quarters = zip(rows, columns[::order])
+                other = self.concatenate([x[:, a, b] @ second[:, b].T for a, b in quarters], 1)
             parts.append((moved + other).reshape(-1))
         return self.concatenate(parts) if parts[1:] else parts[0]
 
@@ -133,9 +132,8 @@ class Operator:
             found[key] = self.cast(rates), *bases
         return found
 
-    def without_tunnelling(self, shift: complex, halves: Iterable[int] = (EVEN, ODD)) -> Map:
+    def without_tunnelling(self, shift: complex, halves: Container[int] = (EVEN, ODD)) -> Map:
         """The inverse of L + shift on these halves."""
-
         shift = complex(shift)  # a numpy scalar would lift single precision to double
 
         def inverse(rates: Array, bases: list[Array], forth: list[Array], back: list[Array]) -> Map:

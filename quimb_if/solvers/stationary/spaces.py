@@ -61,10 +61,10 @@ class FlavourSpace:
     def size(self, sector: int) -> int:
         return max((span.stop for span in self.spans(sector).values()), default=0)
 
-    def with_parity(self, sector: int, parity: int) -> slice:
-        """Where the states of a sector lie whose bond has this parity."""
-        odd_wires = sum(x.stop - x.start for w, x in self.spans(sector).items() if WIRE_PARITY[w])
-        return slice(odd_wires) if (sector + parity) % 2 else slice(odd_wires, None)
+    def by_wire_parity(self, sector: int) -> tuple[slice, slice]:
+        """Where the wire is odd in a sector, and where it is even."""
+        odd = sum(x.stop - x.start for wire, x in self.spans(sector).items() if WIRE_PARITY[wire])
+        return slice(odd), slice(odd, None)
 
     def _gauge_of(self, sector: int) -> Array:
         return self.gauge[self.bond.positions(sector) % len(self.bond), None][: self.size(sector)]
