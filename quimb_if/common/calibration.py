@@ -67,6 +67,7 @@ PROBE_BOND = 64
 # The stationary solver: error_control.py no_stalls, baseline.py default_calls.
 WHOLE_BOND = 100  # above it, parts of the bond are faster
 PART_ACCURACY, COARSEST_PART = 0.1, 1e-3  # a share of the weight that the bond leaves out; its cap
+COUNTED_PART = 0.25  # of that, under a counting field: response.py noise_spectra
 NEW_STATES, LEAST_GROWTH = 28, 1.1  # in one round of growing a part
 ROUGH = 3e-2  # of the last change, the residual while a part still grows
 GAUGE = 0.8, 0.2  # factor and power of a mode's weight

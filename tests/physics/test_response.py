@@ -89,6 +89,13 @@ def test_interacting_noise_meets_macdonald_and_nyquist():
     assert state.noise(omega=1e-9) == pytest.approx(2 * state.conductance() / h.WARM.beta, 1e-2)
 
 
+def test_the_noise_spectrum_is_within_its_error_where_a_part_of_the_bond_is_used():
+    lead = qif.Lead(qif.Lorentzian(1, 5), beta=2)
+    state = qif.steady_state(qif.AndersonImpurity(4, eps=-1), [lead] * 2)
+    noise, error = state.noise(omega=1e-9, return_error=True)
+    assert gap(noise, 2 * state.conductance() / lead.beta) < error < 5e-4
+
+
 def test_a_wide_band_has_white_noise_at_high_frequency():
     leads = [qif.Lead(qif.Lorentzian(0.6, 1e4), beta=1, mu=mu) for mu in (1, -1)]
     assert qif.steady_state(DOT, leads).noise(omega=200) == pytest.approx(2 * 0.6 / 2, 2e-2)

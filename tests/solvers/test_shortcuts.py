@@ -1,6 +1,8 @@
 """What saves time must not change the result."""
 
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +11,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import quimb_if as qif
 from quimb_if.influence.modes.blend import Blend
 from quimb_if.solvers.accuracy.solution import Output
+from quimb_if.solvers.stationary import halves
+from quimb_if.solvers.stationary.krylov import gmres_cycle
 from tests import helpers as h
 from tests.helpers import gap
 from tests.physics import free
@@ -120,6 +124,27 @@ def test_a_bias_sweep_meets_landauer(tmp_path):
 def test_a_bad_bias_sweep_is_named(leads, biases, message):
     with pytest.raises((TypeError, ValueError), match=message):
         qif.bias_sweep(DOT, leads, biases)
+
+
+@pytest.mark.parametrize("field", [0.0, 0.5])
+def test_one_half_after_the_other_saves_iterations_and_changes_nothing(field):
+    state = qif.steady_state(qif.AndersonImpurity(4, field=field), h.BIASED, max_bond=32)
+    ((system, x),) = (each.model.solution for each in state._study.solutions.values())
+    host, source = system.host, system.host.apply(x)
+    both, counts = host.without_tunnelling(0.0), Counter()
+
+    def at_once(vector):
+        counts["at once"] += 1
+        return (rough := host.symmetrised(both(vector))), host.apply(rough)
+
+    def counted(step, unit, rtol):
+        return gmres_cycle(lambda x: counts.update(["in turn"]) or step(x), unit, rtol)
+
+    with mock.patch.object(halves, "gmres_cycle", counted):
+        found = system.solve(source, 0.0, 1e-9 * (size := np.linalg.norm(source)))[0]
+    assert gap(found, x) < 1e-7
+    assert gap(size * gmres_cycle(at_once, source / size, 1e-9), x) < 1e-7
+    assert counts["in turn"] < 0.65 * counts["at once"]
 
 
 def test_a_small_run_holds_one_thread_and_gives_the_others_back():

@@ -150,7 +150,11 @@ class Direct(Resting):
         # Bosons make an iteration dear, so it stops well before rounding errors would end it.
         harmless = bool(self.bosons) * tuned.SLOW_RESIDUAL_SHARE * (numerics.tol or 0.0)
         harmless /= max(slowest, 1 / setup.gamma)
-        self.model = model = Stationary(*problem, self.options, earlier, timeline.bosons, harmless)
+        # Noise rests on lighter states than a current does, and no ladder shows what a part lacks.
+        share = tuned.COUNTED_PART if numerics.counted else 1.0
+        self.model = model = Stationary(
+            *problem, self.options, earlier, timeline.bosons, harmless, share
+        )
         self.end = setup.known_end(1, numerics) or model.checkpoint(*model.solution)
         self.jump_rate, self.follows_horizon = model.jump_rate, bool(model.jump_rate)
         if not model.jump_rate and slowest * max(model.residual, 1e-16 * setup.gamma) > (

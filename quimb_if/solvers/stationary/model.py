@@ -36,7 +36,8 @@ _RESIDUAL, _SLOW_RESIDUAL, _WORST_RESIDUAL = 1e-9, 1e-14, 1e-6
 class Stationary:
     """`earlier` is the same problem on another bond, from whose solution this one starts.
 
-    `harmless` is a residual that is known to do no harm.
+    `harmless` is a residual that is known to do no harm. Parts of the bond leave out only a `share`
+    of what they usually may.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class Stationary:
         earlier: "Stationary | None" = None,
         bosons: tuple[BosonAttachment, ...] = (),
         harmless: float = 0.0,
+        share: float = 1.0,
     ) -> None:
         # All leads hang on one set of modes, and the state is solved for in their Fock states.
         frame, count, self.bosons = attachments[0].frame, len(flavours), bosons
@@ -77,7 +79,7 @@ class Stationary:
         self.terms = self._physical.with_jumps(jumps)
         self.jump_rate = max((float(np.linalg.norm(x, 2) ** 2) for x in jumps), default=0.0)
         self.has_twins = are_twins(liouvillian, [g for g in self.generators if g], self.couplings)
-        self.accuracy = self._accuracy([g for g in self.generators if g], float(damping))
+        self.accuracy = share * self._accuracy([g for g in self.generators if g], float(damping))
 
     def _accuracy(self, generators: list[Generator], damping: float) -> float:
         """What a part of the bond may leave out: less than the bond itself does."""
