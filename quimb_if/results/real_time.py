@@ -139,6 +139,8 @@ class InRealTime(Studied):
         if any(len(bath.leads) > 1 for bath in setup.baths):
             bonds = (generator.max_bond for generator in setup.generators(start))
             start = replace(start, counted=True, bond=max(COUNTING_BOND, *bonds))
+        elif setup.segments[-1].is_endless and setup.is_direct:  # for a finer part of the bond
+            start = replace(start, counted=True)
         if max_bond is not None and checks.count("max_bond", max_bond) and not (tol or start.tol):
             start = replace(start, bond=max_bond)
         # On cold leads whatever the bond lacks adds noise, as heat would.

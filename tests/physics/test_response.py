@@ -6,6 +6,9 @@ from scipy.integrate import simpson
 from scipy.interpolate import CubicSpline
 
 import quimb_if as qif
+from quimb_if.solvers.methods.resting import Evolving
+from quimb_if.solvers.setup.setup import Numerics
+from quimb_if.solvers.setup.steady import steady_setup
 from tests import helpers as h
 from tests.helpers import gap
 from tests.physics.pairs.cases import Case
@@ -53,6 +56,13 @@ def test_the_noise_decays_in_the_brief_run_that_shows_the_error_of_the_step():
     state = qif.steady_state(*trial.model(trial.dot, trial.sides), tol=1e-2)
     brief = next(run for numerics, run in state._study.solutions.items() if numerics.shows_step)
     assert gap(brief.noise(FREQUENCIES[1:], 0, 1), trial.by_damped()[1:]) < 1e-2
+
+
+def test_the_noise_is_followed_through_a_zero_and_along_a_tail_far_below_its_peak():
+    trial = Trial(Case("superconducting", "steady", "two", "none", "noise spectrum", "free", 3245))
+    _, setup = steady_setup(*trial.model(trial.dot, trial.sides), tol=1e-2)
+    run = Evolving(setup, Numerics(bond=8, halvings=2, tol=1e-2))
+    assert gap(run.noise(abs(FREQUENCIES), 0, 0), trial.by_free()) < 1.5e-2
 
 
 def test_equilibrium_and_the_fluctuation_dissipation_theorem():

@@ -241,13 +241,16 @@ class Evolving(Resting):
         return replace(sweep.checkpoint(), elapsed=max(before, sweep.step * dt))
 
     @property
+    def _life(self) -> float:
+        return max(self.setup.scales.relaxation, 0.5 / self.setup.gamma)
+
+    @property
     def _relaxing_steps(self) -> int:
         """A good first guess lets the state settle early, but not what is derived from it."""
         if self.numerics.shows_step:
             return self.end.steps
         setup, tol = self.setup, self.numerics.tol
-        life = max(setup.scales.relaxation, 0.5 / setup.gamma)
-        time = min(life * np.log(10 / tol if tol else 1 / SETTLED), longest_run(setup))
+        time = min(self._life * np.log(10 / tol if tol else 1 / SETTLED), longest_run(setup))
         return 2 * round(max(self.end.elapsed, time) / self.dt / 2)
 
     def nudged(self, derivative: int, amount: float) -> list[Checkpoint]:
@@ -282,14 +285,16 @@ class Evolving(Resting):
             return (currents - trace * self._mean_flows(sweep.step))[lead] / self.dt
 
         start.enter_step()
-        for a, bath in enumerate(self.setup.baths):
-            if other in bath.leads:
-                site: Any = start.timeline.influences[a].site(0)
-                (sweep := start.fork()).leave_step(
-                    {a: CountingSlope(site, other - bath.first_lead)}
-                )
-                sweep.advance()  # past what the fast modes hold of that very step
-                transforms.append(TimeDomain(sweep, decayed, longest, read, 1.5 * self.dt))
+        baths = {a: bath for a, bath in enumerate(self.setup.baths) if other in bath.leads}
+        # The peak is a brief spike. A tail that is small beside it, or that passes through zero,
+        # may still add much to S.
+        size = np.sqrt(sizes.currents(self.setup, of_all_flavours=False)[[lead, other]].prod())
+        limits = size / (2 * len(baths) * self._life), 2 * self._life
+        for a, bath in baths.items():
+            site: Any = start.timeline.influences[a].site(0)
+            (sweep := start.fork()).leave_step({a: CountingSlope(site, other - bath.first_lead)})
+            sweep.advance()  # past what the fast modes hold of that very step
+            transforms.append(TimeDomain(sweep, decayed, longest, read, 1.5 * self.dt, *limits))
         return lambda z: sum((each(z) for each in transforms), 0 * z)
 
     def _mean_flows(self, step: int) -> Array:

@@ -51,7 +51,7 @@ class Numerics:
     more_levels: int = 0  # rungs of the `Ladder`
     shows_step: bool = False  # and no more: a state need not settle, nor be cut as the user asks
     thinned: bool = False  # a TwoTimeLead, to every other sample
-    # What an output needs the modes to be fitted for.
+    # What an output needs the modes to be fitted for, and a steady state to be solved for.
     counted: bool = False
     derivatives: tuple[Derivative, ...] = ()
 

@@ -4,6 +4,7 @@ Both classes map complex frequencies z to int_0^inf dt exp(i z t) Tr_leads exp(L
 """
 
 import math
+from bisect import bisect
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -125,7 +126,9 @@ class RationalKrylov:
 class TimeDomain:
     """Follows the kicked state until what is `read` has `decayed`, or Im z has damped it.
 
-    The kick lies the time `first` back. No run lasts beyond `longest`.
+    That is a share of its peak, or of `unit` if that is less. It must hold over the last fifth of
+    the run, and at least for the time `quiet`. The kick lies the time `first` back. No run lasts
+    beyond `longest`.
     """
 
     def __init__(
@@ -135,10 +138,12 @@ class TimeDomain:
         longest: float,
         read: Callable[[Sweep], Array] = Sweep.rho,
         first: float = 0.0,
+        unit: float = np.inf,
+        quiet: float = 0.0,
     ) -> None:
         self.sweep, self.decayed, self.longest, self.read = sweep, decayed, longest, read
         self.samples, self.times, self.norm = [read(sweep)], [first], sweep.norm()
-        self.peak = np.abs(self.samples[0]).max()
+        self.peak, self.unit, self.quiet = np.abs(self.samples[0]).max(), unit, quiet
 
     def _advance(self) -> None:
         """What has decayed needs fewer digits, so the cutoff stays a share of the first norm."""
@@ -159,9 +164,9 @@ class TimeDomain:
         """The times of the samples, which then reach far enough for this `damping`."""
         samples, times = self.samples, self.times
         while True:
-            first = max(4 * len(samples) // 5 - 1, 0)
+            first = max(min(4 * len(times) // 5, bisect(times, times[-1] - self.quiet)) - 1, 0)
             tail = abs(np.array(samples[first:])).max() * np.exp(-damping * times[-1])
-            if len(times) > 4 and tail <= self.decayed * self.peak:
+            if len(times) > 4 and tail <= self.decayed * min(self.peak, self.unit):
                 break
             if len(times) > 4 and times[-1] >= self.longest:
                 warn("A correlation has not decayed in time, so its sharp features are lost")
