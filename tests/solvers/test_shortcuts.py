@@ -11,6 +11,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import quimb_if as qif
 from quimb_if.influence.modes.blend import Blend
 from quimb_if.solvers.accuracy.solution import Output
+from quimb_if.solvers.outputs import counting
+from quimb_if.solvers.setup.setup import Numerics
 from quimb_if.solvers.stationary import halves
 from quimb_if.solvers.stationary.krylov import gmres_cycle
 from tests import helpers as h
@@ -145,6 +147,21 @@ def test_one_half_after_the_other_saves_iterations_and_changes_nothing(field):
     assert gap(found, x) < 1e-7
     assert gap(size * gmres_cycle(at_once, source / size, 1e-9), x) < 1e-7
     assert counts["in turn"] < 0.65 * counts["at once"]
+
+
+def test_cumulants_keep_their_digits_after_a_run_in_single_precision():
+    """The cumulants of so weak a lead are in proportion to its coupling."""
+
+    def per_coupling(gamma):
+        leads = [h.WARM, qif.Lead(qif.Lorentzian(gamma, 5), beta=2, mu=1)]
+        first = qif.evolve(DOT, leads, initial="up", times=[1.0], tol=1e-2)
+        study = qif.evolve(DOT, leads, initial=first, times=[1.0], tol=1e-2)._study
+        run = study.solution(Numerics(bond=128, tol=1e-2, counted=True))
+        assert run.residue  # that of single precision
+        found = counting.cumulants(lambda x: run.sweep(run.timeline(x)), study.setup, 1)
+        return found[-1, :2] / gamma
+
+    assert per_coupling(1e-6) == pytest.approx(per_coupling(1e-3), rel=1e-2)
 
 
 def test_a_small_run_holds_one_thread_and_gives_the_others_back():

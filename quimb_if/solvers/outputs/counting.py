@@ -22,6 +22,7 @@ def cumulants(sweep_with: Callable[[Array], Sweep], setup: Setup, lead: int) -> 
         steps = progress.counted(sweep.walk(), "counting", sweep.timeline.grid.steps + 1)
         traces, lost = np.array([(sweep.rho().trace(), sweep.log_probability) for _ in steps]).T
         keeps_trace = sweep.boundary.comb is None and not lost.any()
+        traces /= traces[0]  # a start from single precision is off by more than a weak lead counts
         return np.log(abs(traces)) + lost + 1j * np.unwrap(np.angle(traces)), keeps_trace
 
     found, keeps_trace = zip(*map(logarithm, _FIELDS))
