@@ -195,10 +195,7 @@ class SteadyState(SpectralObservables):
                 values = solution.noise(abs(omega).ravel(), *leads).reshape(omega.shape)
             return values.real if other is None else np.where(omega < 0, values.conj(), values)
 
-        # What does not flow on still fluctuates, as far as the lead's own coupling lets it.
-        size = (
-            sizes.currents(self._setup, of_all_flavours=not omega.any())[list(leads)].prod() ** 0.5
-        )
+        size = sizes.noise(self._setup, leads, is_static=not omega.any())
         output = Output(
             "the noise",
             read,

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from unittest import mock
+from functools import partial
 
 import numpy as np
 import pytest
@@ -129,23 +129,26 @@ def test_a_bad_bias_sweep_is_named(leads, biases, message):
 
 
 @pytest.mark.parametrize("field", [0.0, 0.5])
-def test_one_half_after_the_other_saves_iterations_and_changes_nothing(field):
+def test_one_half_after_the_other_saves_iterations_and_changes_nothing(field, monkeypatch):
     state = qif.steady_state(qif.AndersonImpurity(4, field=field), h.BIASED, max_bond=32)
     ((system, x),) = (each.model.solution for each in state._study.solutions.values())
     host, source = system.host, system.host.apply(x)
-    both, counts = host.without_tunnelling(0.0), Counter()
+    both, counts, size = host.without_tunnelling(0.0), Counter(), np.linalg.norm(source)
 
     def at_once(vector):
-        counts["at once"] += 1
-        return (rough := host.symmetrised(both(vector))), host.apply(rough)
+        rough = host.symmetrised(both(vector))
+        return rough, host.apply(rough)
 
-    def counted(step, unit, rtol):
-        return gmres_cycle(lambda x: counts.update(["in turn"]) or step(x), unit, rtol)
+    def cycle(name, step, unit, rtol):
+        def counted(vector):
+            counts[name] += 1
+            return step(vector)
 
-    with mock.patch.object(halves, "gmres_cycle", counted):
-        found = system.solve(source, 0.0, 1e-9 * (size := np.linalg.norm(source)))[0]
-    assert gap(found, x) < 1e-7
-    assert gap(size * gmres_cycle(at_once, source / size, 1e-9), x) < 1e-7
+        return gmres_cycle(counted, unit, rtol)
+
+    monkeypatch.setattr(halves, "gmres_cycle", partial(cycle, "in turn"))
+    assert gap(system.solve(source, 0.0, 1e-9 * size)[0], x) < 1e-7
+    assert gap(size * cycle("at once", at_once, source / size, 1e-9), x) < 1e-7
     assert counts["in turn"] < 0.65 * counts["at once"]
 
 

@@ -288,13 +288,13 @@ class Evolving(Resting):
         baths = {a: bath for a, bath in enumerate(self.setup.baths) if other in bath.leads}
         # The peak is a brief spike. A tail that is small beside it, or that passes through zero,
         # may still add much to S.
-        size = np.sqrt(sizes.currents(self.setup, of_all_flavours=False)[[lead, other]].prod())
-        limits = size / (2 * len(baths) * self._life), 2 * self._life
+        unit = sizes.noise(self.setup, (lead, other)) / (2 * len(baths) * self._life)
+        first, quiet = 1.5 * self.dt, 2 * self._life
         for a, bath in baths.items():
             site: Any = start.timeline.influences[a].site(0)
             (sweep := start.fork()).leave_step({a: CountingSlope(site, other - bath.first_lead)})
             sweep.advance()  # past what the fast modes hold of that very step
-            transforms.append(TimeDomain(sweep, decayed, longest, read, 1.5 * self.dt, *limits))
+            transforms.append(TimeDomain(sweep, decayed, longest, read, first, unit, quiet))
         return lambda z: sum((each(z) for each in transforms), 0 * z)
 
     def _mean_flows(self, step: int) -> Array:

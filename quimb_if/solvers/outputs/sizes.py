@@ -26,6 +26,11 @@ def currents(setup: Setup, *, of_all_flavours: bool = True) -> Array:
     return np.array(sizes)
 
 
+def noise(setup: Setup, leads: Sequence[int], *, is_static: bool = False) -> float:
+    """What does not flow on still fluctuates, as far as the lead's own coupling lets it."""
+    return currents(setup, of_all_flavours=is_static)[list(leads)].prod() ** 0.5
+
+
 def dominant_lead(setup: Setup) -> int | None:
     """One so much stronger than the rest that its steady current is best found from theirs."""
     if setup.leads == 1 and setup.is_closed(setup.segments[-1]):

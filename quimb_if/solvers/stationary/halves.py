@@ -3,7 +3,7 @@
 The bonds together are even in one half and odd in the other, and tunnelling leads from each to the
 other. Without it, but for a mean damping, L is diagonal in the eigenstates of the impurity and of
 the modes, whatever the interaction. Inverting that on one half after the other, as Gauss and Seidel
-do, costs no more than on both at once, and GMRES then needs half the iterations.
+do, costs no more than on both at once, and GMRES then needs about half the iterations.
 """
 
 from collections.abc import Callable, Container
@@ -151,13 +151,14 @@ class Operator:
 
     def corrector(self, shift: complex) -> Callable[[Array, float], Array]:
         """Solves for a unit vector of the host, to a given residual."""
+        shift = complex(shift)  # as in `without_tunnelling`
         on_even, on_odd = (self.without_tunnelling(shift, [x]) for x in (EVEN, ODD))
 
         def step(source: Array) -> tuple[Array, Array]:
             odd = self.symmetrised(on_odd(source))
             moved = self._leads(odd, ODD)
             x = odd + self.symmetrised(on_even(source - moved))
-            return x, moved + self._leads(x, EVEN) + self._local(x) + complex(shift) * x
+            return x, moved + self._leads(x, EVEN) + self._local(x) + shift * x
 
         return lambda unit, rtol: np.array(
             to_numpy(gmres_cycle(step, self.cast(unit), rtol)), complex
