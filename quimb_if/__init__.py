@@ -1,6 +1,6 @@
 """Quantum dots and impurities in real and imaginary time, by influence functionals on quimb."""
 
-from .common.checks import ConvergenceWarning
+from .common.convergence import ConvergenceWarning, NotConverged
 from .frontend.bias_sweep import bias_sweep
 from .frontend.correlators import correlator
 from .frontend.equilibrium import equilibrium
@@ -30,7 +30,7 @@ from .results.periodic import PeriodicState
 from .results.steady import SteadyState
 from .storage import load, save
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AndersonHolstein",
@@ -53,6 +53,7 @@ __all__ = [
     "Levels",
     "Lorentzian",
     "Matsubara",
+    "NotConverged",
     "Ohmic",
     "PeriodicState",
     "ResonantLevel",

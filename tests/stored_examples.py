@@ -78,7 +78,7 @@ def examples():
     }
 
 
-def numbers(thing):
+def numbers(thing, version=VERSION):
     """Uses all that the object holds, the state of the leads included."""
     if isinstance(thing, qif.InfluenceFunctional):
         result = qif.evolve(DOT, [thing], initial="up")
@@ -100,9 +100,9 @@ def numbers(thing):
         leads = LEADS if isinstance(thing, qif.Result) else h.BIASED
         leads = TURNED if len(thing.settings["leads"]) == 3 else leads
         later = qif.evolve(DOT, leads, initial=thing, t_max=0.2, dt=0.1)
-        # Since format 2 a steady state's heat is not stored, but comes from an iterative solver.
-        is_stored = isinstance(thing, qif.Result) or thing._numerics is None
-        flow = thing.heat_current(1) if is_stored else thing.current(1)
+        flow = thing.heat_current(1) if isinstance(thing, qif.Result) else thing.current(1)
+        if version == 1 and isinstance(thing, qif.SteadyState):
+            flow = thing._currents[2, 1].sum()  # the heat that it read from its bond, and stored
         parts = [thing.rho, flow, later.rho, later.current(0)]
     elif isinstance(thing, qif.Equilibrium):
         parts = [thing.rho, thing.green(1j * OMEGA[:2], "up"), thing.free_energy()]

@@ -12,7 +12,7 @@ import quimb_if as qif
 RETURNED = "ConvergenceWarning", "FailedPoint", "InfluenceFunctional", "Result", "SteadyState"
 RETURNED += "Equilibrium", "PeriodicState"
 QUIMBS = "compress", "entropy", "new", "from_product"  # methods that only adapt quimb's own
-BAND_INTERFACE = "density", "mesh", "features", "levels", "about"
+BAND_INTERFACE = "density", "mesh", "features", "levels", "about", "as_rival"
 
 
 def public_calls():

@@ -29,7 +29,7 @@ def test_everything_comes_back(tmp_path):
 )
 def test_files_of_every_released_format_open_whole(path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
-    assert gap(numbers(qif.load(path)), expected) < 1e-8
+    assert gap(numbers(qif.load(path), int(path.parent.name[-1])), expected) < 1e-8
 
 
 RELEASED = sorted(h.DATA.glob("released/*/*.npz"))

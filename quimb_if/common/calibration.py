@@ -52,6 +52,9 @@ SKIPPED_PHASE = 300.0  # radians; a far state that turns by less is cheap enough
 # Errors fall as a power of the weight left out, or faster. The second is for what rests on only
 # two smaller bonds, or on modes that the state itself does not need; the third for slow scales.
 POWER, WARY_POWER, SLOW_POWER = 1.3, 1.05, 0.55
+ENERGY_POWER = 0.8  # for an energy flow that is read from the bond, which weighs the fast modes
+POOLED = 0.25  # of the largest error in an output: one entry's own may vanish by chance
+ALIKE = 0.1  # of an output's size: a bond that is further off shows no other error of the run
 SLOWEST_FALL = 0.8  # of an error, from one bond to a larger one
 LEAST_BOND = 16
 KONDO_BOND = 200  # a smaller one misses a slow scale altogether
@@ -67,7 +70,6 @@ PROBE_BOND = 64
 # The stationary solver: error_control.py no_stalls, baseline.py default_calls.
 WHOLE_BOND = 100  # above it, parts of the bond are faster
 PART_ACCURACY, COARSEST_PART = 0.1, 1e-3  # a share of the weight that the bond leaves out; its cap
-COUNTED_PART = 0.25  # of that, under a counting field: response.py noise_spectra
 NEW_STATES, LEAST_GROWTH = 28, 1.1  # in one round of growing a part
 ROUGH = 3e-2  # of the last change, the residual while a part still grows
 GAUGE = 0.8, 0.2  # factor and power of a mode's weight
@@ -96,6 +98,13 @@ BRIEF = 2.0  # over Gamma: a run that shows the error of the step
 CUT_NOISE = 0.3  # of all the cutoffs within a time 1 / Gamma
 NUDGE = 0.1  # of a derivative's weight in the fit, for a difference of two runs
 
+# The slowest relaxation: extremes.py.
+FORGOTTEN = 0.05  # of a disturbance: what has fallen to this share has no slow mode
+STEADY_RATE = 0.2  # by which a rate of decay may still change when it is read
+LIFE_BOND = 16  # on which it is first measured
+SLOW_LIFE = 2.0  # times the life that the scales suggest: a longer one is measured on every bond
+UNSETTLED = 0.5  # a state that may still move by this much is not known at all
+
 # Two times: two_time.py.
 SPAN_SHARE, SPAN_CUTOFF = (
     1e-3,
@@ -111,6 +120,7 @@ SLOW_PACE = 0.05  # a period that removes less of a displacement needs GMRES, so
 IMAGINARY_TAU, IMAGINARY_TAU_CAP = 0.6, 0.25  # over the largest Hankel value; its cap, over beta
 CUTOFF_IMAGINARY = 0.03  # of the state, per radian and over the root of tol
 IMAGINARY_PHASE, FEWEST_STEPS = 0.8, 2  # of a first run: radians at tol=1e-3; steps to beta / 8
+IMAGINARY_POWER = 0.9  # as `WARY_POWER`, on the first few bonds: extremes.py
 IMAGINARY_STEP_SHARE = 0.6  # of the change of an extrapolation, that counts as its error
 CUT_RATIO = 1.3  # of neighbouring times at which correlators are read
 FASTEST_DECAY, USUAL_DECAY = 6.0, 2.0  # over the shortest time; times the problem's energy
@@ -120,6 +130,8 @@ RIDGE_OF_STEP = 1e-2  # and beside a bath of bosons, of the fourth power of a st
 
 # Fits to Matsubara data: equilibrium.py la2cuo4.
 POLE_DENSITY = 10.0  # for each factor e in energy
+RIVAL_SHARE = 0.25  # of its ripples that a run is given, since deep ones converge badly
+RIVAL_MARGIN = 2.5  # on the change to a rippled band, which is about halfway to the farthest
 SMOOTH_MISFIT = 5e-4  # that a continuation may add, as a share of the largest value
 
 # Bosons: bosons.py.
@@ -131,5 +143,6 @@ BOSON_BOND, LARGEST_BOSON_BOND = 12, 384  # the first and the last of a study
 SPARE_RUNGS = 2  # below its own levels, a study of a mode that may grow begins
 PROBE_LEVELS = 3  # of a mode, where only a slow scale is sought
 BOSON_POWER, IMAGINARY_BOSON_POWER = 1.05, 0.8  # of the weight left out, as which an error falls
+BOSON_MARGIN = 1.5  # on the fall that its last bonds have shown, which slows as it goes on
 LEVELS_FALL = 0.15, 0.75  # of the change from rung to rung
 LEVELS_MARGIN = 1.5  # a factor on its sum

@@ -1,52 +1,18 @@
 """Argument checks whose messages name the argument and the cure."""
 
 import importlib
-import inspect
 import math
 import numbers
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from pathlib import Path
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from . import limits
+
 # Arrays come from numpy, jax or torch, and share no static type.
 Array = Any
-
-_PACKAGE = str(Path(__file__).parent.parent)
-
-# While this holds a list, `warn` appends to it. Unlike `catch_warnings` it is safe in threads.
-collected_warnings: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
-
-
-class ConvergenceWarning(UserWarning):
-    """A result may be less accurate than its settings suggest."""
-
-
-def warn(message: str) -> None:
-    """Issue a `ConvergenceWarning` that points at the user's own line."""
-    if (collected := collected_warnings.get()) is not None:
-        collected.append(message)
-        return
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
-
-
-@contextmanager
-def held_warnings() -> Iterator[list[str]]:
-    """Collect the messages of `warn` in place of issuing them."""
-    messages: list[str] = []
-    token = collected_warnings.set(messages)
-    try:
-        yield messages
-    finally:
-        collected_warnings.reset(token)
 
 
 def real(name: str, value: Any, *, infinite: bool = False) -> float:
@@ -110,6 +76,24 @@ def finite_array(name: str, values: Any, dtype: type = float) -> Array:
     if array.imag.any():
         raise ValueError(f"{name} must be real, but it holds complex numbers")
     return array.real.copy()
+
+
+def points(name: str, values: Any, dtype: type = float) -> Array:
+    """The frequencies or times at which an output is asked for."""
+    array = finite_array(name, values, dtype)
+    limits.at_most(name, array.size, limits.POINTS, "points", "ask for fewer, and interpolate")
+    return array
+
+
+def called(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call what the user gave for an operator. QuTiP's operators are callable too, by accident."""
+    try:
+        return function(*arguments)
+    except TypeError as error:
+        raise TypeError(
+            f"{name} is callable, so it was taken for a function, but the call failed: {error}. "
+            "For a Qobj of QuTiP, pass its .full()"
+        ) from error
 
 
 def flavour_names(flavours: Any) -> tuple[str, ...]:

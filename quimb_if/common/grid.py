@@ -1,6 +1,6 @@
 """Time grids, and parameters that change along them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,12 +9,13 @@ import numpy as np
 
 from .checks import Array, count, finite_array, positive, real
 from .memory import require_memory
+from .progress import counted
 
 DriveLike = complex | Callable[[float], complex] | Sequence[complex] | np.ndarray
 
 _ON_GRID = 1e-6  # in steps: absorbs the rounding of t / dt, and no real offset
 _SAME_TIME = 1e-12  # of the run
-_LARGEST = 1e75
+_LARGEST, _MANY = 1e75, 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +128,12 @@ class Grid:
         )
 
 
+def sampled(times: Array) -> Iterable[float]:
+    """The times at which to call a user's function, with a progress bar if they are many."""
+    listed = np.asarray(times, float).tolist()
+    return counted(listed, "sampling a drive", len(listed)) if len(listed) > _MANY else listed
+
+
 def per_step(name: str, values: Array, grid: Grid) -> Array:
     """Spread values that were given one per step over `grid`."""
     given = grid.given or grid
@@ -181,7 +188,7 @@ class Drive:
     def at(self, times: Array) -> Array:
         """Of a function."""
         name = f"{self.name}(t)"
-        values = self._checked(name, [self.value(float(t)) for t in times])
+        values = self._checked(name, [self.value(t) for t in sampled(times)])
         if values.ndim != 1:
             raise ValueError(f"{name} must return one number")
         return values

@@ -1,9 +1,13 @@
 """Refusing a job that cannot fit, before it starts."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import psutil
+
+from .checks import Array
 
 LIMIT_VARIABLE = "QUIMB_IF_MAX_GB"
 COMPLEX_BYTES = 16
@@ -39,3 +43,9 @@ def require_memory(entries: float, job: str, cure: str) -> None:
             f"{available_bytes() / 1e9:.3g} GB is available. {cure}, or set the environment "
             f"variable {LIMIT_VARIABLE} to override the limit."
         )
+
+
+def in_batches(function: Callable[[Array], Array], points: Array, entries: int) -> Array:
+    """`function` of many points, where it works with this many `entries` for each of them."""
+    batches = np.array_split(points, 1 + int(len(points) * entries / _TRIFLE))
+    return np.concatenate([function(batch) for batch in batches if len(batch) or not len(points)])

@@ -1,5 +1,6 @@
 """One progress bar for each public call, whatever runs inside it."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -23,17 +24,21 @@ class _Bar:
         self.due, self.stays, self.stage = time.monotonic() + delay, bool(wanted), ""
         self.shown: Any = None
         self.task: object = None
+        self.farthest: tuple[object, float] = (
+            None,
+            0.0,
+        )  # an iteration, and the most digits it lacked
 
-    def show(self, task: object, name: str, done: int | None, total: int | None) -> None:
+    def show(self, task: object, name: str, done: int, total: int) -> None:
         if time.monotonic() < self.due:
             return
         if self.shown is None:
-            self.shown = new_bar(desc=name, leave=self.stays, miniters=1)
+            self.shown = new_bar(desc=name, total=total, leave=self.stays, miniters=0)
         if task != self.task:
             self.task, self.shown.total = task, total
             self.shown.set_description(name + self.stage, refresh=False)
             self.shown.reset()
-        self.shown.update(1 if done is None else done - self.shown.n)
+        self.shown.update(done - self.shown.n)
 
 
 _BAR: ContextVar[_Bar | None] = ContextVar("progress_bar", default=None)
@@ -77,10 +82,14 @@ def counted(items: Iterable[Item], name: str, total: int, *, slow: bool = False)
             bar.show(task, name, done, total)
 
 
-def tick(name: str) -> None:
-    """One more of an unknown number of iterations."""
+def approach(name: str, left: float, goal: float) -> None:
+    """Show an iteration that brings `left` down to `goal`, as the share of its digits gained."""
     if (bar := _BAR.get()) is not None:
-        bar.show((name, bar.stage), name, None, None)
+        task, digits = (name, bar.stage, goal), math.log10(max(left / max(goal, 1e-300), 1.0))
+        if bar.farthest[0] != task or not digits <= bar.farthest[1] < math.inf:
+            bar.farthest = task, digits
+        gained = 1 - digits / bar.farthest[1] if 0 < bar.farthest[1] < math.inf else 0.0
+        bar.show(task, name, round(100 * gained), 100)
 
 
 def stage(bond: int | None) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ..common.checks import Array
+from ..common.convergence import Note
 from ..influence.bosons.generator import BosonGenerator
 from ..influence.modes.generator import Generator
 from ..influence.modes.influence import ModeInfluence
@@ -26,6 +27,8 @@ class Checkpoint:
         None  # the Fock states of the frame that `state` is in; `pending` undoes it
     )
     bosons: tuple[BosonAttachment, ...] = ()
+    notes: tuple[Note, ...] = ()  # what the search for a stationary state has left undone
+    part_accuracy: float = 0.0  # what the direct solver's part of the bond may have left out
 
     @property
     def influences(self) -> list[ModeInfluence]:

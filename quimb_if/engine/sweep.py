@@ -307,6 +307,8 @@ class Sweep:
             getattr(self.start, "elapsed", 0.0) + timeline.grid.times[self.step],
             self.to_flavours and self.to_flavours.sandwiches[0][0],
             tuple(replace(x, influence=copy.copy(x.influence)) for x in timeline.bosons),
+            getattr(self.start, "notes", ()),
+            getattr(self.start, "part_accuracy", 0.0),
         )
 
     def ends(self, probed: bool) -> list[Array]:

@@ -1,6 +1,7 @@
 """The current and the conductance between two leads, against the bias."""
 
 import warnings
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from ..common import checks
 from ..common.calibration import SPECTRAL_PRECISION, SWEEP_STRETCH
 from ..common.checks import Array
+from ..common.convergence import Note, held_notes, pass_on
 from ..common.progress import counted, with_progbar
 from ..impurity.model import Impurity
 from ..influence.placement import is_paired
@@ -23,9 +25,9 @@ from ..solvers.outputs import response, sizes
 from ..solvers.outputs.recording import PARTICLE
 from ..solvers.setup.setup import Numerics
 from ..solvers.setup.steady import steady_setup
-from .scan import FailedPoint, scan
+from .scan import FailedPoint, hand_over, scan
 
-Point = tuple[Array, list[str]] | BaseException  # the values with their errors, and the warnings
+Point = tuple[Array, list[Note]] | BaseException  # the values with their errors, and the warnings
 
 
 @with_progbar
@@ -56,7 +58,8 @@ def bias_sweep(
     Returns
     -------
     A record of `biases`, `current`, `conductance`, `current_error` and `conductance_error`, with
-    `plot()`. A point that fails is NaN, with a warning.
+    `plot()`. A point that fails is NaN, with a warning. After Ctrl-C, the `KeyboardInterrupt`
+    carries such a record as `results`, with NaN for what is missing.
 
     Examples
     --------
@@ -67,28 +70,48 @@ def bias_sweep(
     if values.ndim != 1 or not values.size:
         raise ValueError(f"biases must be a list of numbers, got {biases!r:.80}")
     _check_leads(leads)
-    with checks.held_warnings():  # what is wrong at every bias is refused at once
+    with held_notes():  # what is wrong at every bias is refused at once
         steady_setup(impurity, leads, tol=tol)
     rising, order = np.unique(values, return_inverse=True)
-    solve = partial(_stretch, impurity, leads, tol)
-    if executor is None:
-        points = solve(rising)
-    else:
-        stretches = np.array_split(rising, -(-len(rising) // SWEEP_STRETCH))
-        points = [
-            point
-            for stretch, found in zip(stretches, scan(solve, stretches, executor=executor))
-            for point in ([found.error] * len(stretch) if isinstance(found, FailedPoint) else found)
-        ]
-    table = np.full((len(rising), 4), np.nan)
-    for row, bias, point in zip(table, rising, points):
+    points: list[Point] = []
+    try:
+        if executor is None:
+            points.extend(_stretch(impurity, leads, tol, rising))  # which keeps those that are done
+        else:
+            _scanned(partial(_listed, impurity, leads, tol), rising, executor, points)
+    except KeyboardInterrupt as interrupt:
+        hand_over(interrupt, BiasSweep(values, *_table(points, len(rising))[order].T))
+        raise
+    for bias, point in zip(rising, points):
         if isinstance(point, BaseException):
             warnings.warn(f"The bias {bias:g} failed, and stands as NaN: {point!r}", stacklevel=3)
-            continue
-        row[:] = point[0]
-        for note in point[1]:
-            checks.warn(f"At the bias {bias:g}: {note}")
-    return BiasSweep(values, *table[order].T)
+        else:
+            pass_on(point[1], f"At the bias {bias:g}: ")
+    return BiasSweep(values, *_table(points, len(rising))[order].T)
+
+
+def _scanned(
+    solve: Callable[..., Any], biases: Array, executor: Executor, points: list[Point]
+) -> None:
+    """Add a point for each bias to `points`, even after an interrupt."""
+    stretches, found = np.array_split(biases, -(-len(biases) // SWEEP_STRETCH)), []
+    try:
+        found = scan(solve, stretches, executor=executor)
+    except KeyboardInterrupt as interrupt:
+        found = getattr(interrupt, "results", [])
+        raise
+    finally:
+        for stretch, each in zip(stretches, found):
+            points += [each.error] * len(stretch) if isinstance(each, FailedPoint) else each
+
+
+def _table(points: list[Point], count: int) -> Array:
+    """A row for each bias, which is NaN where the point has failed or is missing."""
+    table = np.full((count, 4), np.nan)
+    for row, point in zip(table, points):
+        if not isinstance(point, BaseException):
+            row[:] = point[0]
+    return table
 
 
 def _check_leads(leads: Any) -> None:
@@ -106,23 +129,27 @@ def _check_leads(leads: Any) -> None:
         )
 
 
-def _stretch(impurity: Impurity, leads: list[Any], tol: float, biases: Array) -> list[Point]:
-    points, neighbours = list[Point](), dict[Numerics, Any]()
+def _listed(impurity: Impurity, leads: list[Any], tol: float, biases: Array) -> list[Point]:
+    return list(_stretch(impurity, leads, tol, biases))
+
+
+def _stretch(impurity: Impurity, leads: list[Any], tol: float, biases: Array) -> Iterator[Point]:
+    """Solve neighbouring biases, each from the solutions of the one before."""
+    neighbours: dict[Numerics, Any] = {}
     for bias in counted(biases, "bias sweep", len(biases)):
+        moves = iter((bias / 2, -bias / 2))
+        moved = [
+            with_mu(x, (x.mu or 0.0) + next(moves)) if isinstance(x, Lead) else x for x in leads
+        ]
         try:
-            with checks.held_warnings() as notes:
-                moves = iter((bias / 2, -bias / 2))
-                moved = [
-                    with_mu(x, (x.mu or 0.0) + next(moves)) if isinstance(x, Lead) else x
-                    for x in leads
-                ]
+            with held_notes() as notes:
                 _, setup = steady_setup(impurity, moved, tol=tol)
                 study = Study(setup, resting_method(setup), neighbours)
-                points.append((_solved(study, tol), notes))
-                neighbours = study.solutions
+                point: Point = _solved(study, tol), notes
+            neighbours = study.solutions
         except (ArithmeticError, MemoryError) as error:
-            points.append(error)
-    return points
+            point = error
+        yield point
 
 
 def _solved(study: Study, tol: float) -> Array:
@@ -139,4 +166,4 @@ def _solved(study: Study, tol: float) -> Array:
     output = Output("the current and the conductance", read, size, SPECTRAL_PRECISION)
     start = Numerics(derivatives=response.fitted_for(setup, change))
     estimate = study.estimate(output, tol, start)
-    return np.r_[estimate.value, estimate.error]
+    return estimate.vouched(np.r_[estimate.value, estimate.error])

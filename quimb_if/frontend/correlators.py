@@ -51,6 +51,7 @@ def correlator(
     *,
     initial: Any,
     channels: Sequence[tuple[Channel, float]] = (),
+    return_error: bool = False,
     **options: Any,
 ) -> Any:
     """The expectation value of a product of operators at several times.
@@ -61,6 +62,8 @@ def correlator(
         (operator, time) pairs from left to right: `[(A, 2.0), (B, 0.5)]` gives <A(2) B(0.5)>. They
         may be even or odd. Their times must first rise and then fall, to fit on one contour.
         The latest may be an array of times, which costs one sweep.
+    return_error
+        Return `(value, error)`, with an error for each entry. It is None at fixed parameters.
     impurity, leads, initial, channels, **options
         As for `evolve`, less `times`. A selected outcome keeps its probability.
 
@@ -74,6 +77,7 @@ def correlator(
     >>> print(f"{qif.correlator(dot, [mps], product, initial='up'):.2f}")
     -0.17-0.39j
     """
+    checks.choice("return_error", return_error, (True, False))
     request = Request(impurity, leads, start_of(initial), **options)
     operators, place, latest = _without_array(operators, impurity.dimension)
     channels = timed_channels(channels, impurity)
@@ -121,10 +125,12 @@ def correlator(
         # Truncation has cost some trace.
         return value / traces([]) if solution.is_compressed or not setup.is_on_modes else value
 
-    value, error = Study(setup, Sweeping).found(Output("the correlator", read), request.tol)
+    estimate = Study(setup, Sweeping).found(Output("the correlator", read), request.tol)
+    value, error = estimate.value, estimate.error
     found: Any = ComplexWithError(value) if place is None else value.view(ArrayWithError)
-    found.error = error
-    return found
+    found.error = estimate.largest_error
+    errors = None if error is None else error[()]
+    return estimate.vouched((found, errors) if return_error else found)
 
 
 def _without_array(operators: Any, dimension: int) -> tuple[list[Any], int | None, Array]:

@@ -12,11 +12,9 @@ from ..leads.lead import Lead
 from ..results.equilibrium import Equilibrium
 from ..results.studied import with_hidden_levels
 from ..results.thermal import thermal_output
-from ..solvers.accuracy.axes import largest
 from ..solvers.accuracy.study import Study
 from ..solvers.methods.imaginary import Imaginary
 from ..solvers.setup.equilibrium import listed_leads, thermal_setup
-from ..solvers.setup.setup import Numerics
 
 
 @with_progbar
@@ -65,13 +63,11 @@ def equilibrium(
         thermal_output("rho", lambda x: x.setup.ladder.shown(x.rho)),
     )
     settings = {"impurity": repr(impurity), "leads": list(map(repr, leads)), "method": IMAGINARY}
-    if tol is None:
-        rho, error, numerics, accuracy = study.read(output, Numerics()), None, Numerics(), {}
-    else:
-        found = study.estimate(output, tol)
-        rho, error, numerics = found.value, largest(found.error), found.numerics
+    found = study.found(output, tol)
+    last, error, accuracy = study.solution(found.numerics), found.largest_error, {}
+    if error is not None:
         accuracy = {"tol": tol, "errors": found.parts, "gamma": setup.gamma}
-        last = study.solution(numerics)
         error = with_hidden_levels(error, accuracy, last.setup.ladder.hidden(last.rho))
-    settings |= {"beta": setup.beta, "mu": setup.mu} | study.solution(numerics).settings | accuracy
-    return Equilibrium(setup.flavours, rho, error, settings, setup, numerics)._keeping(study)
+    settings |= {"beta": setup.beta, "mu": setup.mu} | last.settings | accuracy
+    result = Equilibrium(setup.flavours, found.value, error, settings, setup, found.numerics)
+    return found.vouched(result._keeping(study))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
-from ..common import checks
+from ..common.convergence import Note, held_notes, pass_on
 from ..common.progress import counted, showing, with_progbar
 from ..common.threads import one_thread
 
@@ -61,7 +61,7 @@ def scan(
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}")
     values = list(values)
-    outcomes: dict[int, tuple[Any, list[str]]] = {}
+    outcomes: dict[int, tuple[Any, list[Note]]] = {}
     futures = {}
     # Workers that are threads of this process can be limited only from here.
     limited = nullcontext() if executor is None else one_thread()
@@ -85,19 +85,14 @@ def scan(
                     outcomes[futures[future]] = FailedPoint(values[futures[future]], error), []
                 next(done)
         except KeyboardInterrupt as interrupt:
-            interrupt.results = _so_far(values, outcomes, futures, interrupt)  # type: ignore[attr-defined]
-            interrupt.add_note(
-                "The finished points of the scan are this exception's `results`: after an "
-                "interrupt at the prompt, sys.last_value.results"
-            )
+            hand_over(interrupt, _so_far(values, outcomes, futures, interrupt))
             raise
         finally:
             for future in futures:  # after an interrupt, leave no queue behind
                 future.cancel()
     results = [outcomes[k][0] for k in range(len(values))]
     for k, value in enumerate(values):
-        for note in outcomes[k][1]:
-            checks.warn(f"At {value!r:.60}: {note}")
+        pass_on(outcomes[k][1], f"At {value!r:.60}: ")
     if failed := [result for result in results if isinstance(result, FailedPoint)]:
         warnings.warn(
             f"{len(failed)} of {len(values)} points failed and stand as FailedPoint; the first, "
@@ -105,6 +100,16 @@ def scan(
             stacklevel=2,
         )
     return results
+
+
+def hand_over(interrupt: KeyboardInterrupt, results: Any) -> None:
+    """Let an interrupt carry the work that was finished before it."""
+    if not hasattr(interrupt, "results"):
+        interrupt.add_note(
+            "The finished points are this exception's `results`: after an interrupt at the "
+            "prompt, sys.last_value.results"
+        )
+    interrupt.results = results  # type: ignore[attr-defined]
 
 
 def _so_far(
@@ -118,6 +123,6 @@ def _so_far(
     ]
 
 
-def _point(function: Callable[[Any], Any], value: Any, shared: bool) -> tuple[Any, list[str]]:
-    with one_thread() if shared else nullcontext(), checks.held_warnings() as notes, showing(False):
+def _point(function: Callable[[Any], Any], value: Any, shared: bool) -> tuple[Any, list[Note]]:
+    with one_thread() if shared else nullcontext(), held_notes() as notes, showing(False):
         return function(value), notes

@@ -55,7 +55,7 @@ def steady_state(
     request, setup = steady_setup(**locals())
     study = Study(setup, resting_method(setup))
     cap = max_bond or LARGEST_DIRECT_BOND * setup.is_direct
-    found = first_fields(study, lambda solution: solution.observed, request.tol, cap)
+    estimate, found = first_fields(study, lambda solution: solution.observed, request.tol, cap)
     used = settings_of(study.solution(found["_numerics"].made).settings, found["_numerics"])
     found["settings"] = request.described() | used | found["settings"]
-    return SteadyState(**found)._keeping(study)
+    return estimate.vouched(SteadyState(**found)._keeping(study))

@@ -11,7 +11,7 @@ from ..common.progress import with_progbar
 from ..impurity.model import Impurity, check_impurity
 from ..impurity.operators import as_matrix, parity_parts
 from ..results.two_time import GreenFunctions, TwoTime
-from ..solvers.accuracy.solution import Output
+from ..solvers.accuracy.solution import Estimate, Output
 from ..solvers.accuracy.study import Study
 from ..solvers.methods.sweeping import Sweeping
 from ..solvers.outputs.triangles import triangle_values
@@ -32,8 +32,8 @@ def two_time(
     A, B
         Operators of the impurity, even or odd.
     impurity, leads, initial, **options
-        As for `evolve`, less `channels`. `times` picks steps of the grid. Only `tol=` brings an
-        `error`: without it the run is plain, whether a bond is given or not.
+        As for `evolve`, less `channels`. `times` picks steps of the grid, which by default is that
+        of any `TwoTimeLead`.
 
     Returns
     -------
@@ -46,8 +46,8 @@ def two_time(
     """
     check_impurity(impurity)
     first, second = (as_matrix(name, x, impurity.dimension) for name, x in (("A", A), ("B", B)))
-    times, (values,), error = _grids(impurity, leads, [(first, second)], initial, **options)
-    return TwoTime(times, values, error)
+    times, found = _grids(impurity, leads, [(first, second)], initial, **options)
+    return found.vouched(TwoTime(times, found.value[0], found.largest_error))
 
 
 @with_progbar
@@ -80,10 +80,9 @@ def green_functions(
     """
     check_impurity(impurity)
     d, ddag = np.asarray(impurity.d(flavour)), np.asarray(impurity.ddag(other or flavour))
-    times, (particle, hole), error = _grids(
-        impurity, leads, [(d, ddag), (ddag, d)], initial, **options
-    )
-    return GreenFunctions(times, -1j * particle, 1j * hole.T, error)
+    times, found = _grids(impurity, leads, [(d, ddag), (ddag, d)], initial, **options)
+    particle, hole = found.value
+    return found.vouched(GreenFunctions(times, -1j * particle, 1j * hole.T, found.largest_error))
 
 
 def _grids(
@@ -94,8 +93,9 @@ def _grids(
     *,
     times: Sequence[float] | None = None,
     **options: Any,
-) -> tuple[Array, Array, float | None]:
-    request = Request(impurity, leads, start_of(initial), None, **options)
+) -> tuple[Array, Estimate]:
+    request = Request(impurity, leads, start_of(initial), **options)
+    request.keeps_lead_times = True
     setup, grid = request.prepared(wanted := requested_times("times", times))
     wanted = grid.times[np.unique(grid.nearest(wanted))] if wanted.size else grid.times
     require_memory(
@@ -130,4 +130,4 @@ def _grids(
             grids[k] += values if is_lower else (values if adjoint else np.tril(values, -1)).T
         return grids
 
-    return wanted, *Study(setup, Sweeping).found(Output("the two-time grid", read), request.tol)
+    return wanted, Study(setup, Sweeping).found(Output("the two-time grid", read), request.tol)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..common.checks import Array
+from ..common.checks import Array, called
+from ..common.grid import sampled
 from ..common.memory import require_memory
 from .operators import as_matrix, parity_parts
 from .space import FockSpace
@@ -38,7 +39,9 @@ class Jumps:
         require_memory(3.0 * np.prod(shape, dtype=float), "The driven jumps", "Raise dt")
         found = np.empty(shape, complex)
         for k, x in enumerate(self.given):
-            found[:, k] = self._checked(k, [x(float(t)) for t in times]) if callable(x) else x
+            if callable(x):
+                x = self._checked(k, [called(f"jumps[{k}]", x, t) for t in sampled(times)])
+            found[:, k] = x
         return found
 
     def _checked(self, k: int, operators: list[Any]) -> Array:

@@ -58,7 +58,10 @@ class Liouvillian:
         require_memory(8.0 * (sizes**2).sum(), _FLOW, "Give the modes fewer levels")
         blocks = (matrix[x][:, x] for x in np.split(order, np.cumsum(sizes)[:-1]))
         flows = [scipy.linalg.expm(x.toarray() if has_modes else x) for x in blocks]
-        found = sp.csr_array(sp.block_diag(flows)) if has_modes else scipy.linalg.block_diag(*flows)
+        if has_modes:
+            found = sp.block_diag(list(map(sp.coo_array, flows)), "csr")
+        else:
+            found = scipy.linalg.block_diag(*flows)
         return found[back := np.argsort(order)][:, back]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..common import checks
 from ..common.checks import Array
-from ..common.grid import Drive, Grid, per_step
+from ..common.grid import Drive, Grid, per_step, sampled
 from ..common.memory import require_memory
 from .jumps import Jumps
 from .liouvillian import Liouvillian
@@ -52,7 +52,9 @@ class Impurity(FockSpace):
     ) -> None:
         super().__init__(flavours, bosons)
         if callable(hamiltonian) and not _takes_time(hamiltonian):
-            hamiltonian = hamiltonian(FockSpace(self.flavours, self.bosons))
+            hamiltonian = checks.called(
+                "hamiltonian", hamiltonian, FockSpace(self.flavours, self.bosons)
+            )
         self._hamiltonian = hamiltonian if callable(hamiltonian) else self._checked(hamiltonian)
 
     def hamiltonian(self, t: float = 0.0) -> Operator:
@@ -84,7 +86,8 @@ class Impurity(FockSpace):
         name
             As for `initial`, such as "up".
         beta
-            Of the modes, under the Hamiltonian that they have at t = 0 without any fermion.
+            Of the modes, under the Hamiltonian that they have at t = 0 without any fermion. The
+            top level of an `AndersonHolstein` holds all from there on, and a run spreads that out.
 
         Returns
         -------
@@ -97,7 +100,9 @@ class Impurity(FockSpace):
         0.58
         """
         beta = checks.non_negative("beta", beta, infinite=True)
-        return thermal_state(name, self.flavours, np.asarray(self.hamiltonian()), beta)
+        return thermal_state(
+            name, self.flavours, np.asarray(self.hamiltonian()), beta, self._may_grow
+        )
 
     def with_jumps(self, jumps: Sequence[Any]) -> Self:
         """A copy with the further terms L rho L^+ - {L^+ L, rho} / 2 in d rho / dt.
@@ -136,7 +141,7 @@ class Impurity(FockSpace):
 
     def _at(self, times: Array) -> Array:
         space = FockSpace(self.flavours, self.bosons)
-        return self._hermitian([self._shaped(self._hamiltonian(space, float(t))) for t in times])
+        return self._hermitian([self._shaped(self._hamiltonian(space, t)) for t in sampled(times)])
 
     def _signal(self) -> Signal | None:
         """What is given as a function of t, as (time, component) in units of energy."""

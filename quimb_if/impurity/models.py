@@ -1,10 +1,12 @@
 """Ready models. Every parameter is a number, a function of t, or one value per step."""
 
+from collections.abc import Mapping
 from itertools import combinations, permutations
+from typing import Any
 
 import numpy as np
 
-from ..common import checks
+from ..common import checks, limits
 from ..common.checks import Array
 from ..common.grid import Drive, DriveLike
 from .model import ParametrisedImpurity
@@ -93,6 +95,8 @@ class AndersonHolstein(ParametrisedImpurity):
             return {"U": repulsion, **mode, "eps": m.n()}
 
         bosons = {"b": checks.count("levels", levels, least=2)}
+        cure = "give fewer levels=, or a smaller coupling / omega0"
+        limits.at_most("The mode", bosons["b"], limits.LEVELS, "levels", cure)
         parameters = {"U": U, "omega0": omega0, "coupling": coupling, "eps": eps}
         super().__init__(SPINS if spin else ["d"], terms, bosons, **parameters)
 
@@ -185,7 +189,7 @@ class DoubleDot(ParametrisedImpurity):
 
 
 class Kanamori(ParametrisedImpurity):
-    """Degenerate orbitals "a", "b", ... with flavours "a_up", "a_down", "b_up", ...
+    """Orbitals "a", "b", ... with flavours "a_up", "a_down", "b_up", ...
 
     Two electrons repel by U in one orbital. In two orbitals they repel by U - 2J with opposite
     spins and by U - 3J with equal spins. Spin flip and pair hopping have the amplitude J.
@@ -194,7 +198,8 @@ class Kanamori(ParametrisedImpurity):
     ----------
     U, J, eps, field
         Each a number, a function of t, or one value per step. `eps` is the bare level, and by
-        default follows half filling.
+        default follows half filling. For a crystal field it is a dict of those by orbital, as in
+        `eps={"a": -2.0, "b": -2.5}`.
     orbitals
         At most 4.
 
@@ -210,12 +215,13 @@ class Kanamori(ParametrisedImpurity):
         J: DriveLike,
         *,
         orbitals: int = 2,
-        eps: DriveLike | None = None,
+        eps: DriveLike | Mapping[str, DriveLike] | None = None,
         field: DriveLike = 0.0,
     ) -> None:
         if checks.count("orbitals", orbitals) > MAX_FLAVOURS // 2:
             raise ValueError(f"orbitals must be at most {MAX_FLAVOURS // 2}, got {orbitals}")
         names = "abcd"[:orbitals]
+        levels = _levels(eps, names)
 
         def terms(m: FockSpace) -> dict[str, Operator]:
             repulsion, hund = m.n() @ (m.n() - 1) / 2, 0 * m.identity
@@ -227,7 +233,9 @@ class Kanamori(ParametrisedImpurity):
                 up, down = (m.ddag(f"{x}_{s}") @ m.d(f"{y}_{s}") for s in SPINS)
                 hund += up @ (down + down.H)  # pair hopping and spin flip
             if eps is not None:
-                return {"U": repulsion, "J": hund, "eps": m.n(), "field": -m.sz()}
+                numbers = {f"eps[{x!r}]": m.n(f"{x}_up") + m.n(f"{x}_down") for x in names}
+                own = {"eps": m.n()} if "eps" in levels else numbers
+                return {"U": repulsion, "J": hund, **own, "field": -m.sz()}
             return {
                 "U": repulsion - (orbitals - 0.5) * m.n(),
                 "J": hund + 2.5 * (orbitals - 1) * m.n(),
@@ -235,4 +243,19 @@ class Kanamori(ParametrisedImpurity):
             }
 
         flavours = [f"{name}_{s}" for name in names for s in SPINS]
-        super().__init__(flavours, terms, U=U, J=J, eps=eps, field=field)
+        super().__init__(flavours, terms, U=U, J=J, field=field, **levels)
+
+
+def _levels(eps: Any, orbitals: str) -> dict[str, Any]:
+    """Kanamori's parameters for `eps`: one for all orbitals, or one for each."""
+    if isinstance(eps, Mapping):
+        if set(eps) != set(orbitals):
+            raise ValueError(f"eps must have the keys {list(orbitals)}, got {list(eps)}")
+        return {f"eps[{name!r}]": eps[name] for name in orbitals}
+    if len(orbitals) > 1 and np.shape(eps) == (len(orbitals),):
+        by_orbital = dict(zip(orbitals, np.asarray(eps).tolist()))
+        raise ValueError(
+            f"eps is a list, which would be one value for each step of a drive. For a level on "
+            f"each orbital give eps={by_orbital}, and for a drive of so few steps a function of t"
+        )
+    return {"eps": eps}

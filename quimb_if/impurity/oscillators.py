@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.polynomial.polynomial import polyvander
 from scipy.special import poch
 
-from ..common import checks
+from ..common import checks, limits
 from ..common.checks import Array
 
 _HIGHEST_POWER = 4  # of b or b^+ in an operator that is continued to more levels
@@ -34,7 +34,9 @@ class Oscillators:
         if shared := [name for name in bosons if name in flavours]:
             raise ValueError(f"bosons has a mode named like the flavour {shared[0]!r}: rename it")
         levels = (checks.count(f"bosons[{name!r}]", n, least=2) for name, n in bosons.items())
-        return cls(tuple(bosons), tuple(levels))
+        found, cure = cls(tuple(bosons), tuple(levels)), "give fewer levels, or use a BosonBath"
+        limits.at_most("bosons", found.size, limits.LEVELS, "levels in all", cure)
+        return found
 
     @property
     def size(self) -> int:
@@ -101,6 +103,32 @@ class Oscillators:
             return rho
         folded = rho.reshape(-1, rho.shape[-1] ** 2) @ self.folding(other, rho.shape[-1]).T
         return folded.reshape(*rho.shape[:-2], *(math.isqrt(folded.shape[1]),) * 2)
+
+    def start_on(self, other: "Oscillators", rho: Array) -> Array:
+        """As `states_on`, but a thermal tail that the top level holds is spread out again."""
+        if other.size <= self.size or not (tails := self.thermal_tails(rho)).any():
+            return self.states_on(other, rho)
+        size, top, count = len(tails), self.size - 1, other.size - self.size
+        shares = tails ** np.arange(count + 1)[:, None] * (1 - tails)
+        shares[-1] = tails**count
+        found = self.states_on(other, rho)
+        spread = (shares * rho.diagonal()[-size:]).ravel()
+        found[(places := np.arange(top * size, len(found))), places] = spread
+        return found
+
+    def thermal_tails(self, rho: Array) -> Array:
+        """For each state of the flavours, exp(-beta omega) if it has one thermal mode; else 0.
+
+        Such a mode is told by its populations: they fall geometrically, and the top level holds the
+        sum of all from there on. Any other state is taken as it stands.
+        """
+        weights = rho.diagonal().real.reshape(self.size, -1)
+        if len(self.levels) != 1 or self.size < 3:
+            return 0 * weights[0]
+        with np.errstate(all="ignore"):
+            ratios = weights[-2] / weights[-3]
+            is_thermal = abs(weights[-1] / (weights[-1] + weights[-2]) / ratios - 1) < 1e-9
+        return np.where(is_thermal, ratios, 0.0)
 
 
 def _continued(blocks: Array, levels: int) -> Array:

@@ -21,13 +21,20 @@ def state_names(flavours: Sequence[str]) -> list[str]:
     return ["+".join(np.compress(row, flavours)) or "empty" for row in filled]
 
 
-def thermal_state(name: Any, flavours: Sequence[str], hamiltonian: Array, beta: float) -> Array:
+def thermal_state(
+    name: Any, flavours: Sequence[str], hamiltonian: Array, beta: float, is_endless: bool
+) -> Array:
+    """If the mode `is_endless`, it is harmonic, and its top level holds all from there on."""
     if not isinstance(name, str):
         raise TypeError(f"name must name a state of the flavours, such as 'empty'; got {name!r}")
     size = 2 ** len(flavours)
     energies, states = eigenstates(hamiltonian[::size, ::size])
     gaps = energies - energies[0]
     weights = np.exp(-min(beta, 1e13 / (gaps[-1] or 1)) * gaps)
+    if is_endless:
+        if weights[1] == 1:
+            raise ValueError("beta must be positive: a mode has no infinite temperature")
+        weights[-1] /= 1 - weights[1]
     modes = (states * weights / weights.sum()) @ states.conj().T
     return np.kron(modes, np.diag(np.eye(size)[_named("name", name, flavours)]))
 

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..common import checks
+from ..common.convergence import warn
 from ..common.grid import Grid
 from ..common.progress import with_progbar
 from ..common.threads import one_thread
 from ..impurity.frames import Frame
 from ..leads.bosons import BosonBath, reservoir_of_bosons
 from ..leads.energies import zero_of_energy
-from ..leads.lead import Driving, Lead, Reservoir, continuations, is_plain, reservoir_of
+from ..leads.lead import Driving, Lead, Reservoir, is_fitted, is_plain, reservoir_of
+from ..leads.matsubara import CONTINUATION
 from ..leads.two_time import TwoTimeLead
 from .bosons.influence import BosonModeInfluence, values_of
 from .fishman_white.build import fishman_white_influence
@@ -190,8 +192,8 @@ def _listed(lead: Lead | Sequence[Lead]) -> list[Lead]:
         )
     if not leads or not all(isinstance(each, Lead) for each in leads):
         raise TypeError(f"lead must be a Lead(band, beta=...) or a list of them, got {lead!r}")
-    for note in continuations(leads):
-        checks.warn(note)
+    if any(map(is_fitted, leads)):
+        warn(CONTINUATION)
     return leads
 
 

@@ -13,7 +13,8 @@ import numpy as np
 import symmray as sr
 from quimb.tensor import Tensor, TensorNetwork, tensor_canonize_bond, tensor_network_1d_compress
 
-from ..common.checks import Array, warn
+from ..common.checks import Array
+from ..common.convergence import warn
 from ..common.memory import require_memory
 from ..tensors.splitting import Cut, Truncation, discarded
 from ..tensors.symmetric import (

@@ -21,7 +21,6 @@ class BuildOptions:
     boost: float | None = None
     # The rest follow from the problem.
     tau_cap: float = math.inf
-    closed: bool = True  # only what format 1 stored is not
     centre: float = 0.0  # the zero of energy in which the steps are split
     strength: float = 1.0  # the largest factor that a drive puts on gamma
     separate: bool = False  # each merged lead can be driven or counted by itself

@@ -112,7 +112,7 @@ def _spans(lead: Lead, flavours: tuple[str, ...]) -> Spans:
                 weight = float(
                     f"{weights[abs(weights - weight) < _ROUNDING * weights[-1]][0]:.13g}"
                 )
-                band = lead.band if weight == 1 else Scaled(lead.band, weight)  # type: ignore[arg-type]
+                band = lead.band if weight == 1 else Scaled(lead.band, weight)
                 parts.append((band, np.outer(vector, vector.conj())))
     elif blocks := blocks_of(lead):
         for names, matrix in blocks.items():
@@ -129,7 +129,7 @@ def _spans(lead: Lead, flavours: tuple[str, ...]) -> Spans:
             parts.append((bands[name] if isinstance(bands, dict) else bands, np.diag(row)))
     spans: Spans = {}
     for band, projector in parts:
-        spans[band] = spans.get(band, 0) + projector  # type: ignore[index,arg-type]
+        spans[band] = spans.get(band, 0) + projector
     return spans
 
 

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import expit
 
-from ..common import checks
+from ..common import checks, limits
 from ..common.checks import Array
 from .lookalikes import check_axis, refuse_swapped
 from .piecewise import Feature, Piecewise, graded, vectorised
@@ -53,6 +53,10 @@ class BandShape(ABC):
 
     def about(self, mu: float) -> "BandShape":
         """As it stands in a lead with this chemical potential."""
+        return self
+
+    def as_rival(self, number: int) -> "BandShape":
+        """Another band that fits the same data, if this one is only a fit to some."""
         return self
 
     def _check(self, **rules: Callable[[str, Any], Any]) -> None:
@@ -341,12 +345,17 @@ def _finite_end(gamma: Callable[[Array], Array], end: float, marks: list[float])
     """Walk outwards in octaves, whatever the unit, until the tail's weight is negligible."""
     if np.isfinite(end):
         return end
-    start, heaviest = (max if end > 0 else min)(marks), 0.0
+    start, heaviest, highest, faint = (max if end > 0 else min)(marks), 0.0, 0.0, None
     for distance in np.sign(end) * 2.0 ** np.arange(-120, 120):
-        weight = abs(distance) * gamma(start + distance * np.linspace(1, 2, 64)).mean()
-        heaviest = max(heaviest, weight)
+        height = gamma(start + distance * np.linspace(1, 2, 64)).mean()
+        heaviest, highest = max(heaviest, weight := abs(distance) * height), max(highest, height)
         if weight < 1e-7 * heaviest:
             return float(start + 4 * distance)
+        if faint is None and height < 1e-7 * highest:
+            faint, faint_weight = float(start + 2 * distance), weight
+    # Drude's tail, 1 / omega, has the same weight in each octave. It ends where it is faint.
+    if faint is not None and weight < 2 * faint_weight:
+        return faint
     raise ValueError("gamma(omega) does not decay, or is zero everywhere: give a finite support")
 
 
@@ -375,6 +384,7 @@ class Tabulated(SampledBand):
                 "omega and gamma must be lists of one length, with at least two distinct points; "
                 f"got shapes {omega.shape} and {gamma.shape}"
             )
+        limits.at_most("omega", len(omega), limits.POINTS, "points", "keep fewer of them")
         refuse_swapped(omega, gamma, "pass omega first")
         if omega[0] > omega[-1]:
             omega, gamma = omega[::-1], gamma[::-1]

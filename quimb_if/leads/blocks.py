@@ -16,23 +16,23 @@ def spanning(values: Array) -> Array:
     return np.concatenate([values + adjoints, 1j * (values - adjoints)]) / 2
 
 
-def families_of(matrices: Array) -> Array:
+def families_of(matrices: Array, zero: float = _ZERO) -> Array:
     """A label for each index, which those share that the matrices tie together."""
-    return connected_components((abs(matrices) > _ZERO).any(axis=0))[1]
+    return connected_components((abs(matrices) > zero).any(axis=0))[1]
 
 
-def common_blocks(matrices: Array, *, nambu: bool = False) -> list[Array]:
+def common_blocks(matrices: Array, *, nambu: bool = False, zero: float = _ZERO) -> list[Array]:
     """Orthonormal columns for each block. The `matrices` are as `spanning` gives them.
 
     With `nambu` they act on (d, d^+), and of each block and its mirror image only one is listed.
-    A block that is its own image is left out.
+    A block that is its own image is left out. Entries below `zero` are noise.
     """
     size = matrices.shape[-1]
-    families = families_of(matrices)
+    families = families_of(matrices, zero)
     # Any matrix that commutes with all of them has the blocks as its eigenspaces, unless it is
     # special. This one is nearly diagonal, so that what needs no rotation gets none.
     generic = np.random.default_rng(0).uniform(-0.1, 0.1, (size, 2 * size)).view(complex)
-    if abs(matrices.imag).max(initial=0) < _ZERO:
+    if abs(matrices.imag).max(initial=0) < zero:
         matrices, generic = matrices.real, generic.real
     seed = np.diag(np.sqrt(np.arange(size, 0, -1.0)) * size)
     seed = (seed + generic + generic.conj().T) * (families[:, None] == families)
@@ -44,10 +44,10 @@ def common_blocks(matrices: Array, *, nambu: bool = False) -> list[Array]:
         one, parts = np.eye(len(mine)), matrices[:, mine[:, None], mine]
         commutators = np.vstack([np.kron(x, one) - np.kron(one, x.T) for x in parts])
         _, values, rows = scipy.linalg.svd(commutators, full_matrices=False)
-        rows = rows[values < _ZERO]
+        rows = rows[values < zero * len(mine)]
         charge = rows.conj().T @ rows @ seed[mine[:, None], mine].ravel()
         values, vectors = np.linalg.eigh(charge.reshape(one.shape))
-        labels = np.cumsum(np.diff(values, prepend=values[0]) > 1e-6)
+        labels = np.cumsum(np.diff(values, prepend=values[0]) > max(1e-6, 10 * zero * size))
         for label in np.unique(labels[values > 1e-6]):
             found.append(np.eye(size)[:, mine] @ vectors[:, labels == label])
     return found

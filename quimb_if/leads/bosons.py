@@ -11,10 +11,12 @@ from .bands import BandShape
 from .fillings import Fermi
 from .lead import Reservoir
 from .matsubara import Matsubara
+from .measure import Measure
 from .piecewise import Feature, graded
-from .quadrature import Measure, whole_bath
+from .quadrature import correlations, whole_bath
 
 _DRUDE_REACH = 1e7  # in cutoffs
+_FADED, _MOST_OCTAVES = 0.1, 24  # of the peak of t C(t), and how far that is sought
 _DEPTH = 1e-8  # the share of the thermal noise that may lie in the panel next to zero
 
 
@@ -197,3 +199,29 @@ def dephasing_rate(reservoir: Reservoir, spread: float) -> float:
     rates = spread * np.sqrt(bath.weights.sum()) * 2 ** -np.arange(0, 60, 0.25)
     widths = spread**2 * (1 / (1 + (bath.energies / rates[:, None]) ** 2)) @ bath.weights / rates
     return float(np.minimum(rates, widths).max())
+
+
+def dephasing_exponent(reservoir: Reservoir, times: Array) -> Array:
+    """-ln of a coherence between values of O that lie one apart, to about a percent."""
+    reach = reservoir.band.mesh()[-1]
+    bath = whole_bath([reservoir], graded(0.0, 1 / times.max(), -reach, reach))
+    phases = np.outer(times, bath.energies)
+    # The nodes of a continuum do not resolve many turns, which average out.
+    fading = 1.0 if reservoir.band.levels() else np.exp(-((phases / 30) ** 2))
+    kernel = fading * np.sinc(phases / (2 * np.pi)) ** 2 / 2 + (1 - fading) / np.maximum(
+        phases**2, 1
+    )
+    return times**2 * (kernel @ bath.weights) / 2
+
+
+def memory_time(reservoir: Reservoir, shortest: float) -> float:
+    """The time by which the bath's correlation has faded, if that is beyond `shortest`.
+
+    A power law never fades, and has no time of its own: it gets `shortest` too.
+    """
+    times = shortest * 2.0 ** np.arange(-1, _MOST_OCTAVES)
+    weights = times * abs(correlations(reservoir, times)).max(axis=0)
+    peak = weights.argmax()
+    faded = np.flatnonzero(weights[peak:] < _FADED * weights[peak])
+    is_exponential = len(faded) and faded[0] <= 4
+    return float(max(times[peak + faded[0]], shortest)) if peak and is_exponential else shortest

@@ -40,6 +40,9 @@ class Scaled(BandShape):
     def about(self, mu: float) -> BandShape:
         return Scaled(self.band.about(mu), self.weight)
 
+    def as_rival(self, number: int) -> BandShape:
+        return Scaled(self.band.as_rival(number), self.weight)
+
 
 @dataclass(frozen=True)
 class Paired(BandShape):

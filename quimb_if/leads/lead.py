@@ -12,10 +12,11 @@ from ..common.checks import Array
 from ..common.grid import Drive, DriveLike, Grid
 from .bands import MIXING_BATH, BandShape, SampledBand
 from .fillings import Fermi, Filling, SampledFilling, thermal
-from .matrices import is_matrix, matrix_blocks
-from .matsubara import CONTINUATION, Matsubara
+from .matrices import is_matrix, matrix_blocks, renamed_scalars
+from .matsubara import Matsubara
 from .ordered import Ferromagnet, Superconductor, check_band
 from .piecewise import Feature
+from .rivals import Fit
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,9 @@ class Lead:
         coupling: DriveLike = 1.0,
         shift: DriveLike = 0.0,
     ) -> None:
-        self.band = dict(band) if isinstance(band, Mapping) else band
+        self.band, flavours = renamed_scalars(
+            dict(band) if isinstance(band, Mapping) else band, flavours
+        )
         self._blocks = matrix_blocks(self.band, flavours)
         flavours = [name for block in self._blocks for name in block] or flavours
         self.flavours = None if flavours is None else checks.flavour_names(flavours)
@@ -256,18 +259,19 @@ def blocks_of(lead: Lead) -> dict[tuple[str, ...], Matsubara]:
     return lead._blocks
 
 
-def residual_of(lead: Lead) -> float:
-    """Of its fits to Matsubara data."""
+def fits_in(lead: Lead) -> tuple[Fit, ...]:
+    """Its fits to Matsubara data, each weighted as its strongest channel is coupled."""
     weight = max(
         (sum(abs(x) ** 2 for x in each.values()) for each in lead.couples_to or ()), default=1
     )
-    largest = max((band.residual for band in lead._fitted), default=0.0)
-    return float(largest * weight * abs(lead._coupling.value) ** 2)
+    weight = float(weight * abs(lead._coupling.value) ** 2)
+    fits = (fit for band in dict.fromkeys(lead._fitted) for fit in band._fits)
+    return tuple(fit if weight == 1 else replace(fit, weight=weight) for fit in fits)
 
 
-def continuations(leads: Sequence[Lead]) -> tuple[str, ...]:
-    """What real time must say of them."""
-    return (CONTINUATION,) * any(lead._fitted for lead in leads)
+def is_fitted(lead: Lead) -> bool:
+    """Whether it is known only on the imaginary axis."""
+    return bool(lead._fitted)
 
 
 def stand_in(lead: Lead, bands: dict[str, BandShape], *, paired: bool = False) -> Lead:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..common.checks import Array, warn
+from ..common.checks import Array
+from ..common.convergence import warn
 
 _CURE = (
     "A table needs Delta on the real axis. For the imaginary one use Matsubara or "

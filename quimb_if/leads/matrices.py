@@ -11,6 +11,20 @@ def is_matrix(band: object) -> bool:
     return isinstance(band, Matsubara) and band._size > 1
 
 
+def renamed_scalars(band: Any, flavours: Any) -> tuple[Any, Any]:
+    """`band` and `flavours` of a `Lead` whose matrices all have one row, as those of scalars."""
+    bands = list(band.values()) if isinstance(band, dict) else [band]
+    is_rows = isinstance(flavours, list | tuple) and all(
+        isinstance(x, list | tuple) and len(x) == 1 for x in flavours
+    )
+    if not is_rows or not flavours or any(map(is_matrix, bands)):
+        return band, flavours
+    names = checks.flavour_names([name for (name,) in flavours])
+    if isinstance(band, dict) and len(names) != len(bands):
+        raise ValueError(f"flavours lists {len(names)} blocks, but band has {len(bands)}")
+    return dict(zip(names, bands)) if isinstance(band, dict) else band, names
+
+
 def matrix_blocks(band: Any, flavours: Any) -> dict[tuple[str, ...], Matsubara]:
     """The flavours that each matrix serves, from the arguments of a `Lead`; or nothing."""
     bands = list(band.values()) if isinstance(band, dict) else [band]
@@ -33,10 +47,9 @@ def matrix_blocks(band: Any, flavours: Any) -> dict[tuple[str, ...], Matsubara]:
 
 def channels_of(band: Matsubara) -> list[tuple[Matsubara, Array]]:
     """A scalar band for each of a few constant projectors, as real time needs a matrix."""
-    blocks = list(band._blocks())
-    if any(space.shape[1] > 1 for space, _ in blocks):
+    if any(space.shape[1] > 1 for space in band._spaces):
         raise ValueError(
             "No constant rotation makes this Matsubara matrix diagonal, so only equilibrium takes "
             "it. For real time give its channels as Lead(band, couples_to=...)"
         )
-    return [(Matsubara(band.omega_n, block), x @ x.conj().T) for x, block in blocks]
+    return [(band._on(x), x @ x.conj().T) for x in band._spaces]

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,18 @@ def read_layout(
     if layout == "alps" and beta is None:
         raise ValueError("beta= is needed, since the file does not hold it")
     beta = None if beta is None else checks.positive("beta", beta)
+    if Path(path).name.startswith("fit_weiss"):
+        raise ValueError(
+            "by its name it holds the Weiss field G0, and not Delta. Run EDIpack with "
+            "CG_SCHEME=delta, which writes fit_delta*, or give Matsubara the array "
+            "i omega_n + mu - eps - 1 / G0"
+        )
     if line := odd_line(rows := read_rows(path)):
         raise ValueError(f"line {line} has another number of columns than the rest")
     parts = [column(rows, position, k) for k, position in enumerate(used_columns(rows))]
     # A complex column stands for its real and its imaginary part.
     table = np.array([x for each in parts for x in (each.real, each.imag)[: 1 + each.imag.any()]])
+    _refuse_matrices(layout, table)
     fits = {"iqist": len(table) in (4, 6), "edipack": len(table) == 5, "alps": True}
     if not fits.get(layout, len(table) % 2):
         raise ValueError(f"it has {len(table)} columns, but should hold {LAYOUTS[layout]}")
@@ -53,10 +61,26 @@ def read_layout(
                 f"its orbitals do not share their frequencies; it should hold {LAYOUTS[layout]}"
             )
         points, functions = orbitals[0][1], [x[2] + 1j * x[3] for x in orbitals]
+        # Up to iQIST 0.6.0 the last two columns hold spin down. Errors are never negative.
+        if len(table) == 6 and table[5].sum() < 0:
+            functions += [x[4] + 1j * x[5] for x in orbitals]
     names = _names(layout, len(functions)) if flavours is None else checks.flavour_names(flavours)
     if len(names) != len(functions):
         raise ValueError(f"flavours lists {len(names)} names, for {len(functions)} functions")
     return points, dict(zip(names, functions))
+
+
+def _refuse_matrices(layout: str, table: Array) -> None:
+    """With off-diagonal entries, these codes write a line for each, with its row and column."""
+    if len(table) != 5 or layout not in ("alps", "w2dynamics"):
+        return
+    indices = table[1:3] if layout == "alps" else table[:2]
+    if (indices == indices.round()).all() and indices.min() >= 0:
+        raise ValueError(
+            "it holds a matrix, with a row and a column in each line, which this layout does not "
+            "read. Load it with numpy, and give Matsubara or Matsubara.from_tau an array of shape "
+            "(n, k, k)"
+        )
 
 
 def _names(layout: str, count: int) -> Sequence[Any]:

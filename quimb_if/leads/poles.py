@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.checks import Array
+from ..common.memory import in_batches
 from .blocks import spanning
 
 
@@ -24,7 +25,11 @@ class Poles:
     def __call__(self, z: Array, power: int = 1) -> Array:
         """(z, a, b). With `power=2` it is minus the derivative."""
         residues = self.couplings.conj()[:, :, None] * self.couplings[:, None]
-        return np.tensordot((z[:, None] - self.energies) ** -power, residues, 1)
+
+        def summed(z: Array) -> Array:
+            return np.tensordot((1 / (z[:, None] - self.energies)) ** power, residues, 1)
+
+        return in_batches(summed, z, len(self.energies))
 
     def in_nambu(self, modes: Array) -> "Poles":
         """On (d, d^+), if it hangs on the `modes` that are these rows."""

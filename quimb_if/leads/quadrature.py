@@ -1,7 +1,7 @@
 """Turning a filled band into levels, and integrating over it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from scipy.special import spherical_jn
 from ..common.checks import Array
 from .fillings import Fermi
 from .lead import Reservoir
+from .measure import Measure
 from .piecewise import graded
 
 GAUSS_ORDER = 16
@@ -33,55 +34,6 @@ _RULES = (
 )
 
 gauss_legendre = cache(legendre.leggauss)
-
-
-@dataclass(frozen=True)
-class Measure:
-    """Levels in rising order, with weights |t_k|^2."""
-
-    energies: Array
-    weights: Array
-
-    @classmethod
-    def of(cls, energies: Array, weights: Array) -> "Measure":
-        order = np.argsort(energies)
-        order = order[weights[order] > 0]
-        return cls(energies[order], weights[order])
-
-    def __add__(self, other: "Measure") -> "Measure":
-        return Measure.of(np.r_[self.energies, other.energies], np.r_[self.weights, other.weights])
-
-    def where(self, keep: Array) -> "Measure":
-        return Measure(self.energies[keep], self.weights[keep])
-
-    def reduced(self, edges: Array, order: int) -> "Measure":
-        """Replace the levels of each crowded panel by their own Gauss rule of `order` nodes."""
-        panel: Array = np.searchsorted(edges, self.energies)
-        crowded = np.bincount(panel, minlength=1)[panel] > order
-        if not crowded.any():
-            return self
-        return self.where(~crowded) + _gauss_rules(self.where(crowded), panel[crowded], order)
-
-
-def _gauss_rules(measure: Measure, panel: Array, order: int) -> Measure:
-    """Golub-Welsch on all panels at once."""
-    _, starts, owner = np.unique(panel, return_index=True, return_inverse=True)
-    low, high = measure.energies[starts], np.maximum.reduceat(measure.energies, starts)
-    length = np.where(high > low, high - low, 1.0)
-    x = (measure.energies - low[owner]) / length[owner]
-    mass = np.add.reduceat(measure.weights, starts)
-    vector, previous = np.sqrt(measure.weights / mass[owner]), np.zeros_like(x)
-    jacobi, norm = np.zeros((len(starts), order + 1, order + 1)), np.zeros(len(starts))
-    for k in range(order):
-        jacobi[:, k, k] = np.add.reduceat(x * vector**2, starts)
-        residual = (x - jacobi[owner, k, k]) * vector - norm[owner] * previous
-        norm = np.sqrt(np.add.reduceat(residual**2, starts))
-        norm[norm < 1e-12] = 0.0  # fewer distinct levels than nodes
-        jacobi[:, k + 1, k] = norm
-        previous, vector = vector, residual / np.where(norm > 0, norm, np.inf)[owner]
-    nodes, vectors = np.linalg.eigh(jacobi[:, :order, :order])
-    energies = low[:, None] + length[:, None] * nodes
-    return Measure.of(energies.ravel(), (mass[:, None] * vectors[:, 0] ** 2).ravel())
 
 
 def _panels(

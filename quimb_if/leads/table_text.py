@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..common import limits
 from ..common.checks import Array
 
 MAX_BYTES = 100_000_000
@@ -47,6 +48,8 @@ def _text(path: Path) -> str:
 
 def _rows(text: str) -> list[Row]:
     """The numeric rows, without the titles above them."""
+    filled = sum(1 for line in text.splitlines() if line.strip())
+    limits.at_most("it", filled, limits.POINTS, "lines", "keep fewer of them")
     text = _MISSING.sub("nan", unicodedata.normalize("NFKC", text))
     text = text.replace("\u2212", "-").replace("\ufeff", "").replace("\x1a", "")
     lines = [

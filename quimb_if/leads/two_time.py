@@ -95,21 +95,20 @@ def extends(lead: TwoTimeLead, earlier: TwoTimeLead) -> bool:
     return bool(is_same and np.isclose(lead.times[1], earlier.times[1], 1e-9, 0))
 
 
-def on_steps(lead: TwoTimeLead, edges: Array, thinned: bool = False) -> tuple[Array, Array]:
-    """C^> and C^< between any two steps, and from any step to any edge, integrated over the steps.
+def on_steps(lead: TwoTimeLead, edges: Array, thinned: bool = False) -> tuple[Array, Array, Array]:
+    """The factors of C^> and C^< on the steps between `edges`, which are never held as a whole.
 
-    The same splines act on both times, which keeps the kernels positive. They are `thinned` to
-    every other sample in order to see what the samples leave open.
+    The last is both kernels from each step, integrated over it, to each sample. The first takes
+    samples to their integrals over the steps, and the second to their values at the edges. The same
+    splines act on both times, which keeps the kernels positive. They are `thinned` to every other
+    sample in order to see what the samples leave open.
     """
     count = min(len(lead.times), int(np.searchsorted(lead.times, edges[-1])) + 9)
     used = np.unique(np.r_[0 : count : 1 + thinned, count - 1])
-    require_memory(
-        8.0 * len(edges) * max(len(edges), count), "A TwoTimeLead on these steps", "Raise dt or tol"
-    )
+    require_memory(8.0 * len(edges) * count, "A TwoTimeLead on these steps", "Raise dt or tol")
     splines = make_interp_spline(lead.times[used], np.eye(len(used)), min(3, len(used) - 1))
     integrals = np.diff(splines.antiderivative()(edges), axis=0)
-    from_steps = lead._kernels[:, used[:, None], used] @ integrals.T
-    return integrals @ from_steps, splines(edges) @ from_steps
+    return integrals, splines(edges), lead._kernels[:, used[:, None], used] @ integrals.T
 
 
 def _even(times: Any) -> Array:

@@ -8,7 +8,8 @@ from scipy.optimize import brentq
 from ..common.checks import Array
 from .derived import Paired
 from .lead import Reservoir
-from .quadrature import Measure, whole_bath
+from .measure import Measure
+from .quadrature import whole_bath
 
 _EMPTY = 1e-4  # of the peak of gamma
 _MANY_LEVELS = 6

@@ -1,15 +1,13 @@
 """A network that contracts along time, densely or through the boundary state."""
 
-from collections.abc import Callable
-from functools import partialmethod, wraps
+from functools import partialmethod
 from typing import Any
 
-from quimb.tensor import Tensor, TensorNetwork
+from quimb.tensor import TensorNetwork
 
 from ..common.memory import require_memory
 from ..common.progress import with_progbar
 from ..engine.options import SweepOptions
-from ..tensors.paths import Paths
 from .klein_string import fixed_string_values
 from .order import path_and_width, sweep_path
 from .recognition import ForeignNetwork, recognised
@@ -61,16 +59,13 @@ def contract(
 
 
 class Network(TensorNetwork):
-    """A `TensorNetwork` whose default contraction runs along time. It survives `&` and `|`."""
+    """A `TensorNetwork` whose default contraction runs along time.
+
+    It stays one under `&` and `|` where it stands on the left.
+    """
 
     def combine(self, other: Any, **options: Any) -> "Network":
         return super().combine(other, **options).view_as_(Network)
-
-    def __rand__(self, other: Any) -> "Network":
-        return Network((other, self))
-
-    def __ror__(self, other: Any) -> "Network":
-        return Network((other, self), virtual=True)
 
     def _checked_path(self) -> Any:
         path, widest = path_and_width(self)
@@ -97,10 +92,9 @@ class Network(TensorNetwork):
     contract_ = partialmethod(contract, inplace=True)
 
     def contract_compressed(self, optimize: Any = None, **options: Any) -> Any:
-        """`quimb_if.contract`, unless an option or a fixed path asks for quimb's own scheme."""
+        """`quimb_if.contract`, unless `optimize` or another option asks for quimb's scheme."""
         ours = options.keys() <= {"max_bond", "cutoff", "progbar", "output_inds"}
-        if ours and isinstance(optimize, str | None) and all(t.backend == "numpy" for t in self):
-            Paths(optimize)  # it orders nothing here, but must be one that quimb knows
+        if ours and optimize is None and all(t.backend == "numpy" for t in self):
             bond, inds = options.get("max_bond"), options.get("output_inds")
             if inds is None or set(inds) == set(self.outer_inds()):
                 found = contract(
@@ -128,17 +122,3 @@ class Network(TensorNetwork):
 
     def _or_sweep(self, optimize: Any) -> Any:
         return sweep_path(self) if optimize is None else optimize
-
-
-def _deferring(join: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    @wraps(join)
-    def deferring(first: Any, second: Any) -> Any:
-        ours = isinstance(second, Network) and not isinstance(first, Network)
-        return NotImplemented if ours else join(first, second)
-
-    return deferring
-
-
-# quimb's `tensor & network` never asks the network, and would return a plain one.
-for _class in (Tensor, TensorNetwork):
-    _class.__and__, _class.__or__ = _deferring(_class.__and__), _deferring(_class.__or__)

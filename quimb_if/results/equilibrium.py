@@ -23,7 +23,7 @@ class Equilibrium(ThermalCorrelators):
     ----------
     rho, populations, error, settings
         As in a `Result`, without the axis of time. `settings` has "beta" and "mu" and no "horizon",
-        and its "solver" error holds the effect of the residual of Matsubara data.
+        and its errors have the part "data": what Matsubara data leave open.
     """
 
     flavours: tuple[str, ...]
@@ -57,7 +57,14 @@ class Equilibrium(ThermalCorrelators):
         -2.8
         """
         size = self._setup.energy
-        return self._output("the free energy", lambda x: x.free_energy, size, tol, return_error)
+        found = self._output(
+            "the free energy",
+            lambda x: x.free_energy,
+            size,
+            tol,
+            lambda x: x.free_energy_doubt() / size,
+        )
+        return found.returned(return_error)
 
     def entropy(self, *, tol: float | None = None, return_error: bool = False) -> Any:
         """That of the whole, less that of the leads alone, in units of Boltzmann's constant.
@@ -77,14 +84,11 @@ class Equilibrium(ThermalCorrelators):
         >>> print(f"{thermal.entropy():.1f}")
         0.9
         """
-        beta = self._setup.beta
-
-        def read(solution: Imaginary) -> float:
-            return beta * (solution.functions.energy() - solution.free_energy)
-
-        size = max(1, beta * self._setup.gamma)
-        response = self._finest.entropy_response() / size
-        return self._output("the entropy", read, size, tol, return_error, response)
+        size = max(1, self._setup.beta * self._setup.gamma)
+        found = self._output(
+            "the entropy", Imaginary.entropy, size, tol, lambda x: x.entropy_doubt() / size
+        )
+        return found.returned(return_error)
 
     def current(
         self, lead: int = 0, *, tol: float | None = None, return_error: bool = False
@@ -109,8 +113,8 @@ class Equilibrium(ThermalCorrelators):
         """
         lead = checks.lead_number(lead, len(self._setup.leads))
         size = self._setup.leads[lead].scale(self._setup.beta) or 1.0
-        return self._output(
-            "the current", lambda x: x.functions.current(lead), size, tol, return_error
+        return self._output("the current", lambda x: x.functions.current(lead), size, tol).returned(
+            return_error
         )
 
     def functionals(

@@ -9,7 +9,6 @@ from ..solvers.accuracy.solution import Output
 from ..solvers.methods.sweeping import Sweeping
 from ..solvers.outputs import counting, sizes
 from ..solvers.setup.setup import Setup
-from .studied import with_error
 from .trajectory import Trajectory
 
 
@@ -78,7 +77,7 @@ class Result(Trajectory):
 
         size = sizes.currents(setup)[lead] * self.times.max() or 1.0
         output = Output("the cumulants", read, size, precision=10.0 ** (order - 8))
-        return with_error(*self._counted(output, tol, [lead], max_bond), return_error)
+        return self._counted(output, tol, [lead], max_bond).returned(return_error)
 
     def __repr__(self) -> str:
         last = self.times.argmax()

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from ..common import checks
-from ..common.calibration import SPECTRAL_PRECISION
+from ..common.calibration import ENERGY_POWER, POWER, SPECTRAL_PRECISION
 from ..common.checks import Array
 from ..impurity.operators import flavour_index
-from ..solvers.accuracy.solution import Output
+from ..solvers.accuracy.solution import Estimate, Output
 from ..solvers.outputs import sizes
 from ..solvers.outputs.recording import ENERGY, HEAT, PARTICLE
 from ..solvers.setup.bosons import Ladder
 from .real_time import InRealTime
-from .studied import Found, Pick, with_error
+from .studied import Pick
 
 
 class Observables(InRealTime):
@@ -29,19 +29,30 @@ class Observables(InRealTime):
         size: float,
         tol: float | None,
         return_error: bool,
+        needs_levels: bool = False,
     ) -> Any:
-        """What `rho` and the currents hold needs no further run, unless it has its own `tol`."""
-        found = pick(self.rho, self._currents, Ladder()), self.error and self.error * size
-        if tol is not None or (return_error and self._end and self._last.tol):
+        """An output of `rho` and the currents, which needs no run unless it has its own `tol`."""
+
+        def studied() -> Estimate:
             feels = not self._study.setup.hides_slowest
             output = Output(
                 name, lambda x: pick(*self._observe(x), x.setup.ladder), size, feels_slowest=feels
             )
-            found = self._found(output, tol)
-        return with_error(*found, return_error)
+            return self._found(output, tol)
+
+        if tol is not None or (needs_levels and self._hides_levels):
+            return studied().returned(return_error)
+        value = pick(self.rho, self._currents, Ladder())
+        if self._end is None and self.error:  # the paper's builder keeps no runs
+            return Estimate(value, np.full(np.shape(value), self.error * size)).returned(
+                return_error
+            )
+        return self._stored(value, studied, return_error)
 
     def _of_rho(self, name: str, pick: Pick, size: float, tol: Any, return_error: bool) -> Any:
-        return self._held(name, lambda rho, _, ladder: pick(rho, ladder), size, tol, return_error)
+        return self._held(
+            name, lambda rho, _, ladder: pick(rho, ladder), size, tol, return_error, True
+        )
 
     def current(
         self,
@@ -110,7 +121,7 @@ class Observables(InRealTime):
         >>> result.energy_current(0).shape
         (11,)
         """
-        return with_error(*self._energy_flow(ENERGY, lead, flavour, tol), return_error)
+        return self._energy_flow(ENERGY, lead, flavour, tol).returned(return_error)
 
     def heat_current(
         self,
@@ -136,15 +147,14 @@ class Observables(InRealTime):
         >>> print(f"{state.heat_current(0):.2f}")
         -0.07
         """
-        return with_error(*self._energy_flow(HEAT, lead, flavour, tol), return_error)
+        return self._energy_flow(HEAT, lead, flavour, tol).returned(return_error)
 
-    def _energy_flow(self, kind: int, lead: int, flavour: str | None, tol: float | None) -> Found:
+    def _energy_flow(
+        self, kind: int, lead: int, flavour: str | None, tol: float | None
+    ) -> Estimate:
         stored = self._flow(kind, lead := self._check_lead(lead), flavour, self._currents)
-        is_final = (
-            self._end is None or self._numerics is None or (self.rho.ndim > 2 and not self.error)
-        )
-        if is_final and tol is None:
-            return stored, None
+        if tol is None and (self._end is None or (self.rho.ndim > 2 and not self.error)):
+            return Estimate(stored)
         setup = self._study.setup
         energy = sizes.energy(setup) + (kind == ENERGY) * abs(setup.scales.centre + setup.voltage)
         output = Output(
@@ -153,8 +163,14 @@ class Observables(InRealTime):
             sizes.currents(setup, of_all_flavours=not flavour)[lead] * energy,
             precision=SPECTRAL_PRECISION * setup.segments[-1].is_endless,
             feels_slowest=not setup.hides_slowest,
+            power=POWER if self._is_integrated else ENERGY_POWER,
         )
         return self._found(output, tol)
+
+    @property
+    def _is_integrated(self) -> bool:
+        """Whether energy flows come from the spectrum, and not from the bond's own probes."""
+        return False
 
     def _flow_of(self, solution: Any, kind: int, lead: int, flavour: str | None) -> Array:
         return self._flow(kind, lead, flavour, self._observe(solution)[1])

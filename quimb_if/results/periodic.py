@@ -1,21 +1,20 @@
 """What `periodic_state` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..common import checks
-from ..common.calibration import SPECTRAL_PRECISION
+from ..common.calibration import ENERGY_POWER, SPECTRAL_PRECISION
 from ..common.checks import Array
 from ..impurity.operators import flavour_index
-from ..solvers.accuracy.solution import Output
+from ..solvers.accuracy.solution import Estimate, Output
 from ..solvers.methods.periodic import Periodic
 from ..solvers.outputs import sizes
 from ..solvers.outputs.recording import HEAT, PARTICLE
 from ..solvers.setup.setup import Setup
 from ..solvers.stationary.symmetry import twin_of
-from .studied import Found, with_error
 from .trajectory import Trajectory
 
 _PLAIN_GOAL = 1e-2  # of the mean over the period, as a share of a spectrum's size
@@ -34,12 +33,13 @@ class PeriodicState(Trajectory):
     def _method(self, setup: Setup) -> type[Periodic]:
         return Periodic
 
-    def _mean(self, kind: int, lead: int, flavour: str | None, tol: float | None) -> Found:
+    def _mean(self, kind: int, lead: int, flavour: str | None, tol: float | None) -> Estimate:
         setup, lead = self._study.setup, self._check_lead(lead)
         self._flow(kind, lead, flavour, self._currents)  # refuses what cannot be known
         size = sizes.currents(setup)[lead] * (sizes.energy(setup) if kind == HEAT else 1.0)
         name = "the mean heat current" if kind == HEAT else "the mean current"
         output = Output(name, lambda x: self._flow(kind, lead, flavour, x.mean_currents), size)
+        output = replace(output, power=ENERGY_POWER) if kind == HEAT else output
         return self._found(output, tol)
 
     def mean_current(
@@ -66,7 +66,7 @@ class PeriodicState(Trajectory):
         >>> print(f"{cycle.mean_current(1):.1f}")
         -0.1
         """
-        return with_error(*self._mean(PARTICLE, lead, flavour, tol), return_error)
+        return self._mean(PARTICLE, lead, flavour, tol).returned(return_error)
 
     def mean_heat_current(
         self,
@@ -92,7 +92,7 @@ class PeriodicState(Trajectory):
         >>> print(cycle.mean_heat_current(0) + cycle.mean_heat_current(1) < 0)
         True
         """
-        return with_error(*self._mean(HEAT, lead, flavour, tol), return_error)
+        return self._mean(HEAT, lead, flavour, tol).returned(return_error)
 
     def spectral_function(
         self,
@@ -118,9 +118,11 @@ class PeriodicState(Trajectory):
         >>> print(f"{cycle.spectral_function(0.0):.1f}")
         0.2
         """
-        omega, setup = checks.finite_array("omega", omega), self._study.setup
+        omega, setup = checks.points("omega", omega), self._study.setup
         index, size = self._index(flavour), 1 / (np.pi * setup.gamma)
-        goal = checks.positive("tol", tol or self._looser * (self._last.tol or 0) or _PLAIN_GOAL)
+        goal = checks.positive(
+            "tol", tol or self._looser * (self._numerics.tol or 0) or _PLAIN_GOAL
+        )
 
         def found(solution: Periodic) -> tuple[Array, ...]:
             pair = solution.spectra.retarded(omega.ravel() + 0j, index, goal / 4 / setup.gamma)
@@ -133,9 +135,8 @@ class PeriodicState(Trajectory):
             size,
             precision,
             lambda x: found(x)[1],
-            is_spectrum=True,
         )
-        return with_error(*self._found(output, tol), return_error)
+        return self._found(output, tol).returned(return_error)
 
     def _index(self, flavour: str | None) -> int:
         if flavour is not None:

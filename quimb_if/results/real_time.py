@@ -13,15 +13,14 @@ from ..common.calibration import COUNTING_BOND, OUTPUT_TOL
 from ..common.checks import Array
 from ..common.threads import one_thread
 from ..engine.checkpoint import Checkpoint
-from ..solvers.accuracy.axes import largest
-from ..solvers.accuracy.solution import Output, Solution
+from ..solvers.accuracy.solution import Estimate, Output, Solution
 from ..solvers.accuracy.study import Study
 from ..solvers.outputs import sizes
 from ..solvers.outputs.guards import warn_if_full, warn_if_unphysical
 from ..solvers.outputs.recording import PARTICLE
 from ..solvers.setup.continuation import Earlier
 from ..solvers.setup.setup import Numerics, Setup
-from .studied import Found, Studied, with_hidden_levels
+from .studied import Studied, with_hidden_levels
 
 
 def settings_of(used: dict[str, Any], numerics: Numerics) -> dict[str, Any]:
@@ -34,9 +33,12 @@ def first_fields(
     observe: Callable[[Any], tuple[Array, Array]],
     tol: float | None,
     cap: int | None = None,
-) -> dict[str, Any]:
-    """Those that all results share. `observe` gives rho and the currents, which are one output."""
-    setup, numerics, error, settings = study.setup, Numerics(), None, {}
+) -> tuple[Estimate, dict[str, Any]]:
+    """Solve for rho and the currents, which `observe` reads and which count as one output.
+
+    Returns their estimate, and the fields that all results of real time share.
+    """
+    setup = study.setup
     with one_thread():
         units = sizes.currents(setup) if tol else 1.0
 
@@ -49,12 +51,8 @@ def first_fields(
         return np.r_[rho.ravel(), (currents[PARTICLE].sum(axis=-1) / units).ravel()]
 
     output = Output("rho and the currents", read, feels_slowest=not setup.hides_slowest)
-    if tol is None:
-        study.read(output, numerics)
-    else:
-        estimate = study.estimate(output, tol, cap=cap)
-        numerics, error = estimate.numerics, largest(estimate.error)
-        settings = {"tol": tol, "errors": estimate.parts, "gamma": setup.gamma or 1.0}
+    estimate = study.found(output, tol, cap)
+    numerics, error, settings = estimate.numerics, estimate.largest_error, {}
     rho = study.extrapolated(numerics, lambda x: shown(study.solution(x))[0])
     currents = study.extrapolated(numerics, lambda x: shown(study.solution(x))[1])
     last = study.solution(numerics.made)
@@ -63,9 +61,13 @@ def first_fields(
         warn_if_unphysical(rho.reshape(-1, *rho.shape[-2:]))
         warn_if_full(ladder, own)
     else:
+        settings = {"tol": tol, "errors": estimate.parts, "gamma": setup.gamma or 1.0}
         error = with_hidden_levels(error, settings, ladder.hidden(own))
-    public = {"flavours": setup.flavours, "rho": rho, "error": error, "settings": settings}
-    return public | {
+    return estimate, {
+        "flavours": setup.flavours,
+        "rho": rho,
+        "error": error,
+        "settings": settings,
         "_currents": currents,
         "_end": end,
         "_setup": end and setup.ending_on(end),
@@ -93,7 +95,7 @@ class InRealTime(Studied):
                 "functionals keep, as they were built: run with the Lead objects and "
                 "method='modes'. For an uncorrelated start use initial=result.rho[-1]"
             )
-        ends = {(len(self._setup.segments), self._last.made): self._end}
+        ends = {(len(self._setup.segments), self._numerics.made): self._end}
         return Study(replace(self._setup, ends=ends), self._method(self._setup))
 
     def _keeping(self, study: Study) -> Self:
@@ -102,17 +104,17 @@ class InRealTime(Studied):
     def _earlier(self) -> Earlier:
         study, times = self._study, getattr(self, "times", None)
         assert self._setup is not None and self._end is not None
-        ends = {key: x.end for key, x in study.solutions.items() if x.end}
-        ends[self._last.made] = self._end
+        ends = {key: x.end for key, x in list(study.solutions.items()) if x.end}
+        ends[self._numerics.made] = self._end
 
         def finest() -> Checkpoint:
-            if self._last not in ends:
-                self._observe(study.solution(self._last))
-            return ends.get(self._last) or study.solution(self._last).end
+            if self._numerics not in ends:
+                study.peek(self._observe, self._numerics)
+            return ends.get(self._numerics) or study.solution(self._numerics).end
 
         rho = self.rho if times is None else self.rho[times.argmax()]  # only to find far states
         setup = replace(self._setup, builder=study.setup.builder)
-        return Earlier(setup, self._last, ends, rho, finest)
+        return Earlier(setup, self._numerics, ends, rho, finest)
 
     @property
     def _bosons(self) -> list[int]:
@@ -126,9 +128,9 @@ class InRealTime(Studied):
 
     def _counted(
         self, output: Output, tol: float | None, leads: Sequence[int], max_bond: int | None
-    ) -> Found:
+    ) -> Estimate:
         """Counting needs modes that tell merged leads apart, and a bond with room for them."""
-        setup, start = self._study.setup, self._last
+        setup, start = self._study.setup, self._numerics
         if set(leads) & set(self._bosons):
             raise ValueError("A bath of bosons gives no charge to count: choose a lead of fermions")
         if any(map(self._is_on_pairs, leads)):
@@ -139,9 +141,7 @@ class InRealTime(Studied):
         if any(len(bath.leads) > 1 for bath in setup.baths):
             bonds = (generator.max_bond for generator in setup.generators(start))
             start = replace(start, counted=True, bond=max(COUNTING_BOND, *bonds))
-        elif setup.segments[-1].is_endless and setup.is_direct:  # for a finer part of the bond
-            start = replace(start, counted=True)
         if max_bond is not None and checks.count("max_bond", max_bond) and not (tol or start.tol):
             start = replace(start, bond=max_bond)
         # On cold leads whatever the bond lacks adds noise, as heat would.
-        return self._found(replace(output, is_slow=setup.scales.is_cold), tol, start, max_bond)
+        return self._found(output.slowed(setup.scales.is_cold), tol, start, max_bond)

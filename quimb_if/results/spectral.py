@@ -8,24 +8,25 @@ import numpy as np
 from ..common import checks
 from ..common.calibration import SPECTRAL_PRECISION
 from ..common.checks import Array
+from ..common.convergence import warn
 from ..engine.checkpoint import Checkpoint
 from ..impurity.liouvillian import Liouvillian
 from ..impurity.model import addition_energies
 from ..impurity.operators import flavour_index
-from ..solvers.accuracy.solution import Output
+from ..solvers.accuracy.solution import Estimate, Output
 from ..solvers.methods.resting import Resting
 from ..solvers.outputs.spectra import Spectra
 from ..solvers.setup.scales import potentials
 from ..solvers.stationary.symmetry import twin_of
 from .observables import Observables
-from .studied import Found, draw_band, with_error
+from .studied import draw_band
 
 _ACAUSAL = 1e-3
 
 
 def _warn_if_acausal(name: str, z: Array, sigma: Array, green: Array, gamma: float) -> None:
     if green.max(initial=0.0) * gamma > _ACAUSAL:
-        checks.warn(
+        warn(
             f"{name} is not converged. Im Sigma came out positive, {sigma[green.argmax()] / 2:.2g} "
             f"at {z[green.argmax()].real:.3g}, which takes the spectrum below zero or past the "
             f"unitary bound. Its sign was turned, and that moved G by {green.max():.2g}: raise "
@@ -61,7 +62,7 @@ class SpectralObservables(Observables):
         z: Array,
         components: tuple[int, ...],
         tol: float | None,
-    ) -> Found:
+    ) -> Estimate:
         """Continue a matrix of the upper half plane by f(z*) = f(z)^+."""
         setup, is_green = self._study.setup, function is not Spectra.self_energy
         upper = (z.real + 1j * abs(z.imag)).ravel() - setup.voltage
@@ -82,23 +83,13 @@ class SpectralObservables(Observables):
 
         size = 1 / (width := setup.gamma + abs(z.imag))
         if not is_green:  # the change of Sigma that moves G by that much
-            with checks.held_warnings():
-                sigma = function(self._study.solution(self._last.made).spectra, upper, *components)
+            sigma = self._peek(lambda x: function(x.spectra, upper, *components))
             size = (width + abs(sigma).reshape(z.shape)) ** 2 / width
         # Symmetry may have hidden from rho what shows near the Fermi level.
         near = abs(upper[:, None] - potentials(setup)) * self._end.generators[0].horizon < 20
         feels = near.any() or not setup.hides_slowest
-        output = Output(
-            name,
-            read,
-            size,
-            SPECTRAL_PRECISION,
-            mirrored,
-            feels,
-            is_spectrum=True,
-            is_slow=setup.scales.is_slow,
-        )
-        return self._found(output, tol)
+        output = Output(name, read, size, SPECTRAL_PRECISION, mirrored, feels_slowest=feels)
+        return self._found(output.slowed(setup.scales.is_slow), tol)
 
     def green(
         self,
@@ -129,12 +120,12 @@ class SpectralObservables(Observables):
         >>> print(f"{state.green(1j).imag:.2f}")
         -0.37
         """
-        z, pair = checks.finite_array("z", z, complex), (flavour, other)
+        z, pair = checks.points("z", z, complex), (flavour, other)
         if other is None or other == flavour:
             components: tuple[int, ...] = (self._index(flavour),)
         else:
             components = tuple(flavour_index(self.flavours, name) for name in pair)
-        return with_error(*self._evaluate("G", Spectra.retarded, z, components, tol), return_error)
+        return self._evaluate("G", Spectra.retarded, z, components, tol).returned(return_error)
 
     def anomalous_green(
         self,
@@ -167,8 +158,8 @@ class SpectralObservables(Observables):
                 "frequency: count all energies from the superconductor, and leave its shift out"
             )
         row, column = (flavour_index(self.flavours, name) for name in (flavour, other))
-        z, components = checks.finite_array("z", z, complex), (row, column + len(self.flavours))
-        return with_error(*self._evaluate("G", Spectra.retarded, z, components, tol), return_error)
+        z, components = checks.points("z", z, complex), (row, column + len(self.flavours))
+        return self._evaluate("G", Spectra.retarded, z, components, tol).returned(return_error)
 
     def spectral_function(
         self,
@@ -194,11 +185,9 @@ class SpectralObservables(Observables):
         >>> print(f"{state.spectral_function(0.0):.2f}")
         0.17
         """
-        omega = checks.finite_array("omega", omega)
-        values, error = self.green(omega, flavour, tol=tol, return_error=True)
-        return with_error(
-            -values.imag / np.pi, None if error is None else error / np.pi, return_error
-        )
+        omega = checks.points("omega", omega)
+        found = self._evaluate("G", Spectra.retarded, omega, (self._index(flavour),), tol)
+        return found.mapped(lambda x: -x.imag / np.pi, lambda x: x / np.pi).returned(return_error)
 
     def lesser(
         self,
@@ -224,11 +213,9 @@ class SpectralObservables(Observables):
         >>> print(f"{state.lesser(0.0).imag:.2f}")
         0.55
         """
-        omega, index = checks.finite_array("omega", omega), (self._index(flavour),)
-        half, error = self._evaluate(
-            "G^<", lambda *x: np.pi * Spectra.occupied(*x), omega, index, tol
-        )
-        return with_error(2j * half, None if error is None else 2 * error, return_error)
+        omega, index = checks.points("omega", omega), (self._index(flavour),)
+        half = self._evaluate("G^<", lambda *x: np.pi * Spectra.occupied(*x), omega, index, tol)
+        return half.mapped(lambda x: 2j * x, lambda x: 2 * x).returned(return_error)
 
     def self_energy(
         self,
@@ -257,10 +244,8 @@ class SpectralObservables(Observables):
         >>> print(f"{state.self_energy(1j).real:.2f}")
         2.00
         """
-        z, index = checks.finite_array("z", z, complex), (self._index(flavour),)
-        return with_error(
-            *self._evaluate("Sigma", Spectra.self_energy, z, index, tol), return_error
-        )
+        z, index = checks.points("z", z, complex), (self._index(flavour),)
+        return self._evaluate("Sigma", Spectra.self_energy, z, index, tol).returned(return_error)
 
     def plot(self, omega: Any = None, *, flavour: str | None = None, ax: Any = None) -> Any:
         """Plot the spectral function, with its error as a band.

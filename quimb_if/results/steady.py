@@ -6,20 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ..common import checks, progress
+from ..common import checks
 from ..common.calibration import SPECTRAL_PRECISION
 from ..common.checks import Array
 from ..engine.checkpoint import Checkpoint
 from ..impurity.operators import conserves_number, even_pair
 from ..influence.modes.fit import Derivative
-from ..solvers.accuracy.solution import Output
+from ..solvers.accuracy.solution import Estimate, Output
 from ..solvers.methods.resting import Resting, resting_method
 from ..solvers.outputs import response, sizes
 from ..solvers.outputs.flux import Flux, has_flux
 from ..solvers.outputs.recording import HEAT, PARTICLE
 from ..solvers.setup.setup import Numerics, Setup
 from .spectral import SpectralObservables
-from .studied import Found, with_error
 
 _NO_BIAS = (
     "A conductance cannot bias a superconductor, nor a normal lead at mu=0 that is merged with "
@@ -47,13 +46,17 @@ class SteadyState(SpectralObservables):
     _currents: Array
     _end: Checkpoint
     _setup: Setup
-    _numerics: Numerics | None
+    _numerics: Numerics
 
     def _method(self, setup: Setup) -> type[Resting]:
         return resting_method(setup)
 
     def _observe(self, solution: Resting) -> tuple[Array, Array]:
         return solution.observed
+
+    @property
+    def _is_integrated(self) -> bool:
+        return has_flux(self._setup)
 
     def _flow_of(self, solution: Resting, kind: int, lead: int, flavour: str | None) -> Array:
         if not has_flux(setup := self._setup):
@@ -69,10 +72,10 @@ class SteadyState(SpectralObservables):
         flux = Flux(solution.spectra, lead, [mine], alone=alone)
         return flux.flows(mine, own[0].mu if kind == HEAT else 0.0)[1]
 
-    def _differentiated(self, output: Output, tol: float | None, *changes: Derivative) -> Found:
+    def _differentiated(self, output: Output, tol: float | None, *changes: Derivative) -> Estimate:
         if any(self._is_on_pairs(k) and any(x) for each in changes for k, x in enumerate(each)):
             raise ValueError(_NO_BIAS)
-        start = replace(self._last, derivatives=response.fitted_for(self._setup, *changes))
+        start = replace(self._numerics, derivatives=response.fitted_for(self._setup, *changes))
         return self._found(replace(output, precision=SPECTRAL_PRECISION), tol, start)
 
     def conductance(
@@ -114,7 +117,7 @@ class SteadyState(SpectralObservables):
         change = response.of_all_leads(self._setup, tuple((x, 0.0) for x in shares))
         size = sizes.conductance(self._setup, lead, shares)
         output = Output("the conductance", lambda x: response.response(x, lead, change)[0], size)
-        return with_error(*self._differentiated(output, tol, change), return_error)
+        return self._differentiated(output, tol, change).returned(return_error)
 
     def linear_response(self, *, tol: float | None = None, return_error: bool = False) -> Any:
         """The transport coefficients between two leads in equilibrium.
@@ -140,15 +143,18 @@ class SteadyState(SpectralObservables):
         size = [conductance, 1, conductance * np.pi**2 / 3 / response.common_beta(self._setup)]
         # The bond's own probe of the heat converges slowly.
         is_probed = bool(response.fitted_for(self._setup, response.BY_BIAS))
-        output = Output(
-            "the linear response", response.linear_response, np.array(size), is_slow=is_probed
+        output = Output("the linear response", response.linear_response, np.array(size)).slowed(
+            is_probed
         )
         changes = (
             response.of_all_leads(self._setup, x) for x in (response.BY_BIAS, response.BY_HEAT)
         )
         found = self._differentiated(output, tol, *changes)
-        value, error = (None if x is None else response.LinearResponse(*x.tolist()) for x in found)
-        return with_error(value, error, return_error)
+
+        def record(values: Array) -> response.LinearResponse:
+            return response.LinearResponse(*values.tolist())
+
+        return found.mapped(record, record).returned(return_error)
 
     def noise(
         self,
@@ -184,7 +190,7 @@ class SteadyState(SpectralObservables):
         >>> state.noise(0, omega=[0.5, 1.0], other=1, max_bond=32).dtype
         dtype('complex128')
         """
-        omega = checks.finite_array("omega", 0.0 if omega is None else omega)
+        omega = checks.points("omega", 0.0 if omega is None else omega)
         leads = self._check_lead(lead), self._check_lead(lead if other is None else other)
         is_static = leads[0] == leads[1] and not omega.any()
 
@@ -201,9 +207,8 @@ class SteadyState(SpectralObservables):
             read,
             size,
             1e-6 if is_static else SPECTRAL_PRECISION,
-            is_spectrum=not is_static,
         )
-        return with_error(*self._counted(output, tol, leads, max_bond), return_error)
+        return self._counted(output, tol, leads, max_bond).returned(return_error)
 
     def susceptibility(
         self,
@@ -235,7 +240,7 @@ class SteadyState(SpectralObservables):
         >>> print(f"{state.susceptibility(0.0, dot.sz()).real:.1f}")
         0.3
         """
-        z, setup = checks.finite_array("omega", omega, complex), self._setup
+        z, setup = checks.points("omega", omega, complex), self._setup
         pair = even_pair(A, B, len(self.rho), len(self.flavours))
         if setup.voltage and not conserves_number(np.array(pair), len(self.flavours)):
             raise ValueError(
@@ -247,14 +252,11 @@ class SteadyState(SpectralObservables):
             lifted = map(solution.setup.ladder.operators, pair)
             return solution.susceptibility(z.ravel(), *lifted).reshape(z.shape)
 
-        with checks.held_warnings(), progress.showing(None):
-            rough = self._study.read(Output("chi", read), self._last.made)
+        rough = self._peek(read)
         least = np.linalg.norm(pair, 2, (1, 2)).prod() / (setup.gamma + setup.scales.energy)
         size = max(abs(rough).max(initial=0), least) or 1.0
-        output = Output("the susceptibility", read, size, SPECTRAL_PRECISION, is_spectrum=True)
-        return with_error(
-            *self._found(replace(output, is_slow=setup.scales.is_slow), tol), return_error
-        )
+        output = Output("the susceptibility", read, size, SPECTRAL_PRECISION)
+        return self._found(output.slowed(setup.scales.is_slow), tol).returned(return_error)
 
     def fano(
         self,
@@ -289,7 +291,7 @@ class SteadyState(SpectralObservables):
             return noise / abs(current)
 
         output = Output("the Fano factor", ratio, sizes.fano(self._setup), 1e-6)
-        return with_error(*self._counted(output, tol, [lead], max_bond), return_error)
+        return self._counted(output, tol, [lead], max_bond).returned(return_error)
 
     def __repr__(self) -> str:
         return f"<SteadyState: {self._summary(self.populations)}>"

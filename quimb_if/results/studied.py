@@ -9,23 +9,16 @@ import numpy as np
 
 from ..common import checks, progress
 from ..common.checks import Array
+from ..common.convergence import warn
 from ..impurity.operators import as_matrix
 from ..impurity.states import state_names
-from ..solvers.accuracy.solution import Output
+from ..solvers.accuracy.solution import Estimate, Output
 from ..solvers.accuracy.study import Study
 from ..solvers.setup.bosons import Ladder
 from ..solvers.setup.continuation import Earlier
 from ..solvers.setup.setup import Numerics
 
-Found = tuple[Array, Array | None]  # a value and its error
 Pick = Callable[[Array, Ladder], Array]  # from rho, on the levels of that ladder
-
-
-def with_error(values: Any, error: Any, wanted: bool) -> Any:
-    """Numbers in place of arrays without axes."""
-    checks.choice("return_error", wanted, (True, False))
-    values, error = (x[()] if isinstance(x, np.ndarray) else x for x in (values, error))
-    return (values, error) if wanted else values
 
 
 def with_hidden_levels(error: float, settings: dict[str, Any], weight: float) -> float:
@@ -33,7 +26,7 @@ def with_hidden_levels(error: float, settings: dict[str, Any], weight: float) ->
     if weight:
         settings["errors"]["levels"] = settings["errors"].get("levels", 0.0) + weight
     if weight > settings["tol"]:
-        checks.warn(
+        warn(
             f"The top level of the mode fills: in rho it also holds the weight {weight:.2g} of "
             "higher ones, which is part of the error. Give the impurity more levels"
         )
@@ -51,7 +44,7 @@ class Studied(ABC):
     rho: Array
     error: float | None
     settings: dict[str, Any]
-    _numerics: Numerics | None  # of its finest run; None in files of format 1
+    _numerics: Numerics  # of its finest run
     _looser = 1.0  # than its own tolerance, is the default for its other outputs
 
     def __getstate__(self) -> dict[str, Any]:
@@ -69,8 +62,12 @@ class Studied(ABC):
     def _of_rho(self, name: str, pick: Pick, size: float, tol: Any, return_error: bool) -> Any: ...
 
     @property
-    def _last(self) -> Numerics:
-        return self._numerics or Numerics()
+    def _hides_levels(self) -> bool:
+        """Whether the runs gave a mode more levels than `rho` shows."""
+        return (
+            bool(self.error)
+            and self.settings.get("levels", 0) << len(self.flavours) > self.rho.shape[-1]
+        )
 
     def _keeping(self, study: Study) -> Self:
         """So that the runs which it came from serve its other outputs."""
@@ -83,16 +80,25 @@ class Studied(ABC):
         tol: float | None,
         start: Numerics | None = None,
         cap: int | None = None,
-    ) -> Found:
+    ) -> Estimate:
         """There is an error if the output or the result has a tolerance."""
-        study, start = self._study, start or self._last
+        study, start = self._study, start or self._numerics
         with progress.showing(None):
             if tol is None and start.tol is None:
-                return study.read(output, start), None
+                return study.read(output, start)
             tol = self._looser * (start.tol or 0) if tol is None else checks.positive("tol", tol)
             cap = cap or max(study.bonds()[-1], start.bond or 0)
-            estimate = study.estimate(output, tol, start, cap)
-        return estimate.value, estimate.error
+            return study.estimate(output, tol, start, cap)
+
+    def _peek(self, read: Callable[[Any], Any]) -> Any:
+        """A first look at the finest run, such as for the size of an output."""
+        with progress.showing(None):
+            return self._study.peek(read, self._numerics.made)[0]
+
+    def _stored(self, value: Array, output: Callable[[], Estimate], return_error: bool) -> Any:
+        """Return a `value` that the result holds. Only its error needs the runs of `output`."""
+        found = output().around(value) if return_error and self.error else Estimate(value)
+        return found.returned(return_error)
 
     @property
     def populations(self) -> Array:

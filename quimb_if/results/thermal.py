@@ -9,29 +9,28 @@ import numpy as np
 from ..common import checks
 from ..common.checks import Array
 from ..impurity.operators import even_pair, flavour_index
-from ..solvers.accuracy.solution import Output
+from ..leads.matsubara import ON_GRID
+from ..solvers.accuracy.solution import Estimate, Output
 from ..solvers.accuracy.study import Study
 from ..solvers.methods.imaginary import Imaginary
 from ..solvers.outputs import circle
+from ..solvers.outputs.matsubara import MatsubaraFunctions
 from ..solvers.setup.bosons import Ladder
 from ..solvers.setup.setup import Numerics
 from ..solvers.setup.thermal import Thermal
-from .studied import Pick, Studied, draw_band, with_error
+from .studied import Pick, Studied, draw_band
 
-_ON_GRID = 1e-6  # relative
 _POOLED = 0.5  # of the largest relative error among an output's entries and those of rho
 
 
+Doubt = Callable[[MatsubaraFunctions], float]
+
+
 def thermal_output(
-    name: str, read: Callable[[Imaginary], Array], response: float | None = None
+    name: str, read: Callable[[Imaginary], Array], doubt: Doubt = MatsubaraFunctions.state_doubt
 ) -> Output:
-    """Of size 1. A residual of Matsubara data moves it by `response`, or else as the state."""
-
-    def from_residual(solution: Imaginary) -> float:
-        residual = solution.setup.residual
-        return residual and residual * (response or solution.functions.response())
-
-    return Output(name, read, own_error=from_residual)
+    """An output of size 1, which Matsubara data leave open by `doubt`."""
+    return Output(name, read, of_data=lambda solution: doubt(solution.functions))
 
 
 class ThermalCorrelators(Studied):
@@ -44,7 +43,7 @@ class ThermalCorrelators(Studied):
 
     @property
     def _finest(self) -> Any:
-        return self._study.solution(self._numerics).functions
+        return self._peek(lambda solution: solution.functions)
 
     def _output(
         self,
@@ -52,9 +51,8 @@ class ThermalCorrelators(Studied):
         read: Callable[[Any], Array],
         size: Array,
         tol: float | None,
-        return_error: bool,
-        response: float | None = None,
-    ) -> Any:
+        doubt: Doubt = MatsubaraFunctions.state_doubt,
+    ) -> Estimate:
         """The error of one number may vanish by chance, so it is judged beside the rest and rho."""
         size = np.asarray(size)
 
@@ -63,25 +61,32 @@ class ThermalCorrelators(Studied):
                 np.ravel(read(solution) / size), solution.setup.ladder.shown(solution.rho).ravel()
             ]
 
-        like = read(self._study.solution(self._numerics))
-        values, errors = self._found(thermal_output(name, beside_rho, response), tol)
-        value = size * values[: np.size(like)].reshape(np.shape(like))
-        if errors is not None:
-            errors = np.fmax(errors[: value.size], _POOLED * errors.max())
-            errors = size * errors.reshape(value.shape)
-        return with_error(value if np.iscomplexobj(like) else value.real, errors, return_error)
+        like = np.asarray(self._peek(read))
+
+        def value_of(values: Array) -> Array:
+            value = size * values[: like.size].reshape(like.shape)
+            return value if np.iscomplexobj(like) else value.real
+
+        def error_of(errors: Array) -> Array:
+            return size * np.fmax(errors[: like.size], _POOLED * errors.max()).reshape(like.shape)
+
+        found = self._found(thermal_output(name, beside_rho, doubt), tol)
+        return found.mapped(value_of, error_of)
 
     def _of_rho(self, name: str, pick: Pick, size: float, tol: Any, return_error: bool) -> Any:
-        if tol is None and not return_error:
-            return with_error(pick(self.rho, Ladder()), None, return_error)
-        return self._output(name, lambda x: pick(x.rho, x.setup.ladder), size, tol, return_error)
+        def studied() -> Estimate:
+            return self._output(name, lambda x: pick(x.rho, x.setup.ladder), size, tol)
+
+        if tol is not None or self._hides_levels:
+            return studied().returned(return_error)
+        return self._stored(pick(self.rho, Ladder()), studied, return_error)
 
     def _frequencies(self, z: Any, *, bosonic: bool = False) -> Array:
         """i omega, from z = mu + i omega_n or from z = i nu_n."""
         beta, mu = self._setup.beta, 0.0 if bosonic else self._setup.mu
-        units = (checks.finite_array("z", z, complex) - mu) * beta / np.pi
+        units = (checks.points("z", z, complex) - mu) * beta / np.pi
         nearest = 1j * (2 * np.round((units.imag - (not bosonic)) / 2) + (not bosonic))
-        if (wrong := np.asarray(abs(units - nearest) > _ON_GRID * (1 + abs(nearest)))).any():
+        if (wrong := np.asarray(abs(units - nearest) > 1e-6 + ON_GRID * abs(nearest))).any():
             allowed = (
                 "2 pi i n / beta" if bosonic else f"mu + (2 n + 1) pi i / beta with mu={mu:g},"
             )
@@ -106,7 +111,7 @@ class ThermalCorrelators(Studied):
         def read(solution: Imaginary) -> Array:
             return solution.functions.green(flat)[:, row, column].reshape(z.shape)
 
-        return self._output("G", read, own.reshape(z.shape), tol, return_error)
+        return self._output("G", read, own.reshape(z.shape), tol).returned(return_error)
 
     def green(
         self,
@@ -202,7 +207,7 @@ class ThermalCorrelators(Studied):
         sigma, green = self._finest.self_energy(flat, row), self._finest.green(flat)[:, row, row]
         # The change that moves G by tol; at high frequencies a share of the problem's energy.
         size = np.minimum(1 / abs(green), abs(sigma) + self._setup.energy)
-        return self._output("Sigma", read, size.reshape(z.shape), tol, return_error)
+        return self._output("Sigma", read, size.reshape(z.shape), tol).returned(return_error)
 
     def green_tau(
         self,
@@ -240,7 +245,7 @@ class ThermalCorrelators(Studied):
             values = solution.functions.green_tau(tau.ravel(), row, column).reshape(tau.shape)
             return values.real if row == column else values
 
-        return self._output("G(tau)", read, 1.0, tol, return_error)
+        return self._output("G(tau)", read, 1.0, tol).returned(return_error)
 
     def susceptibility(
         self, z: Any, A: Any, B: Any = None, *, tol: float | None = None, return_error: bool = False
@@ -281,7 +286,7 @@ class ThermalCorrelators(Studied):
             for x in map(self._finest.setup.ladder.operators, pair)
         )
         size = np.sqrt(np.prod(list(static))) or 1.0
-        return self._output("the susceptibility", read, size, tol, return_error)
+        return self._output("the susceptibility", read, size, tol).returned(return_error)
 
     def plot(self, tau: Any = None, *, flavour: str | None = None, ax: Any = None) -> Any:
         """Plot G(tau), with its error as a band.

@@ -29,17 +29,18 @@ class Trajectory(Observables):
     _currents: Array
     _end: Checkpoint | None
     _setup: Setup | None
-    _numerics: Numerics | None
+    _numerics: Numerics
 
     @classmethod
     def _from_study(cls, study: Study[Setup], times: Array, request: Request) -> Self:
-        found = first_fields(study, lambda solution: solution.recorded(times)[:2], request.tol)
+        estimate, found = first_fields(
+            study, lambda solution: solution.recorded(times)[:2], request.tol
+        )
         numerics = found["_numerics"]
         *_, drift, discarded, used = study.solution(numerics.made).recorded(times)
         found["settings"] = request.described() | settings_of(used, numerics) | found["settings"]
-        return cls(times=times, trace_drift=drift, discarded_weight=discarded, **found)._keeping(
-            study
-        )
+        result = cls(times=times, trace_drift=drift, discarded_weight=discarded, **found)
+        return estimate.vouched(result._keeping(study))
 
     def _observe(self, solution: Any) -> tuple[Array, Array]:
         return solution.recorded(self.times)[:2]

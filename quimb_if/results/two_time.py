@@ -15,7 +15,7 @@ class TwoTime:
 
     times: Array
     values: Array
-    error: float | None = None  # None unless `tol` was given
+    error: float | None = None  # None at fixed parameters
 
     def plot(self, *, part: str = "real", ax: Any = None) -> Any:
         """Colour the "real" or "imag" part, or the "abs" value. Returns the axes."""
@@ -32,7 +32,7 @@ class GreenFunctions:
     times: Array
     greater: Array
     lesser: Array
-    error: float | None = None  # of these two; None unless `tol` was given
+    error: float | None = None  # of these two; None at fixed parameters
 
     @property
     def retarded(self) -> Array:

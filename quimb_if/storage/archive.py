@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 import shutil
 import zipfile
@@ -20,12 +21,17 @@ from ..results.steady import SteadyState
 from ..results.trajectory import Trajectory
 from ..results.two_time import GreenFunctions, TwoTime
 from ..tensors.symmetric import to_numpy
-from . import format1, format2
+from . import format1, format2, format4
 from .kinds import KINDS, NAMES
 
-FORMAT, VERSION = "quimb-if", 4
-_READERS = {1: format1.KINDS, 2: format2.KINDS, 3: KINDS, VERSION: KINDS}
+FORMAT, VERSION = "quimb-if", 5
+_READERS = {1: format1.KINDS, 2: format2.KINDS, 3: format4.KINDS, 4: format4.KINDS, VERSION: KINDS}
 
+# Suffixes by which other programs would take the file for one of theirs.
+_OTHER_FORMATS = re.compile(
+    r"\.(h5|hdf5?|he5|nc4?|cdf|mat|npy|pkl|pickle|joblib|dill|json|[ct]sv|txt|xml|ya?ml|toml|xlsx?"
+    r"|parquet|feather|zarr|jld2?|pth?|qu|fits|gz|bz2|xz|tar|png|jpg|pdf|svg|html|py)"
+)
 Storable = (
     InfluenceFunctional
     | Trajectory
@@ -95,7 +101,8 @@ def save(obj: Storable | dict[str, InfluenceFunctional], path: str | os.PathLike
     obj
         A result, an influence functional, or a dict of those by flavour.
     path
-        Exactly where to write. An earlier file there survives unless the new one is complete.
+        Exactly where to write. An earlier file there survives unless the new one is complete. A
+        suffix of another format, such as .h5, is refused.
 
     Returns
     -------
@@ -108,6 +115,11 @@ def save(obj: Storable | dict[str, InfluenceFunctional], path: str | os.PathLike
     if not _is_storable(obj):
         raise TypeError(
             f"save(obj, path) takes an InfluenceFunctional or a result, got {type(obj).__name__}"
+        )
+    if _OTHER_FORMATS.fullmatch(suffix := Path(path).suffix.lower()):
+        raise ValueError(
+            f"path ends in {suffix}, but save writes numpy's .npz: give it that suffix. For "
+            "another format, write the result's arrays with that format's own library"
         )
     writer, target = _Writer(), Path(path).resolve()
     if not target.parent.is_dir():

@@ -22,7 +22,7 @@ from ..solvers.setup.scales import hot_relaxation_time, near_energy
 from ..solvers.setup.segment import Segment
 from ..solvers.setup.setup import Bath, Numerics, Scales, Setup
 from ..solvers.setup.steady import first_guess
-from .kinds import KINDS as CURRENT
+from .format4 import KINDS as NEXT
 from .kinds import Kind
 
 
@@ -93,7 +93,7 @@ def _converted(settings: Any, end: Any, history: Any, steady: Array, control: An
     bond = max((generator.max_bond for generator in end.generators), default=1)
     numerics = Numerics(bond, 1, tol=old.tol) if old.tol else Numerics()
     setup = replace(setup, scales=scales, voltage=settings.get("rotation", 0.0))
-    return end, setup, control and numerics
+    return end, setup, numerics
 
 
 def _result(*fields: Any) -> Result:
@@ -113,8 +113,8 @@ _RUN = "flavours times rho error trace_drift discarded_weight settings currents 
 _REST = "flavours rho error settings currents end history hamiltonian"
 SEGMENT = "grid hamiltonians drivings insertions max_state_bond state_cutoff"
 
-KINDS = CURRENT | {
-    "generator": Kind(Generator, CURRENT["generator"].attributes.removesuffix(" boosts")),
+KINDS = NEXT | {
+    "generator": Kind(Generator, NEXT["generator"].attributes.removesuffix(" boosts")),
     "state": Kind(State, "grading homes bonds spine leaves centre_is_first"),
     "checkpoint": Kind(
         Checkpoint, "flavours attachments state owed steps steps_before elapsed facing"

@@ -12,6 +12,7 @@ import symmray as sr
 from quimb.tensor import Tensor
 
 from ..common.checks import Array
+from ..common.convergence import Note
 from ..common.grid import Grid
 from ..engine.charges import Grading
 from ..engine.checkpoint import Checkpoint
@@ -37,9 +38,11 @@ from ..leads.derived import Paired, Scaled
 from ..leads.fillings import Fermi, SampledFilling
 from ..leads.lead import Driving, Reservoir
 from ..leads.matsubara import Continued, Matsubara
+from ..leads.measure import Measure
 from ..leads.piecewise import Piecewise
 from ..leads.poles import Poles
-from ..leads.quadrature import Measure
+from ..leads.rivals import Fit
+from ..leads.sampling import Frequencies, Times
 from ..leads.two_time import TwoTimeLead
 from ..results.bias_sweep import BiasSweep
 from ..results.equilibrium import Equilibrium
@@ -92,6 +95,12 @@ def functional(built: Influence | None, *fields: Any) -> InfluenceFunctional:
     return mps
 
 
+def _matsubara(omega_n: Array, samples: Array, tau: Array | None, beta: float) -> Matsubara:
+    return (
+        Matsubara(omega_n, samples) if tau is None else Matsubara.from_tau(tau, samples, beta=beta)
+    )
+
+
 def _two_time_lead(times: Array, greater: Array, lesser: Array, flavours: Any) -> TwoTimeLead:
     return TwoTimeLead(times, greater, lesser, flavours=flavours)
 
@@ -130,8 +139,11 @@ KINDS = {
     "levels": Kind(bands.Levels, "energies couplings"),
     "band": _sampled(bands.Band),
     "tabulated": _sampled(bands.Tabulated),
-    "matsubara": Kind(Matsubara, "omega_n delta"),
+    "matsubara": Kind(Matsubara, "omega_n _samples _tau beta", _matsubara),
     "continued": Kind(Continued, "band mu"),
+    "frequencies": Kind(Frequencies, "points"),
+    "times": Kind(Times, "points beta"),
+    "fit": Kind(Fit, "sampling poles radius residual weight"),
     "poles": Kind(Poles, "energies couplings"),
     "scaled": Kind(Scaled, "band weight"),
     "paired": Kind(Paired, "band gap dynes angle"),
@@ -143,7 +155,7 @@ KINDS = {
     "driving": Kind(Driving, "coupling shift coupling_at_times shift_at_times"),
     "grid": Kind(Grid, "widths"),
     "bond": Kind(Bond, "sizes modulus"),
-    "modes": Kind(Modes, "omega inputs outputs hankel"),
+    "modes": Kind(Modes, "omega inputs outputs hankel misfit"),
     "fock_basis": Kind(FockBasis, "table", FockBasis.from_table),
     "generator": Kind(
         Generator,
@@ -167,13 +179,14 @@ KINDS = {
     "state": Kind(State, "grading flavour_of bonds spine leaves centre_is_first"),
     "checkpoint": Kind(
         Checkpoint,
-        "flavours attachments state pending steps steps_before elapsed to_flavours bosons",
+        "flavours attachments state pending steps steps_before elapsed to_flavours bosons "
+        "notes part_accuracy",
     ),
+    "note": Kind(Note, "text share"),
     "channel": Kind(Gate, "channel flavours", Gate.of_channel, lambda x: [x.dense(), x.flavours]),
     "build_options": Kind(
         BuildOptions,
-        "method max_bond cutoff horizon epsilon kernel boost tau_cap closed centre "
-        "strength separate",
+        "method max_bond cutoff horizon epsilon kernel boost tau_cap centre strength separate",
     ),
     "sweep_options": Kind(SweepOptions, "max_state_bond state_cutoff"),
     "bath": Kind(Bath, "flavour entry first_lead frame reservoirs options built two_time"),
@@ -187,7 +200,8 @@ KINDS = {
         Setup, "flavours baths rho segments scales largest_bond voltage unknowns bosons ladder"
     ),
     "numerics": Kind(
-        Numerics, "bond halvings doublings tighter tol step_bond boson_doublings more_levels"
+        Numerics,
+        "bond halvings doublings tighter tol step_bond boson_doublings more_levels finer_parts",
     ),
     "result": Kind(Result, _IN_TIME),
     "periodic_state": Kind(PeriodicState, _IN_TIME),
@@ -195,7 +209,8 @@ KINDS = {
         SteadyState, "flavours rho error settings _currents _end _setup _numerics"
     ),
     "thermal": Kind(
-        Thermal, "flavours beta mu hamiltonian leads residual dt largest_bond options bosons ladder"
+        Thermal,
+        "flavours beta mu hamiltonian leads fits dt largest_bond options bosons ladder",
     ),
     "equilibrium": Kind(Equilibrium, "flavours rho error settings _setup _numerics"),
     "ohmic": Kind(Ohmic, "alpha cutoff s", lambda alpha, cutoff, s: Ohmic(alpha, cutoff, s=s)),

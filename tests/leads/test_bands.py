@@ -82,7 +82,7 @@ def test_modes_and_quadrature_reproduce_the_correlation_function(seed):
         0
     ]
     assert abs(correlations(bath, np.array([time]))[1, 0] - expected) < 1e-8
-    assert abs(fit_modes((bath,), 4.0)[0].correlations(np.array([time]))[0, 1, 0] - expected) < 1e-4
+    assert abs(fit_modes((bath,), 4.0).correlations(np.array([time]))[0, 1, 0] - expected) < 1e-4
 
 
 def test_the_hybridisation_is_exact_on_and_off_the_axis():

@@ -170,11 +170,12 @@ def test_real_time_takes_a_continuation_and_says_so(tmp_path):
         qif.Lead(band, beta=BETA, mu=0.4),
         qif.Lead(qif.Semicircle(1, 1, 0.4), beta=BETA, mu=0.4),
     )
-    with pytest.warns(qif.ConvergenceWarning, match="analytic continuation"):
+    with pytest.warns(qif.ConvergenceWarning, match="Many bands fit the same"):
         state = qif.steady_state(dot, [lead], tol=1e-2)
-        qif.save(state, tmp_path / "state.npz")
+    qif.save(state, tmp_path / "state.npz")
+    with pytest.warns(qif.ConvergenceWarning, match="analytic continuation"):
         later = qif.evolve(dot, [lead], initial=qif.load(tmp_path / "state.npz"), t_max=0.2, dt=0.1)
-    assert state.error == np.inf and gap(later.rho[-1], state.rho) < 1e-3
+    assert state.error < 0.2 and gap(later.rho[-1], state.rho) < 1e-3
     assert gap(state.rho, qif.equilibrium(dot, [true]).rho) < 5e-3
     with pytest.warns(qif.ConvergenceWarning, match="analytic continuation"):
         qif.influence_functional(lead, 0.1, 4, max_bond=8)

@@ -34,11 +34,17 @@ def test_a_contraction_backend_of_the_users():
         assert qtn.get_contract_backend() == "numpy"
 
 
-def test_an_unknown_optimiser_is_refused():
-    tn = qif.network(DOT, [MPS], initial="up")
-    with pytest.raises(ValueError, match="optimize='nonsense'"):
+def test_an_optimiser_that_is_given_orders_a_compressed_contraction():
+    tn, asked = qif.network(DOT, [MPS], initial="up"), []
+
+    def optimize(inputs, *_, **__):
+        asked.append(len(inputs))
+        return qif.sweep_path(tn)
+
+    assert tn.contract_compressed(optimize, max_bond=256) == pytest.approx(1, abs=1e-6)
+    assert asked == [tn.num_tensors]
+    with pytest.raises(KeyError, match="nonsense"):
         tn.contract_compressed("nonsense", max_bond=8)
-    assert tn.contract_compressed("greedy-compressed", max_bond=8) == pytest.approx(1, abs=1e-3)
 
 
 def test_an_optimiser_with_a_memory_serves_every_contraction():

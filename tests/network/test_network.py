@@ -46,14 +46,14 @@ def test_the_default_order_is_a_sweep_whatever_is_done_to_the_network():
     own = qtn.Tensor(
         qif.Channel.reset(DOT, "down").array, ["ket50_in", "bra50_in", "ket50_out", "bra50_out"]
     )
-    joined = (copies[0] & copies[1] & gates) | copies[2] | copies[3] | own
+    joined = (gates & copies[0] & copies[1]) | copies[2] | copies[3] | own
     bond = leads[0].max_bond()
     sweep = 100 * 4 * 64 * bond**5
     assert joined.contraction_cost() < 3 * sweep
     assert joined.copy().contraction_width() < np.log2(64 * bond**4)
-    for first in (own, qtn.MPS_rand_state(2, 2)):
-        assert type(first & gates) is type(first | gates) is type(gates)
-    assert type(own & own.copy()) is qtn.TensorNetwork
+    # quimb's own classes are left as they are, so on their right a network becomes a plain one.
+    assert type(own & gates) is type(own | gates) is qtn.TensorNetwork
+    assert qtn.Tensor.__and__.__code__.co_filename == qtn.tensor_core.__file__
     plain = qtn.TensorNetwork(joined.tensors)
     assert plain.contraction_cost(qif.sweep_path(plain)) < 3 * sweep
 

@@ -122,9 +122,9 @@ def test_a_plain_run_has_no_errors():
         value, error = output(return_error=True)
         assert error is None and np.array_equal(value, output())
     assert state.green(1j, return_error=True)[1] is None
-    assert (
-        qif.two_time(DOT, h.BIASED, h.N_UP, h.N_UP, initial="up", t_max=0.2, dt=0.1).error is None
-    )
+    run = {"initial": "up", "t_max": 0.2, "dt": 0.1}
+    assert qif.two_time(DOT, h.BIASED, h.N_UP, h.N_UP, max_bond=16, **run).error is None
+    assert qif.two_time(DOT, h.BIASED, h.N_UP, h.N_UP, **run).error < 1e-3
 
 
 def test_a_huge_frequency_spoils_nothing():

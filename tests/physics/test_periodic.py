@@ -83,7 +83,7 @@ SHAKEN, GAPPED = qif.AndersonImpurity(2, eps=np.cos), qif.Superconductor(BAND, g
         (SHAKEN, [h.WARM], {"dt": 0.1}, "does not divide the period"),
         (SHAKEN, [h.WARM], {"times": [7.0]}, "beyond the period"),
         (SHAKEN, [h.lead_of(h.LEFT)], {}, "no unique"),
-        (SHAKEN, [], {}, "no unique"),
+        (SHAKEN, [], {}, "needs a coupled lead"),
     ],
 )
 def test_what_has_no_such_state_is_named(dot, leads, options, message):

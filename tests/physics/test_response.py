@@ -6,6 +6,7 @@ from scipy.integrate import simpson
 from scipy.interpolate import CubicSpline
 
 import quimb_if as qif
+from quimb_if.common.convergence import held_notes
 from quimb_if.solvers.methods.resting import Evolving
 from quimb_if.solvers.setup.setup import Numerics
 from quimb_if.solvers.setup.steady import steady_setup
@@ -55,14 +56,18 @@ def test_the_noise_decays_in_the_brief_run_that_shows_the_error_of_the_step():
     trial = Trial(Case("shared", "steady", "two", "jumps", "cross noise", "damped", 2198))
     state = qif.steady_state(*trial.model(trial.dot, trial.sides), tol=1e-2)
     brief = next(run for numerics, run in state._study.solutions.items() if numerics.shows_step)
-    assert gap(brief.noise(FREQUENCIES[1:], 0, 1), trial.by_damped()[1:]) < 1e-2
+    with held_notes() as notes:
+        noise = brief.noise(FREQUENCIES[1:], 0, 1)
+    assert gap(noise, trial.by_damped()[1:]) < 1e-2
+    assert max(note.share for note in notes) < 1e-2
 
 
 def test_the_noise_is_followed_through_a_zero_and_along_a_tail_far_below_its_peak():
     trial = Trial(Case("superconducting", "steady", "two", "none", "noise spectrum", "free", 3245))
     _, setup = steady_setup(*trial.model(trial.dot, trial.sides), tol=1e-2)
-    run = Evolving(setup, Numerics(bond=8, halvings=2, tol=1e-2))
-    assert gap(run.noise(abs(FREQUENCIES), 0, 0), trial.by_free()) < 1.5e-2
+    with held_notes():
+        run = Evolving(setup, Numerics(bond=8, halvings=2, tol=1e-2))
+        assert gap(run.noise(abs(FREQUENCIES), 0, 0), trial.by_free()) < 1.5e-2
 
 
 def test_equilibrium_and_the_fluctuation_dissipation_theorem():
@@ -102,7 +107,7 @@ def test_interacting_noise_meets_macdonald_and_nyquist():
 def test_the_noise_spectrum_is_within_its_error_where_a_part_of_the_bond_is_used():
     lead = qif.Lead(qif.Lorentzian(1, 5), beta=2)
     state = qif.steady_state(qif.AndersonImpurity(4, eps=-1), [lead] * 2)
-    noise, error = state.noise(omega=1e-9, return_error=True)
+    noise, error = state.noise(omega=1e-9, tol=5e-4, return_error=True)
     assert gap(noise, 2 * state.conductance() / lead.beta) < error < 5e-4
 
 

@@ -225,7 +225,7 @@ def test_only_a_symmetric_spectrum_is_solved_on_half_of_the_axis(centre, changes
         )
 
     found, detuned, z = state(0.0), state(1e-5), centre + np.array([-2, -0.3 + 0.2j, 0, 1, -1 - 1j])
-    folded = [x._study.solution(x._last).spectra._is_half_filled for x in (found, detuned)]
+    folded = [x._study.solution(x._numerics).spectra._is_half_filled for x in (found, detuned)]
     assert folded == [is_symmetric, False]
     for output, points in (("self_energy", z), ("green", z), ("lesser", z.real)):
         assert gap(*(getattr(x, output)(points, "up") for x in (found, detuned))) < 2e-3

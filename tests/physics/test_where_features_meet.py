@@ -1,5 +1,7 @@
 """Cases that were wrong, or refused, although each of their features was right alone."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -101,22 +103,29 @@ UNKNOWN = {
     "slowest scale": lambda: qif.steady_state(
         qif.AndersonImpurity(20, field=1e-4), COLD, tol=1e-2, max_bond=32
     ),
-    "only once in each step": lambda: qif.evolve(
-        DOT,
-        [B],
-        times=[0.2],
-        initial=qif.evolve(
-            qif.AndersonImpurity(np.cos), [B], initial="up", t_max=0.2, dt=0.1, max_bond=8
-        ),
-    ),
 }
 
 
 @pytest.mark.parametrize("cause", UNKNOWN)
-def test_what_cannot_be_estimated_makes_the_error_infinite(cause):
-    with pytest.warns(qif.ConvergenceWarning, match=cause):
-        found = UNKNOWN[cause]()
+def test_what_cannot_be_estimated_is_raised_with_what_was_found(cause):
+    with pytest.raises(qif.NotConverged, match=cause) as caught:
+        UNKNOWN[cause]()
+    found = pickle.loads(pickle.dumps(caught.value)).result
     assert found.error == np.inf == max(found.settings["errors"].values())
+    assert np.trace(found.rho, 0, -2, -1) == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("ignore:tol=0.001 was not reached.*only once in each step")
+@pytest.mark.parametrize("dt", [0.05, 0.25])
+def test_a_drive_that_an_earlier_run_saw_once_in_each_step_has_a_finite_error(dt):
+    def hamiltonian(t):
+        return h.anderson(flip=np.cos(2 * t))
+
+    leads, start = [h.lead_of(h.LEFT)], np.diag([0, 1.0, 0, 0])
+    first = qif.evolve(h.dot_of(hamiltonian), leads, initial=start, t_max=1, dt=dt, max_bond=8)
+    found = qif.evolve(h.dot_of(hamiltonian(1.0)), leads, initial=first, times=[0.5])
+    exact = Exact(lambda t: hamiltonian(min(t, 1.0)), [h.LEFT], start)
+    assert gap(found.rho[0], exact.reduce(exact.state(1.5, 60))) < found.error < dt**2
 
 
 def test_weak_couplings_get_the_relative_accuracy_of_strong_ones():

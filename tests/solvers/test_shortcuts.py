@@ -86,12 +86,14 @@ def test_a_merged_junction_has_its_supercurrent_and_can_be_biased(later):
     assert gap(found[0].rho, found[1].rho) < 2e-5 and gap(*(x._currents for x in found)) < 1e-4
 
 
-def test_a_junction_still_takes_the_options_of_an_evolved_state():
+def test_a_junction_that_merges_is_solved_directly():
     order = (qif.Superconductor(h.WARM.band, gap=0.5, phase=x, dynes=1.0) for x in (0, 1))
     leads = [qif.Lead(x, beta=1) for x in order]
-    evolved = qif.steady_state(DOT, leads, max_bond=8, dt=0.1)
+    with pytest.raises(ValueError, match="leave out dt"):
+        qif.steady_state(DOT, leads, max_bond=8, dt=0.1)
+    evolved = qif.evolve(DOT, leads, initial="empty", times=[12], dt=0.1, max_bond=8, merge=False)
     solved = qif.steady_state(DOT, leads, max_bond=32)
-    assert solved.settings["dt"] is None and gap(evolved.rho, solved.rho) < 1e-2
+    assert solved.settings["dt"] is None and gap(evolved.rho[0], solved.rho) < 1e-2
 
 
 def test_a_bias_sweep_meets_landauer(tmp_path):
@@ -139,12 +141,12 @@ def test_one_half_after_the_other_saves_iterations_and_changes_nothing(field, mo
         rough = host.symmetrised(both(vector))
         return rough, host.apply(rough)
 
-    def cycle(name, step, unit, rtol):
+    def cycle(name, step, unit, *options):
         def counted(vector):
             counts[name] += 1
             return step(vector)
 
-        return gmres_cycle(counted, unit, rtol)
+        return gmres_cycle(counted, unit, *options)
 
     monkeypatch.setattr(halves, "gmres_cycle", partial(cycle, "in turn"))
     assert gap(system.solve(source, 0.0, 1e-9 * size)[0], x) < 1e-7
@@ -160,7 +162,7 @@ def test_cumulants_keep_their_digits_after_a_run_in_single_precision():
         first = qif.evolve(DOT, leads, initial="up", times=[1.0], tol=1e-2)
         study = qif.evolve(DOT, leads, initial=first, times=[1.0], tol=1e-2)._study
         run = study.solution(Numerics(bond=128, tol=1e-2, counted=True))
-        assert run.residue  # that of single precision
+        assert run.rounding  # that of single precision
         found = counting.cumulants(lambda x: run.sweep(run.timeline(x)), study.setup, 1)
         return found[-1, :2] / gamma
 

@@ -133,9 +133,9 @@ def test_steady_states_on_other_arrays(backend):
 def test_single_precision_stays_single(monkeypatch):
     cycle, seen = halves.gmres_cycle, set()
 
-    def watched(step, unit, rtol):
+    def watched(step, unit, *options):
         seen.update(x.dtype.name for x in step(unit))
-        return cycle(step, unit, rtol)
+        return cycle(step, unit, *options)
 
     expected = qif.steady_state(DOT, h.BIASED, max_bond=96).green(0.3)
     monkeypatch.setattr(halves, "gmres_cycle", watched)

@@ -11,7 +11,8 @@ from scipy.special import gammaln
 from ...common.calibration import FOLDED, MOST_SINGLES
 from ...common.checks import Array
 
-_LEAST_WEIGHT = 1e-13
+# A slow bath fills its heaviest mode far beyond what the weights suggest, so no state is too light.
+_LEAST_WEIGHT = 1e-250
 _TERMS = 60  # of one mode's series of weights
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ...common import calibration as tuned
 from ...common.checks import Array
 from ...common.memory import require_memory
-from ...leads.quadrature import Measure
+from ...leads.measure import Measure
 from ..kernel.realisation import Realisation, realise
 from .fock import BosonBasis
 from .influence import BosonInfluence, BosonSite

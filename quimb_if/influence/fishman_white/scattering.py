@@ -9,16 +9,18 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from ...common.checks import Array, warn
+from ...common.checks import Array
+from ...common.convergence import report
 from ...common.grid import Grid
 from ...leads.lead import Driving, Reservoir
+from ...leads.measure import Measure
 from ...leads.piecewise import bisect
-from ...leads.quadrature import Measure, correlations, discretise
+from ...leads.quadrature import correlations, discretise
 
 _ORDER = 24  # this many Gauss nodes follow exp(-i omega t) while half a panel times t is as large
 _TAIL_ORDER = 6
 _MAX_PANELS = 40
-_NEGLIGIBLE, _WORRYING = 1e-7, 1e-4
+_NEGLIGIBLE = 1e-7
 
 
 def _levels(reservoir: Reservoir, grid: Grid) -> list[Measure]:
@@ -39,11 +41,12 @@ def _levels(reservoir: Reservoir, grid: Grid) -> list[Measure]:
     ranked = np.argsort(-effects / pieces)
     ranked = ranked[effects[ranked] > _NEGLIGIBLE]
     resolved = ranked[: max(1, np.searchsorted(np.cumsum(pieces[ranked]), _MAX_PANELS, "right"))]
-    if (lost := np.delete(effects, resolved).sum()) > _WORRYING:
-        warn(
-            f"The band is too wide for method='fishman-white' to follow over this time; expect "
-            f"errors up to {lost:.1g}. Use method='modes'"
-        )
+    lost = np.delete(effects, resolved).sum()
+    report(
+        lost,
+        f"The band is too wide for method='fishman-white' to follow over this time; expect errors "
+        f"up to {lost:.1g}. Use method='modes'",
+    )
     finer = [np.linspace(edges[k], edges[k + 1], int(pieces[k]) + 1) for k in resolved]
     cuts = np.unique(np.concatenate([edges, *finer]))
     levels = []

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...common import progress
 from ...common.checks import Array
 
 _NOISE, _ROUNDING = 1e-9, 1e-13  # Hankel values: relative to the largest, and absolute
@@ -29,16 +30,16 @@ def realise(column: Callable[[int], Array], steps: int, most: int | None = None)
     """
     _, outs, ins = (first := column(0)).shape
     future, roots, found = np.zeros(((len(first) + 1) * outs, 0)), np.zeros(0), []
-    for step in range(steps):
+    for step in progress.counted(range(steps), "memory kernel", steps):
         stacked = np.hstack([future[outs:] * roots, column(step).reshape(-1, ins)])
         u, values, vh = np.linalg.svd(stacked, full_matrices=False)
         kept = values > max(_NOISE * values[0], _ROUNDING)
         kept[most or len(kept) :] = False
         before, roots = roots, np.sqrt(values[kept])
         past = roots[:, None] * vh[kept]
-        found.append(
-            (past[:, : len(before)] / before, past[:, len(before) :], future[:outs], roots)
-        )
+        # A copy, since a view would keep the whole future of every step alive.
+        outputs = future[:outs].copy()
+        found.append((past[:, : len(before)] / before, past[:, len(before) :], outputs, roots))
         future = u[:, kept] * roots
     rank = max(len(roots) for *_, roots in found)
     shapes = (rank, rank), (rank, ins), (outs, rank), (rank,)

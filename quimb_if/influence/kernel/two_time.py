@@ -21,6 +21,7 @@ from ..options import BuildOptions
 from ..sites import Bond, Site
 from .realisation import Realisation, realise
 
+_COLUMNS = 32  # of the kernel, that are worked out together
 _WORK_MATRICES = 12  # of bond x bond numbers
 
 
@@ -31,14 +32,24 @@ def two_time_modes(
     and the move to the next. A step's own inputs already reach its outputs."""
     edges = np.cumsum([0.0, *widths])
     require_length(lead, edges[-1])
-    between, at_edges = on_steps(lead, edges, thinned)
+    integrals, at_edges, from_steps = on_steps(lead, edges, thinned)
     usual, steps = edges[-1] / len(widths), len(widths)
-    # As (step, on it or at its start, earlier step, empty or filled), with a last step of no width.
-    kernel = np.zeros((steps + 1, 2, steps + 1, 2), complex)
-    kernel[:-1, 0, :-1] = between.transpose(1, 2, 0)
-    kernel[:, 1, :-1] = at_edges.transpose(1, 2, 0) * (weight := usual / 4)
-    size = abs(kernel).max() or 1.0
-    found = realise(lambda n: kernel[n:, :, n] / size, steps + 1, TWO_TIME_MODES)
+    # As (step, on it or at its start, sample), and (sample, earlier step, empty or filled). The
+    # last step has no width.
+    later = np.stack([np.pad(integrals, ((0, 1), (0, 0))), at_edges * (weight := usual / 4)], 1)
+    size = usual * abs(from_steps).max() or 1.0
+    earlier = np.pad(from_steps.transpose(1, 2, 0) / size, ((0, 0), (0, 1), (0, 0)))
+
+    @lru_cache(1)
+    def columns(first: int) -> Array:
+        # Real times complex is cheaper as one real product.
+        block = np.ascontiguousarray(earlier[:, first : first + _COLUMNS]).view(float)
+        return np.tensordot(later[first:], block, 1).view(complex)
+
+    def column(n: int) -> Array:
+        return columns(n - n % _COLUMNS)[n % _COLUMNS :, :, n % _COLUMNS]
+
+    found = realise(column, steps + 1, TWO_TIME_MODES)
     outputs = np.r_[found.outputs[1:], found.last_outputs[None]] / [[1], [weight]]
     moves = np.roll(found.moves, -1, axis=0)
     return Realisation(

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from ...common.calibration import FOLD_RATE, HORIZON, LARGEST_BOSON_BOND, LONG_TAU, TAU
-from ...common.checks import warn
+from ...common.convergence import warn
 from ...common.memory import COMPLEX_BYTES, available_bytes, require_memory
 from ...leads.lead import Reservoir
 from ...leads.quadrature import coupling_scale
 from ...leads.weak_spots import lasting_memory
 from ..bosons.generator import BosonGenerator
 from ..options import BuildOptions
-from .fit import POOR_FIT, Derivative, Modes, fit_modes
+from .fit import Derivative, Modes, fit_modes
 from .generator import Generator
 
 _WORK_MATRICES = 8  # of bond x bond numbers, for the exponential and the state
@@ -73,12 +73,7 @@ class ModeBuilder:
         )
 
     def _modes(self, *problem: Any) -> Modes:
-        modes, misfit = self._fit(*problem)
-        if misfit > POOR_FIT:
-            warn(
-                f"The modes miss the lead's correlation function by {misfit:.1g}: the band has "
-                "more sharp structure than can be fitted. Smooth it, or shorten horizon="
-            )
+        (modes := self._fit(*problem)).report_misfit()
         return modes
 
     def lasting_memories(self, generators: Iterable[Generator]) -> list[str]:
@@ -96,7 +91,7 @@ def _truncated(
     tau = min(_tau(modes, share, horizon, options.strength), options.tau_cap)
     limit = int(np.sqrt(available_bytes() / COMPLEX_BYTES / _WORK_MATRICES)) + 2
     size = options.max_bond or limit, options.cutoff_or(1e-3, 1e-14)
-    rate = options.closed * FOLD_RATE * share / tau
+    rate = FOLD_RATE * share / tau
     generator = Generator.truncated(reservoirs, modes, horizon, tau, *size, rate, options.centre)
     if options.max_bond is not None:
         return generator
@@ -120,7 +115,6 @@ def options_of(generator: Generator) -> BuildOptions:
         max_bond=generator.max_bond,
         horizon=generator.horizon,
         tau_cap=generator.tau,
-        closed=generator.fold_rate > 0,
         centre=generator.centre,
         separate=len(generator.modes.inputs) > 1,
     )
@@ -132,7 +126,6 @@ def is_built_with(generator: Generator, options: BuildOptions) -> bool:
         all(getattr(options, name) in (None, getattr(generator, name)) for name in names)
         and generator.is_separate >= options.separate
         and generator.tau <= options.tau_cap
-        and (generator.fold_rate > 0) == options.closed
     )
 
 

@@ -8,21 +8,24 @@ bath's sharp features; taken on the quadrature's levels it would fit their recur
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
+from operator import attrgetter
 
 import numpy as np
 import scipy.linalg
 
 from ...common.calibration import FIT_ATTEMPTS, GOOD_FIT, OWN_INPUTS, WEAKEST_LEAD
 from ...common.checks import Array
+from ...common.convergence import report
 from ...leads.fillings import thermal
 from ...leads.lead import Reservoir
+from ...leads.measure import Measure
 from ...leads.piecewise import Feature, bisect
-from ...leads.quadrature import GAUSS_ORDER, Measure, correlations, discretise
+from ...leads.quadrature import GAUSS_ORDER, correlations, discretise
 
 Reservoirs = Sequence[Reservoir | None]  # None holds the place of a lead that is absent here
 Derivative = tuple[tuple[float, float], ...]  # how fast each lead's mu and temperature change
 
-POOR_FIT, _MAX_POLES = 2e-3, 320
+_POOR_FIT, _MAX_POLES = 2e-3, 320
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,7 @@ class Modes:
     inputs: Array  # B as (all leads or each, mode, empty or filled or a derivative of filled)
     outputs: Array  # c as (particle or energy, lead, mode); then the same across, see `Paired`
     hankel: Array  # the weight of each mode, falling
+    misfit: float = 0.0  # of all modes that the fit found; see `_misfit`
 
     def first(self, count: int) -> "Modes":
         return Modes(
@@ -38,6 +42,14 @@ class Modes:
             self.inputs[:, :count],
             self.outputs[..., :count],
             self.hankel[:count],
+            self.misfit,
+        )
+
+    def report_misfit(self) -> None:
+        report(
+            self.misfit,
+            "The modes miss a bath's correlation function, since its band has more sharp structure "
+            "than can be fitted: smooth it, or shorten horizon=",
         )
 
     def correlations(self, times: Array) -> Array:
@@ -53,8 +65,8 @@ def fit_modes(
     horizon: float,
     separate: bool = False,
     derivatives: Sequence[Derivative] = (),
-) -> tuple[Modes, float]:
-    """The modes of the merged bath, and their misfit.
+) -> Modes:
+    """The modes of the merged bath.
 
     With `separate`, each lead has inputs of its own, so that it can be driven or counted. Each of
     `derivatives` has one too, so that the modes know how the fillings change.
@@ -68,16 +80,19 @@ def fit_modes(
         poles, crowded = _poles(features, horizon, ratio)
         basis = _RationalBasis(poles, horizon)
         modes = _balance(basis, reservoirs, derivatives, separate, 1e-12 if discrete else 1e-8)
-        attempts.append((modes, _misfit(modes, reservoirs, horizon)))
-        if attempts[-1][1] < GOOD_FIT or crowded:
+        attempts.append(_checked(modes, reservoirs, horizon))
+        if attempts[-1].misfit < GOOD_FIT or crowded:
             break
-    modes, misfit = min(attempts, key=lambda attempt: attempt[1])
-    if misfit <= POOR_FIT:
-        return modes, misfit
+    if (modes := min(attempts, key=attrgetter("misfit"))).misfit <= _POOR_FIT:
+        return modes
     # Modes that are lighter than the unresolved structure are noise, and may grow.
     counts = {(modes.hankel > modes.hankel[0] * 2.0**-k).sum() for k in range(1, 15)}
-    attempts += [(x, _misfit(x, reservoirs, horizon)) for x in map(modes.first, sorted(counts))]
-    return min(attempts, key=lambda attempt: attempt[1])
+    attempts += [_checked(modes.first(count), reservoirs, horizon) for count in sorted(counts)]
+    return min(attempts, key=attrgetter("misfit"))
+
+
+def _checked(modes: Modes, reservoirs: Reservoirs, horizon: float) -> Modes:
+    return replace(modes, misfit=_misfit(modes, reservoirs, horizon))
 
 
 def _poles(features: list[Feature], horizon: float, ratio: float) -> tuple[Array, bool]:

@@ -37,15 +37,15 @@ def heaviest_states(weights: Array, max_bond: int, cutoff: float) -> list[State]
 
 
 def kept_and_folded(
-    weights: Array, max_bond: int, cutoff: float, closed: bool
+    weights: Array, max_bond: int, cutoff: float
 ) -> tuple["FockBasis", "FockBasis | None"]:
-    """The bond's states, and if it is `closed` those with the next heaviest.
+    """The bond's states, and those together with the next heaviest, if there are any.
 
     Each mode that is folded in has its own state in the bond, so that currents read all of them.
     """
     heaviest = heaviest_states(weights, max_bond, cutoff)
     kept, size = FockBasis(heaviest), len(heaviest)
-    if not closed or len(wider := heaviest_states(weights, FOLDED * size, 0.0)) == size:
+    if len(wider := heaviest_states(weights, FOLDED * size, 0.0)) == size:
         return kept, None
     modes = max(kept.mode_pairs, min(FockBasis(wider).mode_pairs, int(size * MOST_SINGLES / 2)))
     folded = FockBasis(heaviest_states(weights[:modes], FOLDED * size, 0.0))

@@ -49,7 +49,7 @@ class Generator:
     cutoff: float
     discarded_weight: float
     folded: FockBasis | None = None  # P and Q together; None where there is no Q
-    fold_rate: float = 0.0  # zero leaves the bond unclosed
+    fold_rate: float = 0.0
     centre: float = 0.0
     boosts: Array = 1.0  # of each mode's scale; see `_boosts`
 
@@ -66,9 +66,7 @@ class Generator:
         centre: float,
     ) -> "Generator":
         weights = np.minimum(tau * modes.hankel, 0.9)
-        basis, folded = kept_and_folded(
-            weights, max_bond, cutoff * weights.max(initial=0.0), fold_rate > 0
-        )
+        basis, folded = kept_and_folded(weights, max_bond, cutoff * weights.max(initial=0.0))
         modes, own = modes.first(basis.mode_pairs), weights[: basis.mode_pairs]
         scale = np.sqrt(own) * (boosts := _boosts(modes, own, tau, horizon))
         modes = replace(
@@ -192,7 +190,9 @@ class _Fold:
                 self._factors[family] = lu_factor(self.rate * np.eye(len(rows)) - block)
             part = columns[rows].toarray() if sp.issparse(columns) else columns[rows]
             used = np.flatnonzero(part.any(axis=0))
+            # scipy shifts the pivots in place during a solve, so threads must not share them.
+            factors, pivots = self._factors[family]
             solved[rows[:, None], used] = lu_solve(
-                self._factors[family], part[:, used], check_finite=False
+                (factors, pivots.copy()), part[:, used], check_finite=False
             )
         return solved

@@ -15,13 +15,9 @@ from ...influence.modes.build import present
 from ...leads.quadrature import correlations
 from ..setup.scales import centred
 from ..setup.setup import Numerics
-from .solution import Output, Solution
+from .solution import Output, Solution, largest
 
-MOST_HALVINGS, _MOST_DOUBLINGS, _MOST_TIGHTER = 7, 3, 9
-
-
-def largest(errors: Array) -> float:
-    return float(np.nanmax(abs(np.asarray(errors)), initial=0.0))
+MOST_HALVINGS, _MOST_DOUBLINGS, _MOST_TIGHTER, _MOST_FINER_PARTS = 7, 3, 9, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +43,30 @@ class Runs:
         """Below it nothing is known of the error."""
         return tuned.KONDO_BOND * (self.setup.is_slow and self.output.feels_slowest)
 
+    def is_alike(self, numerics: Numerics, bond: int) -> bool:
+        """Whether this smaller bond has the same physics, so that it shows other errors as well.
+
+        In Coulomb blockade, for one, a small bond's errors turn the spin faster than the leads do.
+        """
+        best = self.coarse(numerics)
+        try:
+            distance = largest(self.values(replace(best, bond=bond)) - self.values(best))
+        except ArithmeticError:
+            return False
+        return distance < max(tuned.ALIKE, 3 * self.tol)
+
+    def cheapest_bond(self, numerics: Numerics) -> int:
+        """The least bond of the ladder that `is_alike`."""
+        smaller = (x for x in self.bonds if x < (numerics.bond or 0))
+        return next((x for x in smaller if self.is_alike(numerics, x)), numerics.bond or 0)
+
     def distance(self, best: Numerics, other: Numerics) -> tuple[Array, Array]:
         """Of a cruder run, and the error of `best` if that is in line with the weight left out."""
         change = abs(self.values(best) - self.values(other))
         ours, theirs = (self.solution(x).left_out for x in (best, other))
         is_wary = best.bond in self.bonds[:3] or best.counted or best.derivatives
-        power = tuned.WARY_POWER if is_wary else self.solution(best).power
-        power = tuned.SLOW_POWER if self.output.is_slow or self.least_bond else power
+        power = self.solution(best).powers[bool(is_wary)]
+        power = tuned.SLOW_POWER if self.least_bond else min(power, self.output.power)
         fall = min((ours / (theirs or ours)) ** power, tuned.SLOWEST_FALL)
         return change, change * fall / (1 - fall)
 
@@ -80,13 +93,14 @@ class Step(Axis):
 
     def __init__(self, runs: Runs) -> None:
         super().__init__(runs)
-        self.limit, self.most = "the step did not settle; give a shorter dt", MOST_HALVINGS
+        self.limit, self.most = "The step did not settle; give a shorter dt", MOST_HALVINGS
+        self.applied = 0.0  # the change that the value was corrected for, scaled to no halvings
         # Far states can be skipped only while a step is far longer than their period.
         for each in (x for x in runs.setup.segments if x.followed and not x.is_endless):
             energy = energy_scale(centred(runs.setup, each), len(runs.setup.flavours))
             phase = energy * each.grid.widths.max()
             self.most = int(np.clip(np.log2(phase / 2) - each.halvings, 1, self.most))
-            self.limit = "the currents ripple at the frequency of a far state: move it further away"
+            self.limit = "The currents ripple at the frequency of a far state: move it further away"
 
     def error(self, numerics: Numerics) -> Array:
         runs, setup = self.runs, self.runs.setup
@@ -96,10 +110,13 @@ class Step(Axis):
             change = abs(runs.values(runs.coarse(numerics)) - runs.values(numerics))
             if largest(change) < runs.tol / 10:
                 return change
-        bond = min(runs.bonds[0], tuned.STEP_BOND // (1 + (many or setup.is_apart)))
+        if not setup.is_on_modes:
+            bond = min(runs.bonds[-1], tuned.CIRCUIT_STEP_BOND)
+        elif (bond := runs.cheapest_bond(numerics)) == runs.bonds[0]:
+            bond = min(bond, tuned.STEP_BOND // (1 + (many or setup.is_apart)))
         cheap = replace(
             numerics,
-            bond=bond if setup.is_on_modes else min(runs.bonds[-1], tuned.CIRCUIT_STEP_BOND),
+            bond=bond,
             doublings=0,
             # A state that is cut near the tolerance would bury the step's error in noise.
             tighter=2 * (many and runs.tol < 3 * (numerics.tol or 0)),
@@ -107,11 +124,15 @@ class Step(Axis):
         )
         coarse, finer = (replace(cheap, halvings=cheap.halvings + k) for k in (-1, 1))
         change = abs(runs.values(coarse) - runs.values(cheap))
+        # A brief run, or a small bond, may feel the step less than the value itself has.
+        applied = self.applied / 4**numerics.halvings
+        applied *= applied > 2 * largest(change)
         # A lone number may agree at two steps by chance.
-        if largest(change) < runs.tol / 10 and (change.size > 1 or cheap.shows_step):
-            return change  # even without extrapolation, so a third run is not worth its time
+        if max(largest(change), applied) < runs.tol / 10 and (change.size > 1 or cheap.shows_step):
+            return np.fmax(change, applied)  # so small that a third run is not worth its time
         # Twice the change also covers an error that falls only linearly.
-        return 2 * abs(runs.extrapolated(cheap) - runs.extrapolated(finer))
+        left = 2 * abs(runs.extrapolated(cheap) - runs.extrapolated(finer))
+        return np.fmax(left, applied * min(largest(left) / (largest(change) or 1e-300), 1.0))
 
     def finer(self, numerics: Numerics) -> Numerics | None:
         more = replace(numerics, halvings=numerics.halvings + 1)
@@ -124,6 +145,15 @@ class Step(Axis):
         return True
 
     def corrected(self, numerics: Numerics, room: float) -> tuple[Numerics, Array]:
+        """Choose the bond that lends the correction for the step. Returns that, and the error."""
+        numerics, borrowed = self._borrowed(numerics, room)
+        runs = self.runs
+        if runs.setup.is_on_modes and not runs.setup.truncates:  # a cut would pass for the step
+            correction = runs.extrapolated(numerics) - runs.values(runs.coarse(numerics))
+            self.applied = 0.75 * largest(correction) * 4**numerics.halvings
+        return numerics, self.error(replace(numerics, step_bond=None)) + borrowed
+
+    def _borrowed(self, numerics: Numerics, room: float) -> tuple[Numerics, Array]:
         """With the least bond whose correction for the step is right within `room`; and its error.
 
         The full bond then needs no run at the shorter step, which would cost the most of all.
@@ -140,7 +170,7 @@ class Step(Axis):
                 if 8 * x <= (numerics.bond or 0) >= 256
                 or not self._is_cut(replace(numerics, bond=x))
             ]
-        for bond in smaller:
+        for bond in (x for x in smaller if runs.is_alike(numerics, x)):
             small = replace(numerics, bond=bond)
             try:
                 correction = runs.extrapolated(small) - runs.values(runs.coarse(small))
@@ -156,24 +186,6 @@ class Step(Axis):
         return numerics, 0.0
 
 
-class Samples(Axis):
-    """What the grid of a TwoTimeLead leaves open: a third of the change without every other time.
-
-    Smooth data would allow a fifteenth, but a wide band has a cusp at equal times.
-    """
-
-    name, limit = "samples", "the grid of a TwoTimeLead does not resolve it; give it more times"
-
-    def error(self, numerics: Numerics) -> Array:
-        if not self.runs.setup.has_two_times:
-            return 0.0
-        cheap = replace(numerics, bond=self.runs.bonds[0], doublings=0, tighter=0)
-        return abs(self.runs.values(cheap) - self.runs.values(replace(cheap, thinned=True))) / 3
-
-    def finer(self, numerics: Numerics) -> None:
-        return None
-
-
 class Bond(Axis):
     """The distance from the last smaller bonds, scaled as the weight left out has fallen."""
 
@@ -184,7 +196,7 @@ class Bond(Axis):
         bond, least = self.runs.bonds[-1], self.runs.least_bond
         if bond < least:
             return f"max_bond={bond} is too small for the slowest scale, such as 1 / T_K; raise it"
-        return f"at the largest bond allowed, {bond}; raise max_bond"
+        return f"The bond has reached the largest allowed, {bond}: raise max_bond"
 
     def error(self, numerics: Numerics) -> Array:
         runs, errors = self.runs, []
@@ -216,19 +228,22 @@ class Horizon(Axis):
     """
 
     name = "horizon"
-    limit = "the leads' memory outlasts the horizon; give a longer horizon="
+    limit = "The leads' memory outlasts the horizon; give a longer horizon="
     stands_out = False
 
     def error(self, numerics: Numerics) -> Array:
         runs, best = self.runs, self.runs.coarse(numerics)
         solution, self.stands_out = runs.solution(best), False
         smaller = [x for x in runs.bonds if x < (best.bond or 0)]
-        if not (solution.left_out and smaller):
+        if not (solution.bosons or (solution.left_out and smaller)):
             return 0.0
         if (memory := self._memory_beyond(solution)) < runs.tol / 100:
             return memory
         bond_error = Bond(runs).error(numerics)
         try:
+            if not (solution.left_out and smaller):  # the leads are exact, but not the bosons
+                self.stands_out, longer = True, replace(best, doublings=best.doublings + 1)
+                return abs(runs.values(best) - runs.values(longer))
             # Warm leads remember only their band's edges, which a yet smaller bond shows.
             lower = replace(best, bond=smaller[-1] if memory == np.inf else smaller[-2:][0])
             noise = largest(runs.distance(best, lower)[0]) + largest(bond_error)
@@ -260,11 +275,40 @@ class Horizon(Axis):
         return more if more.doublings <= _MOST_DOUBLINGS else None
 
 
+class Part(Axis):
+    """What the direct solver loses by solving on a part of the bond.
+
+    Where that is alike on every bond, no ladder of bonds shows it. It is taken from a finer part of
+    the least bond that has parts.
+    """
+
+    name = "part"
+    limit = "The direct solver's part of the bond does not converge: try another max_bond"
+
+    def error(self, numerics: Numerics) -> Array:
+        runs, best = self.runs, self.runs.coarse(numerics)
+        if (accuracy := runs.solution(best).part_accuracy) < runs.tol / 10:
+            return accuracy
+        for bond in (x for x in runs.bonds if tuned.WHOLE_BOND < x <= (best.bond or 0)):
+            small = replace(best, bond=bond)
+            with suppress(ArithmeticError):
+                if runs.is_alike(numerics, bond) and (theirs := runs.solution(small).part_accuracy):
+                    finer = replace(small, finer_parts=small.finer_parts + 1)
+                    # An error in proportion to the accuracy is 3 / 2 of this change.
+                    change = 1.5 * abs(runs.values(small) - runs.values(finer))
+                    return change * min(accuracy / theirs, 1.0)
+        return accuracy
+
+    def finer(self, numerics: Numerics) -> Numerics | None:
+        more = replace(numerics, finer_parts=numerics.finer_parts + 1)
+        return more if more.finer_parts <= _MOST_FINER_PARTS else None
+
+
 class State(Axis):
     """The change when the state between slices is cut three times as hard, or as gently."""
 
     name = "state"
-    limit = "the state between slices is cut too much; lower state_cutoff or raise max_state_bond"
+    limit = "The state between slices is cut too much; lower state_cutoff or raise max_state_bond"
 
     def error(self, numerics: Numerics) -> Array:
         runs, coarse = self.runs, self.runs.coarse(numerics)

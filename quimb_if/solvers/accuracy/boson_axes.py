@@ -1,32 +1,36 @@
 """The axes of bosons. They multiply the state, so a small bond of the leads shows their errors."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ...common import calibration as tuned
+from ...common import limits
 from ...common.checks import Array
 from ..setup.bosons import boson_bond
 from ..setup.setup import Numerics
-from .axes import Axis, largest
+from .axes import Axis
+from .solution import largest
 
 
 class _BesideLeads(Axis):
     def cheap(self, numerics: Numerics) -> Numerics:
-        """On the least bond that can be solved."""
-        runs, numerics = self.runs, replace(self.runs.coarse(numerics), doublings=0, tighter=0)
-        for bond in (x for x in runs.bonds if x < (numerics.bond or 0)):
-            with suppress(ArithmeticError):
-                runs.values(small := replace(numerics, bond=bond))
-                return small
-        return numerics
+        """On the least bond of the leads that has the same physics."""
+        bond = self.runs.cheapest_bond(numerics)
+        return replace(self.runs.coarse(numerics), bond=bond, doublings=0, tighter=0)
 
 
 class BosonBond(_BesideLeads):
-    """The distance from two smaller bonds, scaled as the weight left out has fallen."""
+    """The distance from two smaller bonds, scaled as the weight left out has fallen.
 
-    name, limit = "bosons", "at the largest bond allowed for a bath of bosons; raise max_bond"
+    A strong or slow bath converges more slowly than its weights. The last change is therefore also
+    continued as it has fallen since the bond before.
+    """
+
+    name, limit = (
+        "bosons",
+        "The bond of a bath of bosons has reached the largest allowed: raise max_bond",
+    )
     power = tuned.BOSON_POWER
 
     def _left_out(self, numerics: Numerics) -> float:
@@ -35,20 +39,24 @@ class BosonBond(_BesideLeads):
     def error(self, numerics: Numerics) -> Array:
         if not (runs := self.runs).setup.bosons:
             return 0.0
-        best, errors = self.cheap(numerics), []
+        best, changes, falls = self.cheap(numerics), [], []
         try:
             values = runs.values(best)
         except ArithmeticError:
             return np.inf
-        if (ours := self._left_out(best)) < 1e-12:
-            return 0.0
+        ours = self._left_out(best)
         for fewer in (1, 2):
             other = replace(best, boson_doublings=best.boson_doublings - fewer)
-            with suppress(ArithmeticError):
-                change = abs(runs.values(other) - values)
-                fall = min((ours / self._left_out(other)) ** self.power, tuned.SLOWEST_FALL)
-                errors.append(change * fall / (1 - fall))
-        return np.fmax.reduce(errors) if errors[1:] else np.inf
+            try:
+                changes.append(runs.values(other) - values)
+            except ArithmeticError:
+                return np.inf
+            falls.append((ours / self._left_out(other)) ** self.power if ours > 1e-12 else 0.0)
+        last, both = changes
+        before = max(largest(both - last), largest(both))  # either may be small by chance
+        falls[0] = max(falls[0], tuned.BOSON_MARGIN * largest(last) / (before or np.inf))
+        first, second = np.minimum(falls, tuned.SLOWEST_FALL)
+        return np.fmax(abs(last) * first / (1 - first), abs(both) * second / (1 - second))
 
     def finer(self, numerics: Numerics) -> Numerics | None:
         now, cap = numerics.boson_doublings, self.runs.setup.largest_bond
@@ -59,7 +67,8 @@ class BosonBond(_BesideLeads):
 class Levels(_BesideLeads):
     """The change from one rung lower, continued as it has fallen since the rung before."""
 
-    name, limit = "levels", "the top level of a mode fills; give it more levels"
+    name = "levels"
+    limit = f"The top level of a mode fills: give it more levels, up to {limits.LEVELS} in all"
 
     def error(self, numerics: Numerics) -> Array:
         if not (runs := self.runs).setup.ladder.given.names:
@@ -72,6 +81,8 @@ class Levels(_BesideLeads):
         except ArithmeticError:
             return np.inf
         change, before = abs(last - second), largest(second - first)
+        if largest(change) > max(before, runs.tol) and before:  # the levels show no end
+            return np.inf
         fall = np.clip(largest(change) / before if before else 1.0, *tuned.LEVELS_FALL)
         return tuned.LEVELS_MARGIN * change * fall / (1 - fall)
 

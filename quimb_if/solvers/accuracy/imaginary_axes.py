@@ -17,7 +17,7 @@ class ImaginaryStep(Axis):
     It takes the full bond, since a small one would show mostly its own error.
     """
 
-    name, limit = "step", "the step did not settle; give a shorter dt"
+    name, limit = "step", "The step did not settle; give a shorter dt"
 
     def error(self, numerics: Numerics) -> Array:
         steps = (replace(numerics, halvings=numerics.halvings - k) for k in (2, 1, 0))

@@ -1,15 +1,25 @@
 """What a method gives to a study, and what a study is asked for."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Protocol, TypeVar
 
-from ...common.calibration import POWER
+import numpy as np
+
+from ...common import checks
+from ...common.calibration import POWER, SLOW_POWER, WARY_POWER
 from ...common.checks import Array
+from ...common.convergence import NotConverged
 from ...engine.checkpoint import Checkpoint
 from ...influence.modes.generator import Generator
 from ..setup.setup import Numerics
 from ..setup.warnings import slow_convergence
+
+Result = TypeVar("Result")
+
+
+def largest(errors: Array) -> float:
+    return float(np.nanmax(abs(np.asarray(errors)), initial=0.0))
 
 
 class Problem(Protocol):
@@ -18,10 +28,6 @@ class Problem(Protocol):
     @property
     def unknowns(self) -> tuple[str, ...]:
         """Reasons why no error can be estimated."""
-
-    @property
-    def hidden_drive(self) -> str | None:
-        """One more, which a plain run need not tell."""
 
     @property
     def too_slow(self) -> str | None:
@@ -69,11 +75,10 @@ class Solution:
     bosons: Sequence[Any] = ()  # for each such bath, what has its `discarded_weight`
     is_compressed = False  # the state between slices was cut
     follows_horizon = False  # even where the leads' memory has faded by then
-    residue = 0.0  # what its own choices leave: single precision, or a state not quite at rest
-    tail = (
-        0.0  # the same in a spectrum, as a share of its size, since no decay is followed for ever
-    )
-    power = POWER  # of the weight left out, as which its error falls
+    part_accuracy = 0.0  # what a direct solver's part of the bond may leave out, if it took a part
+    rounding = 0.0  # what single precision leaves, where the run has chosen it
+    # Its error falls as this power of the weight left out: usually, and on the first few bonds.
+    powers = POWER, WARY_POWER
 
     def __init__(self, setup: Any, numerics: Numerics, near: Any = None) -> None:
         self.setup, self.numerics = setup, numerics
@@ -103,16 +108,51 @@ class Output:
     size: Array = 1.0
     precision: float = 0.0  # of the reading itself, as a share of `size`
     own_error: Callable[[Any], Array] | None = None  # more of that, from a solution
+    of_data: Callable[[Any], Array] | None = None  # the share that the user's data leave open
     feels_slowest: bool = True  # a slow scale, such as 1 / T_K, must be resolved for it
-    is_spectrum: bool = False  # it integrates a decay, and so lacks the solution's `tail`
-    is_slow: bool = False  # to converge with the bond, even without such a scale
+    power: float = POWER  # of the weight left out: its error falls no faster than that
+
+    def slowed(self, is_slow: bool) -> "Output":
+        """The same output, marked as one that converges slowly with the bond if it `is_slow`."""
+        return replace(self, power=SLOW_POWER) if is_slow else self
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """`error` has the shape and the unit of `value`. `parts` are shares of the output's size."""
+    """An output with its error, which has the shape and the unit of `value`.
+
+    A run at fixed parameters has the error None. `parts` are shares of the output's size.
+    """
 
     value: Array
-    error: Array
-    parts: dict[str, float]
-    numerics: Numerics  # of the finest run
+    error: Array | None = None
+    parts: dict[str, float] = field(default_factory=dict)
+    numerics: Numerics = Numerics()  # of the finest run
+    failure: str = ""  # why nothing bounds the error, if that is so
+
+    @property
+    def largest_error(self) -> float | None:
+        return None if self.error is None else largest(self.error)
+
+    def mapped(
+        self, of_value: Callable[[Array], Any], of_error: Callable[[Array], Any]
+    ) -> "Estimate":
+        """The estimate of something that is computed from this one."""
+        error = None if self.error is None else of_error(self.error)
+        return replace(self, value=of_value(self.value), error=error)
+
+    def around(self, value: Array) -> "Estimate":
+        """The estimate that another `value` of the same output has, judged by this one."""
+        return self.mapped(lambda _: value, lambda error: error + abs(value - self.value))
+
+    def vouched(self, result: Result) -> Result:
+        """Hand back what was made from this estimate, unless nothing bounds its error."""
+        if self.failure:
+            raise NotConverged(self.failure, result)
+        return result
+
+    def returned(self, return_error: bool) -> Any:
+        """What a user gets: the value or (value, error), with numbers for arrays without axes."""
+        checks.choice("return_error", return_error, (True, False))
+        value, error = (x[()] if isinstance(x, np.ndarray) else x for x in (self.value, self.error))
+        return self.vouched((value, error) if return_error else value)

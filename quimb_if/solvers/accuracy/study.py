@@ -1,20 +1,23 @@
 """Refining the runs of one setup until an output meets its tolerance."""
 
+import copy
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cache, partial
+from threading import RLock
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ...common import checks, progress
-from ...common.calibration import CORRECTION_SHARE, REFIT, THREADED_BOND
+from ...common import progress
+from ...common.calibration import CORRECTION_SHARE, POOLED, REFIT, THREADED_BOND
 from ...common.checks import Array
+from ...common.convergence import Note, held_notes, pass_on, warn
 from ...common.threads import one_thread
 from ..setup.setup import Numerics
-from .axes import Axis, Runs, Step, largest
-from .solution import Estimate, Output, Problem, Solution
+from .axes import Axis, Runs, Step
+from .solution import Estimate, Output, Problem, Solution, largest
 
 _PARTS = "step", "bond", "horizon", "state", "solver", "unknown"
 Posed = TypeVar("Posed", bound=Problem)
@@ -32,17 +35,20 @@ class Study(Generic[Posed]):
         self.setup, self.method, self.neighbours = setup, method, neighbours or {}
         self.has_step = any(axis.name == "step" for axis in method.axes)
         self.solutions: dict[Numerics, Any] = {}
-        self._warnings: dict[Numerics, list[str]] = {}
+        self._notes: dict[Numerics, list[Note]] = {}
+        self._unread: dict[Numerics, Any] = {}  # each solution as its constructor left it
+        self._lock = RLock()  # a solution grows as it is read, so threads take turns
 
     def solution(self, numerics: Numerics) -> Any:
-        """Its warnings are held back, since only those of the final run matter."""
-        if numerics not in self.solutions:
-            progress.stage(numerics.bond)
-            near = self._nearest(numerics)
-            with self._threads(numerics), checks.held_warnings() as self._warnings[numerics]:
-                found = self.method(self.setup.at(numerics), numerics, near)
-            self.solutions[numerics] = found
-        return self.solutions[numerics]
+        """The run at these numerics. Its notes are held back, since only the final run's matter."""
+        with self._lock:
+            if numerics not in self.solutions:
+                progress.stage(numerics.bond)
+                near = self._nearest(numerics)
+                with self._threads(numerics), held_notes() as self._notes[numerics]:
+                    found = self.method(self.setup.at(numerics), numerics, near)
+                self._unread[numerics], self.solutions[numerics] = copy.copy(found), found
+            return self.solutions[numerics]
 
     def _threads(self, numerics: Numerics) -> AbstractContextManager[None]:
         return one_thread(but_products=self.setup.product_size(numerics) >= THREADED_BOND)
@@ -52,10 +58,11 @@ class Study(Generic[Posed]):
 
         def distance(x: Numerics) -> tuple[float, int]:
             refits = (x.doublings != numerics.doublings) + (x.counted != numerics.counted)
-            refits += x.derivatives != numerics.derivatives
+            refits += (x.derivatives != numerics.derivatives) + 2 * (x.rival != numerics.rival)
             refits += 10 * abs(x.more_levels - numerics.more_levels)
             refits += 10 * abs(x.boson_doublings - numerics.boson_doublings)
             cuts = abs(x.tighter - numerics.tighter) * self.solutions[x].is_compressed
+            cuts += abs(x.finer_parts - numerics.finer_parts)
             steps = abs(x.halvings - numerics.halvings) + cuts
             rungs = np.log2((numerics.bond or 1) / (x.bond or 1))
             is_same = rungs > 0 and not self.solutions[x].left_out
@@ -65,15 +72,26 @@ class Study(Generic[Posed]):
         nearest: Any = min(alike, key=distance, default=None)
         return self.neighbours.get(numerics) or self.solutions.get(nearest)
 
-    def read(self, output: Output, numerics: Numerics) -> Array:
-        """The plain value of one run."""
-        with self._threads(numerics), checks.held_warnings() as notes:
-            value = np.asarray(output.read(self.solution(numerics)))
-            if output.feels_slowest and self.setup.too_slow:
-                checks.warn(self.setup.too_slow)
-        for note in dict.fromkeys([*self.setup.unknowns, *self._warnings[numerics], *notes]):
-            checks.warn(note)
-        return value
+    def peek(self, read: Callable[[Any], Any], numerics: Numerics) -> tuple[Any, list[Note]]:
+        """Read something from one run. Returns it with the notes of the run and of the reading."""
+        with self._lock, self._threads(numerics), held_notes() as notes:
+            solution = self.solution(numerics)
+            try:
+                return read(solution), [*self._notes[numerics], *notes]
+            except BaseException:  # an interrupt may have left what the solution keeps half done
+                self.solutions[numerics] = copy.copy(self._unread[numerics])
+                raise
+
+    def read(self, output: Output, numerics: Numerics) -> Estimate:
+        """The value of one run at fixed parameters. It has no error, and warns of its notes."""
+        value, notes = self.peek(output.read, numerics)
+        pass_on([*map(Note, self._unknowns(output)), *notes])
+        return Estimate(np.asarray(value), numerics=numerics)
+
+    def _unknowns(self, output: Output) -> list[str]:
+        """What the problem itself tells of errors that no run would show."""
+        too_slow = self.setup.too_slow if output.feels_slowest else None
+        return [*self.setup.unknowns, *filter(None, [too_slow])]
 
     def extrapolated(self, numerics: Numerics, read: Callable[[Numerics], Array]) -> Array:
         """Richardson's, with the run at twice the step. A plain run stands as it is."""
@@ -90,19 +108,16 @@ class Study(Generic[Posed]):
             bonds.insert(0, bonds[0] // 2)
         return bonds
 
-    def found(self, output: Output, tol: float | None) -> tuple[Array, float | None]:
-        """The value and its largest error; or without a tolerance the plain run's, and None."""
-        if tol is None:
-            return self.read(output, Numerics()), None
-        estimate = self.estimate(output, tol)
-        return estimate.value, largest(estimate.error)
+    def found(self, output: Output, tol: float | None, cap: int | None = None) -> Estimate:
+        """The first output of a call: refined to `tol`, or without one from a single run."""
+        return self.estimate(output, tol, cap=cap) if tol else self.read(output, Numerics())
 
     def estimate(
         self, output: Output, tol: float, start: Numerics | None = None, cap: int | None = None
     ) -> Estimate:
-        """Refines the axis of the largest error, from `start` on, until all together meet `tol`.
+        """Refine the axis of the largest error, from `start` on, until all together meet `tol`.
 
-        Whatever the final run warns of has no estimate, and makes the error infinite.
+        The notes of the final run add to the error, as the part "solver". A missed `tol` warns.
         """
         bonds, start = self.bonds(cap), start or Numerics()
         numerics = replace(
@@ -116,58 +131,80 @@ class Study(Generic[Posed]):
         reads = self.solution, readings.relative, partial(self.extrapolated, read=readings.relative)
         runs = Runs(self.setup, output, tol, bonds, self.has_step, *reads)
         axes = {axis.name: axis(runs) for axis in self.method.axes}
-        size, solver = output.size, 0.0
+        solver = 0.0
+
+        def goal(numerics: Numerics) -> float:
+            """For the axes. Where a run itself leaves more than `tol`, they need not be better."""
+            shares, _, unknowns = readings.leftovers(runs.coarse(numerics))
+            left = np.inf if unknowns else largest(shares)
+            return max(tol - largest(solver), tol / 2, left / 2 * (left > tol))
+
         for is_last in (False, True):  # again, if what the solver leaves has broken the budget
-            numerics, errors, limits = _refine(axes, numerics, max(tol - largest(solver), tol / 2))
+            numerics, errors, limits = _refine(axes, numerics, goal)
             if isinstance(step := axes.get("step"), Step):
                 room = min(tol * CORRECTION_SHARE, tol - largest(sum(errors.values(), solver)))
-                numerics, borrowed = step.corrected(numerics, room if room > 0 else tol / 10)
-                errors["step"] = errors["step"] + borrowed
-            readings.value(numerics.made)
-            solution = self.solution(numerics.made)
-            solver = max(output.precision, self.setup.precision, solution.residue)
-            solver += solution.tail * output.is_spectrum
-            if output.own_error:
-                solver = solver + output.own_error(solution) / size
+                numerics, errors["step"] = step.corrected(numerics, room if room > 0 else tol / 10)
+            solver, limits["solver"], unknowns = readings.leftovers(numerics.made)
             if largest(sum(errors.values(), solver)) <= tol or largest(solver) > tol:
                 break
             numerics = numerics if is_last else replace(numerics, step_bond=None)
-        value, errors["solver"] = self.extrapolated(numerics, readings.value), solver
-        unknowns = [*readings.warnings[numerics.made], *filter(None, [self.setup.hidden_drive])]
-        errors["unknown"] = np.inf if unknowns else 0.0
+
+        value, unknowns = (
+            self.extrapolated(numerics, readings.value),
+            self._unknowns(output) + unknowns,
+        )
         total = sum(errors.values(), np.zeros(value.shape))
+        total = np.fmax(total, POOLED * largest(total)) + solver + (np.inf if unknowns else 0.0)
+        errors |= {"solver": solver, "unknown": np.inf if unknowns else 0.0}
         parts = {name: largest(errors.get(name, 0.0)) for name in _PARTS}
         parts |= {name: largest(x) for name, x in errors.items() if largest(x)}
-        for note in unknowns:
-            checks.warn(f"{note}. The error of {output.name} is therefore infinite")
-        if not unknowns and largest(total) > tol:
-            worst = max(parts, key=parts.__getitem__)
-            limit = limits.get(worst, "that is the precision of its solver")
-            amount = f"{largest(total):.2g} of its size" if largest(total) < np.inf else "infinite"
-            checks.warn(
-                f"tol={tol:g} was not reached for {output.name}: the estimated error is "
-                f"{amount} ({limit})"
-                + "".join(
-                    f". It converges badly because {cause}" for cause in solution.difficulties
-                )
-            )
-        return Estimate(value, size * total, parts, numerics)
+        found = Estimate(value, output.size * total, parts, numerics)
+        if largest(total) <= tol:
+            return found
+        cause = unknowns[0] if unknowns else limits[max(parts, key=parts.__getitem__)]
+        difficulties = self.solution(numerics.made).difficulties
+        cause += "".join(f". It converges badly because {each}" for each in difficulties)
+        if largest(total) == np.inf:
+            return replace(found, failure=f"Nothing bounds the error of {output.name}. {cause}")
+        warn(
+            f"tol={tol:g} was not reached for {output.name}: the estimated error is "
+            f"{largest(total):.2g} of its size. {cause}"
+        )
+        return found
 
 
 class _Readings:
-    """One output of a study's solutions, with the warnings or the failure of each."""
+    """One output of a study's solutions, with the notes or the failure of each."""
 
     def __init__(self, study: Study, output: Output) -> None:
         self.study, self.output = study, output
-        self.warnings: dict[Numerics, list[str]] = {}
+        self._notes: dict[Numerics, list[Note]] = {}
         self._outcome = cache(self._read)
 
     def _read(self, numerics: Numerics) -> Array | ArithmeticError:
         try:
-            with checks.held_warnings() as self.warnings[numerics]:
-                return self.study.read(self.output, numerics)
+            value, self._notes[numerics] = self.study.peek(self.output.read, numerics)
         except ArithmeticError as failure:
             return failure
+        return np.asarray(value)
+
+    def leftovers(self, numerics: Numerics) -> tuple[Array, str, list[str]]:
+        """What one run itself leaves of the error, its chief cause, and what cannot be told."""
+        self.value(numerics)
+        output, rounding = self.output, self.study.solution(numerics).rounding
+        # A cause that was noted several times, such as once for each flavour, counts once.
+        shares = {x.text: x.share for x in sorted(self._notes[numerics], key=lambda x: x.share)}
+        unknowns = [text for text, share in shares.items() if share == np.inf]
+        shares = {text: share for text, share in shares.items() if text not in unknowns}
+        shares["That is the precision of its solver"] = max(
+            output.precision, self.study.setup.precision, rounding
+        )
+        own = self.study.peek(output.own_error, numerics)[0] if output.own_error else 0.0
+        return (
+            sum(shares.values()) + own / output.size,
+            max(shares, key=shares.__getitem__),
+            unknowns,
+        )
 
     def value(self, numerics: Numerics) -> Array:
         if isinstance(outcome := self._outcome(numerics), ArithmeticError):
@@ -179,21 +216,21 @@ class _Readings:
 
 
 def _refine(
-    axes: dict[str, Axis], numerics: Numerics, tol: float
+    axes: dict[str, Axis], numerics: Numerics, goal: Callable[[Numerics], float]
 ) -> tuple[Numerics, dict[str, Array], dict[str, str]]:
     """The last numerics, their errors by axis, and what limits each axis."""
     failures: dict[str, str] = {}
     fallback: tuple[Numerics, str] | None = None
     while True:
         try:
-            errors, worst = _measure(axes, numerics, tol, set(failures))
+            errors, worst = _measure(axes, numerics, goal(numerics), set(failures))
         except (MemoryError, ArithmeticError) as failure:
             larger = axes["bond"].finer(numerics)
             if fallback:
                 cause = (
                     "does not fit in memory" if isinstance(failure, MemoryError) else "is unstable"
                 )
-                failures[fallback[1]] = f"a finer run, at bond {numerics.bond}, {cause}"
+                failures[fallback[1]] = f"A finer run, at bond {numerics.bond}, {cause}"
                 numerics, fallback = fallback[0], None
             elif larger and isinstance(failure, ArithmeticError) and "bond" not in failures:
                 numerics = axes["bosons"].finer(larger) or larger
@@ -217,7 +254,7 @@ def _measure(
         free += [name] * bool(name not in failed and axis.finer(numerics))
         stuck = largest(sum(x for key, x in errors.items() if key not in free))
         # Beside an error that cannot be lowered, one of a quarter its size does not matter.
-        budget = max(tol - stuck, tol / 2, stuck / 4) * axis.share
+        budget = (tol - stuck if stuck < 0.8 * tol else max(tol / 2, stuck / 4)) * axis.share
         if largest(sum(errors[key] for key in free)) > budget:
             return errors, max(free, key=lambda key: largest(errors[key]))
     return errors, None

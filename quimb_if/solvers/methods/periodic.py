@@ -9,22 +9,29 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from ...common import calibration as tuned
 from ...common import progress
-from ...common.checks import Array, warn
+from ...common.checks import Array
+from ...common.convergence import Note, held_notes, pass_on
 from ...common.memory import COMPLEX_BYTES, available_bytes
 from ...engine.checkpoint import Checkpoint
+from ...engine.options import SweepOptions
 from ...engine.state import Sectors, State
 from ...engine.sweep import Sweep
+from ...slices.timeline import Timeline
 from ..accuracy import axes
 from ..accuracy.boson_axes import BosonBond, Levels
+from ..accuracy.data_axes import Continuation
 from ..accuracy.solution import Solution
 from ..outputs.averaged import AveragedSpectra
 from ..outputs.guards import watch
 from ..outputs.recording import PARTICLE, Recording, record
 from ..setup.setup import Numerics, Setup
 from ..setup.warnings import check_plain_run
-from .settling import SETTLED, Settling, slow_mode
+from ..stationary.time_domain import Goal
+from .relaxation import disturbance, followed_lives, unsettled
+from .settling import SETTLED, Settling
 
 _MOST_ROUNDS, _LONGEST_CYCLE = 12, 150
+_SHOWN = 1000  # A period of more steps has a progress bar of its own.
 
 
 class Periodic(Solution):
@@ -33,7 +40,7 @@ class Periodic(Solution):
     A state that is cut has no sums, so it is repeated until it settles. A whole one is solved for.
     """
 
-    axes = axes.Step, Levels, BosonBond, axes.Bond, axes.Horizon, axes.State
+    axes = axes.Step, Levels, BosonBond, axes.Bond, axes.Horizon, axes.State, Continuation
     setup: Setup
     end: Checkpoint
 
@@ -47,32 +54,79 @@ class Periodic(Solution):
             check_plain_run(setup, timeline)
         # The leads remember for about four lives of the slowest mode.
         horizon = max(g.horizon for g in self.generators) / 2**numerics.doublings
-        self.life = max(setup.scales.relaxation, horizon / tuned.LIFETIMES)
+        self.usual_life = max(setup.scales.relaxation, horizon / tuned.LIFETIMES)
+        self.life = self._slowest_life(near)
         self.pace = min(1.0, self.period / self.life)  # what a period removes of a displacement
         self.goal = (numerics.tol or SETTLED) * tuned.PERIODIC_SHARE * self.pace
-        self.tail = tuned.TAIL_SHARE * (numerics.tol or 0.0)
-        self.options = options = setup.sweep_options(segment, numerics)
+        self.options = self._options(self.pace)
         if tuned.SINGLE_ROUNDING * timeline.grid.steps > self.goal:
-            self.options = replace(self.options, dtype=options.dtype or "complex128")
-        if self.pace < tuned.SLOW_PACE and setup.is_direct and not options.truncates:
-            self.options = replace(self.options, state_cutoff=0.0)
+            self.options = replace(self.options, dtype=self.options.dtype or "complex128")
         if known := setup.known_end(1, numerics):
             self.end = known
         else:
             self._solve(near.end if near and self.has_bosons_of(near) else None)
         self.is_compressed = bool(self.end.state.discarded_weight)
+        pass_on(self.end.notes)
+
+    def _options(self, pace: float) -> SweepOptions:
+        """A slow state is kept whole where that is possible, so that GMRES can find it."""
+        options = self.setup.sweep_options(self.setup.segments[0], self.numerics)
+        is_whole = pace < tuned.SLOW_PACE and self.setup.is_direct and not options.truncates
+        return replace(options, state_cutoff=0.0) if is_whole else options
+
+    def _slowest_life(self, near: Any) -> float:
+        """A small bond measures it for all runs, unless it is long: then it follows the bond."""
+        setup, usual = self.setup, self.usual_life
+        if usual == np.inf:
+            return usual
+        if near:
+            life, bond = near.life, near.numerics.bond or 0
+        else:
+            bond = min(tuned.LIFE_BOND, *(g.max_bond for g in self.generators))
+            small = replace(self.numerics, bond=bond, halvings=0, doublings=0)
+            with held_notes():
+                life = self._measured_life(setup.timeline(setup.segments[0], small), usual)
+        if life > tuned.SLOW_LIFE * usual and bond < max(g.max_bond for g in self.generators):
+            life = self._measured_life(self.timeline, life)
+        return max(life, usual)
+
+    def _measured_life(self, timeline: Timeline, expected: float) -> float:
+        options = replace(self._options(self.period / expected), dtype="complex128")
+        sweep = Sweep(timeline, disturbance(self.setup), options)
+
+        def go_on(sweep: Sweep) -> float:
+            _advance(sweep, np.inf)
+            return self.period
+
+        if sweep.boundary.comb or self.usual_life < self.period:
+            return followed_lives(sweep, go_on, tuned.LIFETIMES * self.usual_life).max()
+        # The sum over all periods is the slowest part of the disturbance, times its life.
+        _fill_sectors(sweep)
+        _fill_sectors(rest := Sweep(timeline, self.setup.rho, options))
+        flat = _Flat(sweep.state, sweep.state.to_sectors() | rest.state.to_sectors())
+        source, start = (flat.vector(x.state.to_sectors()) for x in (sweep, rest))
+        first = sweep.rho()
+        summed = _correction(
+            sweep, flat, source, start, tuned.FORGOTTEN / 10 * np.linalg.norm(first)
+        )
+        sweep.state = flat.state(sweep, summed)
+        overlap = abs(np.vdot(first, summed := sweep.rho()))
+        # The overlap with what is no slow mode may cancel that of the slow one.
+        overlap = max(overlap, tuned.FORGOTTEN * np.linalg.norm(first) * np.linalg.norm(summed))
+        return self.period * np.linalg.norm(summed) ** 2 / overlap if overlap else 0.0
 
     def sweep(self, start: Checkpoint | None) -> Sweep:
         return Sweep(self.timeline, start or self.setup.rho, self.options, is_guess=True)
 
     def _solve(self, guess: Checkpoint | None) -> None:
         sweep, before = self.sweep(guess), guess.elapsed if guess else 0.0
+        rounding = sweep.rounding / max(self.pace, 1e-300)
         if sweep.boundary.comb:
-            before = max(before, self._repeat(sweep, before))
+            time, notes = self._repeat(sweep, before, rounding)
         else:
-            self._iterate(sweep, is_warm=bool(guess))
-        self.residue += sweep.rounding / self.pace if sweep.rounding else 0.0
-        self.end = replace(self.end, elapsed=before)
+            left = self._iterate(sweep, is_warm=bool(guess))
+            time, notes = 0.0, (unsettled(left + rounding, self.life),)
+        self.end = replace(self.end, elapsed=max(before, time), notes=notes)
 
     def _recorded(self, sweep: Sweep) -> Recording:
         """At the end of each step. The period's start is the same as its end."""
@@ -102,70 +156,89 @@ class Periodic(Solution):
     def spectra(self) -> AveragedSpectra:
         starts = np.arange(self.setup.segments[0].grid.steps + 1)
         starts *= self.timeline.grid.steps // starts[-1]
-        decayed = self.numerics.tol or tuned.DECAYED
-        return AveragedSpectra(
-            self.sweep(self.end), starts, decayed, 5 * self.life * tuned.LIFETIMES
-        )
+        goal = Goal(self.numerics.tol, 5 * tuned.LIFETIMES * self.usual_life, self.setup.gamma)
+        return AveragedSpectra(self.sweep(self.end), starts, goal)
 
-    def _repeat(self, sweep: Sweep, before: float) -> float:
-        """Returns the time that it took."""
-        dt, periods = self.timeline.grid.widths.max(), 0
-        settling = Settling(self.setup, self.numerics, sweep.boundary.comb, dt, self.period, before)
+    def _repeat(
+        self, sweep: Sweep, before: float, rounding: float
+    ) -> tuple[float, tuple[Note, ...]]:
+        """Repeat the period until the state stops. Returns that time, and how far it may yet go."""
+        dt, periods, comb = self.timeline.grid.widths.max(), 0, sweep.boundary.comb
+        # Periods are too dear for lives that the leads' memory only suggests.
+        life = self.life * (self.life > self.usual_life)
+        settling = Settling(self.setup, self.numerics, comb, dt, self.period, life, before)
         while True:
             self._go_round(sweep)
             periods += 1
             if settling.is_over(self.recording.rho, self.recording.currents[PARTICLE]):
-                self.residue = settling.change
-                return periods * self.period
+                return periods * self.period, settling.notes(rounding)
 
-    def _iterate(self, sweep: Sweep, is_warm: bool) -> None:
-        """By plain repetition as long as that gains a digit in each period, and then by GMRES."""
-        while not is_warm:  # until the state has reached all its sectors
-            known = sweep.state.to_sectors().keys()
-            _advance(sweep)
-            is_warm = sweep.state.to_sectors().keys() <= known
-        change = np.inf
+    def _iterate(self, sweep: Sweep, is_warm: bool) -> float:
+        """Repeat the period as long as that gains a digit each time, and then go on by GMRES.
+
+        Returns how far the state may be from the periodic one.
+        """
+        if not is_warm:
+            _fill_sectors(sweep)
+        change, rounding = np.inf, self.options.precision / 100
+        goal = max(self.goal, rounding)
         for _ in range(_MOST_ROUNDS):
             before = sweep.state.to_sectors()
             self._go_round(sweep)
             flat = _Flat(sweep.state, sweep.state.to_sectors() | before)
             residual = flat.vector(sweep.state.to_sectors()) - (start := flat.vector(before))
             earlier, change = change, float(np.linalg.norm(residual))
-            if change < max(self.goal, self.options.precision / 100):
+            progress.approach("periodic state", change, goal)
+            if change < goal:
                 break
             if self.pace < 0.5 or change > earlier / 10:
-                sweep.state = flat.state(
-                    sweep, start + self._correction(sweep, flat, residual, start)
-                )
-        else:
-            warn("The periodic state has not converged: try another max_bond, or use evolve")
-        self.residue = change / self.pace if self.pace else np.inf
-        if self.options.precision / 100 / (self.pace or 1e-300) > (self.numerics.tol or 1e-3):
-            warn(slow_mode(self.life, "beyond what rounding errors let the solver see"))
+                correction = _correction(sweep, flat, residual, start, goal / 2)
+                sweep.state = flat.state(sweep, start + correction)
+        return max(change, rounding) / self.pace if self.pace else np.inf
 
-    def _correction(self, sweep: Sweep, flat: "_Flat", residual: Array, start: Array) -> Array:
-        """x with (1 - P) x = residual and no trace. A multiple of `start` lifts the zero mode."""
 
-        def apply(x: Array) -> Array:
-            if not x.any():
-                return x
-            sweep.state = flat.state(sweep, x)
-            _advance(sweep, allowance=np.inf)
-            return x - flat.vector(sweep.state.to_sectors()) + sweep.rho().trace().real * start
+def _correction(sweep: Sweep, flat: "_Flat", residual: Array, start: Array, goal: float) -> Array:
+    """x with (1 - P) x = residual and no trace. A multiple of `start` lifts the zero mode."""
 
-        length = int(
-            np.clip(available_bytes() / (2 * COMPLEX_BYTES * len(residual)), 5, _LONGEST_CYCLE)
-        )
-        operator = LinearOperator((len(residual),) * 2, apply, dtype=float)
-        return gmres(operator, residual, rtol=1e-6, atol=self.goal / 2, restart=length, maxiter=1)[
-            0
-        ]
+    def apply(x: Array) -> Array:
+        if not x.any():
+            return x
+        sweep.state = flat.state(sweep, x)
+        _advance(sweep, allowance=np.inf)
+        return x - flat.vector(sweep.state.to_sectors()) + sweep.rho().trace().real * start
+
+    def show(share: float) -> None:
+        progress.approach("periodic state", share * float(np.linalg.norm(residual)), goal)
+
+    room = available_bytes() / (2 * COMPLEX_BYTES * len(residual))
+    operator = LinearOperator((len(residual),) * 2, apply, dtype=float)
+    return gmres(
+        operator,
+        residual,
+        rtol=1e-6,
+        atol=goal,
+        restart=int(np.clip(room, 5, _LONGEST_CYCLE)),
+        maxiter=1,
+        callback=show,
+        callback_type="pr_norm",
+    )[0]
+
+
+def _fill_sectors(sweep: Sweep) -> None:
+    """Repeat the period until the state has reached all its sectors."""
+    while True:
+        known = sweep.state.to_sectors().keys()
+        _advance(sweep)
+        if sweep.state.to_sectors().keys() <= known:
+            return
 
 
 def _advance(sweep: Sweep, allowance: float = 1.0) -> None:
-    sweep.step = 0
-    for _ in sweep.walk():
-        progress.tick("periodic state")
+    sweep.step, steps = 0, sweep.timeline.grid.steps
+    for _ in (
+        progress.counted(sweep.walk(), "period", steps + 1) if steps > _SHOWN else sweep.walk()
+    ):
+        pass
     watch(sweep, allowance, last=True)
 
 

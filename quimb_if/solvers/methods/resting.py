@@ -2,16 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from threading import Lock
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 from ...common import calibration as tuned
-from ...common import progress
-from ...common.checks import Array, warn
+from ...common import limits, progress
+from ...common.checks import Array
+from ...common.convergence import held_notes, pass_on
 from ...common.grid import Grid
 from ...engine.checkpoint import Checkpoint
 from ...engine.glances import interpreted
@@ -20,8 +21,9 @@ from ...influence.modes.generator import Generator
 from ...influence.modes.influence import CountingSlope
 from ...slices.gate import Gate
 from ...slices.timeline import Timeline
-from ..accuracy.axes import Bond, Horizon, State, Step
+from ..accuracy.axes import Bond, Horizon, Part, State, Step
 from ..accuracy.boson_axes import BosonBond, Levels
+from ..accuracy.data_axes import Continuation
 from ..accuracy.solution import Solution
 from ..outputs import counting, sizes
 from ..outputs.guards import watch
@@ -34,8 +36,12 @@ from ..setup.steady import longest_run
 from ..setup.warnings import check_plain_run
 from ..stationary import perturbation
 from ..stationary.model import Stationary
-from ..stationary.resolvent import RationalKrylov, TimeDomain
-from .settling import SETTLED, Settling, patience, slow_mode
+from ..stationary.resolvent import RationalKrylov
+from ..stationary.time_domain import Goal, TimeDomain
+from .relaxation import disturbance, followed_lives, unsettled
+from .settling import SETTLED, Settling, patience, reachable_life
+
+_LONGEST_SEEN = 1e13  # Over Gamma: rounding errors hide a longer life.
 
 
 class TooSmallBond(ValueError, ArithmeticError):
@@ -58,8 +64,6 @@ class Resting(Solution, ABC):
             setup.boson_generators(numerics),
         )
         self.hamiltonian = self.liouvillian.hamiltonian
-        self._noises: dict[tuple[int, int], Callable[[Array], Array]] = {}
-        self._lock = Lock()
         self.options = setup.sweep_options(self.segment, numerics)
         if any(len(generator.bond) == 1 for generator in self.generators):
             raise TooSmallBond(
@@ -97,15 +101,14 @@ class Resting(Solution, ABC):
     def susceptibility(self) -> Susceptibilities:
         return Susceptibilities(len(self.setup.flavours), self.resolvent)
 
+    @cached_property
+    def _noises(self) -> Callable[[int, int], Callable[[Array], Array]]:
+        return cache(self._later_noise)
+
     def noise(self, omega: Array, lead: int, other: int) -> Array:
         """S of two leads' currents, at frequencies from zero on."""
-        with self._lock:  # the transforms grow as they are used
-            for pair in {(lead, other), (other, lead)} - self._noises.keys():
-                self._noises[pair] = self._later_noise(*pair)
-            forth, back = (
-                self._noises[pair](omega + 0j) for pair in ((lead, other), (other, lead))
-            )
-            return self._instant_noise(lead, other) + forth + back.conj()
+        forth, back = (self._noises(*pair)(omega + 0j) for pair in ((lead, other), (other, lead)))
+        return self._instant_noise(lead, other) + forth + back.conj()
 
     def response(self, derivative: int) -> Array:
         """Of the currents, to one of the changes in `numerics.derivatives`."""
@@ -139,28 +142,46 @@ class Resting(Solution, ABC):
 class Direct(Resting):
     """L X = 0, for one or two flavours whose leads hang on one set of modes."""
 
-    axes = Levels, BosonBond, Bond, Horizon
+    axes = Levels, BosonBond, Bond, Part, Horizon, Continuation
 
     def __init__(self, setup: Setup, numerics: Numerics, near: Any = None) -> None:
         super().__init__(setup, numerics)
         timeline = self.timeline(1.0, 1)
         earlier = near.model if near and self.has_bosons_of(near) else None
         problem = setup.flavours, self.liouvillian, timeline.attachments, setup.builder
-        slowest = setup.scales.relaxation
-        # Bosons make an iteration dear, so it stops well before rounding errors would end it.
-        harmless = bool(self.bosons) * tuned.SLOW_RESIDUAL_SHARE * (numerics.tol or 0.0)
-        harmless /= max(slowest, 1 / setup.gamma)
-        # Noise rests on lighter states than a current does, and no ladder shows what a part lacks.
-        share = tuned.COUNTED_PART if numerics.counted else 1.0
         self.model = model = Stationary(
-            *problem, self.options, earlier, timeline.bosons, harmless, share
+            *problem, self.options, earlier, timeline.bosons, 3.0**-numerics.finer_parts
         )
-        self.end = setup.known_end(1, numerics) or model.checkpoint(*model.solution)
         self.jump_rate, self.follows_horizon = model.jump_rate, bool(model.jump_rate)
-        if not model.jump_rate and slowest * max(model.residual, 1e-16 * setup.gamma) > (
-            numerics.tol or 1e-3
-        ):
-            warn(slow_mode(slowest, "beyond what rounding errors let the solver see"))
+        self.life = self._slowest_life(near)
+        # A residual adds up over the life of the slowest mode.
+        model.harmless = tuned.SLOW_RESIDUAL_SHARE * (numerics.tol or SETTLED) / self.life
+        self.end = setup.known_end(1, numerics) or self._solved()
+        self.part_accuracy = self.end.part_accuracy
+        pass_on(self.end.notes)
+
+    def _slowest_life(self, near: Any) -> float:
+        """A small bond measures it for all runs, unless it is long: then each whole bond does."""
+        setup, model = self.setup, self.model
+        least = max(setup.scales.relaxation, 1 / setup.gamma)
+        usual = max(least, tuned.HORIZON / tuned.LIFETIMES / setup.gamma)
+        if least == np.inf or not (setup.flavours[1:] or setup.has_bosons):
+            return least
+        if near and (near.life <= tuned.SLOW_LIFE * usual or model.has_parts):
+            return near.life
+        if not model.has_parts:
+            return float(
+                np.clip(model.relaxation_time(symmetric=True), least, _LONGEST_SEEN / setup.gamma)
+            )
+        with suppress(ArithmeticError), held_notes():
+            return Direct(setup, replace(self.numerics, bond=tuned.PROBE_BOND)).life
+        return least
+
+    def _solved(self) -> Checkpoint:
+        model = self.model
+        end, residual = model.checkpoint(*model.solution), model.residual
+        note = unsettled(self.life * max(residual, 1e-16 * self.setup.gamma), self.life)
+        return replace(end, notes=(note,), part_accuracy=model.accuracy * model.has_parts)
 
     def nudged(self, derivative: int, amount: float) -> list[Checkpoint]:
         return perturbation.nudged_states(
@@ -185,7 +206,7 @@ class Direct(Resting):
 class Evolving(Resting):
     """Sweeps from a first guess until the state has stopped moving."""
 
-    axes = Step, Levels, BosonBond, Bond, Horizon, State
+    axes = Step, Levels, BosonBond, Bond, Horizon, State, Continuation
     dt: float
 
     def __init__(self, setup: Setup, numerics: Numerics, near: Any = None) -> None:
@@ -194,8 +215,12 @@ class Evolving(Resting):
             # Turning between frames has a larger error than the impurity's own phases.
             step = (1 if setup.takes_turns else 2) * tuned.PHASE_PER_STEP
             step /= fastest_rate(setup, self.segment, longest_run(setup))
+        cure = "this state must be evolved, which is too slow at so weak a coupling"
+        limits.at_most("Settling", tuned.HORIZON / setup.gamma / step, limits.STEPS, "steps", cure)
         self.parts = 2 ** (self.segment.halvings + numerics.halvings)
-        self.dt, self.tail = step / self.parts, tuned.TAIL_SHARE * (numerics.tol or 0.0)
+        self.dt = step / self.parts
+        # By symmetry, the lives that were last measured, and on which bond.
+        self._lives: dict[bool, tuple[Array, int]] = near._lives if near else {}
         if (
             near
             and len(setup.flavours) > 2
@@ -206,6 +231,7 @@ class Evolving(Resting):
             near.end if near and self.has_bosons_of(near) else None
         )
         self.is_compressed = bool(self.end.state.discarded_weight)
+        pass_on(self.end.notes)
 
     def _sweep(self, steps: int, start: Checkpoint | None = None, **more: Any) -> Sweep:
         timeline = self.timeline(self.dt, steps, start, **more)
@@ -225,24 +251,79 @@ class Evolving(Resting):
         setup, dt, unit = self.setup, self.dt, self.setup.gamma
         if self.numerics.shows_step:
             return self._run(2 * self.parts * int(tuned.BRIEF / unit / dt / self.parts / 2 + 1))
-        # An even stride, since functionals that take turns act alike only in pairs of steps.
-        stride, before = 2 * int(0.5 / unit / dt + 1), start.elapsed if start else 0.0
-        sweep = self._sweep(stride * int(patience(setup, self.numerics) / (stride * dt) + 4), start)
-        settling = Settling(setup, self.numerics, sweep.boundary.comb, dt, stride * dt, before)
+        stride, before = self._stride, start.elapsed if start else 0.0
+        lives = self._measured_lives(symmetric=True)
+        longest = patience(setup, self.numerics, max(lives.max(), setup.scales.relaxation))
+        sweep = self._sweep(stride * int(longest / (stride * dt) + 4), start)
+        comb = sweep.boundary.comb
+        settling = Settling(setup, self.numerics, comb, dt, stride * dt, lives, before)
         for m in sweep.walk():
-            progress.tick("settling")
             watch(sweep)
             if m % stride == 0:
                 rho, currents, _ = observed(sweep.timeline, [sweep.glance()])
                 if settling.is_over(rho, currents[PARTICLE]):
                     break
         watch(sweep, last=True)
-        self.residue = sweep.rounding * sweep.step / sweep.timeline.grid.steps + settling.change
-        return replace(sweep.checkpoint(), elapsed=max(before, sweep.step * dt))
+        notes = settling.notes(sweep.rounding * sweep.step / sweep.timeline.grid.steps)
+        return replace(sweep.checkpoint(), elapsed=max(before, sweep.step * dt), notes=notes)
 
     @property
-    def _life(self) -> float:
-        return max(self.setup.scales.relaxation, 0.5 / self.setup.gamma)
+    def _stride(self) -> int:
+        """About 1 / Gamma. It is even, since functionals that take turns act alike in pairs."""
+        return 2 * int(0.5 / self.setup.gamma / self.dt + 1)
+
+    def _life(self, *, symmetric: bool = True) -> float:
+        """That of the slowest mode among the states that are populated."""
+        is_populated = abs(self.observed[0]) > (self.numerics.tol or tuned.DECAYED)
+        measured = (self._measured_lives(symmetric=symmetric) * is_populated).max()
+        return float(max(measured, self.setup.scales.relaxation, 0.5 / self.setup.gamma))
+
+    def _measured_lives(self, *, symmetric: bool) -> Array:
+        """The first run measures them for all others. Long ones follow the bond as it grows."""
+        setup, bond = self.setup, self.numerics.bond or 0
+        usual = max(setup.scales.relaxation, tuned.HORIZON / tuned.LIFETIMES / setup.gamma)
+        is_populated = abs(setup.rho) > (self.numerics.tol or tuned.DECAYED)
+
+        def fitted(lives: Array) -> Array:  # another run may have had other levels of the modes
+            return lives if lives.shape == is_populated.shape else np.array(lives.max())
+
+        def is_slow(lives: Array) -> bool:
+            return bool((fitted(lives) * is_populated).max() > tuned.SLOW_LIFE * usual)
+
+        if usual == np.inf:
+            return np.zeros(())
+        if symmetric not in self._lives:
+            # A first look needs neither the whole bond nor a fine cut of the state.
+            small = min(bond or tuned.LIFE_BOND, tuned.LIFE_BOND)
+            rough = replace(self.numerics, bond=small, tighter=-2)
+            try:
+                self._lives[symmetric] = self._followed(rough, symmetric, usual), -1
+            except ArithmeticError:
+                self._lives[symmetric] = self._followed(self.numerics, symmetric, usual), bond
+        lives, measured_on = self._lives[symmetric]
+        if measured_on < bond and is_slow(lives):
+            self._lives[symmetric] = self._followed(self.numerics, symmetric, usual), bond
+        return fitted(self._lives[symmetric][0])
+
+    def _followed(self, numerics: Numerics, symmetric: bool, usual: float) -> Array:
+        setup, stride = self.setup, self._stride
+
+        def go_on(sweep: Sweep) -> float:
+            for _ in range(stride):
+                sweep.advance()
+            watch(sweep, last=True)
+            return stride * self.dt
+
+        longest = min(tuned.LIFETIMES * usual, reachable_life(setup))
+        steps, generators = (
+            stride * int(longest / (stride * self.dt) + 5),
+            setup.generators(numerics),
+        )
+        timeline = self.timeline(self.dt, steps, generators=generators)
+        options = setup.sweep_options(self.segment, numerics)
+        with held_notes():
+            sweep = Sweep(timeline, disturbance(setup, symmetric=symmetric), options)
+            return followed_lives(sweep, go_on, longest)
 
     @property
     def _relaxing_steps(self) -> int:
@@ -250,7 +331,10 @@ class Evolving(Resting):
         if self.numerics.shows_step:
             return self.end.steps
         setup, tol = self.setup, self.numerics.tol
-        time = min(self._life * np.log(10 / tol if tol else 1 / SETTLED), longest_run(setup))
+        time = (life := self._life()) * np.log(10 / tol if tol else 1 / SETTLED)
+        if time > (longest := longest_run(setup)):
+            pass_on([unsettled(np.exp(-longest / life), life)])
+        time = min(time, longest)
         return 2 * round(max(self.end.elapsed, time) / self.dt / 2)
 
     def nudged(self, derivative: int, amount: float) -> list[Checkpoint]:
@@ -259,26 +343,29 @@ class Evolving(Resting):
             self._run(self._relaxing_steps, [each[g] for g in self.generators]) for each in both
         ]
 
-    def _going_on(self) -> tuple[Sweep, float, float]:
-        """From the steady state; with the level and the time to which it is followed."""
+    def _going_on(self) -> tuple[Sweep, Goal]:
+        """A sweep from the steady state, and how far a kick to it is followed."""
         longest = min(5 * max(g.horizon for g in self.generators), 2 * longest_run(self.setup))
-        steps = int(1.02 * longest / self.dt) + 8
+        steps = int(1.15 * longest / self.dt) + 8
         timeline = self.timeline(self.dt, steps, self.end, generators=self.end.generators)
         timeline = replace(timeline, hamiltonians=self.hamiltonian[None])
-        return Sweep(timeline, self.end, self.options), self.numerics.tol or tuned.DECAYED, longest
+        goal = Goal(self.numerics.tol, longest, self.setup.gamma)
+        return Sweep(timeline, self.end, self.options), goal
 
     def resolvent(self, kick: Gate) -> TimeDomain:
-        sweep, decayed, longest = self._going_on()
+        sweep, goal = self._going_on()
         sweep.apply(kick)
+        if not (kick.is_odd or self.numerics.shows_step):
+            # An even kick may break a symmetry, and stir a mode that the state left alone.
+            life = self._life(symmetric=False)
+            goal = goal._replace(rate=goal.rate + self.setup.scales.energy, life=life)
         rest = Sweep.resting(self.end, self.hamiltonian).displaced()  # a cut lets a little of it in
         rest /= rest[0].trace()
-        return TimeDomain(
-            sweep, decayed, longest, lambda x: (y := x.displaced()) - y[0].trace() * rest
-        )
+        return TimeDomain(sweep, goal, lambda x: (y := x.displaced()) - y[0].trace() * rest)
 
     def _later_noise(self, lead: int, other: int) -> Callable[[Array], Array]:
         """The current after the charge that one step takes from `other`, mode by mode."""
-        (start, decayed, longest), transforms = self._going_on(), []
+        (start, goal), transforms = self._going_on(), []
 
         def read(sweep: Sweep) -> Array:
             trace, currents = _flows(sweep)
@@ -286,15 +373,14 @@ class Evolving(Resting):
 
         start.enter_step()
         baths = {a: bath for a, bath in enumerate(self.setup.baths) if other in bath.leads}
-        # The peak is a brief spike. A tail that is small beside it, or that passes through zero,
-        # may still add much to S.
-        unit = sizes.noise(self.setup, (lead, other)) / (2 * len(baths) * self._life)
-        first, quiet = 1.5 * self.dt, 2 * self._life
+        # The peak is a brief spike, which says nothing of the size of S.
+        size = sizes.noise(self.setup, (lead, other)) / (2 * len(baths))
+        goal = goal._replace(size=size, life=0.0 if self.numerics.shows_step else self._life())
         for a, bath in baths.items():
             site: Any = start.timeline.influences[a].site(0)
             (sweep := start.fork()).leave_step({a: CountingSlope(site, other - bath.first_lead)})
             sweep.advance()  # past what the fast modes hold of that very step
-            transforms.append(TimeDomain(sweep, decayed, longest, read, first, unit, quiet))
+            transforms.append(TimeDomain(sweep, goal, read, 1.5 * self.dt))
         return lambda z: sum((each(z) for each in transforms), 0 * z)
 
     def _mean_flows(self, step: int) -> Array:
@@ -316,7 +402,7 @@ class Evolving(Resting):
             return 0.0
         return (
             self.current_and_noise(lead)[1]
-            - 2 * self._noises[lead, lead](np.zeros(1, complex))[0].real
+            - 2 * self._noises(lead, lead)(np.zeros(1, complex))[0].real
         )
 
     def current_and_noise(self, lead: int) -> tuple[float, float]:

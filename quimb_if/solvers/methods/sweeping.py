@@ -4,11 +4,13 @@ from typing import Any
 
 from ...common.calibration import CIRCUIT_POWER, WARY_POWER
 from ...common.checks import Array
+from ...common.convergence import pass_on
 from ...common.grid import Grid
 from ...engine.sweep import Sweep
 from ...slices.timeline import Timeline
-from ..accuracy.axes import Bond, Horizon, Samples, State, Step
+from ..accuracy.axes import Bond, Horizon, Part, State, Step
 from ..accuracy.boson_axes import BosonBond, Levels
+from ..accuracy.data_axes import Continuation, Samples
 from ..accuracy.solution import Solution
 from ..outputs.guards import warn_if_full, watch
 from ..outputs.recording import Recording, record, record_mean_currents
@@ -21,7 +23,7 @@ from .resting import resting_method
 class Sweeping(Solution):
     """It goes through all segments but the last, which each output sweeps in its own way."""
 
-    axes = Step, Samples, Levels, BosonBond, Bond, Horizon, State
+    axes = Step, Samples, Levels, BosonBond, Bond, Part, Horizon, State, Continuation
     setup: Setup
     _recording: Recording | None = None
     _own_weight = 0.0
@@ -34,12 +36,13 @@ class Sweeping(Solution):
         known = setup.known_end(len(earlier), numerics) if earlier else None
         self.start = known or setup.rho
         self.is_compressed = bool(known and known.state.discarded_weight)
+        pass_on(known.notes if known else ())
         for segment in () if known else earlier:
             if segment.is_endless or segment.is_periodic:
                 method = Periodic if segment.is_periodic else resting_method(setup)
                 self.rest = method(setup, numerics, near and near.rest)
                 self.start, self.is_compressed = self.rest.end, self.rest.is_compressed
-                self.follows_horizon, self.residue = self.rest.follows_horizon, self.rest.residue
+                self.follows_horizon = self.rest.follows_horizon
                 continue
             timeline = setup.timeline(segment, numerics, self.start)
             sweep = Sweep(timeline, self.start, setup.sweep_options(segment, numerics))
@@ -48,9 +51,13 @@ class Sweeping(Solution):
             self.start = sweep.checkpoint()
             self._note(sweep)
 
+    @property
+    def part_accuracy(self) -> float:  # type: ignore[override]
+        return getattr(self.start, "part_accuracy", 0.0)
+
     def _note(self, sweep: Sweep) -> None:
         self.is_compressed |= sweep.boundary.comb is not None
-        self.residue = max(self.residue, sweep.rounding)
+        self.rounding = max(self.rounding, sweep.rounding)
 
     @property
     def left_out(self) -> float:
@@ -68,7 +75,8 @@ class Sweeping(Solution):
         if self.numerics.tol is None:
             check_plain_run(setup, timeline)
         if setup.has_two_times:  # their bonds are not closed, as in imaginary time
-            self.power, lacking = WARY_POWER, max(x.discarded_weight for x in timeline.influences)
+            self.powers = WARY_POWER, WARY_POWER
+            lacking = max(x.discarded_weight for x in timeline.influences)
             self._own_weight = lacking if lacking > 1e-13 else 0.0
         elif (
             self.numerics.tol

@@ -1,7 +1,5 @@
 """The retarded Green's function of a periodic state, averaged over the time of its kick."""
 
-from threading import Lock
-
 import numpy as np
 
 from ...common.checks import Array
@@ -9,7 +7,7 @@ from ...engine.sweep import Sweep
 from ...impurity.operators import annihilator
 from ...slices import signs
 from ...slices.gate import Gate
-from ..stationary.resolvent import TimeDomain
+from ..stationary.time_domain import Goal, TimeDomain
 
 _FEWEST_KICKS = 4
 
@@ -17,22 +15,20 @@ _FEWEST_KICKS = 4
 class AveragedSpectra:
     """`sweep` stands at the period's start. Kicks fall on `starts`, the last being its end."""
 
-    def __init__(self, sweep: Sweep, starts: Array, decayed: float, longest: float) -> None:
-        self.sweep, self.starts, self.following = sweep, starts, (decayed, longest)
+    def __init__(self, sweep: Sweep, starts: Array, goal: Goal) -> None:
+        self.sweep, self.starts, self.goal = sweep, starts, goal
         self._transforms: dict[tuple[int, int], TimeDomain] = {}
-        self._lock = Lock()
 
     def retarded(self, z: Array, flavour: int, goal: float) -> tuple[Array, Array]:
         """With its error. The kicks are doubled until that meets `goal`, or each start has one."""
         count, values = _FEWEST_KICKS // 2, None
-        with self._lock:  # the transforms grow as they are used
-            while True:
-                cruder, values = values, self._mean(z, flavour, count)
-                if count >= 2 * len(self.starts) and cruder is not None:
-                    return values, np.zeros(len(z))
-                if cruder is not None and (error := abs(values - cruder)).max(initial=0) <= goal:
-                    return values, error
-                count *= 2
+        while True:
+            cruder, values = values, self._mean(z, flavour, count)
+            if count >= 2 * len(self.starts) and cruder is not None:
+                return values, np.zeros(len(z))
+            if cruder is not None and (error := abs(values - cruder)).max(initial=0) <= goal:
+                return values, error
+            count *= 2
 
     def _mean(self, z: Array, flavour: int, count: int) -> Array:
         """By the trapezoidal rule, which is exact for a periodic function of few harmonics."""
@@ -51,7 +47,7 @@ class AveragedSpectra:
                 walker.advance()
             (kicked := walker.fork()).apply(kick)
             self._transforms[flavour, step] = TimeDomain(
-                kicked, *self.following, lambda x: -1j * np.trace(d @ x.rho())
+                kicked, self.goal, lambda x: -1j * np.trace(d @ x.rho())
             )
         weights = (gaps + np.roll(gaps, 1)) / (2 * times[-1])
         return weights @ np.array([self._transforms[flavour, m](z) for m in steps.tolist()])

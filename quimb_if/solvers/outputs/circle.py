@@ -21,7 +21,7 @@ _MOST_STEPS = 2000  # that are added to meet the operators' times
 
 
 def checked_times(name: str, tau: Any, setup: Thermal) -> Array:
-    tau = checks.finite_array(name, tau)
+    tau = checks.points(name, tau)
     if (abs(tau / setup.beta - 0.5) > 0.5 + 1e-12).any():
         raise ValueError(f"{name} must lie between 0 and beta={setup.beta:g}, got {tau!r:.80}")
     return tau

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...common.checks import Array, warn
+from ...common.checks import Array
+from ...common.convergence import warn
 from ...engine.sweep import Sweep
 from ...impurity.model import energy_scale
 from ...influence.modes.build import is_complete

@@ -10,22 +10,25 @@ import numpy as np
 
 from ...common import calibration as tuned
 from ...common.checks import Array
+from ...common.memory import in_batches
 from ...impurity.frames import nambu
 from ...leads.blocks import families_of
 from ...leads.lehmann import decays, spread, tikhonov
 from ...leads.quadrature import gauss_legendre
+from ...leads.rivals import NUMBERS, Fit
 from ..setup.thermal import Thermal, ThermalBosons
 from .arcs import Arcs
 
+_WORK = 200  # numbers that one frequency or time takes on its way
 _SUMMED = 200  # frequencies; the rest of a sum is an integral
 
 
 class MatsubaraFunctions:
-    def __init__(self, setup: Thermal, rho: Array, arcs: Arcs, noise: float) -> None:
-        """`noise` is what truncation has left in the correlators."""
+    def __init__(self, setup: Thermal, rho: Array, arcs: Arcs, times: Array, noise: float) -> None:
+        """The `arcs` give correlators at these `times`. `noise` is what truncation left in them."""
         self.setup, self.rho, self.arcs, self.beta = setup, rho, arcs, setup.beta
         # A correlator is a sum of decays, of which the faster ones are taken to be small.
-        times = arcs.times
+        self.times = times
         self._poles = spread(self.beta, tuned.FASTEST_DECAY / times[1])
         self._ridge = tuned.RIDGE + noise
         if setup.bosons:
@@ -36,9 +39,11 @@ class MatsubaraFunctions:
 
     def _inverted(self, rows: Array) -> Array:
         """The rows at both ends of the circle, and any beyond its times, are met very closely."""
-        prior = 1 / (1 + (self._poles / (tuned.USUAL_DECAY * self.setup.energy)) ** 4)
+        # No pole lies much nearer to zero than the temperature.
+        usual = tuned.USUAL_DECAY * max(self.setup.energy, 1 / self.beta)
+        prior = 1 / (1 + (self._poles / usual) ** 4)
         ends = np.full(len(rows), 1e3)
-        ends[1 : len(self.arcs.times) - 1] = 1
+        ends[1 : len(self.times) - 1] = 1
         return prior[:, None] * tikhonov(ends[:, None] * rows * prior, self._ridge) * ends
 
     def _correlators(self, first: Array, second: Array, odd: bool) -> Array:
@@ -113,7 +118,7 @@ class MatsubaraFunctions:
     @cached_property
     def _beyond_tail(self) -> Array:
         """The spectrum of G less that with Sigma = `_tail`, which has the same two moments."""
-        d, times, energy = self._components, self.arcs.times, self.setup.energy
+        d, times, energy = self._components, self.times, self.setup.energy
         known = -self._in_time(lambda z: np.linalg.inv(self._inverse(z, self._tail(z))), times)
         rest = self._correlators(d, d.swapaxes(1, 2), True) - known
         rows = np.vstack([decays(times, self._poles, self.beta), self._poles / energy])
@@ -138,11 +143,11 @@ class MatsubaraFunctions:
         return z[:, None, None] * np.eye(len(self._mean)) - self.setup.bath(z) - sigma
 
     def green(self, z: Array) -> Array:
-        return np.linalg.inv(self._inverse(z, self._sigma(z)))
+        return in_batches(lambda z: np.linalg.inv(self._inverse(z, self._sigma(z))), z, _WORK)
 
     def self_energy(self, z: Array, row: int) -> Array:
         """As in real time: all but the bare level and the bath, among the components it ties."""
-        hamiltonian, sigma = self.setup.hamiltonian, self._sigma(z)
+        hamiltonian, sigma = self.setup.hamiltonian, in_batches(self._sigma, z, _WORK)
         inverse = self._inverse(z, sigma)
         families = families_of(self.setup.bath.samples(self.beta))
         rest = np.flatnonzero(families != families[row])
@@ -160,7 +165,10 @@ class MatsubaraFunctions:
         z = 1j * np.pi * (2 * n + 1) / self.beta
         values, z = np.concatenate([above := green(z), above.conj().mT]), np.r_[z, -z]
         fit = tikhonov(z[:, None] / (z[:, None] - poles), tuned.RIDGE) * z
-        return -np.tensordot(decays(tau, poles, self.beta), np.tensordot(fit, values, 1), 1)
+        weights = -np.tensordot(fit, values, 1)
+        return in_batches(
+            lambda x: np.tensordot(decays(x, poles, self.beta), weights, 1), tau, _WORK
+        )
 
     def susceptibility(self, z: Array, first: Array, second: Array) -> Array:
         one = np.eye(len(first))
@@ -205,11 +213,45 @@ class MatsubaraFunctions:
         delta, charges = self.setup.leads[lead](z), np.repeat([1, -1], len(self.setup.flavours))
         return float(weights @ np.einsum("zaa,a->z", delta @ green - green @ delta, charges).imag)
 
-    def response(self) -> float:
-        """How much the state changes with a rough change of Delta: the root of the sum of |G|^2."""
-        _, weights, green = self._summed
-        return float(np.sqrt(2 * self.beta * weights @ abs(green).max(axis=(1, 2)) ** 2))
+    @cached_property
+    def _sizes(self) -> Array:
+        """Of G at each summed frequency. In a local moment the G of the two spins cancel in their
+        mean, so it counts as at least an atom's."""
+        z, _, green = self._summed
+        return np.maximum(abs(green).max(axis=(1, 2)), 1 / (z.imag + self.setup.energy))
 
-    def entropy_response(self) -> float:
-        """The same for the entropy, in which the misfits of Delta and of its slope add up."""
-        return float(2 * abs(np.diagonal(self._summed[2][:_SUMMED], 0, 1, 2)).sum())
+    def _doubt(self, of_fit: Callable[[Fit], Array]) -> Array:
+        """Of the worst flavour, summed over the leads."""
+        return sum(np.max(list(map(of_fit, fits)), axis=0) for fits in self.setup.fits)
+
+    def _weighted(self, of_fit: Callable[[Fit], Array]) -> Array:
+        """|G| times a doubt about Delta, for the frequencies of both signs that each point sums."""
+        z, weights, _ = self._summed
+        doubt = np.interp((self.beta * z.imag / np.pi - 1) / 2, NUMBERS, self._doubt(of_fit))
+        return 2 * self.beta * weights * self._sizes * doubt
+
+    @property
+    def _noise(self) -> float:
+        return self._doubt(lambda fit: fit.weight * fit.residual)
+
+    def state_doubt(self) -> float:
+        """How far the data let rho move, or G as a share of its size.
+
+        Noise adds up as a random walk. The rest adds up in full, but far above the impurity's
+        energies it moves all states alike.
+        """
+        z, weights, _ = self._summed
+        unseen = self._weighted(lambda fit: fit.unseen) @ np.minimum(1, self.setup.energy / z.imag)
+        return float(self._noise * np.sqrt(2 * self.beta * weights @ self._sizes**2) + unseen)
+
+    def _action_doubt(self, of_fit: Callable[[Fit], Array]) -> float:
+        """Of the sum of G Delta over frequencies and flavours, with the noise."""
+        noise = 2 * self._noise * self._sizes[:_SUMMED].sum()
+        return float(len(self.setup.flavours) * (noise + self._weighted(of_fit).sum()))
+
+    def free_energy_doubt(self) -> float:
+        return self._action_doubt(lambda fit: fit.unseen) / self.beta
+
+    def entropy_doubt(self) -> float:
+        """That is a derivative by T, which moves the frequencies, so it needs Delta's slope too."""
+        return self._action_doubt(lambda fit: fit.slopes) + self.state_doubt()

@@ -8,13 +8,13 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from threading import Lock
 from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ...common.checks import Array, held_warnings, warn
+from ...common.checks import Array
+from ...common.convergence import Note, held_notes, pass_on
 from ...engine.checkpoint import Checkpoint
 from ...impurity.frames import Frame, nambu
 from ...impurity.liouvillian import Liouvillian
@@ -45,8 +45,7 @@ class Spectra:
     liouvillian: Liouvillian
     resolvent: Callable[[Gate], Callable[[Array], Array]]
     _transforms: dict[tuple[int, str], Callable[[Array], Array]] = field(default_factory=dict)
-    _lock: Any = field(default_factory=Lock)
-    _latest: dict[tuple[int, str], tuple[bytes, Array, list[str]]] = field(default_factory=dict)
+    _latest: dict[tuple[int, str], tuple[bytes, Array, list[Note]]] = field(default_factory=dict)
 
     @property
     def hamiltonian(self) -> Array:
@@ -187,17 +186,15 @@ class Spectra:
         """As (z, operator, the component whose adjoint has kicked the state)."""
         z, columns = self._within_reach(z), []
         operators = operators.reshape(len(operators), -1, *operators.shape[-2:])
-        with self._lock:  # the transforms grow as they are used
-            for key in ((component, kick) for component in block):
-                if key not in self._transforms:
-                    self._transforms[key] = self._transform(*key)
-                if key not in self._latest or self._latest[key][0] != z.tobytes():
-                    with held_warnings() as notes:  # they hold for each reader of these values
-                        self._latest[key] = z.tobytes(), self._transforms[key](z), notes
-                for note in self._latest[key][2]:
-                    warn(note)
-                states = self._latest[key][1][:, : operators.shape[1]]
-                columns.append(np.einsum("asij,zsji->za", operators, states))
+        for key in ((component, kick) for component in block):
+            if key not in self._transforms:
+                self._transforms[key] = self._transform(*key)
+            if key not in self._latest or self._latest[key][0] != z.tobytes():
+                with held_notes() as notes:  # they hold for each reader of these values
+                    self._latest[key] = z.tobytes(), self._transforms[key](z), notes
+            pass_on(self._latest[key][2])
+            states = self._latest[key][1][:, : operators.shape[1]]
+            columns.append(np.einsum("asij,zsji->za", operators, states))
         return np.stack(columns, axis=-1)
 
     @cached_property

@@ -1,7 +1,6 @@
 """The response of a steady state to an even operator of the impurity."""
 
 from collections.abc import Callable
-from threading import Lock
 
 import numpy as np
 
@@ -15,7 +14,7 @@ class Susceptibilities:
     """`resolvent` takes a kick, and gives the Laplace transform of the traceless rho after it."""
 
     def __init__(self, flavours: int, resolvent: Callable[[Gate], Transform]) -> None:
-        self.flavours, self.resolvent, self._lock = flavours, resolvent, Lock()
+        self.flavours, self.resolvent = flavours, resolvent
         self._transforms: dict[bytes, Transform] = {}
 
     def __call__(self, z: Array, A: Array, B: Array) -> Array:
@@ -32,10 +31,9 @@ class Susceptibilities:
         # After a Hermitian kick the state stays Hermitian, so half of the axis tells the rest.
         is_hermitian = np.array_equal(B, B.conj().T)
         mirrored = np.heaviside(-z.real, 0.5) * is_hermitian
-        with self._lock:  # the transforms grow as they are used
-            if (key := B.tobytes()) not in self._transforms:
-                kick = Gate(self.flavours, ((1j * B, one), (one, -1j * B)))
-                self._transforms[key] = self.resolvent(kick)
-            rho = self._transforms[key](np.where(mirrored > 0, -z.conj(), z))[:, 0]
+        if (key := B.tobytes()) not in self._transforms:
+            kick = Gate(self.flavours, ((1j * B, one), (one, -1j * B)))
+            self._transforms[key] = self.resolvent(kick)
+        rho = self._transforms[key](np.where(mirrored > 0, -z.conj(), z))[:, 0]
         direct, image = np.einsum("ij,zji->z", A, rho), np.einsum("ij,zij->z", A, rho.conj())
         return direct + mirrored * (image - direct)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...common import calibration as tuned
+from ...common import limits
 from ...common.checks import Array
 from ...impurity.model import Impurity, oscillators_of
 from ...impurity.operators import as_matrix, is_odd, without_noise
@@ -15,7 +16,7 @@ from ...influence.options import BuildOptions
 from ...leads.bosons import dephasing_rate
 from ...leads.lead import Reservoir
 
-_FEWEST_LEVELS, _HIGHEST_RUNG = 6, 6  # on which a study may begin, and where it must end
+_FEWEST_LEVELS = 6  # on which a study may begin
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,31 @@ class Ladder:
 
     @property
     def has_room(self) -> bool:
-        return self.rung < _HIGHEST_RUNG * self.may_grow
+        return self.may_grow and self.climbed(1).now.size <= limits.LEVELS
+
+    def warmed(self, ratio: float, tol: float) -> "Ladder":
+        """With enough levels for a thermal mode whose populations fall by `ratio` for each."""
+        if not self.may_grow or not ratio:
+            return self
+        ladder, needed = self, np.log(tol) / np.log(min(ratio, 1 - 1e-15))
+        while ladder.now.size < needed and ladder.has_room:
+            ladder = ladder.climbed(1)
+        if ladder.now.size < needed:
+            raise ValueError(
+                f"The mode is too hot: it holds about {ratio / (1 - ratio + 1e-15):.3g} quanta, so "
+                f"it needs {needed:.3g} levels, beyond the limit of {limits.LEVELS}. Raise beta or "
+                "tol, or put the mode into a BosonBath"
+            )
+        return ladder
+
+    def at_temperature(self, hamiltonian: Array, beta: float, tol: float | None) -> "Ladder":
+        """With enough levels for a mode that may grow to be thermal, under a tolerance."""
+        if not (self.may_grow and tol):
+            return self
+        first = len(hamiltonian) // self.given.size  # one quantum, and no fermion
+        return self.warmed(
+            np.exp(-beta * (hamiltonian[first, first] - hamiltonian[0, 0]).real), tol
+        )
 
     def climbed(self, rungs: int) -> "Ladder":
         return replace(self, rung=self.rung + rungs)
@@ -50,7 +75,12 @@ class Ladder:
         return self.given.operators_on(self.now, matrices)
 
     def start(self, rho: Array) -> Array:
-        return self.given.states_on(self.now, rho)
+        """From the user's levels to the run's."""
+        return (
+            self.given.start_on(self.now, rho)
+            if self.may_grow
+            else self.given.states_on(self.now, rho)
+        )
 
     def shown(self, rho: Array) -> Array:
         """From the run's levels to the user's."""

@@ -84,7 +84,7 @@ def continued(earlier: Earlier, leads: LeadList, options: BuildOptions, controll
     segments = [replace(each, halvings=each.halvings + halvings) for each in setup.segments]
     ends = {replace(k, halvings=k.halvings - halvings): x for k, x in earlier.ends.items()}
     if controlled:
-        baths = [replace(x, options=replace(x.options, closed=True)) for x in setup.baths]
+        baths = list(setup.baths)
     else:
         ends = {} if setup.has_two_times else {Numerics(): earlier.finest()}
         baths = [_overridden(bath, options) for bath in setup.baths]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...common import checks
+from ...common import checks, limits
 from ...engine.options import SweepOptions
 from ...impurity.frames import Frame
 from ...impurity.model import Impurity, check_impurity, constant_hamiltonian, has_jumps
@@ -18,15 +18,16 @@ from ...leads.lead import (
     Reservoir,
     blocks_of,
     drives_of,
+    fits_in,
     is_stationary,
     is_switched_off,
     reservoir_of,
-    residual_of,
 )
 from ...leads.matsubara import Continued
+from ...leads.measure import Measure
 from ...leads.piecewise import graded
 from ...leads.poles import Poles
-from ...leads.quadrature import Measure, whole_bath
+from ...leads.quadrature import whole_bath
 from .bosons import Bosons, Ladder, checked_coupling
 from .thermal import Thermal, ThermalBosons
 
@@ -81,19 +82,27 @@ def thermal_setup(
             f"The impurity's pairing is a condensate at 0, so leads at mu={mu:g} are biased "
             "against it: count energies from mu, or use steady_state"
         )
-    return Thermal(
+    setup = Thermal(
         flavours,
         beta,
         mu,
         hamiltonian - mu * particle_number(len(hamiltonian), count),
         tuple(_poles(lead, flavours, beta) for lead in given),
-        sum(map(residual_of, leads)),
+        tuple(filter(None, map(fits_in, leads))),
         None if dt is None else checks.positive("dt", dt),
         None if max_bond is None else checks.count("max_bond", max_bond, least=4),
         SweepOptions(**options),
         bosons,
-        Ladder.of(impurity, bool(tol)),
+        Ladder.of(impurity, bool(tol)).at_temperature(hamiltonian, beta, tol),
     )
+    name, cure = (
+        f"The circle at beta={beta:g}",
+        "lower beta, or use steady_state, which reaches T = 0",
+    )
+    unit = f"radians of its largest energy, {setup.energy:.3g}"
+    limits.at_most(name, beta * setup.energy, limits.RADIANS_OF_A_CIRCLE, unit, cure)
+    limits.at_most(name, beta / (setup.dt or beta), limits.STEPS_OF_A_CIRCLE, "steps", "raise dt")
+    return setup
 
 
 def _bosons(k: int, bath: BosonBath, impurity: Impurity) -> ThermalBosons:

@@ -15,7 +15,7 @@ from . import scales
 from .lead_list import Leads
 from .preparation import DEFAULT_TOL, Request
 from .setup import Setup
-from .steady import check_uniqueness, first_guess
+from .steady import check_uniqueness, with_first_guess
 
 _PROBES, _SAME = 256, 1e-6
 
@@ -35,7 +35,7 @@ def periodic_setup(
     if times.max(initial=0) > period * (1 + 1e-12):
         raise ValueError(f"times reaches {times.max():g}, beyond the period, {period:g}")
     if not request.start.gamma:
-        raise ValueError("There is no unique periodic state without a coupled lead: use evolve")
+        raise ValueError("A periodic state needs a coupled lead of fermions: use evolve")
     if request.dt and abs(period / request.dt - round(period / request.dt)) > 1e-6:
         steps = max(round(period / request.dt), 1)
         raise ValueError(f"dt={request.dt:g} does not divide the period: use {period / steps:.12g}")
@@ -60,11 +60,7 @@ def periodic_setup(
         raise ValueError("These leads act by turns, so the period needs an even number of steps dt")
     typical = scales.typical(setup, segment)
     unknowns = setup.unknowns + check_uniqueness(setup, typical)
-    return (
-        request,
-        replace(setup, rho=first_guess(setup, typical.hamiltonian), unknowns=unknowns),
-        grid,
-    )
+    return request, with_first_guess(replace(setup, unknowns=unknowns), typical, request.tol), grid
 
 
 def _moved(reservoirs: Any, shifts: Array) -> tuple[Any, ...]:

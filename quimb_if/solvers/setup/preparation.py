@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...common import calibration as tuned
-from ...common import checks
+from ...common import checks, limits
 from ...common.checks import Array
 from ...common.grid import Grid
 from ...common.threads import one_thread
@@ -23,9 +23,8 @@ from ...impurity.model import (
 from ...impurity.states import density_matrix
 from ...influence.bosons.influence import BosonInfluence
 from ...influence.options import BuildOptions
-from ...influence.placement import is_paired
-from ...leads.bosons import BosonBath
-from ...leads.lead import Lead, continuations
+from ...leads.bosons import BosonBath, memory_time
+from ...leads.lead import Lead
 from ...leads.two_time import TwoTimeLead, require_length
 from ...slices.contour import insertions
 from . import scales, stepping
@@ -47,6 +46,7 @@ class Request:
     """
 
     is_periodic = False
+    keeps_lead_times = False  # even under a tolerance, so that a grid can be the next bath
 
     def __init__(
         self,
@@ -87,14 +87,10 @@ class Request:
         else:
             flavours = impurity.flavours
             self.rho = None if initial is None else density_matrix("initial", initial, impurity)
+            if self.tol and self.rho is not None:
+                ladder = ladder.warmed(ladder.given.thermal_tails(self.rho).max(), self.tol)
             self.start = Setup(flavours, self.leads.baths(self.options, dense), self.rho)
-            unknowns = continuations(self.leads.leads)
-            self.start = replace(self.start, unknowns=unknowns, bosons=bosons, ladder=ladder)
-
-    def keep_junctions_apart(self) -> None:
-        if sum(map(is_paired, self.leads.given)) > 1:
-            self.leads = LeadList(self.leads.given, self.impurity.flavours, True, None)
-            self.start = replace(self.start, baths=self.leads.baths(self.options))
+            self.start = replace(self.start, bosons=bosons, ladder=ladder)
 
     def _listed(self, leads: Leads, merge: bool | None) -> LeadList:
         flavours, on_modes = self.impurity.flavours, self.options.method == "modes"
@@ -180,6 +176,8 @@ class Request:
         """
         marks = np.r_[times, [checks.non_negative("a channel's time", t) for _, t in channels]]
         self.follow_two_times(times)
+        if self.dt:
+            self._limit_steps((self.t_max or marks.max(initial=0)) / self.dt)
         grid, tol = self._given_grid(times, marks, uneven), self.tol
         is_free = self.dt is None and not self.leads.functionals
         look, signal = self.segment(grid), self.leads.signal(self.impurity, self.start.builder)
@@ -193,6 +191,9 @@ class Request:
         rate = scales.fastest_rate(setup, look, grid.t_max, usual=usual) / spare
         if tol and setup.takes_turns and not setup.is_apart:  # the steps are halved below
             rate /= 2
+        if tol or is_free:
+            phase = tuned.PHASE_PER_STEP if tol else tuned.PHASE_PER_PLAIN_STEP
+            self._limit_steps(grid.t_max * rate / phase)
         if is_free:
             t_max = self.t_max or marks.max()
             # A period is gone through many times.
@@ -215,6 +216,13 @@ class Request:
         at = {int(segment.grid.nearest(grid.times[m])): gates for m, gates in placed.items()}
         return self.completed(setup, replace(segment, insertions=at, followed=look.followed)), grid
 
+    def _limit_steps(self, steps: float) -> None:
+        if self.is_periodic:
+            cure = "for so slow a drive, scan steady_state over its values"
+            limits.at_most("The period", steps, limits.STEPS_IN_A_PERIOD, "steps", cure)
+        cure = "shorten t_max, or for its end use steady_state"
+        limits.at_most("This run", steps, limits.STEPS, "steps", cure)
+
     def follow_two_times(self, times: Array) -> None:
         """A run lasts as long as they do, and a plain one takes their step, unless it is told."""
         if not (given := self.leads.two_times) or self.leads.functionals:
@@ -226,7 +234,8 @@ class Request:
                 lead, self.start.duration + max(self.t_max or times.max(), 1e-6 * lead.times[1])
             )
         steps = (self.t_max or 0.5 * given[0].times[1]) / given[0].times[1]
-        if self.dt is None and not (self.tol or times.size) and abs(steps - round(steps)) < 1e-6:
+        follows = self.dt is None and not times.size and (self.keeps_lead_times or not self.tol)
+        if follows and abs(steps - round(steps)) < 1e-6:
             self.dt = float(given[0].times[1])
 
     def _given_grid(self, times: Array, marks: Array, uneven: bool) -> Grid:
@@ -247,15 +256,17 @@ class Request:
     def completed(self, setup: Setup, segment: Segment) -> Setup:
         """With `segment`, and with all that the problem itself decides of each bath's options."""
         setup, bosons = self._with_fermions(setup, segment), []
-        # Bosons remember a whole run, or else for as long as the leads do.
-        horizon = setup.duration
-        if horizon == np.inf:
-            horizon = max(x.options.horizon or 0.0 for x in setup.baths)
+        life = setup.scales.relaxation
         for bath in setup.bosons:
+            # Bosons remember a whole run; or else as long as the leads do, or until they forget.
+            if (horizon := setup.duration) == np.inf:
+                horizon = max(x.options.horizon or 0.0 for x in setup.baths)
+                if bath.reservoir and (memory := memory_time(bath.reservoir, horizon)) > horizon:
+                    horizon, life = memory, max(life, memory / tuned.LIFETIMES)
             asked = max(self.options.horizon or 0.0, bath.options.horizon or 0.0)
             own = max(asked, horizon) if self.tol or segment.is_endless else asked or horizon
             bosons.append(replace(bath, options=replace(bath.options, horizon=own)))
-        return replace(setup, bosons=tuple(bosons))
+        return replace(setup, bosons=tuple(bosons), scales=replace(setup.scales, relaxation=life))
 
     def _with_fermions(self, setup: Setup, segment: Segment) -> Setup:
         energy, given = scales.near_energy(setup, segment), self.options.horizon

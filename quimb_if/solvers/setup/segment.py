@@ -64,8 +64,11 @@ class Segment:
         varies |= self.jumps is not None and len(self.jumps) > 1
         return self.samples == 1 and (varies or len(self.hamiltonians) > 1)
 
-    def halved(self, halvings: int) -> "Segment":
-        """With one sample in each step of the finer grid."""
+    def halved(self, halvings: int, *, smoothed: bool = False) -> "Segment":
+        """With one sample in each step of the finer grid.
+
+        A drive with one sample in a step is constant in it, or if `smoothed` follows a line.
+        """
         if (parts := 2 ** (self.halvings + halvings)) == self.samples == 1:
             return self
         grid, hamiltonians = self.grid.refined(parts), self.hamiltonians
@@ -75,6 +78,9 @@ class Segment:
         def on_steps(values: Array) -> Array:
             steps = values.reshape(self.grid.steps, self.samples, -1)
             found = steps[:, :1] + weights @ (steps - steps[:, :1])  # which keeps constants exact
+            if smoothed and self.samples == 1 and len(steps) > 1:
+                slopes = np.gradient(steps, self.grid.midpoints, axis=0)
+                found = found + np.multiply.outer(self.grid.widths, new)[..., None] * slopes
             return found.reshape(-1, *values.shape[1:])
 
         def on_times(values: Array) -> Array:

@@ -49,8 +49,10 @@ class Numerics:
     step_bond: int | None = field(default=None, compare=False)
     boson_doublings: int = 0  # of the bond of each bath of bosons
     more_levels: int = 0  # rungs of the `Ladder`
+    finer_parts: int = 0  # how often what a direct solver's part may leave out is divided by 3
     shows_step: bool = False  # and no more: a state need not settle, nor be cut as the user asks
-    thinned: bool = False  # a TwoTimeLead, to every other sample
+    resampled: bool = False  # what is known only at some times is filled in another way
+    rival: int = 0  # which of the bands that fit Matsubara data; the first is the smoothest
     # What an output needs the modes to be fitted for, and a steady state to be solved for.
     counted: bool = False
     derivatives: tuple[Derivative, ...] = ()
@@ -80,6 +82,11 @@ class Bath:
         if isinstance(built, ModeInfluence):
             return cls(*place, built.generator.reservoirs, options_of(built.generator), built)
         return cls(*place, (), BuildOptions(), built)
+
+    def as_rival(self, number: int) -> "Bath":
+        """With other bands, where they are only fits to Matsubara data."""
+        others = tuple(r and replace(r, band=r.band.as_rival(number)) for r in self.reservoirs)
+        return self if others == self.reservoirs else replace(self, reservoirs=others, built=None)
 
     @property
     def span(self) -> slice:
@@ -128,6 +135,10 @@ class Setup:
     builder: ModeBuilder = field(default_factory=ModeBuilder)
 
     def at(self, numerics: Numerics) -> "Setup":
+        """The problem as one run sees it: with its bands, and its levels of the modes."""
+        if numerics.rival:
+            baths = tuple(bath.as_rival(numerics.rival) for bath in self.baths)
+            return replace(self, baths=baths).at(replace(numerics, rival=0))
         if not self.ladder.given.names:
             return self
         ladder = self.ladder.climbed(numerics.more_levels)
@@ -170,10 +181,8 @@ class Setup:
         return sum(each.duration for each in self.segments)
 
     @property
-    def hidden_drive(self) -> str | None:
-        if any(each.hides_drive for each in self.segments):
-            return "A run without tol= saw its drive only once in each step: give that run a tol"
-        return None
+    def hides_drive(self) -> bool:
+        return any(each.hides_drive for each in self.segments)
 
     @property
     def too_slow(self) -> str | None:
@@ -230,6 +239,11 @@ class Setup:
         given = (x for x in self.baths if x.flavour == flavour and x.first_lead in leads)
         reservoirs = (r for k, r in self.on_flavour(flavour).items() if k in leads)
         return self.builder.scale(reservoirs) + sum(gamma_of(x.two_time) for x in given)
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether any band is known only on the imaginary axis."""
+        return any(r.band.as_rival(1) != r.band for r in self.reservoirs)
 
     @property
     def has_two_times(self) -> bool:
@@ -299,6 +313,7 @@ class Setup:
     def _generator(self, bath: Bath, numerics: Numerics) -> Generator:
         options, built = self._options(bath, numerics), getattr(bath.built, "generator", None)
         if built and is_built_with(built, options) and not numerics.derivatives:
+            built.modes.report_misfit()
             return built
         derivatives = tuple(each[bath.span] for each in numerics.derivatives)
         return self.builder.generator(bath.reservoirs, options, derivatives)
@@ -342,7 +357,7 @@ class Setup:
         """Of one segment. `counting` has a field for each lead; `generators` replace the usual."""
         place_in_time, segment = (
             self.segments.index(segment) if self.has_two_times else 0,
-            segment.halved(numerics.halvings),
+            segment.halved(numerics.halvings, smoothed=numerics.resampled),
         )
         kernels = cache(partial(self._two_time, place_in_time, numerics))
         before = start if isinstance(start, Checkpoint) else None
@@ -398,7 +413,7 @@ class Setup:
             sum(x.steps for x in grids[:segment]),
         )
         modes = self.builder.remembered(
-            two_time_modes, lead, tuple(widths.tolist()), numerics.thinned
+            two_time_modes, lead, tuple(widths.tolist()), numerics.resampled
         )
         steps = slice(first, first + grids[segment].steps)
         return two_time_influence(modes, self.duration, options, steps, fields)

@@ -42,8 +42,6 @@ def steady_setup(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Requ
         )
         leads = [shifted(x, -voltage) if isinstance(x, Lead) else x for x in request.leads.given]
         request = Request(with_hamiltonian(impurity, hamiltonian), leads, None, default, **options)
-    if request.dt or request.sweep.truncates:  # options of an evolved state: keep junctions apart
-        request.keep_junctions_apart()
     setup, baths = request.start, request.start.baths
     request.leads.require_stationary_functionals()
     given = [x for x in request.leads.functionals if not isinstance(x.built, BosonInfluence)]
@@ -53,7 +51,7 @@ def steady_setup(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Requ
         baths = tuple(replace(x, options=own) for x in merged(baths))
     baths = tuple(x for x in baths if setup.builder.scale(x.reservoirs))
     request.start = setup = replace(setup, baths=baths, voltage=voltage)
-    unknowns = check_uniqueness(setup, replace(liouvillian, hamiltonian=hamiltonian))
+    unknowns = check_uniqueness(setup, liouvillian := replace(liouvillian, hamiltonian=hamiltonian))
     if setup.is_direct and (request.dt or request.sweep.truncates):
         raise ValueError(
             "This steady state is solved directly: leave out dt, max_state_bond and state_cutoff"
@@ -65,7 +63,9 @@ def steady_setup(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Requ
     # A step that is left open is the longer of a study's two. A plain run takes a shorter one.
     segment = replace(segment, halvings=0 if request.tol or request.dt else 2 - setup.is_apart)
     setup = request.centred(segment)
-    setup = replace(setup, rho=first_guess(setup, hamiltonian), unknowns=setup.unknowns + unknowns)
+    setup = with_first_guess(
+        replace(setup, unknowns=setup.unknowns + unknowns), liouvillian, request.tol
+    )
     if not setup.is_direct and (request.tol or not request.dt):
         segment = scales.skipping_far_states(setup, segment, setup.rho, ())
     return asked, request.completed(setup, segment)
@@ -73,6 +73,15 @@ def steady_setup(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Requ
 
 def longest_run(setup: Setup) -> float:
     return tuned.LONGEST_SETTLING * tuned.HORIZON / setup.gamma
+
+
+def with_first_guess(setup: Setup, liouvillian: Liouvillian, tol: float | None) -> Setup:
+    """With a start, and with the levels that a mode needs at the temperature of the leads."""
+    ladder, hamiltonian = setup.ladder, liouvillian.hamiltonian
+    if not (liouvillian.jumps or setup.bosons):  # which may cool it
+        coldest = max(getattr(r.filling, "beta", np.inf) for r in setup.reservoirs)
+        ladder = ladder.at_temperature(hamiltonian, coldest, tol)
+    return replace(setup, rho=first_guess(setup, hamiltonian), ladder=ladder)
 
 
 def first_guess(setup: Setup, hamiltonian: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from ...common import checks
 from ...common.calibration import PHASE_PER_PLAIN_STEP, PHASE_PER_STEP
 from ...common.checks import Array
+from ...common.convergence import warn
 from ...common.grid import Grid
 from ...impurity.model import Signal
 from .drives import DriveProbe
@@ -78,19 +79,25 @@ def resolved(
     return (found, ()) if found else (grid, (_TOO_FAST,))
 
 
-def check_plain_steps(grid: Grid, energy: float, signal: Signal | None) -> None:
-    dt = grid.widths.max()
-    if energy * dt > _WORST_PLAIN_PHASE:
-        checks.warn(
+def check_plain_phase(dt: float, energy: float) -> bool:
+    """Warn of a step that is too long for the impurity's `energy`, and say whether it is."""
+    if is_long := energy * dt > _WORST_PLAIN_PHASE:
+        warn(
             f"dt={dt:g} does not resolve the impurity, which turns by {energy * dt:.2g} radians in "
             f"a step: use dt={PHASE_PER_STEP / energy:.1g} or less, or pass tol="
         )
-    elif (
-        signal
+    return is_long
+
+
+def check_plain_steps(grid: Grid, energy: float, signal: Signal | None) -> None:
+    dt = grid.widths.max()
+    if (
+        not check_plain_phase(dt, energy)
+        and signal
         and (phase := DriveProbe(signal, grid.t_max, _PLAIN_PROBES).missed_phase(grid))
         > _MISSED_PHASE
     ):
-        checks.warn(
+        warn(
             f"dt={dt:g} does not resolve a drive, and misses a phase of {phase:.2g}: shorten it, "
             "list the jumps in breakpoints=, or pass tol="
         )

@@ -17,8 +17,9 @@ from ...impurity.model import energy_scale
 from ...influence.bosons.imaginary import BosonKernel, ImaginaryBosonInfluence
 from ...influence.bosons.influence import values_of
 from ...influence.kernel.imaginary import ImaginaryInfluence, Kernel
+from ...leads.measure import Measure
 from ...leads.poles import Poles
-from ...leads.quadrature import Measure
+from ...leads.rivals import Fit
 from ...slices.bosons import BosonAttachment
 from ...slices.imaginary import ImaginaryTimeline
 from ...slices.timeline import Attachment
@@ -58,14 +59,14 @@ class Thermal:
     mu: float
     hamiltonian: Array
     leads: tuple[Poles, ...]
-    residual: float = 0.0  # of the fits to Matsubara data
+    fits: tuple[tuple[Fit, ...], ...] = ()  # for each lead that is given by Matsubara data
     dt: float | None = None
     largest_bond: int | None = None  # under a tolerance a cap, or else the bond
     options: SweepOptions = SweepOptions()
     bosons: tuple[ThermalBosons, ...] = ()
     ladder: Ladder = Ladder()
 
-    unknowns, hidden_drive, too_slow, is_slow = (), None, None, False
+    unknowns, too_slow, is_slow = (), None, False
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -1,19 +1,28 @@
 """Cheap checks on a run's settings, which is all that a run without a tolerance has."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
+import scipy.linalg
 
-from ...common.checks import Array, warn
+from ...common.checks import Array
+from ...common.convergence import warn
 from ...impurity.model import addition_energies
+from ...influence.bosons.generator import BosonGenerator
+from ...influence.influence import Influence
 from ...influence.modes.build import is_complete, warn_of_memory
 from ...influence.modes.generator import Generator
+from ...leads.bosons import dephasing_exponent
+from ...leads.matsubara import CONTINUATION
 from ...leads.weak_spots import bound_state
 from ...slices.timeline import Timeline
 from .setup import Setup
 
 _LONG_TAU = 50.0  # radians of the impurity
-_POOR_BOSONS = 0.2  # of their weight, that a bond lacks
+_POOR_BOND = 0.2  # of a bath's weight, that a bond lacks
+_FALSE_DEPHASING = 0.05  # of a coherence, by which a bond of bosons is off
+_COHERENT = 5.0  # over Gamma: for so long the leads leave a coherence alone
 
 
 def bound_states(setup: Setup, hamiltonian: Array) -> list[str]:
@@ -45,6 +54,8 @@ def slow_convergence(setup: Setup, generators: Sequence[Generator]) -> list[str]
 def check_plain_run(setup: Setup, timeline: Timeline) -> None:
     """Where the bond converges badly, or cannot hold the lead at all."""
     warn_of_memory(slow_convergence(setup, timeline.generators))
+    if setup.is_fitted:
+        warn(CONTINUATION)
     for each in filter(None, timeline.influences):
         if len(each.widest_bond) < 3 and each.discarded_weight > 1e-9:
             warn(
@@ -52,12 +63,15 @@ def check_plain_run(setup: Setup, timeline: Timeline) -> None:
                 "the lead is gone: raise max_bond to 16 or more, or lower cutoff"
             )
     for each in (x.influence for x in timeline.bosons):
-        if each.discarded_weight > _POOR_BOSONS:
+        if check_plain_bond(each, "a bath of bosons") or not each.generator:
+            continue
+        time = min(setup.duration, _COHERENT / (setup.gamma or 1e-300))
+        if (miss := _false_dephasing(each.generator, each.values, time)) > _FALSE_DEPHASING:
             warn(
-                f"A bond of {len(each.widest_bond)} lacks {each.discarded_weight:.0%} of the "
-                "weight of a bath of bosons: raise max_bond, or pass tol="
+                f"A bond of {len(each.widest_bond)} cannot hold the bosons' memory for this long: "
+                f"a coherence is off by {miss:.1g} at t={time:g}. Raise max_bond, or pass tol="
             )
-        elif each.generator and 2 * each.generator.horizon < setup.duration < np.inf:
+        elif 2 * each.generator.horizon < setup.duration < np.inf:
             warn(
                 f"This run lasts {setup.duration:g} in all, but the bosons' memory was fitted only "
                 f"up to {each.generator.horizon:g}: give the first run a longer horizon=, or "
@@ -66,6 +80,24 @@ def check_plain_run(setup: Setup, timeline: Timeline) -> None:
     for generator in timeline.generators:
         if scale := setup.builder.scale(generator.reservoirs):
             _check_modes(setup, generator, scale)
+
+
+def check_plain_bond(influence: Influence, bath: str) -> bool:
+    """Warn of a bond that lacks much of a bath, and say whether it does."""
+    if is_poor := influence.discarded_weight > _POOR_BOND:
+        warn(
+            f"A bond of {len(influence.widest_bond)} lacks {influence.discarded_weight:.0%} of the "
+            f"weight of {bath}: raise max_bond, or pass tol="
+        )
+    return is_poor
+
+
+def _false_dephasing(generator: BosonGenerator, values: Array, time: float) -> float:
+    """How far the bond misses pure dephasing between O's outer values, which is known exactly."""
+    times, step = time * 2.0 ** np.arange(-4, 1), time / 16 * generator.matrix(*values[[0, -1]])
+    flows = accumulate(times[1:], lambda x, _: x @ x, initial=scipy.linalg.expm(step))
+    exact = np.exp(-(np.ptp(values) ** 2) * dephasing_exponent(generator.reservoir, times))
+    return float(abs(abs(np.array([x[0, 0] for x in flows])) - exact).max())
 
 
 def _check_modes(setup: Setup, generator: Generator, scale: float) -> None:

@@ -149,7 +149,7 @@ class Operator:
             {key: inverse(*x) for key, x in self._eigenbases.items() if sum(key) % 2 in halves}
         )
 
-    def corrector(self, shift: complex) -> Callable[[Array, float], Array]:
+    def corrector(self, shift: complex, careful: bool) -> Callable[[Array, float], Array]:
         """Solves for a unit vector of the host, to a given residual."""
         shift = complex(shift)  # as in `without_tunnelling`
         on_even, on_odd = (self.without_tunnelling(shift, [x]) for x in (EVEN, ODD))
@@ -161,7 +161,7 @@ class Operator:
             return x, moved + self._leads(x, EVEN) + self._local(x) + shift * x
 
         return lambda unit, rtol: np.array(
-            to_numpy(gmres_cycle(step, self.cast(unit), rtol)), complex
+            to_numpy(gmres_cycle(step, self.cast(unit), rtol, careful)), complex
         )
 
 

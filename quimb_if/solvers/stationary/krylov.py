@@ -36,10 +36,13 @@ def iterated(
     return x, float(size)
 
 
-def gmres_cycle(step: Callable[[Array], tuple[Array, Array]], unit: Array, rtol: float) -> Array:
+def gmres_cycle(
+    step: Callable[[Array], tuple[Array, Array]], unit: Array, rtol: float, careful: bool = False
+) -> Array:
     """The x of least |A x - unit| in one Krylov space, preconditioned on the right.
 
-    `step` gives a rough solution for any source, and A times that.
+    `step` gives a rough solution for any source, and A times that. If it is `careful`, every new
+    vector is made orthogonal twice, which rates of very different sizes need.
     """
     room = min(_MOST_BYTES, available_bytes() / 2) / (COMPLEX_BYTES * len(unit))
     length = min(int(np.clip(room, 20, _LONGEST_CYCLE)), len(unit))
@@ -48,7 +51,7 @@ def gmres_cycle(step: Callable[[Array], tuple[Array, Array]], unit: Array, rtol:
     basis = do("zeros", (length + 1, len(unit)), like=unit)
     hessenberg, null = np.zeros((length + 1, length), complex), np.ones(1, complex)
     for k in range(length):
-        progress.tick("stationary equations")
+        progress.approach("stationary equations", 1 / float(np.linalg.norm(null)), rtol)
         if hasattr(basis, "at"):  # jax does not write into arrays
             basis = basis.at[k].set(unit)
         else:
@@ -60,7 +63,7 @@ def gmres_cycle(step: Callable[[Array], tuple[Array, Array]], unit: Array, rtol:
             vector, found = vector - overlaps @ known, to_numpy(overlaps)[: k + 1]
             hessenberg[: k + 1, k] += found
             hessenberg[k + 1, k] = norm = float(do("linalg.norm", vector))
-            if norm > 0.1 * np.linalg.norm(found):  # little was cancelled, so once is enough
+            if norm > 0.1 * np.linalg.norm(found) and not careful:  # little was cancelled
                 break
         if not norm > 1e-14 * np.linalg.norm(hessenberg[:, k]):
             break

@@ -36,9 +36,10 @@ _RESIDUAL, _SLOW_RESIDUAL, _WORST_RESIDUAL = 1e-9, 1e-14, 1e-6
 class Stationary:
     """`earlier` is the same problem on another bond, from whose solution this one starts.
 
-    `harmless` is a residual that is known to do no harm. Parts of the bond leave out only a `share`
-    of what they usually may.
+    Parts of the bond leave out only a `share` of what they usually may.
     """
+
+    harmless = np.inf  # the largest residual that the slowest mode allows
 
     def __init__(
         self,
@@ -49,7 +50,6 @@ class Stationary:
         arrays: SweepOptions | None = None,
         earlier: "Stationary | None" = None,
         bosons: tuple[BosonAttachment, ...] = (),
-        harmless: float = 0.0,
         share: float = 1.0,
     ) -> None:
         # All leads hang on one set of modes, and the state is solved for in their Fock states.
@@ -62,7 +62,7 @@ class Stationary:
         liouvillian = liouvillian.seen(frame)
         hamiltonian, self.jumps = liouvillian.hamiltonian, liouvillian.jumps
         self.flavours, self.hamiltonian, self.attachments = flavours, hamiltonian, attachments
-        self.arrays, self._earlier, self._harmless = arrays or SweepOptions(), earlier, harmless
+        self.arrays, self._earlier = arrays or SweepOptions(), earlier
         self.slopes: dict[Hashable, tuple[System, Array]] = {}  # derivatives of the solution
         self.earlier_slopes = earlier.slopes if earlier else {}
         self.generators: list[Generator | None] = [None, None]
@@ -102,11 +102,17 @@ class Stationary:
         found = self.terms.as_matrices(np.array(list(map(system.wires, states))))
         return self.to_flavours(found) if self.to_flavours else found
 
+    @property
+    def has_parts(self) -> bool:
+        """Whether the bonds are so large that the equations are solved on parts of them."""
+        bonds = [len(g.bond) for g in self.generators if g]
+        return len(bonds) == 2 and max(bonds) > WHOLE_BOND
+
     def spaces(self, *, symmetric: bool) -> tuple[FlavourSpace, FlavourSpace]:
         first = FlavourSpace(self.generators[0])
         second = FlavourSpace(self.generators[1], WIRES if self.flavours[1:] else (0,))
         alike = self.generators[0] is self.generators[1]
-        if all(self.generators) and max(len(first.bond), len(second.bond)) > WHOLE_BOND:
+        if self.has_parts:
             first, second = Subspace.least(first), second if alike else Subspace.least(second)
         if symmetric and self.has_twins:
             return first, first
@@ -120,7 +126,7 @@ class Stationary:
             self._earlier = None
         system, damping = System(self.terms, spaces, [(0, 0)], True), self.terms.damping
         source = system.blocks(-damping * system.mixed)
-        # No weak link can hide in these.
+        # These usually have no slow mode, so a looser residual will do unless one was measured.
         is_plain = (
             self.has_twins
             or isinstance(spaces[0], Subspace)
@@ -130,7 +136,9 @@ class Stationary:
         goal = damping * (_RESIDUAL if is_plain and not self.jump_rate else _SLOW_RESIDUAL)
         if isinstance(spaces[0], Subspace) and not self.jump_rate:
             goal = max(goal, damping * min(RESIDUAL_SHARE * accuracy, _WORST_RESIDUAL / 2))
-        goal = max(goal, min(self._harmless, damping * _WORST_RESIDUAL / 2))
+        if self.bosons:  # they make an iteration dear, so it stops well before rounding would
+            goal = max(goal, min(self.harmless, damping * _WORST_RESIDUAL / 2))
+        goal = min(goal, max(100 * self.harmless, damping * _SLOW_RESIDUAL))
         system, x, self.residual = solved(system, source, 0.0, goal, accuracy, guess)
         if not self.residual < _WORST_RESIDUAL * damping:
             raise StalledError(
@@ -163,9 +171,12 @@ class Stationary:
             System(terms, found.spaces, found.seeds, True) if (0, 0) in found.keys else found
         ), blocks
 
-    def relaxation_time(self) -> float:
-        """By inverse iteration on the impurity's traceless states."""
-        system = System(self.terms, self.spaces(symmetric=False), [(0, 0)], True)
+    def relaxation_time(self, *, symmetric: bool = False) -> float:
+        """The life of the slowest mode, by inverse iteration on the impurity's traceless states.
+
+        If `symmetric`, only modes count that treat two like flavours alike.
+        """
+        system = System(self.terms, self.spaces(symmetric=symmetric), [(0, 0)], True)
         rng, size, time = np.random.default_rng(0), len(self.hamiltonian), 0.0
         matrix = rng.normal(size=(size, size)) + 1j * rng.normal(size=(size, size))
         matrix = parity_parts(matrix, len(self.flavours))[0]
@@ -174,6 +185,7 @@ class Stationary:
             source = system.uncorrelated(
                 self.terms.as_places(matrix - matrix.trace() / size * np.eye(size))
             )
+            source = system.host.symmetrised(source)
             x, residual = system.solve(source / np.linalg.norm(source), 0.0, 1e-3)
             if residual > 1e-2:
                 return np.inf

@@ -1,21 +1,16 @@
-"""Laplace transforms of a steady state after a kick: the heart of every Green's function.
+"""The Laplace transform of a steady state after a kick, which gives every Green's function.
 
-Both classes map complex frequencies z to int_0^inf dt exp(i z t) Tr_leads exp(L t) kicked.
+It maps complex frequencies z to int_0^inf dt exp(i z t) Tr_leads exp(L t) kicked, by linear solves.
 """
 
-import math
-from bisect import bisect
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ...common import calibration as tuned
-from ...common import progress
-from ...common.checks import Array, warn
-from ...common.memory import require_memory
-from ...engine.sweep import Sweep
+from ...common.checks import Array
+from ...common.convergence import report
+from ...common.memory import in_batches, require_memory
 from .adaptive import solved
 from .layout import Blocks
 from .model import Stationary
@@ -76,10 +71,10 @@ class RationalKrylov:
         for points in (z[:: 1 + len(z) // _CANDIDATES], z):
             while (fit := self._fit(points))[1].max() > self.goal:
                 if len(self.basis) == _MOST_SOLVES or not self._extend(points[fit[1].argmax()]):
-                    if points is z:
-                        warn(f"A spectrum has not converged: residual {fit[1].max():.1g}")
                     fit = self._fit(points)
                     break
+        if fit[1].max() > self.goal:
+            report(fit[1].max() / self.share, "A spectrum has too many sharp peaks to converge")
         return self.scale * np.tensordot(fit[0], self.read(self.system, self.basis), 1)
 
     def _extend(self, z: complex) -> bool:
@@ -110,6 +105,10 @@ class RationalKrylov:
 
     def _fit(self, z: Array) -> tuple[Array, Array]:
         """The coefficients of least residual at each z, and that residual."""
+        found = in_batches(self._least_squares, z, 4 * len(self.basis) ** 2)
+        return found[:, :-1], found[:, -1].real
+
+    def _least_squares(self, z: Array) -> Array:
         gram, shift = self.gram, 1j * (z - self.centre)[:, None, None]
         normal = (
             gram[2::2, 2::2]
@@ -118,74 +117,5 @@ class RationalKrylov:
         )
         right = gram[2::2, :1] + shift.conj() * gram[1::2, :1]
         coefficients = -np.linalg.solve(normal, right)
-        return coefficients[..., 0], np.sqrt(
-            abs(1 + (right.conj() * coefficients).sum(axis=(1, 2)))
-        )
-
-
-class TimeDomain:
-    """Follows the kicked state until what is `read` has `decayed`, or Im z has damped it.
-
-    That is a share of its peak, or of `unit` if that is less. It must hold over the last fifth of
-    the run, and at least for the time `quiet`. The kick lies the time `first` back. No run lasts
-    beyond `longest`.
-    """
-
-    def __init__(
-        self,
-        sweep: Sweep,
-        decayed: float,
-        longest: float,
-        read: Callable[[Sweep], Array] = Sweep.rho,
-        first: float = 0.0,
-        unit: float = np.inf,
-        quiet: float = 0.0,
-    ) -> None:
-        self.sweep, self.decayed, self.longest, self.read = sweep, decayed, longest, read
-        self.samples, self.times, self.norm = [read(sweep)], [first], sweep.norm()
-        self.peak, self.unit, self.quiet = np.abs(self.samples[0]).max(), unit, quiet
-
-    def _advance(self) -> None:
-        """What has decayed needs fewer digits, so the cutoff stays a share of the first norm."""
-        sweep, comb = self.sweep, self.sweep.boundary.comb
-        if comb and (norm := sweep.norm()):
-            cutoff = comb.truncation.cutoff * np.clip(self.norm / norm, 1, tuned.MOST_LOOSENED)
-            sweep.boundary.comb = replace(comb, truncation=replace(comb.truncation, cutoff=cutoff))
-        progress.tick("spectrum")
-        try:
-            sweep.advance()
-        finally:
-            sweep.boundary.comb = comb
-        self.samples.append(self.read(sweep))
-        self.times.append(self.times[-1] + sweep.timeline.grid.widths[sweep.step - 1])
-        self.peak = max(self.peak, np.abs(self.samples[-1]).max())
-
-    def _follow(self, damping: float) -> Array:
-        """The times of the samples, which then reach far enough for this `damping`."""
-        samples, times = self.samples, self.times
-        while True:
-            first = max(min(4 * len(times) // 5, bisect(times, times[-1] - self.quiet)) - 1, 0)
-            tail = abs(np.array(samples[first:])).max() * np.exp(-damping * times[-1])
-            if len(times) > 4 and tail <= self.decayed * min(self.peak, self.unit):
-                break
-            if len(times) > 4 and times[-1] >= self.longest:
-                warn("A correlation has not decayed in time, so its sharp features are lost")
-                break
-            for _ in range(1 + len(times) // 100):
-                self._advance()
-        return np.array(times)
-
-    def __call__(self, z: Array) -> Array:
-        """Exact for straight lines between finer samples, so that no frequency aliases."""
-        times, shape = self._follow(z.imag.min(initial=1e300)), np.shape(self.samples[0])
-        values = np.array(self.samples).reshape(len(times), -1)
-        used, fine = np.flatnonzero(values.any(axis=0)), np.linspace(0, times[-1], 8 * len(times))
-        values, dt = CubicSpline(times, values[:, used])(fine), fine[1]
-        result = np.zeros((len(z), math.prod(shape)), complex)
-        for row, x in zip(result, 1j * z * dt):
-            small = abs(x) < 1e-3
-            first = 0.5 + x / 6 if small else (np.exp(x) - 1 - x) / x**2
-            second = 0.5 + x / 3 if small else (np.exp(x) * (x - 1) + 1) / x**2
-            phases = np.exp(x * np.arange(len(fine) - 1))
-            row[used] = dt * (first * (phases @ values[:-1]) + second * (phases @ values[1:]))
-        return result.reshape(len(z), *shape)
+        squares = abs(1 + (right.conj() * coefficients).sum(axis=(1, 2)))
+        return np.c_[coefficients[..., 0], np.sqrt(squares)]

@@ -51,8 +51,8 @@ class System(Layout):
         if self.terms.arrays.dtype is not None:
             dtypes = [np.dtype(self.terms.arrays.dtype).name]
         x = 0 * source if guess is None else self.host.symmetrised(guess)
-        for dtype in dtypes:
-            correction = self._device(dtype).corrector(shift)
+        for dtype, careful in [*((x, False) for x in dtypes), (dtypes[-1], True)]:
+            correction = self._device(dtype).corrector(shift, careful)
             x, residual = iterated(
                 lambda x: source - self.host.apply(x) - shift * x, correction, x, goal
             )

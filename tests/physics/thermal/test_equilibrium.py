@@ -43,7 +43,7 @@ def test_three_orbitals_meet_diagonalisation():
 def test_la2cuo4_meets_monte_carlo(noise, bound):
     off, state = cases.la2cuo4(noise)
     assert off < bound
-    assert (state.settings["errors"]["solver"] > 1e-4) == bool(noise)
+    assert (state.settings["errors"]["data"] > 1e-4) == bool(noise)
 
 
 def test_sigma_has_its_exact_tail():

@@ -1,0 +1,14 @@
+"""The largest inputs that are taken. docs/limits.md lists them."""
+
+POINTS = 250_000  # frequencies or imaginary times in one call, and rows of a table
+STEPS = 1_000_000  # of a run in real time, before the error control halves them
+STEPS_IN_A_PERIOD = 100_000
+LEVELS = 256  # of all modes of an impurity together
+RADIANS_OF_A_CIRCLE = 5000  # beta times the largest energy; the cost grows as its square
+STEPS_OF_A_CIRCLE = 100_000
+
+
+def at_most(name: str, size: float, limit: int, unit: str, cure: str) -> None:
+    """Refuse what passes a limit, before any work is done on it."""
+    if size > limit:
+        raise ValueError(f"{name} has {size:,.0f} {unit}, beyond the limit of {limit:,}: {cure}")
