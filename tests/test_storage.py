@@ -29,7 +29,13 @@ def test_everything_comes_back(tmp_path):
 )
 def test_files_of_every_released_format_open_whole(path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
-    assert gap(numbers(qif.load(path), int(path.parent.name[-1])), expected) < 1e-8
+    version = int(path.parent.name[-1])
+    differences = abs(numbers(qif.load(path), version) - expected)
+    if path.stem.endswith("equilibrium") and version < 5:
+        # Their free energy was a difference of sums near 1e9, which rounding moves by 1e-7.
+        assert differences[-2] < 1e9 * np.finfo(float).eps
+        differences[-2] = 0
+    assert differences.max() < 1e-8
 
 
 RELEASED = sorted(h.DATA.glob("released/*/*.npz"))

@@ -55,6 +55,7 @@ POWER, WARY_POWER, SLOW_POWER = 1.3, 1.05, 0.55
 ENERGY_POWER = 0.8  # for an energy flow that is read from the bond, which weighs the fast modes
 POOLED = 0.25  # of the largest error in an output: one entry's own may vanish by chance
 ALIKE = 0.1  # of an output's size: a bond that is further off shows no other error of the run
+STRAY = 0.05  # of an output's size: on a gap, a bond this far off shows that nothing converges
 SLOWEST_FALL = 0.8  # of an error, from one bond to a larger one
 LEAST_BOND = 16
 KONDO_BOND = 200  # a smaller one misses a slow scale altogether
@@ -70,6 +71,7 @@ PROBE_BOND = 64
 # The stationary solver: error_control.py no_stalls, baseline.py default_calls.
 WHOLE_BOND = 100  # above it, parts of the bond are faster
 PART_ACCURACY, COARSEST_PART = 0.1, 1e-3  # a share of the weight that the bond leaves out; its cap
+COUNTED_PART = 0.25  # of that, under a counting field: response.py noise_spectra
 NEW_STATES, LEAST_GROWTH = 28, 1.1  # in one round of growing a part
 ROUGH = 3e-2  # of the last change, the residual while a part still grows
 GAUGE = 0.8, 0.2  # factor and power of a mode's weight

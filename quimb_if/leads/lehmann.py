@@ -3,6 +3,9 @@
 import numpy as np
 
 from ..common.checks import Array
+from .measure import gauss_legendre
+
+SUMMED = 200  # Matsubara frequencies are summed one by one, and the rest as an integral.
 
 
 def spread(beta: float, reach: float, density: float = 5.0) -> Array:
@@ -14,6 +17,20 @@ def spread(beta: float, reach: float, density: float = 5.0) -> Array:
 def decays(tau: Array, poles: Array, beta: float) -> Array:
     """(tau, pole). A pole 1 / (z - pole) is minus this in imaginary time."""
     return np.exp(-np.outer(tau, poles) - np.logaddexp(0, -beta * poles))
+
+
+def matsubara_sum(beta: float, reach: float, *, bosonic: bool = False) -> tuple[Array, Array]:
+    """Points and weights for T times a sum over the Matsubara frequencies from zero on.
+
+    The terms must fall as 1 / omega^2 beyond `reach`. A term at zero counts half.
+    """
+    n, (x, dx) = np.arange(not bosonic, 2 * SUMMED + 2, 2), gauss_legendre(6)
+    shares = np.where(n, 1, 0.5)
+    shares[-2:] = 23 / 24, 1 / 24  # Euler and Maclaurin's correction, where the integral starts
+    first = np.pi * (n[-1] - 1) / beta
+    edges = first * 2.0 ** np.arange(np.log2(1 + reach / first) + 30)[:, None]
+    omega = np.r_[np.pi * n / beta, (edges * (3 + x) / 2).ravel()]
+    return omega, np.r_[shares / beta, (edges * dx).ravel() / (4 * np.pi)]
 
 
 def tikhonov(matrix: Array, ridge: float) -> Array:

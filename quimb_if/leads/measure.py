@@ -1,10 +1,14 @@
 """Weighted points on a line, and Gauss's rules that stand in for many of them."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from numpy.polynomial.legendre import leggauss
 
 from ..common.checks import Array
+
+gauss_legendre = cache(leggauss)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from scipy.special import spherical_jn
 from ..common.checks import Array
 from .fillings import Fermi
 from .lead import Reservoir
-from .measure import Measure
+from .measure import Measure, gauss_legendre
 from .piecewise import graded
 
 GAUSS_ORDER = 16
@@ -32,8 +31,6 @@ _RULES = (
     _Rule(4, 1 / 32, 0.2, 4.0),
     _Rule(GAUSS_ORDER, np.inf, 8.0, 1.4),
 )
-
-gauss_legendre = cache(legendre.leggauss)
 
 
 def _panels(

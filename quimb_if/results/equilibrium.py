@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from ..common import checks
+from ..common.calibration import ENERGY_POWER
 from ..common.checks import Array
 from ..influence.functional import InfluenceFunctional
 from ..networks.tn import Network
@@ -63,6 +64,7 @@ class Equilibrium(ThermalCorrelators):
             size,
             tol,
             lambda x: x.free_energy_doubt() / size,
+            ENERGY_POWER,
         )
         return found.returned(return_error)
 
@@ -86,7 +88,12 @@ class Equilibrium(ThermalCorrelators):
         """
         size = max(1, self._setup.beta * self._setup.gamma)
         found = self._output(
-            "the entropy", Imaginary.entropy, size, tol, lambda x: x.entropy_doubt() / size
+            "the entropy",
+            Imaginary.entropy,
+            size,
+            tol,
+            lambda x: x.entropy_doubt() / size,
+            ENERGY_POWER,
         )
         return found.returned(return_error)
 

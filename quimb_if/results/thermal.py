@@ -1,12 +1,14 @@
 """The Green's functions and susceptibilities of a Gibbs state, and how each gets its error."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..common import checks
+from ..common.calibration import POWER
 from ..common.checks import Array
 from ..impurity.operators import even_pair, flavour_index
 from ..leads.matsubara import ON_GRID
@@ -52,6 +54,7 @@ class ThermalCorrelators(Studied):
         size: Array,
         tol: float | None,
         doubt: Doubt = MatsubaraFunctions.state_doubt,
+        power: float = POWER,
     ) -> Estimate:
         """The error of one number may vanish by chance, so it is judged beside the rest and rho."""
         size = np.asarray(size)
@@ -70,7 +73,7 @@ class ThermalCorrelators(Studied):
         def error_of(errors: Array) -> Array:
             return size * np.fmax(errors[: like.size], _POOLED * errors.max()).reshape(like.shape)
 
-        found = self._found(thermal_output(name, beside_rho, doubt), tol)
+        found = self._found(replace(thermal_output(name, beside_rho, doubt), power=power), tol)
         return found.mapped(value_of, error_of)
 
     def _of_rho(self, name: str, pick: Pick, size: float, tol: Any, return_error: bool) -> Any:

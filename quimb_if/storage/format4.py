@@ -12,7 +12,7 @@ from ..influence.options import BuildOptions
 from ..leads.matsubara import CONTINUATION, Matsubara
 from ..leads.poles import Poles
 from ..leads.rivals import fits_of
-from ..leads.sampling import Frequencies
+from ..leads.sampling import REACH, Frequencies
 from ..results.evolution import Result
 from ..results.steady import SteadyState
 from ..solvers.setup.setup import Numerics, Setup
@@ -41,7 +41,8 @@ def _thermal(*fields: Any) -> Thermal:
     if not residual:
         return setup
     sampling = Frequencies(np.pi / setup.beta * np.arange(1, 2 * _FREQUENCIES, 2))
-    particles = Poles(setup.bath.energies, setup.bath.couplings[:, : len(setup.flavours)])
+    seen = abs(setup.bath.energies) <= REACH * sampling.highest  # the rest are of other leads
+    particles = Poles(setup.bath.energies[seen], setup.bath.couplings[seen, : len(setup.flavours)])
     return replace(setup, fits=(fits_of(sampling, particles, _RADIUS * residual, residual),))
 
 

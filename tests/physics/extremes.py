@@ -7,7 +7,7 @@ the truth. No truth shares any code with the package.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, loggamma, psi
 
 import quimb_if as qif
 from tests import helpers as h
@@ -165,6 +165,20 @@ def dot_in_equilibrium(rng, beta=5.0, coupling=0.5):
     return thermal_output(rng, random_dot(rng), qif.Levels(*levels), levels, beta)
 
 
+def level_in_equilibrium(rng, width, beta=2.0):
+    """Sums over Matsubara frequencies, which the two poles of G turn into Gamma functions."""
+    eps, gamma = rng.uniform(-1, 1), rng.uniform(0.3, 2)
+    level = qif.ResonantLevel(eps)
+    state = qif.equilibrium(level, [qif.Lead(qif.Lorentzian(gamma, width), beta=beta)])
+    poles, residues = poles_of_level(eps, gamma, width)
+    x = 0.5 + beta / (2 * np.pi) * np.r_[1j * poles, 1j * eps, width]
+    if rng.integers(2):
+        truth = 0.5 - (residues @ psi(x[:2])).imag / np.pi
+        return *state.expect(level.n(), return_error=True), truth
+    coupled = 2 * (loggamma(x[2:]) - loggamma(x[:2])).sum().real
+    return *state.free_energy(return_error=True), -(np.logaddexp(0, -beta * eps) + coupled) / beta
+
+
 def sampled(rng, energies, weights, beta, in_time, points, noise):
     """Delta of these levels as Matsubara data."""
     if in_time:
@@ -279,6 +293,7 @@ family("duration, dephasing", 1e-2, 1e3, dephasing, False)
 family("period, a shaken level", 1e-2, 1e2, shaken_level)
 family("width, a biased level", 1e-2, 1e4, biased_level)
 family("width, a level's quench", 1e-2, 1e4, level_quench)
+family("width, a level in equilibrium", 1e-2, 1e6, level_in_equilibrium)
 family("cutoff, Ohmic dephasing", 1e-2, 1e3, dephasing, False)
 family("cutoff, Drude's dephasing", 1e-3, 1e2, dephasing, True)
 family("beta, a thermal mode", 5e-2, 5e2, thermal_mode)

@@ -107,7 +107,7 @@ def test_interacting_noise_meets_macdonald_and_nyquist():
 def test_the_noise_spectrum_is_within_its_error_where_a_part_of_the_bond_is_used():
     lead = qif.Lead(qif.Lorentzian(1, 5), beta=2)
     state = qif.steady_state(qif.AndersonImpurity(4, eps=-1), [lead] * 2)
-    noise, error = state.noise(omega=1e-9, tol=5e-4, return_error=True)
+    noise, error = state.noise(omega=1e-9, return_error=True)
     assert gap(noise, 2 * state.conductance() / lead.beta) < error < 5e-4
 
 

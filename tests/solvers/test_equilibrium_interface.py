@@ -54,7 +54,7 @@ def test_a_bad_option_is_named(option):
 
 
 def test_a_job_too_large_is_refused():
-    with pytest.raises(MemoryError, match="GB"):
+    with pytest.raises(ValueError, match="beyond the limit"):
         qif.equilibrium(DOT, [qif.Lead(BAND, beta=1e12)])
 
 

@@ -17,6 +17,8 @@ import numpy as np
 from ...common.calibration import IMAGINARY_TAU, IMAGINARY_TAU_CAP
 from ...common.checks import Array
 from ...common.memory import require_memory
+from ...leads.lehmann import matsubara_sum
+from ...leads.poles import Poles
 from ..influence import Influence
 from ..modes.fock import FockBasis, heaviest_states
 from ..sites import Bond, Site
@@ -24,16 +26,21 @@ from .gaussian import GaussianSteps
 from .realisation import Realisation, realise, weighted
 
 _KEPT_ENTRIES = 2**25  # in the sites of the first half, which the second uses again
+_FAR = 1e7  # times the energies that matter
 _WORK_MATRICES = 12  # of bond x bond numbers
 
 
 @dataclass(frozen=True, eq=False)
 class Star:
-    """Modes d at the energies `levels`, and a bath c coupled by c_j^+ couplings[j] d + h.c."""
+    """Modes d at the energies `levels`, and a bath c coupled by c_j^+ couplings[j] d + h.c.
+
+    `scale` is the largest energy of the impurity alone, or the temperature.
+    """
 
     levels: Array
     energies: Array
     couplings: Array
+    scale: float
 
     def equals(self, other: "Star") -> bool:
         """Up to rounding."""
@@ -46,10 +53,25 @@ class Star:
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
         """The poles of the modes' G, and its residues."""
-        whole = np.diag(np.r_[self.levels, self.energies]).astype(self.couplings.dtype)
-        whole[(own := len(self.levels)) :, :own] = self.couplings
+        # A far level only shifts the modes. Brought nearer it shifts them alike, and rounds less.
+        sizes, distances = np.linalg.norm(self.couplings, axis=1), abs(self.energies)
+        reach = _FAR * (self.scale + sizes @ (sizes / (distances + sizes)))
+        nearer = reach / np.maximum(distances, reach)
+        whole = np.diag(np.r_[self.levels, nearer * self.energies]).astype(self.couplings.dtype)
+        whole[(own := len(self.levels)) :, :own] = np.sqrt(nearer)[:, None] * self.couplings
         energies, states = np.linalg.eigh(whole)
         return energies, states[:own].T[:, :, None] * states[:own].T.conj()[:, None]
+
+    def log_partition(self, beta: float) -> float:
+        """The logarithm of its partition function, less that of the bath alone.
+
+        It is a sum over frequencies, since the two spectra of a wide band would cancel to rounding.
+        """
+        omega, weights = matsubara_sum(beta, float(abs(self.energies).max()) + self.scale)
+        delta = Poles(self.energies, self.couplings)(1j * omega)
+        x = np.linalg.eigvals(delta / (1j * omega[:, None] - self.levels)[..., None])
+        coupled = weights @ np.log1p(abs(x) ** 2 - 2 * x.real).sum(axis=1)
+        return float(np.logaddexp(0, -beta * self.levels).sum() + beta * coupled)
 
 
 def turn_of(site: int, turns: int) -> int:
@@ -79,8 +101,7 @@ class Kernel:
         links = np.concatenate([links[1:], -links[:2]])
         self.kappa[:, :own, :own] = links if np.iscomplexobj(residues) else links.real
         # The factor in front of the action, less the bath's own partition function.
-        alone = np.logaddexp(0, -beta * star.energies).sum()
-        self.log_factor = float(logs.sum() - alone + np.linalg.slogdet(green)[1].sum())
+        self.log_factor = star.log_partition(beta) + float(np.linalg.slogdet(green)[1].sum())
 
     @cached_property
     def realisation(self) -> Realisation:

@@ -199,21 +199,30 @@ class Bond(Axis):
         return f"The bond has reached the largest allowed, {bond}: raise max_bond"
 
     def error(self, numerics: Numerics) -> Array:
-        runs, errors = self.runs, []
-        numerics, bond = runs.coarse(numerics), numerics.bond or 0
-        smaller = [replace(numerics, bond=x) for x in runs.bonds if x < bond][-3:]
-        for each in smaller:  # first, so that each run can start from the last
+        runs, best, distances = self.runs, self.runs.coarse(numerics), []
+        for each in self._smaller(best):  # first, so that each run can start from the last
             with suppress(ArithmeticError):
                 runs.values(each)
                 if not runs.solution(each).left_out:
                     break  # the next ones would repeat it
-        runs.values(numerics)
-        if not runs.solution(numerics).left_out:
+        runs.values(best)
+        if not runs.solution(best).left_out:
             return 0.0
-        for each in smaller:
+        for each in self._smaller(best):
             with suppress(ArithmeticError):
-                errors.append(runs.distance(numerics, each)[1])
-        return np.fmax.reduce(errors) if errors[1:] and bond >= runs.least_bond else np.inf
+                distances.append(runs.distance(best, each))
+        if len(distances) < 2 or (best.bond or 0) < runs.least_bond:
+            return np.inf
+        change, error = np.fmax.reduce(distances)
+        if not runs.solution(best).rests_on_a_gap:
+            return error
+        # A state within a gap is filled and emptied by the bond's errors, and the ratio of two such
+        # rates does not fall with them. So a large change counts in full.
+        error = np.fmax(error, change * min(largest(change) / tuned.STRAY, 1.0))
+        return error if largest(error) < tuned.UNSETTLED else np.inf
+
+    def _smaller(self, run: Numerics) -> list[Numerics]:
+        return [replace(run, bond=x) for x in self.runs.bonds if x < (run.bond or 0)][-3:]
 
     def finer(self, numerics: Numerics) -> Numerics | None:
         larger = (x for x in self.runs.bonds if x > (numerics.bond or 0))

@@ -23,7 +23,8 @@ class Samples(_OfData):
 
     A `TwoTimeLead` does without every other time, and a third of the change counts. Smooth data
     would allow a fifteenth, but a wide band has a cusp at equal times. The drive of an earlier run
-    at fixed parameters follows a line through its samples, in place of steps, and all of it counts.
+    at fixed parameters follows a spline through its samples, in place of steps. That change is the
+    error itself, so twice it counts.
     """
 
     name = "samples"
@@ -42,7 +43,7 @@ class Samples(_OfData):
         # A drive's two readings differ only between its samples, which the shorter step meets.
         read = runs.extrapolated if setup.hides_drive else runs.values
         change = abs(read(cheap) - read(replace(cheap, resampled=True)))
-        return change if setup.hides_drive else change / 3
+        return 2 * change if setup.hides_drive else change / 3
 
 
 class Continuation(_OfData):

@@ -1,5 +1,6 @@
 """The axes of imaginary time, where the bond is cut after each step and not once for all."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from ...common.checks import Array
 from ..setup.setup import Numerics
 from .axes import MOST_HALVINGS, Axis, Bond, Runs, State
 from .boson_axes import BosonBond
+from .solution import largest
 
 
 class ImaginaryStep(Axis):
@@ -45,6 +47,21 @@ class ImaginaryBond(Bond):
             bonds = runs.bonds[len(runs.bonds) > 3 :]
             runs = replace(runs, values=runs.extrapolated, bonds=bonds)
         super().__init__(runs)
+
+    def error(self, numerics: Numerics) -> Array:
+        runs, error = self.runs, super().error(numerics)
+        if not 0 < largest(error) < runs.tol:
+            return error
+        steps = (replace(numerics, halvings=numerics.halvings - k) for k in (2, 1, 0))
+        first, second = abs(np.diff(list(map(runs.values, steps)), axis=0))
+        if largest(second) < largest(first) / 3:
+            return error
+        # Changes that do not fall as dt^2 are the bond's, which more steps cut more often.
+        cruder = replace(best := runs.coarse(numerics), bond=self._smaller(best)[0].bond)
+        with suppress(ArithmeticError):
+            most = largest(runs.distance(best, cruder)[0])
+            return np.fmax(error, np.minimum(first + second * 4 / 3, most))
+        return error
 
 
 class ImaginaryBosonBond(BosonBond):

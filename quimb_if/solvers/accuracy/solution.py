@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
@@ -93,10 +94,15 @@ class Solution:
         weight = max((generator.discarded_weight for generator in self.generators), default=0.0)
         return weight if weight > 1e-13 else 0.0
 
-    @property
+    @cached_property
     def difficulties(self) -> list[str]:
         """Why it converges badly, if that is known."""
         return slow_convergence(self.setup, self.generators)
+
+    @property
+    def rests_on_a_gap(self) -> bool:
+        """Whether it is stationary on a bath whose memory does not fade."""
+        return bool(self.difficulties) and self.setup.duration == np.inf
 
 
 @dataclass(frozen=True, eq=False)

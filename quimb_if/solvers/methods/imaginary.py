@@ -97,7 +97,7 @@ class Imaginary(Solution):
     def left_out(self) -> float:
         return self._left_out if self._left_out > 1e-13 else 0.0
 
-    @property
+    @cached_property
     def difficulties(self) -> list[str]:
         return []
 

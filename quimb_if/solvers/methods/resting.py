@@ -149,9 +149,9 @@ class Direct(Resting):
         timeline = self.timeline(1.0, 1)
         earlier = near.model if near and self.has_bosons_of(near) else None
         problem = setup.flavours, self.liouvillian, timeline.attachments, setup.builder
-        self.model = model = Stationary(
-            *problem, self.options, earlier, timeline.bosons, 3.0**-numerics.finer_parts
-        )
+        # Noise rests on lighter states than a current does.
+        share = (tuned.COUNTED_PART if numerics.counted else 1.0) / 3**numerics.finer_parts
+        self.model = model = Stationary(*problem, self.options, earlier, timeline.bosons, share)
         self.jump_rate, self.follows_horizon = model.jump_rate, bool(model.jump_rate)
         self.life = self._slowest_life(near)
         # A residual adds up over the life of the slowest mode.

@@ -14,8 +14,8 @@ from ...common.checks import Array
 from ...impurity.model import addition_energies
 from ...impurity.operators import conserves_number
 from ...influence.modes.build import Reservoirs, present
+from ...leads.measure import gauss_legendre
 from ...leads.piecewise import bisect, graded
-from ...leads.quadrature import gauss_legendre
 from ..setup.setup import Setup
 from .spectra import Spectra
 

@@ -13,14 +13,12 @@ from ...common.checks import Array
 from ...common.memory import in_batches
 from ...impurity.frames import nambu
 from ...leads.blocks import families_of
-from ...leads.lehmann import decays, spread, tikhonov
-from ...leads.quadrature import gauss_legendre
+from ...leads.lehmann import SUMMED, decays, matsubara_sum, spread, tikhonov
 from ...leads.rivals import NUMBERS, Fit
 from ..setup.thermal import Thermal, ThermalBosons
 from .arcs import Arcs
 
 _WORK = 200  # numbers that one frequency or time takes on its way
-_SUMMED = 200  # frequencies; the rest of a sum is an integral
 
 
 class MatsubaraFunctions:
@@ -81,7 +79,7 @@ class MatsubaraFunctions:
         weights = self._weights(
             flat - means[:, None, None] * one, (bath.operator - own * one)[None], False
         )
-        nu, shares = self._frequencies(0)
+        nu, shares = matsubara_sum(self.beta, self._reach, bosonic=True)
         spectra = (
             np.tanh(self.beta * self._poles / 2) * self._poles / (self._poles**2 + nu[:, None] ** 2)
         )
@@ -181,18 +179,10 @@ class MatsubaraFunctions:
         baths = self.setup.bath.energies, *(x.bath.energies for x in self.setup.bosons)
         return float(abs(np.concatenate([self._poles, *baths])).max())
 
-    def _frequencies(self, offset: int) -> tuple[Array, Array]:
-        """Points and weights for T times a sum over (2 n + offset) pi T from zero on."""
-        n, (x, dx) = np.arange(offset, 2 * _SUMMED + 1 - offset, 2), gauss_legendre(6)
-        first = np.pi * (n[-1] + 1) / self.beta
-        edges = first * 2.0 ** np.arange(np.log2(1 + self._reach / first) + 30)[:, None]
-        omega = np.r_[np.pi * n / self.beta, (edges * (3 + x) / 2).ravel()]
-        return omega, np.r_[np.where(n, 1, 0.5) / self.beta, (edges * dx).ravel() / (4 * np.pi)]
-
     @cached_property
     def _summed(self) -> tuple[Array, Array, Array]:
         """Points and weights for T times a sum over the positive frequencies, and G there."""
-        omega, weights = self._frequencies(1)
+        omega, weights = matsubara_sum(self.beta, self._reach)
         return 1j * omega, weights, self.green(1j * omega)
 
     def energy(self) -> float:
@@ -246,7 +236,7 @@ class MatsubaraFunctions:
 
     def _action_doubt(self, of_fit: Callable[[Fit], Array]) -> float:
         """Of the sum of G Delta over frequencies and flavours, with the noise."""
-        noise = 2 * self._noise * self._sizes[:_SUMMED].sum()
+        noise = 2 * self._noise * self._sizes[:SUMMED].sum()
         return float(len(self.setup.flavours) * (noise + self._weighted(of_fit).sum()))
 
     def free_energy_doubt(self) -> float:

@@ -49,6 +49,7 @@ def in_blocks(flavours: tuple[str, ...], hamiltonian: Array, bath: Poles, beta: 
     d = nambu(count, np.eye(2 * count))
     bare = hamiltonian[: 2**count, : 2**count]  # in the vacuum of any bosonic modes
     mean = 2 * np.einsum("aij,bij->ab", d @ bare - bare @ d, d) / len(bare)
+    scale = float(np.linalg.norm(bare, 2)) + 1 / beta
     stars, columns, levels = dict[int, Star](), list[Array](), np.zeros(count)
     for space in sorted(spaces, key=lambda x: (np.flatnonzero(x.any(axis=1)) % count).min()):
         own, vectors = np.linalg.eigh(_cleaned(space.conj().T @ mean @ space))
@@ -56,7 +57,7 @@ def in_blocks(flavours: tuple[str, ...], hamiltonian: Array, bath: Poles, beta: 
         leading = space[(space != 0).argmax(axis=0), range(len(own))]
         space = _cleaned(space * abs(leading) / leading)  # so that a real problem stays real
         if len((part := bath.on(space)).energies):
-            star, first = Star(own, part.energies, part.couplings), len(columns)
+            star, first = Star(own, part.energies, part.couplings, scale), len(columns)
             stars[first] = next((x for x in stars.values() if x.equals(star)), star)
             levels[first : first + len(own)] = own
         columns += list(space.T)

@@ -67,7 +67,7 @@ class Segment:
     def halved(self, halvings: int, *, smoothed: bool = False) -> "Segment":
         """With one sample in each step of the finer grid.
 
-        A drive with one sample in a step is constant in it, or if `smoothed` follows a line.
+        A drive with one sample in a step is constant in it, or if `smoothed` follows a spline.
         """
         if (parts := 2 ** (self.halvings + halvings)) == self.samples == 1:
             return self
@@ -77,10 +77,10 @@ class Segment:
 
         def on_steps(values: Array) -> Array:
             steps = values.reshape(self.grid.steps, self.samples, -1)
+            if smoothed and self.samples == 1:
+                curve = make_interp_spline(self.grid.midpoints, values, min(3, len(values) - 1))
+                return curve(grid.midpoints)
             found = steps[:, :1] + weights @ (steps - steps[:, :1])  # which keeps constants exact
-            if smoothed and self.samples == 1 and len(steps) > 1:
-                slopes = np.gradient(steps, self.grid.midpoints, axis=0)
-                found = found + np.multiply.outer(self.grid.widths, new)[..., None] * slopes
             return found.reshape(-1, *values.shape[1:])
 
         def on_times(values: Array) -> Array:

@@ -186,13 +186,14 @@ class Setup:
 
     @property
     def too_slow(self) -> str | None:
-        if not (wanted := self.scales.unresolved):
+        # An Andreev level that outlasts the horizon shows in the ladders, as 1 / T_K does not.
+        if not (wanted := self.scales.unresolved) or self.is_paired:
             return None
         lasts = f"needs a horizon near {wanted:.1g}" if wanted < math.inf else "has no end in sight"
         return (
-            f"The slowest scale of this problem, such as 1 / T_K or the life of an Andreev level, "
-            f"{lasts}, which is beyond the one used. The result is that of a warmer state: raise "
-            "the temperature or the damping, or give that horizon= and a large max_bond"
+            f"The slowest scale of this problem, such as 1 / T_K, {lasts}, which is beyond the one "
+            "used. The result is that of a warmer state: raise the temperature, or give that "
+            "horizon= and a large max_bond"
         )
 
     @property

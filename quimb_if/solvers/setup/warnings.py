@@ -41,6 +41,8 @@ def bound_states(setup: Setup, hamiltonian: Array) -> list[str]:
 def slow_convergence(setup: Setup, generators: Sequence[Generator]) -> list[str]:
     """Reasons why the bond converges badly."""
     reasons, last = setup.builder.lasting_memories(generators), setup.segments[-1]
+    if setup.is_paired and setup.scales.unresolved:
+        reasons.append("an Andreev level rings for longer than the horizon, unless it is damped")
     if not (
         all(map(is_complete, generators))
         or setup.is_turned
