@@ -109,8 +109,9 @@ def evolved_steady_states() -> None:
 
 def every_bond() -> None:
     box, bonds = [qif.Lead(qif.FlatBand(1, 10), beta=10)] * 2, range(48, 257, 16)
+    truth = qif.equilibrium(qif.AndersonImpurity(U=4), box, tol=5e-5).populations[3]
     states = (qif.steady_state(qif.AndersonImpurity(U=4), box, max_bond=b) for b in bonds)
-    errors = [abs(state.populations[3] - 0.1444) for state in states]
+    errors = [abs(state.populations[3] - truth) for state in states]
     report(f"box band: {' '.join(f'{x:.1e}' for x in errors)}; at most {max(errors):.1e}")
     table, errors = reference("cold_quench"), []
     run = partial(qif.evolve, qif.AndersonImpurity(U=8), [COLD], initial="up", times=table[:, 0])

@@ -52,6 +52,19 @@ if hasattr(qif, "Superconductor"):
     }
 
 
+if hasattr(qif, "BosonBath"):
+    OMEGA = np.pi / 2 * np.arange(1, 200, 2)
+    FITTED = qif.Lead(qif.Matsubara(OMEGA, 0.5 / (1j * OMEGA + 2j)), beta=2)
+    MOLECULE = qif.AndersonHolstein(0, 1.5, 0.2, eps=0.2, levels=4, spin=False)
+    PHONONS = qif.BosonBath(qif.Ohmic(0.05, 3), beta=2, couples_to=DOT.sz())
+    CASES |= {
+        "fitted_steady": (DOT, [FITTED], {"max_bond": 16}),
+        "lossy": (DOT.with_jumps([0.5 * DOT.d("up")]), PAIR, PLAIN | {"initial": "up"}),
+        "vibrating": (MOLECULE, [B], PLAIN | {"initial": MOLECULE.state("d", beta=2)}),
+        "phonons": (DOT, [B, PHONONS], PLAIN | {"initial": "up"}),
+    }
+
+
 def made(name):
     dot, leads, options = CASES[name]
     return (qif.evolve if "initial" in options else qif.steady_state)(dot, leads, **options)

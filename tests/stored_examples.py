@@ -9,6 +9,7 @@ import json
 import numpy as np
 
 import quimb_if as qif
+from quimb_if.common.convergence import held_notes
 from quimb_if.storage import VERSION
 from tests import helpers as h
 
@@ -31,6 +32,8 @@ GIVEN = qif.TwoTimeLead(0.1 * np.arange(7), -1j * WAVE, 0.5j * WAVE.T)
 LOSSY = DOT.with_jumps([0.5 * h.UP])
 OMEGA = np.pi / 2 * np.arange(1, 40, 2)
 FITTED = qif.Lead(qif.Matsubara(OMEGA, 0.2 / (1j * OMEGA + 1j)), beta=2)
+TAU = np.linspace(0, 2, 21)
+IN_TIME = qif.Lead(qif.Matsubara.from_tau(TAU, -0.1 * np.exp(-TAU) - 0.1 * np.exp(TAU - 2)), beta=2)
 VIBRATING = qif.AndersonHolstein(0, 1.5, 0.2, eps=0.2, levels=4, spin=False)
 DAMPED = VIBRATING.with_jumps([0.4 * VIBRATING.b("b")])
 PHONONS = qif.BosonBath(qif.Ohmic(0.05, 3, s=2), beta=2, couples_to=VIBRATING.n())
@@ -49,6 +52,8 @@ def examples():
     options = {"initial": "up", "t_max": 0.4, "dt": 0.1, "max_bond": 8, "horizon": 1}
     channels = [(qif.Channel.measure(DOT.sx()), 0.2)]
     bosons = qif.influence_functional(DRUDE, 0.1, 4, max_bond=8)
+    with held_notes():
+        fitted = qif.influence_functional(IN_TIME, 0.1, 4, max_bond=8)
     measured = {"initial": "d", "channels": [(qif.Channel.measure(DAMPED.n()), 0.2)]}
     return {
         "bosons": bosons,
@@ -69,6 +74,8 @@ def examples():
         "turned_result": qif.evolve(DOT, TURNED, **options),
         "controlled_state": qif.steady_state(DOT, h.BIASED, tol=1e-2, max_bond=32),
         "equilibrium": qif.equilibrium(DOT, [FITTED, TURNED[0]], tol=1e-1, max_bond=64),
+        "equilibrium_in_time": qif.equilibrium(DOT, [IN_TIME], tol=1e-1, max_bond=64),
+        "fitted_modes": fitted,
         "junction": qif.evolve(LOSSY, JUNCTION, **options),
         "periodic_state": qif.periodic_state(LOSSY, SHAKEN, period=1, dt=0.1, max_bond=8),
         "two_time_result": qif.evolve(LOSSY, [GIVEN], **options),

@@ -14,6 +14,7 @@ from tests.stored_examples import DOT, LEADS, examples, numbers
 MPS = qif.influence_functional(h.WARM, 0.1, 4, max_bond=8)
 
 
+@pytest.mark.filterwarnings("ignore:A Matsubara band stands here")
 def test_everything_comes_back(tmp_path):
     for name, thing in examples().items():
         qif.save(thing, tmp_path / name)
@@ -24,6 +25,7 @@ def test_everything_comes_back(tmp_path):
             assert getattr(loaded, attribute, None) == getattr(thing, attribute, None)
 
 
+@pytest.mark.filterwarnings("ignore:A Matsubara band stands here")
 @pytest.mark.parametrize(
     "path", sorted(h.DATA.glob("format*/*.npz")), ids=lambda p: f"{p.parent.name}/{p.stem}"
 )
@@ -38,10 +40,17 @@ def test_files_of_every_released_format_open_whole(path):
     assert differences.max() < 1e-8
 
 
+def test_an_old_state_on_matsubara_data_gets_the_error_of_its_continuation():
+    state = qif.load(h.DATA / "released/0c04083/fitted_steady.npz")
+    exact = qif.equilibrium(released.DOT, [released.FITTED]).expect(released.DOT.n())
+    value, error = state.expect(released.DOT.n(), tol=0.05, return_error=True)
+    assert abs(value - exact) < error < 0.1
+
+
 RELEASED = sorted(h.DATA.glob("released/*/*.npz"))
 
 
-@pytest.mark.filterwarnings("ignore:.*band has a gap")
+@pytest.mark.filterwarnings("ignore:.*band has a gap", "ignore:A Matsubara band stands here")
 @pytest.mark.parametrize("path", RELEASED, ids=lambda p: f"{p.parent.name}/{p.stem}")
 def test_files_of_every_release_continue_as_they_did_there(path, tmp_path):
     expected, start = json.loads((path.parent / "expected.json").read_text()), qif.load(path)
@@ -55,7 +64,7 @@ def test_files_of_every_release_continue_as_they_did_there(path, tmp_path):
     assert gap(released.continued(path.stem, qif.load(tmp_path / "again")), found) < 1e-12
 
 
-@pytest.mark.parametrize("release", ["5b2bfa9", "78352c4"])
+@pytest.mark.parametrize("release", ["5b2bfa9", "78352c4", "0c04083"])
 @pytest.mark.parametrize("name", ["selected_twice", "after_steady", "controlled_steady"])
 def test_an_old_file_continues_under_a_tolerance_as_a_new_result_does(release, name):
     dot, leads = released.model(name)

@@ -61,6 +61,7 @@ _collected: ContextVar[list[Note] | None] = ContextVar("collected_notes", defaul
 
 def report(share: float, text: str) -> None:
     """Leave a note of what a fit or an iteration has left undone. `text` has cause and cure."""
+    share = math.inf if math.isnan(share) else share
     if (collected := _collected.get()) is not None:
         collected.append(Note(text, float(share)))
     elif share > NOTICEABLE:

@@ -19,15 +19,20 @@ def holds(found, expected, slack=1e-7):
     return np.shape(value) == np.shape(error) and np.all(abs(value - expected) <= 2 * error + slack)
 
 
-def test_no_heat_flows_out_of_a_single_lead():
-    state = qif.steady_state(qif.ResonantLevel(-3), [qif.Lead(qif.Lorentzian(1, 20), beta=5)])
-    assert abs(state.heat_current()) < 1e-9
+def test_the_heat_of_a_deep_level_between_two_temperatures_is_landauers():
+    leads = [qif.Lead(qif.Lorentzian(0.5, 20), beta=beta) for beta in (1, 5)]
+    state, delta = qif.steady_state(qif.ResonantLevel(-3), leads), free.lorentzian_delta(0.5, 20)
+    heat = free.landauer(free.transmission(-3, delta, delta), (1, 0), (5, 0), "heat")
+    assert holds(state.heat_current(0, return_error=True), heat)
+    assert holds(state.heat_current(1, return_error=True), -heat)
+    assert state.heat_current(0) == pytest.approx(heat, rel=0.01)
 
 
 def test_the_conductance_finds_a_narrow_shifted_pole():
-    leads = [qif.Lead(qif.Lorentzian(1, 1), beta=5, mu=30)] * 2
+    leads, delta = [qif.Lead(qif.Lorentzian(1, 1), beta=5, mu=30)] * 2, free.lorentzian_delta(1, 1)
+    slope = free.landauer(free.transmission(30, delta, delta), (5, 30.001), (5, 29.999)) / 0.002
     assert qif.steady_state(qif.ResonantLevel(30), leads).conductance() == pytest.approx(
-        6.846e-4, rel=1e-3
+        slope, rel=1e-3
     )
 
 
@@ -35,7 +40,9 @@ def test_cold_noise_admits_its_large_error():
     leads = [qif.Lead(qif.Lorentzian(1, 5), beta=np.inf, mu=mu) for mu in (0.1, -0.1)]
     with pytest.warns(qif.ConvergenceWarning, match="not reached for the Fano factor"):
         found = qif.steady_state(qif.ResonantLevel(0), leads).fano(max_bond=512, return_error=True)
-    assert holds(found, 0.0021)
+    x, dx = np.polynomial.legendre.leggauss(8)
+    passed = free.transmission(0, *[free.lorentzian_delta(1, 5)] * 2)(0.1 * x)
+    assert holds(found, dx @ (passed * (1 - passed)) / (dx @ passed))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -150,7 +157,12 @@ def test_a_part_of_the_bond_keeps_the_current_at_zero_temperature():
     assert abs(state.current(0) - exact) < state.error
 
 
-def test_no_flavour_of_an_evolved_state_draws_a_current_from_its_only_lead():
-    three = qif.Impurity(["up", "down", "x"], np.kron(np.eye(2), DOT.hamiltonian()))
-    state = qif.steady_state(three, [h.WARM], max_bond=8, dt=0.2)
-    assert gap([state.current(0, name) for name in three.flavours], 0) < 1e-12
+def test_each_flavour_of_an_evolved_state_carries_landauers_current():
+    levels, sides = {"a": -0.5, "b": 0.2, "c": 1.0}, ((1, 1.0), (1, -1.0))
+    three = qif.Impurity(list(levels), lambda m: sum(eps * m.n(x) for x, eps in levels.items()))
+    leads = [qif.Lead(qif.Lorentzian(0.5, 5), beta=beta, mu=mu) for beta, mu in sides]
+    state, delta = qif.steady_state(three, leads, tol=1e-2), free.lorentzian_delta(0.5, 5)
+    for name, eps in levels.items():
+        value, error = state.current(0, name, return_error=True)
+        current = free.landauer(free.transmission(eps, delta, delta), *sides)
+        assert abs(value - current) < error < 0.1 * current

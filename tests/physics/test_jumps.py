@@ -80,7 +80,7 @@ def test_jumps_relax_what_no_continuous_band_reaches():
     pumped = dot.with_jumps([0.3 * dot.d("b"), 0.6 * dot.ddag("b")])
     state = qif.steady_state(pumped, [qif.Lead(h.WARM.band, beta=2, flavours=["a"])])
     assert state.expect(dot.n("b")) == pytest.approx(0.8)
-    assert state.green(0.2, "b") == pytest.approx(1 / (0.2 + 0.225j), abs=1e-4)
+    assert state.green(0.2, "b") == pytest.approx(1 / (0.2 + 0.5j * (0.3**2 + 0.6**2)), abs=1e-4)
 
 
 def test_unlike_jumps_tell_the_spins_apart():

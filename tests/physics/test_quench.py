@@ -62,6 +62,7 @@ def test_cold_quench_meets_the_reference():
 
 
 def test_cold_quench_meets_the_exact_chain_evolution_in_its_reference():
+    """The values are those in the header of cold_quench.csv."""
     times, exact = [0.2, 0.4, 0.6, 0.8, 1], [0.8341, 0.7593, 0.7621, 0.7532, 0.7414]
     result = qif.evolve(qif.AndersonImpurity(U=8), [h.COLD], initial="up", times=times, tol=2e-4)
     assert gap(result.populations[:, 1], exact) < 2e-4 + result.error

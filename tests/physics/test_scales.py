@@ -17,8 +17,9 @@ GROUND = [qif.Lead(qif.FlatBand(2, 10), beta=np.inf)]
 
 @pytest.mark.parametrize("bond", [48, 64, 96, 128])
 def test_the_box_band_is_right_at_every_bond(bond):
+    """0.1447 is this package's own, from `equilibrium`, which works in imaginary time."""
     state = qif.steady_state(qif.AndersonImpurity(U=4), BOX, max_bond=bond)
-    assert state.populations[3] == pytest.approx(0.1444, abs=2e-3)
+    assert state.populations[3] == pytest.approx(0.1447, abs=2e-3)
     assert np.pi * state.spectral_function(0.0) < 1
 
 

@@ -173,7 +173,9 @@ class ImaginaryInfluence(Influence):
         require_memory(
             _WORK_MATRICES * float(largest) ** 2, f"A bond of {largest}", "Lower max_bond"
         )
-        basis = FockBasis(heaviest_states(kernel.weights, max_bond, 1e-14))
+        # What is left out counts as a share of the whole, however faint a hot bath makes that.
+        cutoff = 1e-14 * min(kernel.weights.max(initial=0.0), 1.0)
+        basis = FockBasis(heaviest_states(kernel.weights, max_bond, cutoff))
         self.discarded_weight, self.start = basis.left_out(kernel.weights), 1.0 * (basis.sizes == 0)
         self._steps, self._sites = GaussianSteps(basis), dict[int, Site]()
         self._latest: tuple[int, Any] = -1, None

@@ -92,7 +92,9 @@ def fit_modes(
 
 
 def _checked(modes: Modes, reservoirs: Reservoirs, horizon: float) -> Modes:
-    return replace(modes, misfit=_misfit(modes, reservoirs, horizon))
+    with np.errstate(over="ignore", invalid="ignore"):  # a mode of noise may grow without bound
+        misfit = _misfit(modes, reservoirs, horizon)
+    return replace(modes, misfit=np.inf if np.isnan(misfit) else misfit)
 
 
 def _poles(features: list[Feature], horizon: float, ratio: float) -> tuple[Array, bool]:
