@@ -23,7 +23,7 @@ sys.path.insert(0, os.environ.get("QUIMB_IF_TREE", str(ROOT)))
 
 import quimb_if as qif
 
-RELEASE = "78352c4"
+RELEASE = "0c04083"
 DOT, MILD = qif.AndersonImpurity(U=8), qif.AndersonImpurity(U=3, eps=-1)
 COLD = qif.Lead(qif.FlatBand(2, 10, 0.1), beta=50)
 BIASED = [qif.Lead(qif.Lorentzian(0.5, 5, mu), beta=1, mu=mu) for mu in (1.5, -1.5)]
@@ -64,6 +64,11 @@ def steady(dot: Any, leads: list[Any], then: Any = lambda state: state.rho, **op
     return lambda: then(qif.steady_state(dot, leads, **options))
 
 
+def thermal(dot: Any, band: Any, **options: Any) -> Any:
+    state = qif.equilibrium(dot, [qif.Lead(band, beta=20)], **options)
+    return state.green(MATSUBARA, dot.flavours[0])
+
+
 KANAMORI = qif.Kanamori(4, 4 / 6), [qif.Lead(COLD.band, beta=10)], "a_up+b_up"
 SWEEPS = {
     "four functionals, bond 256": partial(quench(DOT, PAIR, merge=False), 256),
@@ -85,6 +90,11 @@ RING = [
     )
     for s in (1, -1)
 ]
+MATSUBARA, DATA = (1j * np.pi * np.arange(1, n, 2) / 20 for n in (12, 400))
+BETHE = qif.Semicircle(1, 1)
+FITTED = qif.Matsubara(DATA.imag, (DATA - np.sqrt(DATA - 1) * np.sqrt(DATA + 1)) / 2)
+SHAKEN = qif.AndersonImpurity(U=3, eps=np.cos)
+PHONONS = qif.BosonBath(qif.Ohmic(0.1, 3), beta=1, couples_to=MILD.n())
 DEFAULT_CALLS = {
     "HEOM's quench": partial(
         populations, DOT, [qif.Lead(qif.Lorentzian(2, 10), beta=50)], times=TIMES
@@ -108,12 +118,19 @@ DEFAULT_CALLS = {
     ),
     "Kondo, U = 8 in a field": steady(qif.AndersonImpurity(8, field=0.01), GROUND, tol=4e-3),
     "ring": steady(qif.DoubleDot(eps_a=0.8, eps_b=-0.8, spin=False), RING, lambda x: x.current(0)),
+    "equilibrium with G": partial(thermal, qif.AndersonImpurity(2), BETHE),
+    "equilibrium on data": partial(thermal, qif.AndersonImpurity(2), FITTED),
+    "equilibrium, two orbitals": partial(thermal, qif.Kanamori(2, 0.3), BETHE, tol=1e-2),
+    "periodic": lambda: qif.periodic_state(SHAKEN, BIASED, period=2 * np.pi).mean_current(0),
+    "susceptibility": steady(MILD, BIASED, lambda x: x.susceptibility(OMEGA, MILD.sz())),
+    "noise spectrum": steady(MILD, BIASED, lambda x: x.noise(omega=OMEGA)),
+    "vibrating level": steady(qif.AndersonHolstein(0, 1, 0.5, eps=0.3, spin=False), BIASED),
+    "phonons": partial(populations, MILD, [*BIASED, PHONONS], times=TIMES),
 }
 PAIRED = [
     qif.Lead(qif.Superconductor(qif.FlatBand(0.5, 6), gap=1, phase=x), beta=20) for x in (0.6, -0.6)
 ]
 ANDREEV = [qif.Lead(BAND, beta=2, mu=0.6), qif.Lead(qif.Superconductor(BAND, gap=1.0), beta=2)]
-MATSUBARA = 1j * np.pi * np.arange(1, 12, 2) / 20
 LONG_CALLS = {
     "Andreev current": steady(
         qif.AndersonImpurity(0, eps=0.2), ANDREEV, lambda x: x.current(0), tol=1e-2

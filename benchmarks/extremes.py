@@ -1,12 +1,11 @@
-"""Default calls with one input at its extremes, against exact answers. Takes about 20 minutes.
+"""Default calls with one input at its extremes, against exact answers. Takes two minutes.
 
 `python benchmarks/extremes.py [seed] [count] [processes] [word ...]`. Each family has `count`
 cases. With words it runs only the families whose name has one. tests/physics/extremes.py has them.
 """
 
-from harness import report, timed  # isort: skip
+from harness import patience, report, timed  # isort: skip
 
-import signal
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -19,24 +18,16 @@ from tests.physics.extremes import Case, seeded
 PATIENCE = 180  # seconds, after which a call counts as one that gave no value
 
 
-def give_up(*_: object) -> None:
-    raise TimeoutError(f"no answer in {PATIENCE} s")
-
-
 def tried(case: Case) -> tuple[float, bool] | None:
     """The true error over the stated one, and whether the call warned; None without a value."""
     label = f"{case.family} = {case.value:.3g} (seed {case.seed})"
-    signal.signal(signal.SIGALRM, give_up)
-    signal.alarm(PATIENCE)
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with patience(PATIENCE), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", qif.ConvergenceWarning)
             seconds, (ratio, error) = timed(case.run)
     except (ArithmeticError, MemoryError, TimeoutError, ValueError) as failure:
         report(f"{label}: NO VALUE, {failure!r:.300}")
         return None
-    finally:
-        signal.alarm(0)
     mark = ", warned" * bool(caught) + " BEYOND" * (ratio > 1)
     report(f"{label}: {seconds:.1f} s, error {error:.1e}, ratio {ratio:.2f}{mark}")
     return ratio, bool(caught)

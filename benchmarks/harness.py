@@ -1,9 +1,11 @@
 """Shared by the benchmarks. Import it first: it holds BLAS to one thread."""
 
 import os
+import signal
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,21 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = work()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+@contextmanager
+def patience(seconds: int) -> Iterator[None]:
+    """Raise `TimeoutError` in a block that takes longer, so that one case cannot stall the rest."""
+
+    def give_up(*_: object) -> None:
+        raise TimeoutError(f"no answer in {seconds} s")
+
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(seconds)
+    try:
+        yield
+    finally:
+        signal.alarm(0)
 
 
 def step_time(run: Callable[[int], Any], few: int, many: int, repeats: int = 2) -> float:

@@ -4,7 +4,7 @@
 the cases that have one of them, such as `bosons`. tests/physics/pairs/ has them and their oracles.
 """
 
-from harness import report, timed  # isort: skip
+from harness import patience, report, timed  # isort: skip
 
 import sys
 import traceback
@@ -17,10 +17,16 @@ from tests.physics.pairs import bosons
 from tests.physics.pairs.cases import ORACLES, Case, all_pairs, seeded
 from tests.physics.pairs.trial import Trial
 
+PATIENCE = 400  # seconds for a case and its oracle
+
 
 def tried(case: Case | bosons.Case) -> Any:
     try:
-        seconds, outcome = timed((Trial if isinstance(case, Case) else bosons.Trial)(case).run)
+        with patience(PATIENCE):
+            seconds, outcome = timed((Trial if isinstance(case, Case) else bosons.Trial)(case).run)
+    except TimeoutError:
+        report(f"{tuple(case)} was stopped after {PATIENCE} s")
+        return "stopped"
     except BaseException:
         report(f"{tuple(case)} RAISED {traceback.format_exc(-2)}")
         return "raised"
@@ -55,7 +61,8 @@ def main(seed: int = 0, count: int = 420, processes: int = 2, *only: str) -> Non
     solved = {case: x for case, x in zip(cases, outcomes) if not isinstance(x, str)}
     report(
         f"{len(cases)} cases cover {len(pairs)} pairs: {outcomes.count('refused')} are "
-        f"refused by name, and {outcomes.count('raised')} raised"
+        f"refused by name, {outcomes.count('stopped')} were stopped, and "
+        f"{outcomes.count('raised')} raised"
     )
     for oracle in (x for x in ORACLES if any(case.oracle == x for case in solved)):
         summarise(oracle, [x for case, x in solved.items() if case.oracle == oracle])

@@ -288,13 +288,19 @@ class Part(Axis):
     """What the direct solver loses by solving on a part of the bond.
 
     Where that is alike on every bond, no ladder of bonds shows it. It is taken from a finer part of
-    the least bond that has parts.
+    the least bond that has parts. It is unrelated to the bond's own error, so their squares add.
     """
 
     name = "part"
     limit = "The direct solver's part of the bond does not converge: try another max_bond"
 
     def error(self, numerics: Numerics) -> Array:
+        if not self.runs.solution(self.runs.coarse(numerics)).part_accuracy:
+            return 0.0
+        bond = np.nan_to_num(Bond(self.runs).error(numerics), posinf=0.0)
+        return np.hypot(bond, self._alone(numerics)) - bond
+
+    def _alone(self, numerics: Numerics) -> Array:
         runs, best = self.runs, self.runs.coarse(numerics)
         if (accuracy := runs.solution(best).part_accuracy) < runs.tol / 10:
             return accuracy

@@ -52,16 +52,18 @@ class ImaginaryBond(Bond):
         runs, error = self.runs, super().error(numerics)
         if not 0 < largest(error) < runs.tol:
             return error
+        best, changes = runs.coarse(numerics), []
+        for each in self._smaller(best):
+            with suppress(ArithmeticError):
+                changes.append(runs.distance(best, each)[0])
+        # On a nearly free impurity the weight left out falls far faster than the error does.
+        error = np.fmax(error, np.minimum(changes[-1], runs.tol) / 2)
         steps = (replace(numerics, halvings=numerics.halvings - k) for k in (2, 1, 0))
         first, second = abs(np.diff(list(map(runs.values, steps)), axis=0))
         if largest(second) < largest(first) / 3:
             return error
         # Changes that do not fall as dt^2 are the bond's, which more steps cut more often.
-        cruder = replace(best := runs.coarse(numerics), bond=self._smaller(best)[0].bond)
-        with suppress(ArithmeticError):
-            most = largest(runs.distance(best, cruder)[0])
-            return np.fmax(error, np.minimum(first + second * 4 / 3, most))
-        return error
+        return np.fmax(error, np.minimum(first + second * 4 / 3, largest(changes[0])))
 
 
 class ImaginaryBosonBond(BosonBond):

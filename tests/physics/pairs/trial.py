@@ -122,9 +122,7 @@ class Trial:
             warnings.simplefilter("always", qif.ConvergenceWarning)
             value, error = self.found()
         truth = np.asarray(getattr(self, f"by_{self.case.oracle}")())
-        warned = any(
-            "not reached" in str(x.message) or "infinite" in str(x.message) for x in caught
-        )
+        warned = any("not reached" in str(x.message) for x in caught)
         value, error = np.reshape(value, truth.shape), error + self.precision * abs(truth).max()
         if self.case.output == "linear response":  # its three numbers have different units
             worst = (abs(value - truth) / error).argmax()
