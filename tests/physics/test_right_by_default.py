@@ -241,6 +241,7 @@ ENDS = [
     extremes.Case("width, a level in equilibrium", 1e6, 2),
     extremes.Case("beta, a biased level", 1e-3, 0),
     extremes.Case("gamma, a biased level", 1e-6, 0),
+    extremes.Case("gamma, a biased level", 48.2, 5076),  # a conductance that stalls for one bond
     extremes.Case("duration, a dot's quench", 1e-3, 0),
     extremes.Case("period, a shaken level", 1e-2, 0),
     extremes.Case("cutoff, Drude's dephasing", 1e-3, 0),

@@ -214,6 +214,11 @@ class Bond(Axis):
         if len(distances) < 2 or (best.bond or 0) < runs.least_bond:
             return np.inf
         change, error = np.fmax.reduce(distances)
+        if best.derivatives:  # A derivative may gain nothing from one bond to the next.
+            *cruder, before = self._smaller(best)
+            for each in cruder:
+                with suppress(ArithmeticError):
+                    error = np.fmax(error, np.minimum(runs.distance(before, each)[1], runs.tol / 2))
         if not runs.solution(best).rests_on_a_gap:
             return error
         # A state within a gap is filled and emptied by the bond's errors, and the ratio of two such
