@@ -38,6 +38,10 @@ def patience(seconds: int) -> Iterator[None]:
     signal.alarm(seconds)
     try:
         yield
+    except SystemError:  # which is how numba hands on an exception from within its calls
+        if signal.alarm(0):
+            raise
+        give_up()
     finally:
         signal.alarm(0)
 
