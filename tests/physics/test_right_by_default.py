@@ -5,6 +5,9 @@ import pytest
 from scipy.special import expit
 
 import quimb_if as qif
+from quimb_if.solvers.accuracy.solution import Solution
+from quimb_if.solvers.setup.setup import Numerics
+from quimb_if.solvers.setup.steady import steady_setup
 from tests import helpers as h
 from tests.helpers import gap
 from tests.physics import extremes, free
@@ -209,6 +212,18 @@ def test_levels_beside_a_gap_get_a_finite_error_and_no_warning():
     dot, leads = qif.AndersonImpurity(3.5, eps=-1.3), [gapped()]
     state = qif.steady_state(dot, leads, tol=1e-2)
     assert within((state.rho, state.error), qif.equilibrium(dot, leads).rho, 1e-2)
+
+
+def test_a_normal_lead_damps_the_states_within_a_gap():
+    def rests_on_a_gap(gamma):
+        normal = qif.Lead(qif.Lorentzian(gamma, 5), beta=2, mu=0.6)
+        leads = [normal, qif.Lead(qif.Superconductor(BAND, gap=1.0), beta=2)]
+        _, setup = steady_setup(qif.AndersonImpurity(0, eps=0.2), leads, tol=1e-2)
+        solution = Solution(setup, Numerics(bond=16))
+        solution.generators = setup.generators(solution.numerics)
+        return solution.rests_on_a_gap
+
+    assert rests_on_a_gap(0.01) and not rests_on_a_gap(1.0)
 
 
 def test_levels_within_a_gap_admit_that_their_ladder_does_not_fall():

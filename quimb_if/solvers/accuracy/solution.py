@@ -14,7 +14,7 @@ from ...common.convergence import NotConverged
 from ...engine.checkpoint import Checkpoint
 from ...influence.modes.generator import Generator
 from ..setup.setup import Numerics
-from ..setup.warnings import slow_convergence
+from ..setup.warnings import is_damped, slow_convergence
 
 Result = TypeVar("Result")
 
@@ -101,8 +101,10 @@ class Solution:
 
     @property
     def rests_on_a_gap(self) -> bool:
-        """Whether it is stationary on a bath whose memory does not fade."""
-        return bool(self.difficulties) and self.setup.duration == np.inf
+        """Whether it is stationary on a bath whose memory does not fade, with none to damp it."""
+        if not self.difficulties or self.setup.duration < np.inf:
+            return False
+        return not is_damped(self.setup, self.generators)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ from .setup import Setup
 
 _LONG_TAU = 50.0  # radians of the impurity
 _POOR_BOND = 0.2  # of a bath's weight, that a bond lacks
+_FAIR_SHARE = 0.1  # of Gamma
 _FALSE_DEPHASING = 0.05  # of a coherence, by which a bond of bosons is off
 _COHERENT = 5.0  # over Gamma: for so long the leads leave a coherence alone
 
@@ -51,6 +52,18 @@ def slow_convergence(setup: Setup, generators: Sequence[Generator]) -> list[str]
     ):
         reasons += bound_states(setup, last.hamiltonians[-1])
     return list(dict.fromkeys(reasons))
+
+
+def is_damped(setup: Setup, generators: Sequence[Generator]) -> bool:
+    """Whether each flavour has a fair share of its coupling to a bath whose memory fades."""
+    builder = setup.builder
+    damped = {
+        bath.flavour
+        for bath, generator in zip(setup.baths, generators)
+        if not (is_complete(generator) or builder.lasting_memories([generator]))
+        and builder.scale(generator.reservoirs) > _FAIR_SHARE * setup.gamma
+    }
+    return len(damped) == len(setup.flavours) and not setup.scales.unresolved
 
 
 def check_plain_run(setup: Setup, timeline: Timeline) -> None:
