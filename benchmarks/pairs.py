@@ -17,7 +17,7 @@ from tests.physics.pairs import bosons
 from tests.physics.pairs.cases import ORACLES, Case, all_pairs, seeded
 from tests.physics.pairs.trial import Trial
 
-PATIENCE = 400  # seconds for a case and its oracle
+PATIENCE = 600  # seconds for a case and its oracle
 
 
 def tried(case: Case | bosons.Case) -> Any:

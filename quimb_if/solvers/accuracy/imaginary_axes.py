@@ -62,8 +62,13 @@ class ImaginaryBond(Bond):
         first, second = abs(np.diff(list(map(runs.values, steps)), axis=0))
         if largest(second) < largest(first) / 3:
             return error
-        # Changes that do not fall as dt^2 are the bond's, which more steps cut more often.
-        return np.fmax(error, np.minimum(first + second * 4 / 3, largest(changes[0])))
+        # Changes that do not fall as dt^2 may be the bond's, which more steps cut more often. If
+        # so, the next smaller bond is further off at the shorter step too.
+        with suppress(ArithmeticError):
+            smaller = replace(numerics, bond=self._smaller(best)[-1].bond)
+            most = largest(runs.extrapolated(numerics) - runs.extrapolated(smaller))
+            return np.fmax(error, np.minimum(first + second * 4 / 3, most))
+        return error
 
 
 class ImaginaryBosonBond(BosonBond):

@@ -3,7 +3,7 @@
 The bath's oracle is a hierarchy of equations of motion, with the later Matsubara terms as noise.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
 
@@ -123,8 +123,6 @@ class Case(NamedTuple):
 
 
 class Trial(trial.Trial):
-    finely = {"tol": 3e-4}  # a plain run would give the bath the leads' large bond too
-
     def __init__(self, case):
         super().__init__(case.plain)
         self.kind, self.lead = case.bosons, 2 if case.of_bath else self.lead
@@ -154,6 +152,13 @@ class Trial(trial.Trial):
         beta = BETA if self.case.oracle != "relations" else self.sides[0].beta
         density = qif.Drude(REORGANISATION, CUTOFF)
         return impurity, [*leads, qif.BosonBath(density, beta=beta, couples_to=self.operator)]
+
+    def finely(self, sides):
+        """A plain run would give the bath that bond too. But `tol` does not cover the heat."""
+        state = qif.steady_state(*self.model(self.dot, sides), tol=3e-4)
+        numerics = state._numerics.made
+        large = replace(numerics, bond=max(512, numerics.bond))
+        return state, state._study.solution(large).observed[1]
 
     def oracle(self, dot, sides):
         if self.operator is None:

@@ -48,7 +48,6 @@ def reloaded(thing):
 
 class Trial:
     precision = 1e-6  # the oracle's own error, as a share of the value
-    finely = {"max_bond": 512}  # how `by_relations` solves its states
 
     def __init__(self, case):
         self.case, rng, flavours = case, np.random.default_rng(case.seed), FLAVOURS[case.impurity]
@@ -317,7 +316,7 @@ class Trial:
         thermopower is the heat that the bias drives, over the current and the temperature."""
         shares, beta = (1, 0) if self.sides[1].gap else (0.5, -0.5), self.sides[0].beta
 
-        def slope(moved, k):
+        def slope(moved, k, step=step):
             ends = (
                 [moved(side, s * x) for side, s in zip(self.sides, shares)] for x in (step, -step)
             )
@@ -326,7 +325,8 @@ class Trial:
         if self.case.output != "linear response":
             return slope(lambda side, x: replace(side, mu=side.mu + x), self.lead)[0]
         by_bias = slope(lambda side, x: replace(side, mu=side.mu + x), 0)
-        by_heat = beta * slope(lambda side, x: replace(side, beta=beta / (1 + x)), 0)
+        # T moves by as much as mu does.
+        by_heat = beta * slope(lambda side, x: replace(side, beta=beta / (1 + x)), 0, beta * step)
         # A dot that makes pairs is a third terminal. The package's own heat currents move by more
         # with the bond than a difference in the bias can bear.
         is_rough = self.case.oracle == "relations"
@@ -335,16 +335,20 @@ class Trial:
         ) / by_bias[0]
         return [by_bias[0], thermopower, by_heat[1] - by_bias[1] * thermopower]
 
+    def finely(self, sides):
+        """A run on a large bond of the leads."""
+        state = qif.steady_state(*self.model(self.dot, sides), max_bond=512)
+        return state, state._currents
+
     def by_relations(self):
         """Differences of currents, and the fluctuation-dissipation theorem, all on a large bond."""
         if self.case.output == "lesser":
-            state = qif.steady_state(*self.model(self.dot, self.sides), **self.finely)
+            state, _ = self.finely(self.sides)
             filling = free.fermi(FREQUENCIES, self.sides[0].beta, 0.0)
             return 2j * np.pi * filling * state.spectral_function(FREQUENCIES, "up")
 
         def flows(sides, k):
-            state = qif.steady_state(*self.model(self.dot, sides), **self.finely)
-            return [state.current(k), state._currents[2, k].sum()]
+            return self.finely(sides)[1][[0, 2], k].sum(axis=-1)
 
         # Each current has its own fit, whose noise a short step would magnify. So the steps are
         # long, and two of them remove the error of second order.
