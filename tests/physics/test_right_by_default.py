@@ -251,6 +251,12 @@ def test_asking_for_the_error_does_not_change_the_value():
     assert value == qif.correlator(dot, h.BIASED, product, initial="up") and 0 < error < 1e-3
 
 
+def test_a_current_that_drifts_with_the_bond_meets_its_tol():
+    """On this wide band it moves by 1e-3 of its size at each doubling from bond 64 to 512."""
+    current, _, landauer = extremes.biased_level(np.random.default_rng(257711286), width=2390)
+    assert current == pytest.approx(landauer, rel=1e-3)
+
+
 ENDS = [
     extremes.Case("width, a level in equilibrium", 1e6, 0),
     extremes.Case("width, a level in equilibrium", 1e6, 2),

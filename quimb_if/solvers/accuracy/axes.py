@@ -214,6 +214,8 @@ class Bond(Axis):
         if len(distances) < 2 or (best.bond or 0) < runs.least_bond:
             return np.inf
         change, error = np.fmax.reduce(distances)
+        if len(distances) == 3 and self._drifts(best):
+            error = np.fmax(error, distances[-1][0])
         if best.derivatives:  # A derivative may gain nothing from one bond to the next.
             *cruder, before = self._smaller(best)
             for each in cruder:
@@ -225,6 +227,14 @@ class Bond(Axis):
         # rates does not fall with them. So a large change counts in full.
         error = np.fmax(error, change * min(largest(change) / tuned.STRAY, 1.0))
         return error if largest(error) < tuned.UNSETTLED else np.inf
+
+    def _drifts(self, best: Numerics) -> bool:
+        """Whether the last three changes have not fallen, although the weight left out has."""
+        if self.runs.solution(best).is_compressed:  # such changes are the noise of the state's cut
+            return False
+        ladder = [self.runs.values(each) for each in (*self._smaller(best), best)]
+        *earlier, last = map(largest, np.diff(ladder, axis=0))
+        return last > tuned.SLOWEST_FALL * max(earlier)
 
     def _smaller(self, run: Numerics) -> list[Numerics]:
         return [replace(run, bond=x) for x in self.runs.bonds if x < (run.bond or 0)][-3:]
