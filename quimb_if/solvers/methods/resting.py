@@ -282,7 +282,7 @@ class Evolving(Resting):
         """The first run measures them for all others. Long ones follow the bond as it grows."""
         setup, bond = self.setup, self.numerics.bond or 0
         usual = max(setup.scales.relaxation, tuned.HORIZON / tuned.LIFETIMES / setup.gamma)
-        is_populated = abs(setup.rho) > (self.numerics.tol or tuned.DECAYED)
+        is_populated = np.abs(np.asarray(setup.rho)) > (self.numerics.tol or tuned.DECAYED)
 
         def fitted(lives: Array) -> Array:  # another run may have had other levels of the modes
             return lives if lives.shape == is_populated.shape else np.array(lives.max())
