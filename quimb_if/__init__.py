@@ -1,10 +1,14 @@
 """Quantum dots and impurities in real and imaginary time, by influence functionals on quimb."""
 
+from .baths.bosons.spectra import BosonBath, Drude, Ohmic
+from .baths.given.functional import InfluenceFunctional, compress
+from .baths.two_time.lead import TwoTimeLead
 from .common.convergence import ConvergenceWarning, NotConverged
 from .frontend.bias_sweep import bias_sweep
 from .frontend.correlators import correlator
 from .frontend.equilibrium import equilibrium
 from .frontend.evolve import evolve
+from .frontend.functionals import gaussian_influence, influence_functional
 from .frontend.networks import gates, network
 from .frontend.periodic import periodic_state
 from .frontend.scan import FailedPoint, scan
@@ -13,14 +17,10 @@ from .frontend.two_time import green_functions, two_time
 from .impurity.channels import Channel
 from .impurity.model import Impurity
 from .impurity.models import AndersonHolstein, AndersonImpurity, DoubleDot, Kanamori, ResonantLevel
-from .influence.build import gaussian_influence, influence_functional
-from .influence.functional import InfluenceFunctional, compress
 from .leads.bands import Band, Chain, FlatBand, Levels, Lorentzian, Semicircle, Tabulated
-from .leads.bosons import BosonBath, Drude, Ohmic
 from .leads.lead import Lead
 from .leads.matsubara import Matsubara
 from .leads.ordered import Ferromagnet, Superconductor
-from .leads.two_time import TwoTimeLead
 from .networks.drawing import draw
 from .networks.order import sweep_path
 from .networks.tn import contract
@@ -28,7 +28,7 @@ from .results.equilibrium import Equilibrium
 from .results.evolution import Result
 from .results.periodic import PeriodicState
 from .results.steady import SteadyState
-from .storage import load, save
+from .storage.archive import load, save
 
 __version__ = "0.2.0"
 

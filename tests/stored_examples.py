@@ -10,7 +10,7 @@ import numpy as np
 
 import quimb_if as qif
 from quimb_if.common.convergence import held_notes
-from quimb_if.storage import VERSION
+from quimb_if.storage.schema import VERSION
 from tests import helpers as h
 
 DOT = qif.AndersonImpurity(U=3, eps=-1)
@@ -114,7 +114,7 @@ def numbers(thing, version=VERSION):
     elif isinstance(thing, qif.Equilibrium):
         parts = [thing.rho, thing.green(1j * OMEGA[:2], "up"), thing.free_energy()]
     else:
-        parts = [x for name, x in vars(thing).items() if name != "error"]
+        parts = [x for name, x in vars(thing).items() if name not in ("error", "settings")]
     return np.concatenate([np.ravel(part) for part in parts]).astype(complex).view(float)
 
 

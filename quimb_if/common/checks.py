@@ -105,12 +105,20 @@ def flavour_names(flavours: Any) -> tuple[str, ...]:
     return names
 
 
-def plotting(module: str = "matplotlib.pyplot") -> ModuleType:
-    """Import one of the optional drawing packages."""
+def optional(module: str, extra: str) -> ModuleType:
+    """Import a package that only one of this package's extras installs."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0]
         raise ImportError(
-            "Drawing needs matplotlib and networkx: run `pip install matplotlib networkx`, "
-            "or install the `plot` extra"
+            f"This needs {package}: run `pip install {package}`, or install the `{extra}` extra"
         ) from error
+
+
+def axes(ax: Any, **figure: Any) -> Any:
+    """The axes that the user gave, or else those of a new figure."""
+    return (
+        ax
+        or optional("matplotlib.pyplot", "plot").subplots(**{"layout": "constrained"} | figure)[1]
+    )

@@ -1,1 +1,1 @@
-"""The boundary state: quimb absorbs slices into it, cuts it, and reads it."""
+"""Sweeps: a `TreeState` is carried along a `Timeline`, and read as rho and currents."""

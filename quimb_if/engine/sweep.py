@@ -1,81 +1,96 @@
-"""Walking along a timeline, one slice at a time, and reading the state between slices."""
+"""Walking along a timeline, one slice at a time, and measuring the state between slices.
+
+The state holds the impurity's density matrix and the bond of each functional. A step is
+
+    late    [ half a step of the impurity ]
+                 |         |          |
+    sites      [IF]-b0   [IF]-b1    (O)-e0
+                 |         |          |
+    early   [ half a step of the impurity ]
+
+where `late` waits as `pending`, so that it acts as one gate with the next `early`.
+"""
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from ..common.calibration import SINGLE_ROUNDING
-from ..common.checks import Array
-from ..common.grid import Grid
+from ..baths.sites import Bond, Site
+from ..common import Array, Grid, tuned
 from ..impurity.operators import occupations, without_modes, without_noise
-from ..influence.bosons.influence import BosonModeInfluence
-from ..influence.influence import Influence
-from ..influence.modes.influence import ModeInfluence
-from ..influence.modes.transfer import transfer_site
-from ..influence.sites import Site
 from ..slices import signs
-from ..slices.bosons import Exchange
-from ..slices.gate import Gate
-from ..slices.timeline import Timeline
-from ..tensors.symmetric import to_numpy
-from .bosons import closed, exchanged
-from .boundary import Boundary, Steps, with_arrays
-from .charges import Grading
+from ..slices.coupling import Exchange
+from ..slices.gate import Gate, real_product
+from ..slices.legs import MODE_LEGS, Grading, bond_leg, operator_leg, wire_leg
+from ..slices.timeline import Attached, Timeline
+from ..tensors.splitting import Truncation
+from ..tensors.symmetric import on_own_backend
+from ..tree.dense import DensePath
+from ..tree.layout import Demand, chosen_layout, with_precision
+from ..tree.legs import Leg
+from ..tree.measure import Ends, closed, reduced
+from ..tree.operators import BlockOp, LocalOp
+from ..tree.options import SweepOptions
+from ..tree.sectors import product_state
+from ..tree.state import TreeState
+from ..tree.workspace import Workspace
 from .checkpoint import Checkpoint
-from .glances import Glance
-from .options import SweepOptions
-from .reading import Reader
-from .state import State, even_legs
-from .stretch import Stretch
+from .currents import Measurement
 
 _CLOSED = np.ones((1, 1))
 
 
 def opened(
-    influences: Sequence[Influence],
-    flavour_of: tuple[int, ...],
+    attached: Attached,
     start: Any,
     options: SweepOptions,
     grading: Grading,
+    levels: int,
     angle: Callable[[], float],
     turns: bool = False,
     steps: int = 0,
-    levels: int = 1,
-    bosons: Sequence[Influence] = (),
-) -> tuple[Boundary, State]:
-    """The state of `start` if that is a checkpoint, or else the empty impurity on fresh leads.
+) -> TreeState:
+    """The state of `start` if that is a checkpoint, or else the empty impurity on fresh baths.
 
-    If it knows the number of `steps`, it may choose the precision.
+    `angle` and `turns` are those of a `Demand`. Given the `steps`, it may choose the precision.
     """
-    bonds = [each.bond(0) for each in influences]
+    influences, others = attached.influences, [x.influence for x in attached.on_operators]
     if isinstance(start, Checkpoint):
-        grading = start.state.grading
-    elif any(bond.modulus for bond in bonds):
+        grading = Grading.of(start.state)
+    elif any(each.bond(0).modulus for each in influences):
         grading = Grading.of_parity(len(grading.weights))
-    widest = [each.widest_bond for each in influences]
-    even = levels**2 * math.prod(len(each.widest_bond) for each in bosons)
-    comb = options.comb(grading, flavour_of, widest, angle, turns, even)
-    if comb is None and steps:
-        options = options.for_whole(steps, widest, even)
+
+    def legs(bonds: list[Bond]) -> dict[str, Leg]:
+        return grading.legs([x.flavour for x in attached.on_wires], bonds, levels, len(others))
+
+    widest = legs([each.widest_bond for each in influences])
+    neutral = levels**2 * math.prod(len(each.widest_bond) for each in others)
+    demand = Demand(grading.modulus, widest, neutral, grading.mixes, turns, angle)
+    layout = chosen_layout(options, demand)
+    if layout.truncation is None and steps:
+        options = with_precision(options, demand, steps)
     if isinstance(start, Checkpoint):
-        state = replace(start.state, discarded_weight=0.0)
-    else:
-        vectors = [each.start for each in influences]
-        starts = [*[np.ones(1)] * 2 * (levels > 1), *(each.start for each in bosons)]
-        legs = dict(zip(even_legs(levels, len(bosons)), starts))
-        state = State.empty(
-            grading, flavour_of, bonds, vectors, comb.leaves if comb else None, legs
-        )
-    return (boundary := Boundary(options, comb)), boundary.adopted(state)
+        return replace(start.state, discarded_weight=0.0).adopted_by(Workspace(options, layout))
+    vectors = {bond_leg(a): each.start for a, each in enumerate(influences)}
+    vectors |= {wire_leg(f): np.eye(4)[0] for f in range(len(grading.weights))}
+    vectors |= dict.fromkeys(MODE_LEGS * (levels > 1), np.ones(1))
+    vectors |= {operator_leg(k): each.start for k, each in enumerate(others)}
+    empty = product_state(grading.modulus, legs([x.bond(0) for x in influences]), vectors, layout)
+    return empty.adopted_by(Workspace(options, layout))
+
+
+def site_operators(sites: Iterable[tuple[int, Site]]) -> list[BlockOp]:
+    """The operators of these sites, each of which comes with the number of its attachment."""
+    return [BlockOp(bond_leg(a), site.right.sizes, site) for a, site in sites]
 
 
 class Sweep:
-    """Starts from a density matrix or a checkpoint. Neighbouring half steps act as one gate.
+    """Carries a state along a timeline, from a density matrix or a checkpoint.
 
     If it is `conditional`, a channel that selects an outcome leaves the trace as it was, and
     `log_probability` keeps what the trace would have lost. A checkpoint that `is_guess` may lie on
@@ -92,186 +107,170 @@ class Sweep:
     ) -> None:
         self.conditional, self.log_probability = conditional, 0.0
         self.timeline, self.start, self.options, self.step = timeline, start, options, 0
-        influences, flavour_of = timeline.influences, timeline.flavour_of
-        self.is_uniform = all(each.is_uniform for each in influences)
-        self._state: State | None
-        self._plain: Array | None  # the state as a stretch holds it
+        self.others = [each.influence for each in timeline.on_operators]
+        self.pending: Gate | None = None
+        self.to_flavours: Gate | None = None  # from the basis that the state is in, to the flavours
+        self._state: TreeState | None
+        self._dense: Array | None  # the state as the dense path holds it
+        self._owed: list[Exchange] = []  # between `enter_step` and `leave_step`
+        self._joined = lru_cache(16)(Gate.after)
+        self._ends: dict[bool, tuple[list[Any], Ends]] = {}
+
         flavours, size = len(timeline.flavours), timeline.dimension
         grading = Grading.conserved_by(flavours, *timeline.conserving)
         # Cumulants are high derivatives by the counting field, and need every digit.
-        self._counts = any(getattr(each, "counting", None) for each in influences)
-        steps = 0 if self._counts or options.is_imaginary else timeline.grid.steps
-        self.bosons = [each.influence for each in timeline.bosons]
-        shape = len(timeline.frames) > 1, steps, size >> flavours, self.bosons
-        self.boundary, self.state = opened(
-            influences, flavour_of, start, options, grading, lambda: timeline.angle, *shape
-        )
-        self.reader = Reader(self.boundary)
-        self.pending: Gate | None = None
-        self.to_flavours: Gate | None = None  # from the frame that the state is in, to the flavours
+        counts = any(each.counting for each in timeline.influences)
+        steps = 0 if counts or options.is_thermal else timeline.grid.steps
+        demand = size >> flavours, lambda: timeline.angle, len(timeline.frames) > 1, steps
+        self.state = opened(timeline, start, options, grading, *demand)
+        self.workspace = self.state.workspace
         if isinstance(start, Checkpoint):
-            self.pending = None if start.pending is None else Gate.restored(flavours, start.pending)
-            pairs = enumerate(zip(start.generators, timeline.generators))
-            moves = [(a, transfer_site(*x)) for a, x in pairs if is_guess and x[0] is not x[1]]
-            self.state = self.boundary.absorb(self.state, moves) if moves else self.state
-            self.to_flavours = (
-                None if start.to_flavours is None else Gate.unitary(flavours, start.to_flavours)
-            )
+            self._resume(start, is_guess)
         else:
-            first = timeline.frames and timeline.attachments[timeline.slice(0).layers[0][0]]
-            if first and first.frame:
-                self.pending = self.to_flavours = Gate.unitary(flavours, first.frame.unitary(size))
-                start = without_noise(self.to_flavours.inverse(start))
-            self.state = self.boundary.apply(self.state, Gate.preparing(flavours, start))
-        self._owed: list[Exchange] = []  # by the bosons, between `enter_step` and `leave_step`
-        self._joined = lru_cache(16)(Gate.after)
-        self._ends: dict[bool, tuple[list[Any], list[Array]]] = {}
-        self.stretch = self._stretch()
-        self._may_stretch = bool(self.stretch)
+            self._prepare(start)
 
-    def _stretch(self) -> Stretch | None:
-        timeline, state, flavours = self.timeline, self.state, self.state.flavours
-        if not (
-            self.boundary.comb is None
-            and self.options.backend in (None, "numpy")
-            and timeline.flavour_of in ((0,), (0, 1))[flavours - 1 : flavours]
-            and len(timeline.frames) < 2
-            and all(each.basis for each in timeline.influences)
-            and not (self._counts or state.even)
-            and state.grading == Grading.keeping(np.zeros((1, flavours), int))
-        ):
-            return None
-        dtype = np.float32 if self.boundary.is_single else np.float64
-        return Stretch(
-            state,
-            [each.basis for each in timeline.influences],
-            self.boundary.paths,
-            dtype,
-            timeline.kept,
-        )
+        self.dense_path: DensePath | None = None
+        bases = [each.basis for each in timeline.influences]
+        if self.workspace.layout.has_dense_path and all(bases) and not counts:
+            self.dense_path = DensePath(self.state, [each.padded_basis for each in bases])
+            self._real_gate = lru_cache(timeline.kept)(partial(real_product, self.dense_path.dtype))
+        self._may_be_dense = bool(self.dense_path)
+
+    def _prepare(self, rho: Array) -> None:
+        timeline, flavours = self.timeline, len(self.timeline.flavours)
+        first = timeline.frames and timeline.on_wires[timeline.slice(0).layers[0][0]]
+        if first and first.frame:
+            self.pending = self.to_flavours = Gate.unitary(flavours, first.frame.unitary(len(rho)))
+            rho = without_noise(self.to_flavours.inverse(rho))
+        self.state = self.state.apply(Gate.preparing(flavours, rho).operators)
+
+    def _resume(self, start: Checkpoint, is_guess: bool) -> None:
+        flavours = len(start.flavours)
+        if start.pending is not None:
+            self.pending = Gate.restored(flavours, start.pending)
+        if start.to_flavours is not None:
+            self.to_flavours = Gate.unitary(flavours, start.to_flavours)
+        pairs = enumerate(zip(self.timeline.influences, start.influences) if is_guess else ())
+        moves = ((a, ours.carried_from(theirs)) for a, (ours, theirs) in pairs)
+        self.state = self.state.apply(site_operators((a, site) for a, site in moves if site))
+
+    @classmethod
+    def standing_at(cls, end: Checkpoint, hamiltonian: Array) -> "Sweep":
+        """A sweep that serves only to measure this checkpoint."""
+        still = cache(lambda influence: influence.standing_at(end.steps))
+        attachments = tuple(replace(x, influence=still(x.influence)) for x in end.attachments)
+        timeline = Timeline(end.flavours, attachments, Grid(np.ones(1)), hamiltonian[None])
+        # The state keeps its layout.
+        return cls(timeline, end, SweepOptions(state_cutoff=0.0 if end.state.is_whole else 1e-13))
 
     @property
-    def state(self) -> State:
+    def state(self) -> TreeState:
         if self._state is None:
-            assert self.stretch is not None
-            self._state = self.boundary.adopted(self.stretch.left(self._plain))
+            assert self.dense_path is not None
+            self._state = self.dense_path.left(self._dense)
         return self._state
 
     @state.setter
-    def state(self, state: State) -> None:
-        self._state, self._plain = state, None
+    def state(self, state: TreeState) -> None:
+        self._state, self._dense = state, None
+
+    @property
+    def truncation(self) -> Truncation | None:
+        """How the state is truncated, or None if it is exact."""
+        return self.workspace.layout.truncation
 
     @property
     def rounding(self) -> float:
         """A bound on what single precision, where it was not asked for, adds to the error."""
-        is_chosen = self.boundary.is_single and not self.options.dtype
-        return SINGLE_ROUNDING * self.timeline.grid.steps if is_chosen else 0.0
+        is_chosen = self.workspace.options.dtype != self.options.dtype
+        return tuned.SINGLE_ROUNDING * self.timeline.grid.steps if is_chosen else 0.0
 
     @property
     def state_bond(self) -> int:
-        """Zero while the state is whole."""
-        return 0 if self._plain is not None or self.state.is_whole else self.state.max_bond
+        """The largest bond within the state, which is zero while that is one tensor."""
+        return 0 if self._dense is not None else self.state.max_bond
 
     def norm(self) -> float:
-        return float(self.state.norm() if self._plain is None else np.linalg.norm(self._plain))
-
-    @classmethod
-    def resting(cls, end: Checkpoint, hamiltonian: Array) -> "Sweep":
-        """One that stands at `end`, for reading it."""
-        influences = {
-            x: ModeInfluence(x.generator, x.grid, None, *x.ending(end.steps))
-            for x in end.influences
-        }
-        attachments = tuple(
-            replace(x, influence=influences[y]) for x, y in zip(end.attachments, end.influences)
-        )
-        grid, bosons = Grid(np.ones(1)), []
-        for each in end.bosons:
-            x = each.influence
-            still = BosonModeInfluence(x.generator, x.operator, grid, x.step_before(end.steps))
-            bosons.append(replace(each, influence=still))
-        timeline = Timeline(
-            end.flavours, grid, hamiltonian[None], attachments, bosons=tuple(bosons)
-        )
-        # The state keeps its shape, whole or not.
-        return cls(timeline, end, SweepOptions(state_cutoff=0.0 if end.state.is_whole else 1e-13))
+        return float(self.state.norm() if self._dense is None else np.linalg.norm(self._dense))
 
     def fork(self) -> "Sweep":
+        """A copy that goes on by itself."""
         return copy.copy(self)
 
     def apply(self, gate: Gate) -> None:
-        """Between two slices."""
-        if (
-            self.to_flavours and self.pending and gate.given is None
-        ):  # in the frame, the charges stay sharp
-            gate, self.pending = (
-                self.to_flavours.inverse.after(gate.after(self.pending)),
-                self.to_flavours,
-            )
+        """Apply a gate between two slices."""
+        if self.to_flavours and self.pending and gate.given is None:
+            # In the baths' own basis the charges stay sharp.
+            gate = self.to_flavours.inverse.after(gate.after(self.pending))
+            self.pending = self.to_flavours
         else:
             self.settle()
-        self.state = self.boundary.apply(self.state, gate)
-        self._may_stretch = bool(self.stretch) and not gate.is_odd
+        self.state = self.state.apply(gate.operators)
+        self._may_be_dense = bool(self.dense_path) and not gate.is_odd
 
     def settle(self) -> None:
         """Apply the half step that is pending."""
         if self.pending is not None:
-            self.state = self.boundary.apply(self.state, self.pending)
+            self.state = self.state.apply(self.pending.operators)
             self.pending = self.to_flavours = None
 
-    def sites(self) -> Steps:
+    def sites(self) -> list[tuple[int, Site]]:
+        """The sites of the next step in the order in which they act, with their attachments."""
         layers, influences = self.timeline.slice(self.step).layers, self.timeline.influences
         return [(a, influences[a].site(self.step)) for layer in layers for a in layer]
 
     def enter_step(self) -> None:
-        """Apply what the impurity does before the leads act."""
+        """Apply what happens in the next step before the baths on wires act."""
         early = self.timeline.slice(self.step).early
-        gate = self._joined(early, self.pending) if self.pending else early
-        self.state, self.pending = self.boundary.apply(self.state, gate), None
-        if self.bosons:
+        operators = list[LocalOp](
+            (self._joined(early, self.pending) if self.pending else early).operators
+        )
+        if self.others:
             before, self._owed = self.timeline.exchanges(self.step)
-            self.state = exchanged(self.boundary, self.state, before)
+            operators += [op for each in before for op in each.operators]
+        self.state, self.pending = self.state.apply(operators), None
 
     def leave_step(self, other: Mapping[int, Site] | None = None) -> None:
-        """With `other` sites for some attachments."""
-        piece, influences = self.timeline.slice(self.step), self.timeline.influences
-        sites: list[tuple[int, Site]] = []
+        """Apply the rest of that step, with `other` sites for some attachments."""
+        piece, sites = self.timeline.slice(self.step), dict(self.sites()) | dict(other or {})
+        operators = list[LocalOp]()
         for turn, layer in zip(piece.turns, piece.layers):
-            if turn:
-                self.state = self.boundary.apply(self.boundary.absorb(self.state, sites), turn)
-                sites = []
-            sites += [(a, (other or {}).get(a) or influences[a].site(self.step)) for a in layer]
-        self.state = self.boundary.absorb(self.state, sites)
-        if self._owed:
-            self.state = exchanged(self.boundary, self.state, self._owed)
+            operators += [
+                *(turn.operators if turn else ()),
+                *site_operators((a, sites[a]) for a in layer),
+            ]
+        state = self.state.apply(operators) if operators else self.state.truncate()
+        self.state = state.apply(op for each in self._owed for op in each.operators)
         self.pending, self.to_flavours = piece.late, piece.to_flavours
         self.step += 1
 
     def advance(self) -> None:
+        """Make one step, on the dense path if the state and the gates allow it."""
         if self.timeline.is_periodic:
             self.step %= self.timeline.grid.steps
-        piece, stretch, gate = self.timeline.slice(self.step), self.stretch, None
-        if stretch and self._may_stretch:
-            gate = stretch.gate(piece.early, self.pending)
-            if gate is not None and self._plain is None:
-                self._plain = stretch.entered(self.state)
-                self._may_stretch = self._plain is not None
-        if stretch is None or gate is None or self._plain is None:
+        piece, path, gate = self.timeline.slice(self.step), self.dense_path, None
+        if path and self._may_be_dense:
+            gate = self._real_gate(piece.early, self.pending)
+            if gate is not None and self._dense is None:
+                self._dense = path.entered(self.state)
+                self._may_be_dense = self._dense is not None
+        if path is None or gate is None or self._dense is None:
             self.enter_step()
             return self.leave_step()
-        sites = [each.site(self.step) for each in self.timeline.influences]
-        self._state, self._plain = None, stretch.stepped(self._plain, gate, sites)
+        sites = [each.site(self.step).padded(path.dtype) for each in self.timeline.influences]
+        self._state, self._dense = None, path.stepped(self._dense, gate, sites)
         self.pending, self.to_flavours = piece.late, piece.to_flavours
         self.step += 1
 
     def insert(self) -> None:
+        """Apply the operators and channels that stand at the present time."""
         for gate in self.timeline.insertions.get(self.step, ()):
             before = abs(self.rho().trace()) if self.conditional and gate.selects else None
             self.apply(gate)
             if before is not None:
-                self.rescale(abs(self.rho().trace()) / before)
+                self._rescale(abs(self.rho().trace()) / before)
 
-    def rescale(self, probability: float) -> None:
+    def _rescale(self, probability: float) -> None:
         if not probability > 1e-12:
             raise ValueError(
                 f"At t={self.timeline.grid.times[self.step]:g} a channel has selected an "
@@ -281,12 +280,12 @@ class Sweep:
         self.log_probability += np.log(probability)
 
     def normalise(self) -> None:
-        """In imaginary time, where the norm would soon overflow."""
-        self.state = self.state.scaled(1 / (norm := float(self.state.norm())))
+        """Move the norm into `log_probability`. In imaginary time it would soon overflow."""
+        self.state = self.state.scaled(1 / (norm := self.norm()))
         self.log_probability += np.log(norm)
 
     def walk(self, until: int | None = None) -> Iterator[int]:
-        """From the start, insertions included. Pauses at every time."""
+        """Go from the start to the end, insertions included, and pause at every time."""
         for step in range(1 + (self.timeline.grid.steps if until is None else until)):
             if step:
                 self.advance()
@@ -294,54 +293,54 @@ class Sweep:
             yield step
 
     def checkpoint(self) -> Checkpoint:
-        timeline = self.timeline
-        # Fresh copies, so that a result does not keep the site tensors alive.
-        copies = {each: copy.copy(each) for each in timeline.influences}
+        """The present state, from which another sweep can go on."""
+        timeline, fresh = self.timeline, cache(copy.copy)  # copies keep no site tensors alive
         return Checkpoint(
             timeline.flavours,
-            tuple(replace(each, influence=copies[each.influence]) for each in timeline.attachments),
-            with_arrays(self.state, lambda block: np.array(to_numpy(block), complex)),
+            tuple(replace(x, influence=fresh(x.influence)) for x in timeline.attachments),
+            self.state.detached(),
             self.pending and self.pending.stored,
             self.step,
             timeline.steps_before,
             getattr(self.start, "elapsed", 0.0) + timeline.grid.times[self.step],
             self.to_flavours and self.to_flavours.sandwiches[0][0],
-            tuple(replace(x, influence=copy.copy(x.influence)) for x in timeline.bosons),
             getattr(self.start, "notes", ()),
             getattr(self.start, "part_accuracy", 0.0),
         )
 
-    def ends(self, probed: bool) -> list[Array]:
-        """For each attachment, the row that closes its bond now, and then its probes."""
+    def ends(self, probed: bool) -> Ends:
+        """For the bond of each bath on a wire, the row that closes it now, and then its probes."""
         influences = self.timeline.influences
         rows = [(x.closing(self.step), x.probes(self.step) if probed else None) for x in influences]
-        known = self._ends.get(probed, ([(None, None)] * len(rows), []))
+        known = self._ends.get(probed, ([(None, None)] * len(rows), {}))
         if not all(a is c and b is d for (a, b), (c, d) in zip(rows, known[0])):
-            ends = [
+            ends = (
                 a[None] if b is None else np.vstack([a, b.reshape(-1, len(a))]) for a, b in rows
-            ]
-            known = self._ends[probed] = rows, ends
+            )
+            known = self._ends[probed] = rows, {bond_leg(a): x for a, x in enumerate(ends)}
         return known[1]
 
-    def closed(self, rows: Mapping[int, Array] | None = None) -> State:
-        """The state with the bosons traced out, or with these `rows` on some of their bonds."""
-        ends = dict(enumerate(each.closing(self.step) for each in self.bosons)) | dict(rows or {})
-        return closed(self.boundary, self.state, list(ends.values()))
+    def closings(self, ahead: int = 0) -> dict[str, Array]:
+        """The rows that trace out the baths on operators, now or so many steps `ahead`."""
+        return {operator_leg(k): x.closing(self.step + ahead) for k, x in enumerate(self.others)}
 
-    def _wires(self, rows: Mapping[int, Array]) -> Array:
-        return self.reader.read(self.closed(rows), self.ends(False))[0]
+    def _wires_under(self, number: int, row: Array) -> Array:
+        return self.state.measure(self.ends(False), self.closings() | {operator_leg(number): row})[
+            0
+        ]
 
-    def glance(self, probed: bool = True) -> Glance:
-        if self.stretch and self._plain is not None:
-            read = self.stretch.read(self._plain, self.ends(probed))
+    def measure(self, probed: bool = True) -> Measurement:
+        """Read the wires, and if `probed` all that the currents need."""
+        if self.dense_path and self._dense is not None:
+            read = self.dense_path.measure(self._dense, self.ends(probed))
         else:
-            read = self.reader.read(self.closed(), self.ends(probed))
+            read = self.state.measure(self.ends(probed), self.closings())
         velocities = {
-            k: self._wires({k: each.velocity(self.step)[0]})
-            for k, each in enumerate(self.bosons)
+            k: self._wires_under(k, each.velocity(self.step)[0])
+            for k, each in enumerate(self.others)
             if probed and each.generator
         }
-        return Glance(self.step, *read, self.pending, self.to_flavours, velocities)
+        return Measurement(self.step, *read, self.pending, self.to_flavours, velocities)
 
     def _as_matrix(self, wires: Array) -> Array:
         rho = signs.from_wires(wires, len(self.timeline.flavours))
@@ -349,33 +348,34 @@ class Sweep:
 
     def rho(self) -> Array:
         """The impurity's density matrix now, not normalised."""
-        return self._as_matrix(self.glance(False).wires)
+        return self._as_matrix(self.measure(False).wires)
 
     def displaced(self) -> Array:
-        """`rho`, and then that under X of each bath of bosons."""
-        rows = ({k: each.generator.displacement} for k, each in enumerate(self.bosons))
-        return np.array([self.rho(), *(self._as_matrix(self._wires(x)) for x in rows)])
+        """`rho`, and then rho under the coordinate X of each bath on an operator."""
+        rows = (each.generator.displacement for each in self.others)
+        wires = (self._wires_under(k, row) for k, row in enumerate(rows))
+        return np.array([self.rho(), *map(self._as_matrix, wires)])
 
+    @on_own_backend
     def transfers(self, flavours: Sequence[int]) -> Array:
         """Between `enter_step` and `leave_step`: the particles that each attachment will add."""
-        flavour_of, changes = self.timeline.flavour_of, np.zeros(len(self.timeline.flavour_of))
-        count, closings = len(self.timeline.flavours), self.ends(False)
-        ahead = () if self._owed else enumerate(self.bosons)
-        start = self.closed({k: each.closing(self.step + 1) for k, each in ahead})
+        flavour_of, count = self.timeline.flavour_of, len(self.timeline.flavours)
+        start, closings = closed(self.state, self.closings(not self._owed)), self.ends(False)
 
-        def occupied(state: State, ends: list[Array]) -> Array:
-            rho = signs.from_wires(self.reader.read(state, ends)[0], count)
-            weights = without_modes(rho, count).diagonal()
+        def occupied(state: TreeState, ends: Ends) -> Array:
+            weights = without_modes(
+                signs.from_wires(state.measure(ends)[0], count), count
+            ).diagonal()
             return (weights @ occupations(count) / weights.sum()).real
 
-        before = occupied(start, closings)
+        before, changes = occupied(start, closings), np.zeros(len(flavour_of))
         for flavour in flavours:
-            others = [a for a, f in enumerate(flavour_of) if f != flavour]
-            state, occupation = self.reader.without(start, closings, others), before[flavour]
-            ends = [_CLOSED if a in others else end for a, end in enumerate(closings)]
-            for a, site in (step for step in self.sites() if step[0] not in others):
-                state = self.boundary.absorb(state, [(a, site)])
-                ends[a] = self.timeline.influences[a].closing(self.step + 1)[None]
+            others = {x: row for (x, row), f in zip(closings.items(), flavour_of) if f != flavour}
+            state, occupation = reduced(start, others), before[flavour]
+            ends = dict(closings) | dict.fromkeys(others, _CLOSED)
+            for a, site in (step for step in self.sites() if flavour_of[step[0]] == flavour):
+                state = state.apply(site_operators([(a, site)]))
+                ends[bond_leg(a)] = self.timeline.influences[a].closing(self.step + 1)[None]
                 changes[a] = occupied(state, ends)[flavour] - occupation
                 occupation += changes[a]
         return changes

@@ -8,23 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ..common import checks
-from ..common.calibration import SPECTRAL_PRECISION, SWEEP_STRETCH
-from ..common.checks import Array
-from ..common.convergence import Note, held_notes, pass_on
-from ..common.progress import counted, with_progbar
+from ..accuracy.numerics import Numerics
+from ..accuracy.solution import Output
+from ..accuracy.study import Study
+from ..baths.bosons.spectra import BosonBath
+from ..baths.placement import is_paired
+from ..common import Array, Note, checks, counted, held_notes, pass_on, tuned, with_progbar
 from ..impurity.model import Impurity
-from ..influence.placement import is_paired
-from ..leads.bosons import BosonBath
 from ..leads.lead import Lead, with_mu
 from ..results.bias_sweep import BiasSweep
-from ..solvers.accuracy.solution import Output
-from ..solvers.accuracy.study import Study
-from ..solvers.methods.resting import Resting, resting_method
+from ..solvers.methods.steady import Steady, steady_method
 from ..solvers.outputs import response, sizes
 from ..solvers.outputs.recording import PARTICLE
-from ..solvers.setup.setup import Numerics
-from ..solvers.setup.steady import steady_setup
+from ..solvers.setup.steady import steady_problem
 from .scan import FailedPoint, hand_over, scan
 
 Point = tuple[Array, list[Note]] | BaseException  # the values with their errors, and the warnings
@@ -71,30 +67,34 @@ def bias_sweep(
         raise ValueError(f"biases must be a list of numbers, got {biases!r:.80}")
     _check_leads(leads)
     with held_notes():  # what is wrong at every bias is refused at once
-        steady_setup(impurity, leads, tol=tol)
+        settings = steady_problem(impurity, leads, tol=tol)[0].described() | {"tol": tol}
     rising, order = np.unique(values, return_inverse=True)
     points: list[Point] = []
+
+    def found() -> BiasSweep:
+        return BiasSweep(values, *_table(points, len(rising))[order].T, settings=settings)
+
     try:
         if executor is None:
             points.extend(_stretch(impurity, leads, tol, rising))  # which keeps those that are done
         else:
             _scanned(partial(_listed, impurity, leads, tol), rising, executor, points)
     except KeyboardInterrupt as interrupt:
-        hand_over(interrupt, BiasSweep(values, *_table(points, len(rising))[order].T))
+        hand_over(interrupt, found())
         raise
     for bias, point in zip(rising, points):
         if isinstance(point, BaseException):
             warnings.warn(f"The bias {bias:g} failed, and stands as NaN: {point!r}", stacklevel=3)
         else:
             pass_on(point[1], f"At the bias {bias:g}: ")
-    return BiasSweep(values, *_table(points, len(rising))[order].T)
+    return found()
 
 
 def _scanned(
     solve: Callable[..., Any], biases: Array, executor: Executor, points: list[Point]
 ) -> None:
     """Add a point for each bias to `points`, even after an interrupt."""
-    stretches, found = np.array_split(biases, -(-len(biases) // SWEEP_STRETCH)), []
+    stretches, found = np.array_split(biases, -(-len(biases) // tuned.SWEEP_STRETCH)), []
     try:
         found = scan(solve, stretches, executor=executor)
     except KeyboardInterrupt as interrupt:
@@ -143,8 +143,8 @@ def _stretch(impurity: Impurity, leads: list[Any], tol: float, biases: Array) ->
         ]
         try:
             with held_notes() as notes:
-                _, setup = steady_setup(impurity, moved, tol=tol)
-                study = Study(setup, resting_method(setup), neighbours)
+                _, problem = steady_problem(impurity, moved, tol=tol)
+                study = Study(problem, steady_method(problem), neighbours)
                 point: Point = _solved(study, tol), notes
             neighbours = study.solutions
         except (ArithmeticError, MemoryError) as error:
@@ -155,15 +155,15 @@ def _stretch(impurity: Impurity, leads: list[Any], tol: float, biases: Array) ->
 def _solved(study: Study, tol: float) -> Array:
     """Both come from the same runs, on modes that know how the fillings follow the bias."""
 
-    setup = study.setup
-    lead, change = response.fermionic(setup)[0], response.of_all_leads(setup, response.BY_BIAS)
+    problem = study.problem
+    lead, change = response.fermionic(problem)[0], response.of_all_leads(problem, response.BY_BIAS)
 
-    def read(solution: Resting) -> Array:
+    def read(solution: Steady) -> Array:
         slope = response.response(solution, lead, change)[0]
         return np.array([solution.observed[1][PARTICLE, lead].sum(), slope])
 
-    size = np.array([sizes.currents(setup)[lead], sizes.conductance(setup, lead, (0.5, -0.5))])
-    output = Output("the current and the conductance", read, size, SPECTRAL_PRECISION)
-    start = Numerics(derivatives=response.fitted_for(setup, change))
+    size = np.array([sizes.currents(problem)[lead], sizes.conductance(problem, lead, (0.5, -0.5))])
+    output = Output("the current and the conductance", read, size, tuned.SPECTRAL_PRECISION)
+    start = Numerics(derivatives=response.fitted_for(problem, change))
     estimate = study.estimate(output, tol, start)
     return estimate.vouched(np.r_[estimate.value, estimate.error])

@@ -9,17 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..common import checks
-from ..common.checks import Array
-from ..common.progress import counted, with_progbar
+from ..accuracy.solution import Output
+from ..accuracy.study import Study
+from ..common import Array, checks, counted, with_progbar
 from ..engine.sweep import Sweep
 from ..impurity.channels import Channel
 from ..impurity.model import Impurity
 from ..impurity.operators import parity_parts
 from ..slices.contour import insertions, timed_channels, timed_operators
 from ..slices.gate import Gate
-from ..solvers.accuracy.solution import Output
-from ..solvers.accuracy.study import Study
 from ..solvers.methods.sweeping import Sweeping
 from ..solvers.outputs.guards import watch
 from ..solvers.setup.lead_list import Leads
@@ -97,18 +95,18 @@ def correlator(
         )
     if not (times.any() or request.t_max or request.leads.functionals):
         request.t_max = request.dt or 1 / (request.start.gamma or 1)
-    setup, _ = request.prepared(times, channels, [operator for operator, _ in operators])
+    problem, _ = request.prepared(times, channels, [operator for operator, _ in operators])
     products = _definite_products(operators, flavours)
 
     def read(solution: Sweeping) -> Array:
-        timeline, ladder = solution.timeline(), solution.setup.ladder
+        timeline, levels = solution.timeline(), solution.problem.levels
         solution.check_levels()
         steps = timeline.grid.nearest(times.max(initial=0.0) if place is None else latest)
 
         def traces(product: list[tuple[Array, float]], channels: Any = ()) -> Array:
             reading, product = (
                 np.eye(timeline.dimension),
-                [(ladder.operators(x), t) for x, t in product],
+                [(levels.operators(x), t) for x, t in product],
             )
             if product and place is not None:
                 reading, product = product[place][0], product[:place] + product[place + 1 :]
@@ -116,21 +114,23 @@ def correlator(
                 flavours, timeline.grid, product, channels, (), place if product else None
             )
             placed = {
-                m: [x.on(ladder.given, ladder.now) for x in gates] for m, gates in placed.items()
+                m: [x.on(levels.given, levels.now) for x in gates] for m, gates in placed.items()
             }
             sweep = solution.sweep(replace(timeline, insertions=placed), conditional=False)
             return _traces(sweep, reading, steps)
 
         value = sum((traces(each, channels) for each in products), 0j * steps)
         # Truncation has cost some trace.
-        return value / traces([]) if solution.is_compressed or not setup.is_on_modes else value
+        return (
+            value / traces([]) if solution.is_compressed or not problem.traits.keeps_bond else value
+        )
 
-    estimate = Study(setup, Sweeping).found(Output("the correlator", read), request.tol)
-    value, error = estimate.value, estimate.error
-    found: Any = ComplexWithError(value) if place is None else value.view(ArrayWithError)
+    estimate = Study(problem, Sweeping).found(Output("the correlator", read), request.tol)
+    found: Any = (
+        ComplexWithError(estimate.value) if place is None else estimate.value.view(ArrayWithError)
+    )
     found.error = estimate.largest_error
-    errors = None if error is None else error[()]
-    return estimate.vouched((found, errors) if return_error else found)
+    return replace(estimate, value=found).returned(return_error)
 
 
 def _without_array(operators: Any, dimension: int) -> tuple[list[Any], int | None, Array]:

@@ -3,18 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..common import checks
-from ..common.progress import with_progbar
+from ..accuracy import policy
+from ..accuracy.study import Study
+from ..baths.bosons.spectra import BosonBath
+from ..baths.given.functional import IMAGINARY
+from ..common import checks, with_progbar
 from ..impurity.model import Impurity
-from ..influence.functional import IMAGINARY
-from ..leads.bosons import BosonBath
 from ..leads.lead import Lead
 from ..results.equilibrium import Equilibrium
-from ..results.studied import with_hidden_levels
-from ..results.thermal import thermal_output
-from ..solvers.accuracy.study import Study
-from ..solvers.methods.imaginary import Imaginary
-from ..solvers.setup.equilibrium import listed_leads, thermal_setup
+from ..solvers.methods.thermal import Thermal
+from ..solvers.setup.equilibrium import listed_leads, thermal_problem
+from ..tree.options import SweepOptions
 
 
 @with_progbar
@@ -22,7 +21,7 @@ def equilibrium(
     impurity: Impurity,
     leads: Sequence[Lead | BosonBath] | Lead | BosonBath,
     *,
-    tol: float | None = 1e-3,
+    tol: float | None = None,
     max_bond: int | None = None,
     dt: float | None = None,
     max_state_bond: int | None = None,
@@ -40,9 +39,10 @@ def equilibrium(
         Baths of bosons have that `beta` too.
     tol
         The error allowed in rho, and by default in every other output. It picks the step and the
-        bond. With None there is one plain run, and no error.
+        bond; `max_bond` then is a cap. Without `tol` or `max_bond` it is 1e-3.
     max_bond, dt
-        The largest bond, and the longest step in imaginary time. A plain run takes these.
+        The bond, and the longest step in imaginary time. With `max_bond` and no `tol` there is one
+        run at these parameters, which has no error.
     max_state_bond, state_cutoff, backend, dtype, progbar
         As for `evolve`. A real problem runs in the real type of that precision.
 
@@ -55,19 +55,9 @@ def equilibrium(
     >>> print(qif.equilibrium(dot, [lead]).populations.round(2))
     [0.07 0.43 0.43 0.07]
     """
-    leads, tol = listed_leads(leads), None if tol is None else checks.positive("tol", tol)
-    state = {"max_state_bond": max_state_bond, "state_cutoff": state_cutoff}
-    setup = thermal_setup(impurity, leads, tol, dt, max_bond, **state, backend=backend, dtype=dtype)
-    study, output = (
-        Study(setup, Imaginary),
-        thermal_output("rho", lambda x: x.setup.ladder.shown(x.rho)),
-    )
-    settings = {"impurity": repr(impurity), "leads": list(map(repr, leads)), "method": IMAGINARY}
-    found = study.found(output, tol)
-    last, error, accuracy = study.solution(found.numerics), found.largest_error, {}
-    if error is not None:
-        accuracy = {"tol": tol, "errors": found.parts, "gamma": setup.gamma}
-        error = with_hidden_levels(error, accuracy, last.setup.ladder.hidden(last.rho))
-    settings |= {"beta": setup.beta, "mu": setup.mu} | last.settings | accuracy
-    result = Equilibrium(setup.flavours, found.value, error, settings, setup, found.numerics)
-    return found.vouched(result._keeping(study))
+    leads, default = listed_leads(leads), policy.DEFAULT_TOL if max_bond is None else None
+    tol = default if tol is None else checks.positive("tol", tol)
+    options = SweepOptions(max_state_bond, state_cutoff, backend=backend, dtype=dtype)
+    problem = thermal_problem(impurity, leads, tol, dt, max_bond, options)
+    described = {"impurity": repr(impurity), "leads": list(map(repr, leads)), "method": IMAGINARY}
+    return Equilibrium._from_study(Study(problem, Thermal), tol, described)

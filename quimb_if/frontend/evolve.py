@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..common.checks import Array
-from ..common.progress import with_progbar
+from ..accuracy.study import Study
+from ..common import Array, with_progbar
 from ..impurity.channels import Channel
 from ..impurity.model import Impurity
 from ..results.evolution import Result
-from ..results.studied import Studied
+from ..results.state import ImpurityState
 from ..slices.contour import timed_channels
-from ..solvers.accuracy.study import Study
 from ..solvers.methods.sweeping import Sweeping
 from ..solvers.setup.lead_list import Leads
 from ..solvers.setup.preparation import Request
@@ -94,13 +93,13 @@ def evolve(
     wanted, channels = requested_times("times", times), timed_channels(channels, impurity)
     if request.t_max and wanted.max(initial=0) > request.t_max * (1 + 1e-12):
         raise ValueError(f"times reaches {wanted.max():g}, beyond t_max={t_max:g}: leave t_max out")
-    setup, grid = request.prepared(wanted, channels, (), uneven=True)
+    problem, grid = request.prepared(wanted, channels, (), uneven=True)
     return Result._from_study(
-        Study(setup, Sweeping), grid.times if times is None else wanted, request
+        Study(problem, Sweeping), request, times=grid.times if times is None else wanted
     )
 
 
 def start_of(initial: Any, *, optional: bool = False) -> Any:
     if initial is None and not optional:
         raise TypeError("initial must be a name, a ket, a density matrix or an earlier result")
-    return initial._earlier() if isinstance(initial, Studied) else initial
+    return initial._earlier() if isinstance(initial, ImpurityState) else initial

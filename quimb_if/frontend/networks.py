@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..common.progress import with_progbar
-from ..engine.options import SweepOptions
+from ..accuracy.numerics import Numerics
+from ..common import with_progbar
 from ..impurity.model import Impurity
-from ..influence.functional import InfluenceFunctional
 from ..networks import assembly
 from ..networks.tn import Network
-from ..results.studied import Studied
+from ..results.state import ImpurityState
 from ..slices.contour import insertions, timed_channels, timed_operators
 from ..solvers.methods.sweeping import Sweeping
 from ..solvers.setup.lead_list import Leads
 from ..solvers.setup.preparation import Request
-from ..solvers.setup.setup import Numerics
+from ..tree.options import SweepOptions
 from .evolve import start_of
 
 _OPTIONS = {"t_max", "dt", "max_bond", "cutoff", "horizon", "method", "merge", "progbar"}
@@ -70,7 +69,7 @@ def gates(impurity: Impurity, leads: Leads, **options: Any) -> Network:
     >>> print(f"{tn.contract().real:.2f}")
     1.00
     """
-    if isinstance(options.get("initial"), Studied):
+    if isinstance(options.get("initial"), ImpurityState):
         raise ValueError(
             "A start from a result is entangled with the functionals' first bonds, which "
             "mps.on(...) has closed: use network"
@@ -92,14 +91,14 @@ def _assemble(
         raise TypeError(f"A network takes no option {unknown.pop()}: see its docstring")
     start = start_of(initial, optional=True)
     request = Request(impurity, leads, start, None, True, **options)
-    request.follow_two_times(np.zeros(0))
+    request.follow_samples(np.zeros(0))
     grid = request.leads.grid(request.t_max, request.dt)
     operators = timed_operators(operators, impurity.dimension)
     labels = [impurity._name_of(operator) for operator, _ in operators]
-    ladder, channels = request.start.ladder, timed_channels(channels, impurity)
-    operators = [(ladder.operators(operator), time) for operator, time in operators]
+    levels, channels = request.start.levels, timed_channels(channels, impurity)
+    operators = [(levels.operators(operator), time) for operator, time in operators]
     placed = insertions(len(impurity.flavours), grid, operators, channels, labels)
-    placed = {m: [x.on(ladder.given, ladder.now) for x in each] for m, each in placed.items()}
+    placed = {m: [x.on(levels.given, levels.now) for x in each] for m, each in placed.items()}
     if not isinstance(open_legs, str | Iterable):
         raise TypeError(
             f"open_legs must be a list such as ['final'] or [{open_legs!r}], got {open_legs!r}"
@@ -114,9 +113,7 @@ def _assemble(
     solution = Sweeping(request.prepared(np.zeros(0))[0].at(Numerics()), Numerics())
     timeline, start, functionals, given = solution.timeline(), solution.start, [], []
     for name, each in assembly.named(timeline):
-        offers = request.leads.offers[each.entry]
-        mps = request.leads.given[each.entry] if each in timeline.bosons else offers.get(name)
-        if request.earlier or not isinstance(mps, InfluenceFunctional):
+        if request.earlier or (mps := request.leads.functional(each.entry, name)) is None:
             functionals.append(assembly.functional(each, name, bool(request.earlier)))
         else:
             functionals.append(mps.on(name, each.entry))

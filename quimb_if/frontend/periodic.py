@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..common.checks import Array
-from ..common.progress import with_progbar
+from ..accuracy.study import Study
+from ..common import Array, with_progbar
 from ..impurity.model import Impurity
 from ..results.periodic import PeriodicState
-from ..solvers.accuracy.study import Study
 from ..solvers.methods.periodic import Periodic
 from ..solvers.setup.lead_list import Leads
-from ..solvers.setup.periodic import periodic_setup
+from ..solvers.setup.periodic import periodic_problem
 from ..solvers.setup.stepping import requested_times
 
 
@@ -58,7 +57,7 @@ def periodic_state(
     """
     options = locals()
     options["times"] = wanted = requested_times("times", times)
-    request, setup, grid = periodic_setup(**options)
+    request, problem, grid = periodic_problem(**options)
     return PeriodicState._from_study(
-        Study(setup, Periodic), grid.times if times is None else wanted, request
+        Study(problem, Periodic), request, times=grid.times if times is None else wanted
     )

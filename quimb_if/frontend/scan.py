@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
-from ..common.convergence import Note, held_notes, pass_on
-from ..common.progress import counted, showing, with_progbar
-from ..common.threads import one_thread
+from ..common import Note, counted, held_notes, one_thread, pass_on, with_progbar
+from ..common.progress import showing
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,13 @@
 
 from typing import Any
 
-from ..common.calibration import LARGEST_DIRECT_BOND
-from ..common.progress import with_progbar
+from ..accuracy.study import Study
+from ..common import tuned, with_progbar
 from ..impurity.model import Impurity
-from ..results.real_time import first_fields, settings_of
 from ..results.steady import SteadyState
-from ..solvers.accuracy.study import Study
-from ..solvers.methods.resting import resting_method
+from ..solvers.methods.steady import steady_method
 from ..solvers.setup.lead_list import Leads
-from ..solvers.setup.steady import steady_setup
+from ..solvers.setup.steady import steady_problem
 
 
 @with_progbar
@@ -52,10 +50,6 @@ def steady_state(
     >>> print(qif.steady_state(dot, [lead], tol=1e-2).populations.round(2))
     [0.07 0.43 0.43 0.07]
     """
-    request, setup = steady_setup(**locals())
-    study = Study(setup, resting_method(setup))
-    cap = max_bond or LARGEST_DIRECT_BOND * setup.is_direct
-    estimate, found = first_fields(study, lambda solution: solution.observed, request.tol, cap)
-    used = settings_of(study.solution(found["_numerics"].made).settings, found["_numerics"])
-    found["settings"] = request.described() | used | found["settings"]
-    return estimate.vouched(SteadyState(**found)._keeping(study))
+    request, problem = steady_problem(**locals())
+    cap = max_bond or tuned.LARGEST_DIRECT_BOND * problem.is_direct
+    return SteadyState._from_study(Study(problem, steady_method(problem)), request, cap)

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..common.checks import Array
-from ..common.memory import require_memory
-from ..common.progress import with_progbar
+from ..accuracy.solution import Estimate, Output
+from ..accuracy.study import Study
+from ..common import Array, require_memory, with_progbar
 from ..impurity.model import Impurity, check_impurity
 from ..impurity.operators import as_matrix, parity_parts
+from ..results.record import settings_from
 from ..results.two_time import GreenFunctions, TwoTime
-from ..solvers.accuracy.solution import Estimate, Output
-from ..solvers.accuracy.study import Study
 from ..solvers.methods.sweeping import Sweeping
 from ..solvers.outputs.triangles import triangle_values
 from ..solvers.setup.lead_list import Leads
@@ -46,8 +45,8 @@ def two_time(
     """
     check_impurity(impurity)
     first, second = (as_matrix(name, x, impurity.dimension) for name, x in (("A", A), ("B", B)))
-    times, found = _grids(impurity, leads, [(first, second)], initial, **options)
-    return found.vouched(TwoTime(times, found.value[0], found.largest_error))
+    times, found, settings = _grids(impurity, leads, [(first, second)], initial, **options)
+    return found.vouched(TwoTime(times, found.value[0], found.largest_error, settings=settings))
 
 
 @with_progbar
@@ -80,9 +79,10 @@ def green_functions(
     """
     check_impurity(impurity)
     d, ddag = np.asarray(impurity.d(flavour)), np.asarray(impurity.ddag(other or flavour))
-    times, found = _grids(impurity, leads, [(d, ddag), (ddag, d)], initial, **options)
+    times, found, settings = _grids(impurity, leads, [(d, ddag), (ddag, d)], initial, **options)
     particle, hole = found.value
-    return found.vouched(GreenFunctions(times, -1j * particle, 1j * hole.T, found.largest_error))
+    parts = -1j * particle, 1j * hole.T
+    return found.vouched(GreenFunctions(times, *parts, found.largest_error, settings=settings))
 
 
 def _grids(
@@ -93,10 +93,10 @@ def _grids(
     *,
     times: Sequence[float] | None = None,
     **options: Any,
-) -> tuple[Array, Estimate]:
+) -> tuple[Array, Estimate, dict[str, Any]]:
     request = Request(impurity, leads, start_of(initial), **options)
     request.keeps_lead_times = True
-    setup, grid = request.prepared(wanted := requested_times("times", times))
+    problem, grid = request.prepared(wanted := requested_times("times", times))
     wanted = grid.times[np.unique(grid.nearest(wanted))] if wanted.size else grid.times
     require_memory(
         4.0 * len(pairs) * len(wanted) ** 2 * (8 if request.tol else 1),
@@ -108,7 +108,7 @@ def _grids(
     terms = [
         (k, a, b, np.array_equal(a, b.conj().T))
         for k, pair in enumerate(pairs)
-        for a, b in zip(*(parity_parts(x, len(setup.flavours)) for x in pair))
+        for a, b in zip(*(parity_parts(x, len(problem.flavours)) for x in pair))
         if a.any() and b.any()
     ]
     triangles, sides = [], []
@@ -120,7 +120,7 @@ def _grids(
     def read(solution: Sweeping) -> Array:
         sweep = solution.sweep(solution.timeline())
         solution.check_levels()
-        lift = solution.setup.ladder.operators
+        lift = solution.problem.levels.operators
         lifted = [(lift(a), lift(b), on_ket) for a, b, on_ket in triangles]
         found = triangle_values(sweep, lifted, sweep.timeline.grid.nearest(wanted))
         grids = np.zeros((len(pairs), len(wanted), len(wanted)), complex)
@@ -130,4 +130,9 @@ def _grids(
             grids[k] += values if is_lower else (values if adjoint else np.tril(values, -1)).T
         return grids
 
-    return wanted, Study(setup, Sweeping).found(Output("the two-time grid", read), request.tol)
+    study = Study(problem, Sweeping)
+    found = study.found(Output("the two-time grid", read), request.tol)
+    used = settings_from(
+        found, study.solution(found.numerics.made).settings, request.tol, problem.gamma
+    )
+    return wanted, found, request.described() | used

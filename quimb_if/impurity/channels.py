@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..common import checks
-from ..common.checks import Array
-from ..common.memory import require_memory
+from ..common import Array, checks, require_memory
 from .liouvillian import Liouvillian, kraus_sandwiches, superoperator
 from .operators import as_matrix, is_odd, parities, parity_parts, without_noise
 from .space import FockSpace

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..common.checks import Array
+from ..common import Array
 from .operators import annihilator, beside_modes, occupations, without_noise
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..common.checks import Array, called
+from ..common import Array, require_memory
+from ..common.checks import called
 from ..common.grid import sampled
-from ..common.memory import require_memory
 from .operators import as_matrix, parity_parts
 from .space import FockSpace
 

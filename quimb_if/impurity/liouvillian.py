@@ -8,8 +8,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..common.checks import Array
-from ..common.memory import require_memory
+from ..common import Array, require_memory
 from .frames import Frame
 from .operators import is_odd, parities
 

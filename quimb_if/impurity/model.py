@@ -7,10 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..common import checks
-from ..common.checks import Array
-from ..common.grid import Drive, Grid, per_step, sampled
-from ..common.memory import require_memory
+from ..common import Array, Drive, Grid, checks, require_memory
+from ..common.grid import per_step, sampled
 from .jumps import Jumps
 from .liouvillian import Liouvillian
 from .operators import Operator, annihilator, as_matrix, parity_parts

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common import checks, limits
-from ..common.checks import Array
-from ..common.grid import Drive, DriveLike
+from ..common import Array, Drive, DriveLike, checks, limits
 from .model import ParametrisedImpurity
 from .operators import Operator
 from .space import MAX_FLAVOURS, FockSpace

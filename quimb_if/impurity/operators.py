@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..common import checks
-from ..common.checks import Array
+from ..common import Array, checks
 
 
 def occupations(flavours: int, dimension: int | None = None) -> Array:

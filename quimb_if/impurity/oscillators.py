@@ -11,8 +11,7 @@ import scipy.sparse as sp
 from numpy.polynomial.polynomial import polyvander
 from scipy.special import poch
 
-from ..common import checks, limits
-from ..common.checks import Array
+from ..common import Array, checks, limits
 
 _HIGHEST_POWER = 4  # of b or b^+ in an operator that is continued to more levels
 

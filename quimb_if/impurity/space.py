@@ -6,9 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..common import checks
-from ..common.checks import Array
-from ..common.memory import require_memory
+from ..common import Array, checks, require_memory
 from .operators import Operator, annihilator, flavour_index, occupations
 from .oscillators import Oscillators
 

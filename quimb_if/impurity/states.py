@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common import checks
-from ..common.checks import Array
+from ..common import Array, checks
 from .operators import eigenstates, occupations, parity_parts
 from .space import FockSpace
 

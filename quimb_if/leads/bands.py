@@ -13,8 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import expit
 
-from ..common import checks, limits
-from ..common.checks import Array
+from ..common import Array, checks, limits
 from .lookalikes import check_axis, refuse_swapped
 from .piecewise import Feature, Piecewise, graded, vectorised
 from .table_file import read_table

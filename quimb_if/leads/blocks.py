@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from ..common.checks import Array
+from ..common import Array
 
 _ZERO = 1e-9
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..common.checks import Array
+from ..common import Array
 from .bands import BandShape
 from .fillings import Fermi
 from .lead import Reservoir

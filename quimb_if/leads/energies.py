@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..common.checks import Array
+from ..common import Array
 from .fillings import Fermi
 from .lead import Reservoir
 from .quadrature import whole_bath

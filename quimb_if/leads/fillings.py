@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from ..common.checks import Array
+from ..common import Array
 from .bands import BandShape
 from .piecewise import Feature, Piecewise, graded, vectorised
 

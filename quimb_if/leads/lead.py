@@ -1,15 +1,13 @@
 """A lead: a band for each flavour, its filling, and its drive."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..common import checks
-from ..common.checks import Array
-from ..common.grid import Drive, DriveLike, Grid
+from ..common import Array, Drive, DriveLike, Grid, checks
 from .bands import MIXING_BATH, BandShape, SampledBand
 from .fillings import Fermi, Filling, SampledFilling, thermal
 from .matrices import is_matrix, matrix_blocks, renamed_scalars
@@ -61,6 +59,13 @@ class Reservoir:
             changed = (n for n in ("beta", "mu") if vars(self.filling)[n] != vars(other.filling)[n])
             return next(changed, None)
         return None if _same(self.filling, other.filling) else "occupation"
+
+
+Reservoirs = tuple[Reservoir | None, ...]  # None holds the place of a lead that is absent here
+
+
+def present(reservoirs: Iterable[Reservoir | None]) -> list[Reservoir]:
+    return [reservoir for reservoir in reservoirs if reservoir is not None]
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..common.checks import Array
+from ..common import Array
 from .measure import gauss_legendre
 
 SUMMED = 200  # Matsubara frequencies are summed one by one, and the rest as an integral.

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..common.checks import Array
-from ..common.convergence import warn
+from ..common import Array, warn
 
 _CURE = (
     "A table needs Delta on the real axis. For the imaginary one use Matsubara or "

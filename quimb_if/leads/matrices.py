@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from ..common import checks
-from ..common.checks import Array
+from ..common import Array, checks
 from .matsubara import Matsubara
 
 

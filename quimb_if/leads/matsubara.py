@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common import checks, limits
-from ..common.checks import Array
+from ..common import Array, checks, limits
 from .bands import BandShape, Tabulated
 from .blocks import common_blocks, spanning
 from .matsubara_file import read_layout

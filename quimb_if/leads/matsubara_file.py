@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common import checks
-from ..common.checks import Array
+from ..common import Array, checks
 from .table_text import column, odd_line, read_rows, used_columns
 
 LAYOUTS = {

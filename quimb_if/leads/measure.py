@@ -6,12 +6,12 @@ from functools import cache
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from ..common.checks import Array
+from ..common import Array
 
 gauss_legendre = cache(leggauss)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Measure:
     """Levels in rising order, with weights |t_k|^2."""
 

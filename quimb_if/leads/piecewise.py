@@ -12,7 +12,8 @@ import numpy as np
 from numpy.polynomial import legendre, polynomial
 from scipy.interpolate import PPoly
 
-from ..common.checks import Array, finite_array
+from ..common import Array
+from ..common.checks import finite_array
 
 Feature = tuple[float, float]  # position and width; a jump has width 0
 

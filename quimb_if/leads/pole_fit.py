@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import least_squares, nnls
 
-from ..common.checks import Array
+from ..common import Array
 from .poles import Poles
 from .sampling import REACH, Sampling
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..common.checks import Array
-from ..common.memory import in_batches
+from ..common import Array, in_batches
 from .blocks import spanning
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import spherical_jn
 
-from ..common.checks import Array
+from ..common import Array
 from .fillings import Fermi
 from .lead import Reservoir
 from .measure import Measure, gauss_legendre
@@ -161,3 +161,8 @@ def coupling_scale(reservoirs: Sequence[Reservoir]) -> float:
                 return width
             width = max(np.sqrt(width * previous), previous / 4)
     return width
+
+
+def late_correlation(reservoir: Reservoir, horizon: float) -> float:
+    """The size of t C(t) from the horizon to somewhat beyond it."""
+    return horizon * float(abs(correlations(reservoir, horizon * np.sqrt([1, 1.3, 2]))).max())

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import nnls
 
-from ..common.checks import Array
+from ..common import Array
 from .measure import Measure
 from .poles import Poles
 from .sampling import Sampling

@@ -11,8 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit
 
-from ..common.calibration import POLE_DENSITY
-from ..common.checks import Array
+from ..common import Array, tuned
 from .lehmann import decays, spread
 from .measure import Measure
 
@@ -45,7 +44,7 @@ class Sampling(ABC):
     @cached_property
     def grid(self) -> Array:
         """The energies that a fit chooses from."""
-        return spread(self.beta, REACH * self.highest, POLE_DENSITY)
+        return spread(self.beta, REACH * self.highest, tuned.POLE_DENSITY)
 
     @cached_property
     def _bins(self) -> tuple[Array, sp.csr_array, sp.csr_array]:

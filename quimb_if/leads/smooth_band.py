@@ -6,8 +6,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.optimize import nnls
 
-from ..common.calibration import POLE_DENSITY, RIVAL_SHARE, SMOOTH_MISFIT
-from ..common.checks import Array
+from ..common import Array, tuned
 from .lehmann import spread
 from .rivals import farthest
 from .sampling import Frequencies
@@ -20,7 +19,7 @@ class Continuations:
 
     def __init__(self, omega: Array, delta: Array, doubt: float) -> None:
         self.sampling, self.delta, self.doubt = Frequencies(omega), delta, doubt
-        self.nodes = spread(np.pi / omega[0], 10 * omega[-1], 1.5 * POLE_DENSITY)
+        self.nodes = spread(np.pi / omega[0], 10 * omega[-1], 1.5 * tuned.POLE_DENSITY)
         self.half, (x, dx) = np.diff(self.nodes)[:, None] / 2, leggauss(4)
         self._energies, self._shares = self.nodes[:-1, None] + self.half * (1 + x), (1 + x) / 2
         self._weights = self.half * dx / (2 * np.pi)
@@ -57,7 +56,7 @@ class Continuations:
     @cached_property
     def _smoothest(self) -> Array:
         """The smoothest that fits nearly as well as any does."""
-        goal = 1.02 * self._misfit(self._closest) + SMOOTH_MISFIT * abs(self.delta).max()
+        goal = 1.02 * self._misfit(self._closest) + tuned.SMOOTH_MISFIT * abs(self.delta).max()
         for stiffness in np.logspace(0, -8, 25):
             if self._misfit(gamma := self._stiff(stiffness)) < goal + self.doubt:
                 break
@@ -91,6 +90,6 @@ class Continuations:
         """omega and gamma of the smoothest band, or of one of its rivals."""
         gamma = self._smoothest
         if rival:
-            gamma = gamma + RIVAL_SHARE * (self._rippled(rival) - gamma)
+            gamma = gamma + tuned.RIVAL_SHARE * (self._rippled(rival) - gamma)
         used = np.flatnonzero(gamma > 1e-6 * gamma.max())
         return self.nodes[used[0] : used[-1] + 3], np.r_[0, gamma[used[0] : used[-1] + 1], 0]

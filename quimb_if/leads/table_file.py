@@ -5,8 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..common import checks
-from ..common.checks import Array
+from ..common import Array, checks
 from .lookalikes import refuse_imaginary_time, refuse_matsubara, refuse_swapped
 from .table_text import Row, column, odd_line, read_rows, used_columns
 

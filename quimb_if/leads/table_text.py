@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..common import limits
-from ..common.checks import Array
+from ..common import Array, limits
 
 MAX_BYTES = 100_000_000
 

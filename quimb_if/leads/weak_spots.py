@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import brentq
 
-from ..common.checks import Array
+from ..common import Array
 from .derived import Paired
 from .lead import Reservoir
 from .measure import Measure

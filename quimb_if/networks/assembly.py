@@ -9,24 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from quimb.tensor import Tensor, TensorNetwork
 
-from ..common.checks import Array
-from ..common.memory import require_memory
-from ..engine.boundary import Boundary
+from ..baths import names
+from ..baths.given.functional import lazy_arrays
+from ..baths.sites import DEPOLARISE
+from ..common import Array, require_memory
 from ..engine.checkpoint import Checkpoint
-from ..engine.options import SweepOptions
-from ..engine.state import CHARGE_LEG, loose
 from ..impurity.operators import parity_parts
-from ..influence import names
-from ..influence.bosons.influence import BosonInfluence
-from ..influence.functional import lazy_arrays
-from ..influence.influence import Influence
-from ..influence.sites import DEPOLARISE
 from ..slices import signs
-from ..slices.bosons import BosonAttachment, Coupling, Exchange
+from ..slices.coupling import Coupling, Exchange
 from ..slices.gate import Gate
+from ..slices.legs import MODE_LEGS, bond_leg, wire_leg
 from ..slices.timeline import Attachment, Layer, Timeline
 from ..tensors.lazy import LazyArray, LazyTensor
 from ..tensors.symmetric import to_plain
+from ..tree.legs import loose
+from ..tree.options import SweepOptions
+from ..tree.tensors import CHARGE_LEG, ChargeLeg
+from ..tree.workspace import Workspace
 from .klein_string import change_of_signs, string_size, string_state
 from .order import LATE_TAG
 
@@ -64,20 +63,11 @@ def match_arrays(tn: TensorNetwork, options: SweepOptions) -> None:
 
 def named(timeline: Timeline) -> list[tuple[str, Any]]:
     """The attachments and then the bosons, each with the flavour that its tags and indices name."""
-    own = [(timeline.flavours[each.flavour], each) for each in timeline.attachments]
-    return [*own, *((names.BOSONS, each) for each in timeline.bosons)]
+    own = [(timeline.flavours[each.flavour], each) for each in timeline.on_wires]
+    return [*own, *((names.BOSONS, each) for each in timeline.on_operators)]
 
 
-def closing(influence: Influence) -> Array:
-    """For the physical index of a step that lies beyond the run."""
-    if not isinstance(influence, BosonInfluence):
-        return CLOSE
-    return np.eye(len(influence.values), dtype=complex).ravel() / len(influence.values)
-
-
-def functional(
-    attachment: Attachment | BosonAttachment, flavour: str, open_start: bool
-) -> TensorNetwork:
+def functional(attachment: Attachment, flavour: str, open_start: bool) -> TensorNetwork:
     tensors, entry, steps = [], attachment.entry, attachment.influence.steps
     for m, array in enumerate(lazy_arrays(attachment.influence, open_start=open_start)):
         bonds = [
@@ -101,11 +91,11 @@ def line(
     steps, dimension = timeline.grid.steps, timeline.dimension
     lazy_signs, state_is_odd, string = cache(SignChange.lazy), False, _string(timeline)
     lazy = cache(lambda gate: LazyArray(gate.dense, (dimension,) * 4, gate))
-    couplings, legs, counts = cache(_lazy_coupling), _legs(0), [0] * len(timeline.bosons)
+    couplings, legs, counts = cache(_lazy_coupling), _legs(0), [0] * len(timeline.on_operators)
 
     def coupled(m: int, exchanges: list[Exchange], legs: Legs) -> Generator[Tensor, None, Legs]:
         for number, coupling, site in exchanges:
-            place = names.BOSONS, timeline.bosons[number].entry, counts[number]
+            place = names.BOSONS, timeline.on_operators[number].entry, counts[number]
             into, legs = legs, _legs(m, f"_bath{number}")
             inds, counts[number] = [*legs, *into, names.physical_index(*place)], counts[number] + 1
             tags = "COUPLING", *names.site_tags(*place[:2], m)
@@ -133,10 +123,10 @@ def line(
             yield LazyTensor(
                 lazy(timeline.slice(m).early), [*_legs(m, "_early"), *ahead], ["GATE", "EARLY", tag]
             )
-            first, last_baths = timeline.exchanges(m) if timeline.bosons else ([], [])
+            first, last_baths = timeline.exchanges(m) if timeline.on_operators else ([], [])
             legs = yield from coupled(m, first, _legs(m, "_early"))
             yield from _plumbing(timeline, m, legs, state_is_odd, lazy_signs, lazy, not last_baths)
-            legs = _legs(m, "_late") if timeline.attachments else legs
+            legs = _legs(m, "_late") if timeline.on_wires else legs
             legs = yield from coupled(m, last_baths, legs)
         elif not open_final:
             yield Tensor(np.eye(dimension, dtype=complex), ahead, ["TRACE", tag])
@@ -146,14 +136,14 @@ def line(
                 ["ket", "bra", *ahead],
                 ["FINAL", tag],
             )
-    used = [*[steps] * len(timeline.attachments), *counts]
+    used = [*[steps] * len(timeline.on_wires), *counts]
     for (name, each), first_unused, length in zip(named(timeline), used, lengths):
         for m in range(first_unused, length):
             inds, tags = (
                 [names.physical_index(name, each.entry, m)],
                 names.site_tags(name, each.entry, m),
             )
-            yield Tensor(closing(each.influence), inds, ["CLOSE", *tags])
+            yield Tensor(each.influence.idle, inds, ["CLOSE", *tags])
 
 
 def _lazy_coupling(coupling: Coupling, values: int) -> LazyArray:
@@ -167,7 +157,7 @@ def _legs(time: int, suffix: str = "") -> Legs:
 
 def _string(timeline: Timeline) -> Array | None:
     """What the Klein string begins and ends with, if there is one."""
-    size = string_size(len(timeline.attachments))
+    size = string_size(len(timeline.on_wires))
     return np.eye(size, dtype=complex)[0] if size > 1 else None
 
 
@@ -175,14 +165,11 @@ def _start(timeline: Timeline, start: Array | Checkpoint | None, legs: Legs) -> 
     tags, string = ["INITIAL", names.step_tag(0)], _string(timeline)
     dimension = timeline.dimension
     if isinstance(start, Checkpoint):
-        inds = [
-            names.bond_index(timeline.flavours[x.flavour], x.entry, 0) for x in timeline.attachments
-        ]
-        shape = [dimension, dimension, *map(len, start.state.bonds)]
+        inds = [names.bond_index(name, x.entry, 0) for name, x in named(timeline)]
+        shape = [dimension, dimension, *(len(x.influence.start) for x in timeline.attachments)]
         if string is not None:
-            inds, shape = [*inds, "string0_0"], [*shape, len(string)]
-        inds += [names.bond_index(names.BOSONS, x.entry, 0) for x in timeline.bosons]
-        shape += [len(x.influence.start) for x in timeline.bosons]
+            inds.insert(len(timeline.on_wires), "string0_0")
+            shape.insert(2 + len(timeline.on_wires), len(string))
         yield LazyTensor(
             LazyArray(partial(_correlated, start), tuple(shape), start), [*legs, *inds], tags
         )
@@ -214,7 +201,7 @@ def _plumbing(
     stages: list[tuple[Layer, Gate | None]] = []
     for turn, layer in zip(piece.turns, piece.layers):
         stages += [((), turn)] * bool(turn) + [(layer, None)]
-    counts = (len(timeline.flavours), len(timeline.attachments))
+    counts = (len(timeline.flavours), len(timeline.on_wires))
     strings, levels = _string(timeline) is not None, timeline.dimension >> counts[0]
     for place, (layer, turn) in enumerate([*stages, ((), None)] if stages else ()):
         wires = [names.wire_index(name, m, place) for name in timeline.flavours]
@@ -234,7 +221,7 @@ def _plumbing(
                 lazy_gate(turn), [*legs, *outputs], ["GATE", "TURN", names.step_tag(m)]
             )
         for f, a in pairs:
-            site = (timeline.flavours[f], timeline.attachments[a].entry, m)
+            site = (timeline.flavours[f], timeline.on_wires[a].entry, m)
             legs[f] = f"{wires[f]}_out"
             yield Tensor(
                 PORT,
@@ -245,32 +232,27 @@ def _plumbing(
 
 def _correlated(start: Checkpoint) -> Array:
     """The state of a finished run as (ket, bra, bond, bond, ..., string, bonds of bosons)."""
-    boundary, bonds = Boundary(SweepOptions(), None), start.state.bonds
-    shape = [len(bond) for bond in bonds]
-    flavours, even = len(start.flavours), start.state.even
-    sizes = [start.state.spine[0].ind_size(ix) for ix in even]
-    entries = 4.0**flavours * math.prod(shape + sizes) * string_size(len(bonds))
-    require_memory(4 * entries, "The correlated start as one tensor", "Use quimb_if.contract")
-    state = boundary.adopted(start.state)
+    state, flavours = start.state, len(start.flavours)
+    own = list(map(bond_leg, range(len(start.on_wires))))
+    bonds, neutral = [state.legs[x] for x in own], state.neutral
+    shape, levels = [len(x.charges) for x in bonds], neutral.get(MODE_LEGS[0], 1)
+    size = 4**flavours * math.prod(neutral.values())
+    entries = 4.0 * size * math.prod(shape) * string_size(len(bonds))
+    require_memory(entries, "The correlated start as one tensor", "Use quimb_if.contract")
+    state = state.adopted_by(Workspace())
     if start.pending is not None:
-        state = boundary.apply(state, Gate.restored(flavours, start.pending))
-    tensor = loose(state.spine[0])
-    inds = [*(f"w{f}" for f in range(state.flavours)), *(f"b{a}" for a in range(len(bonds)))]
-    legs = [state.space(ix).charges[0] for ix in inds]
-    inds[flavours:flavours], legs[flavours:flavours] = even, [np.zeros(n, int) for n in sizes]
+        state = state.apply(Gate.restored(flavours, start.pending).operators)
+    tensor, inds = loose(state.spine[0]), [*map(wire_leg, range(flavours)), *neutral, *own]
+    legs = list(map(state.charges, inds))
     if CHARGE_LEG in tensor.inds:
         inds = [CHARGE_LEG, *inds]
-        legs = [np.array(list(tensor.data.indices[tensor.inds.index(CHARGE_LEG)].charges)), *legs]
-    dense = (
-        to_plain(tensor.transpose(*inds).data, legs)
-        .reshape(-1, 4**flavours * math.prod(sizes), *shape)
-        .sum(axis=0)
-    )
+        legs = [ChargeLeg.of(state).charges, *legs]
+    dense = to_plain(tensor.transpose(*inds).data, legs).reshape(-1, size, *shape).sum(axis=0)
     array = np.zeros((*shape, string_size(len(bonds)), len(dense)), complex)
     for parities in product((0, 1), repeat=len(bonds)):
         where = np.ix_(*(np.flatnonzero(b.charges % 2 == p) for b, p in zip(bonds, parities)))
         array[where] = (
             np.moveaxis(dense, 0, -1)[where][..., None, :] * string_state(parities)[:, None]
         )
-    array = array.reshape(*array.shape[:-1], 4**flavours * state.levels**2, -1)
+    array = array.reshape(*array.shape[:-1], 4**flavours * levels**2, -1)
     return np.moveaxis(signs.from_wires(array.mT, flavours), (-2, -1), (0, 1))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from quimb.tensor import TensorNetwork
 
+from ..baths.names import IF_TAG
 from ..common import checks
-from ..influence.names import IF_TAG
 from ..tensors.lazy import meaning_of
 from .order import LATE_TAG
 
@@ -64,9 +64,7 @@ def draw(tn: TensorNetwork, *, dt: float | None = None, ax: Any = None) -> Any:
             "tn has no STEP tags to lay out: use its own tn.draw(), or draw mps.on(flavour)"
         )
     steps = 1 + max([*gates, *(m for row in rows.values() for m in row)])
-    if ax is None:
-        size = min(12.0, 4.5 + 0.3 * steps), 1.5 + 0.5 * len(rows)
-        ax = checks.plotting().subplots(figsize=size, layout="constrained")[1]
+    ax = checks.axes(ax, figsize=(min(12.0, 4.5 + 0.3 * steps), 1.5 + 0.5 * len(rows)))
     marker = float(np.clip(0.5 * 72 * ax.figure.get_figwidth() / steps, 1.8, 10))
 
     above = (len(rows) + 1) // 2

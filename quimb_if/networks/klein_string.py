@@ -12,8 +12,8 @@ from functools import cache, reduce
 import numpy as np
 from quimb.tensor import Tensor, TensorNetwork, tensor_contract
 
-from ..common.checks import Array
-from ..influence.sites import WIRE_PARITY
+from ..baths.sites import WIRE_PARITY
+from ..common import Array
 from ..slices.signs import wire_map, wire_values
 
 _X, _Y, _Z = np.array([[0, 1.0], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1.0, -1])

@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from quimb.tensor import Tensor, TensorNetwork, tensor_contract
 
-from ..common.checks import Array
+from ..baths import names
+from ..baths.given.functional import influence_from
+from ..baths.influence import Influence
+from ..common import Array
 from ..engine.checkpoint import Checkpoint
-from ..influence import names
-from ..influence.functional import influence_from
-from ..influence.influence import Influence
-from ..slices.bosons import Coupling, Exchange
+from ..slices.coupling import Coupling, Exchange
 from ..tensors.lazy import meaning_of
 from ..tensors.symmetric import on_own_backend, to_numpy
-from .assembly import CLOSE, PORT, Legs, SignChange, closing
+from .assembly import CLOSE, PORT, Legs, SignChange
 from .klein_string import string_size
 from .order import sweep_path, times_of
 
@@ -55,7 +55,7 @@ class Recognised:
     passages: list[Passage] = field(default_factory=list)
     start: Tensor | None = None  # a correlated one
     levels: int = 1  # of the impurity's modes
-    bosons: list[Influence] = field(default_factory=list)
+    others: list[Influence] = field(default_factory=list)  # those on operators
     exchanges: dict[int, Exchange] = field(default_factory=dict)  # by their tensors on the line
     _factors: dict[Any, tuple[Array, complex | None]] = field(default_factory=dict)
 
@@ -126,11 +126,11 @@ def recognised(tn: TensorNetwork) -> Recognised:
         found.influences.append(
             _functional(found, physical, found.start.inds[2 + a] if found.start else None)
         )
-    _follow_bosons(found)
+    _follow_couplings(found)
     return found
 
 
-def _follow_bosons(found: Recognised) -> None:
+def _follow_couplings(found: Recognised) -> None:
     by_lead: dict[int, list[int]] = {}
     for tid in sorted(found.tn.tag_map.get("COUPLING", ()), key=found.times.__getitem__):
         lead = _lead_of(tensor := found.tn.tensor_map[tid])
@@ -143,10 +143,10 @@ def _follow_bosons(found: Recognised) -> None:
         physical = [tensor.inds[-1] for tensor in couplings.values()]
         if (built := _as_built(_hanging(found, physical, start), physical)) is None:
             raise ForeignNetwork("a functional of bosons has been changed")
-        found.bosons.append(built)
+        found.others.append(built)
         found.line |= couplings
         for m, (tid, tensor) in enumerate(couplings.items()):
-            found.exchanges[tid] = Exchange(number, meaning_of(tensor), built.site(m))  # type: ignore[arg-type]
+            found.exchanges[tid] = Exchange(number, meaning_of(tensor), built.site(m))
 
 
 def _lead_of(tensor: Tensor) -> int | None:
@@ -278,7 +278,7 @@ def _as_built(by_step: dict[int, list[Tensor]], physical: list[str]) -> Influenc
             joined = (
                 len(others) == 1
                 and others[0].inds == site.inds[-1:]
-                and np.array_equal(to_numpy(others[0].data), closing(influence))
+                and np.array_equal(to_numpy(others[0].data), influence.idle)
             )
         if (
             not joined

@@ -3,27 +3,28 @@
 import cmath
 import math
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from quimb.tensor import Tensor, tensor_contract
 
-from ..common.memory import require_memory
-from ..common.progress import counted
-from ..common.threads import one_thread
-from ..engine.bosons import closed, exchanged
-from ..engine.charges import Grading
-from ..engine.operators import ChargeLeg
-from ..engine.options import SweepOptions
-from ..engine.reading import Reader
-from ..engine.state import State
-from ..engine.sweep import opened
-from ..influence.sites import WIRE_CHARGE, WIRE_PARITY
+from ..baths.sites import WIRE_CHARGE, WIRE_PARITY
+from ..common import counted, one_thread, require_memory
+from ..engine.sweep import opened, site_operators
 from ..slices import signs
-from ..slices.gate import PARITY_LEG, Entries, Gate, MapGate
+from ..slices.coupling import Exchange
+from ..slices.gate import Gate, MapGate, on_wires, sparse_map
+from ..slices.legs import Grading, bond_leg, operator_leg, wire_leg
+from ..slices.timeline import Attached, Attachment
 from ..tensors.lazy import meaning_of
 from ..tensors.symmetric import on_own_backend, to_numpy
+from ..tree.measure import by_charge_leg, closed
+from ..tree.operators import PARITY_LEG, LocalOp, SparseOp
+from ..tree.options import SweepOptions
+from ..tree.state import TreeState
+from ..tree.tensors import ChargeLeg
 from .assembly import Legs
 from .recognition import ForeignNetwork, Recognised
 
@@ -37,62 +38,53 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
     options = options.following([t for t in tn if "IF" in t.tags])
     start = found.start and meaning_of(found.start)
     gates, last_legs, steps = _line_gates(found)
-    entries = [(gate.factors or [gate])[0].entries for gate in steps]
-    charges = WIRE_CHARGE[signs.wire_values(len(found.flavours))]
-    changes = [np.unique(charges[x.rows] - charges[x.columns], axis=0) for x in entries]
-    turns = {x.coupling.turn for x in found.exchanges.values()}
-    turned = ((x.factors or [x])[0].entries for x in turns if x)
-    changes += [np.unique(charges[x.rows] - charges[x.columns], axis=0) for x in turned]
-    grading = Grading.keeping(np.vstack([charges[:1], *changes]))
+    flavours, own = len(found.flavours), [gate.operators[0] for gate in steps]
+    turns = {x.coupling.turn.operators[0] for x in found.exchanges.values() if x.coupling.turn}
+    changes = [np.zeros((1, flavours), int)]
+    for op in (*own, *turns):
+        moves = [op.legs[wire_leg(f)] for f in range(flavours)]
+        changes.append(
+            np.unique(
+                np.transpose([WIRE_CHARGE[x.out] - WIRE_CHARGE[x.into] for x in moves]), axis=0
+            )
+        )
 
     def angle() -> float:
-        turns = [abs(x.values - (x.rows == x.columns)).max() for x in entries]
-        return 2 / max(len(found.flavours), 2) * float(np.median(turns or [1.0]))
+        angles = [abs(op.values - np.equal(*op.as_matrix())).max() for op in own]
+        return 2 / max(flavours, 2) * float(np.median(angles or [1.0]))
 
-    boundary, state = opened(
-        influences,
-        flavour_of,
-        start,
-        options,
-        grading,
-        angle,
-        levels=found.levels,
-        bosons=found.bosons,
+    pairs = *zip(flavour_of, influences), *((0, each) for each in found.others)
+    attached = Attached(tuple(found.flavours), tuple(Attachment(f, 0, 0, x) for f, x in pairs))
+    state = opened(
+        attached, start, options, Grading.keeping(np.vstack(changes)), found.levels, angle
     )
 
-    def along(state: State, line: list[Any]) -> State:
-        for x in line:
-            state = (
-                boundary.apply(state, x) if isinstance(x, Gate) else exchanged(boundary, state, [x])
-            )
-        return state
+    def along(state: TreeState, line: Iterable[Gate | Exchange]) -> TreeState:
+        return state.apply(op for each in line for op in each.operators)
 
     if start and start.pending is not None:
-        gates[0].insert(0, Gate.restored(state.flavours, start.pending))
-    mend = {odd: _parity_mend(state.flavours, flavour_of[-1], odd) for odd in (False, True)}
+        gates[0].insert(0, Gate.restored(flavours, start.pending))
+    mend = {odd: _parity_mend(flavours, flavour_of[-1], odd) for odd in (False, True)}
     for passage, before in zip(counted(found.passages, "contract", len(found.passages)), gates):
-        state = along(state, before)
-        if (ChargeLeg.of(state).charges % 2 == passage.state_is_odd).all():
-            sites = [
-                (a, influences[a].site(passage.step)) for layer in passage.layers for a in layer
-            ]
-            state = boundary.absorb(state, sites)
-            continue
+        state, operators = along(state, before), list[LocalOp]()
+        is_as_assumed = (ChargeLeg.of(state).charges % 2 == passage.state_is_odd).all()
         for layer in passage.layers:
-            mends = [mend[passage.state_is_odd]] * (len(flavour_of) - 1 in layer)
-            state = boundary.apply(state, *mends) if mends else state
-            state = boundary.absorb(state, [(a, influences[a].site(passage.step)) for a in layer])
-            state = boundary.apply(state, *mends) if mends else state
+            mends = [mend[passage.state_is_odd]] * (
+                len(flavour_of) - 1 in layer and not is_as_assumed
+            )
+            sites = site_operators((a, influences[a].site(passage.step)) for a in layer)
+            operators += [*mends, *sites, *mends]
+        state = state.apply(operators)
     state = along(state, gates[-1])
 
     if state.is_zero:
         zero = options.cast(np.zeros([1, *map(tn.ind_size, tn.outer_inds())]))[0]
         return Tensor(zero, tn.outer_inds(), tn.tags) if zero.ndim else 0.0
-    ends = [each.closing(found.passages[-1].step + 1)[None] for each in influences]
-    done = Counter(each.number for each in found.exchanges.values())
-    state = closed(boundary, state, [x.closing(done[k]) for k, x in enumerate(found.bosons)])
-    wires = Reader(boundary).by_charge_leg(state, ends)[0]
-    rho = signs.from_wires(wires.reshape(len(wires), -1), state.flavours)
+    last, done = found.passages[-1].step + 1, Counter(x.number for x in found.exchanges.values())
+    ends = {bond_leg(a): each.closing(last)[None] for a, each in enumerate(influences)}
+    state = closed(state, {operator_leg(k): x.closing(done[k]) for k, x in enumerate(found.others)})
+    wires = by_charge_leg(state, ends)[0]
+    rho = signs.from_wires(wires.reshape(len(wires), -1), flavours)
     legs = ChargeLeg.of(state).open_legs
     array = np.zeros((*map(tn.ind_size, legs), *rho.shape[1:]), complex)
     np.add.at(
@@ -195,12 +187,14 @@ def _between(
         ix: x for ix, x in legs.items() if ix not in line or (ix in missing and line.count(ix) == 1)
     }
     shape = dimension, dimension, *(dimension if into else 2**flavours,) * 2
-    return Gate(flavours, (), replace(Entries.of(flavours, places, values, shape), legs=further))
+    return Gate(
+        flavours, (), replace(sparse_map(flavours, places, values, shape), open_legs=further)
+    )
 
 
-def _parity_mend(flavours: int, flavour: int, assumed_odd: bool) -> Gate:
+def _parity_mend(flavours: int, flavour: int, assumed_odd: bool) -> SparseOp:
     """The dense signs take the state's parity as known. This is what they do where it is not."""
     wires = np.tile(np.arange(4**flavours), 2)
     parity = np.repeat([0, 1], 4**flavours)
     flipped = WIRE_PARITY[signs.wire_values(flavours)[wires, flavour]] * (parity != assumed_odd)
-    return Gate(flavours, (), Entries(wires, wires, 1 - 2 * flipped + 0j, {PARITY_LEG: parity}))
+    return SparseOp(1 - 2 * flipped + 0j, on_wires(flavours, wires, wires), {PARITY_LEG: parity})

@@ -5,9 +5,8 @@ from typing import Any
 
 from quimb.tensor import TensorNetwork
 
-from ..common.memory import require_memory
-from ..common.progress import with_progbar
-from ..engine.options import SweepOptions
+from ..common import require_memory, with_progbar
+from ..tree.options import SweepOptions
 from .klein_string import fixed_string_values
 from .order import path_and_width, sweep_path
 from .recognition import ForeignNetwork, recognised

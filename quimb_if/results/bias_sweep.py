@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..common import checks
-from ..common.checks import Array
-from .studied import draw_band
+from ..common import Array, checks
+from .record import Record, Variable, draw_band
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BiasSweep:
+class BiasSweep(Record):
     """The current out of the first lead and dI/dV at each of `biases`, with their errors.
 
     All are NaN at a point that failed.
@@ -27,7 +26,7 @@ class BiasSweep:
         """Plot the "conductance" or the "current", with its error as a band. Returns the axes."""
         checks.choice("quantity", quantity, ("conductance", "current"))
         ax, order = (
-            ax or checks.plotting().subplots(layout="constrained")[1],
+            checks.axes(ax),
             np.argsort(self.biases),
         )
         values, error = (getattr(self, name)[order] for name in (quantity, f"{quantity}_error"))
@@ -38,3 +37,10 @@ class BiasSweep:
     def __repr__(self) -> str:
         span = f"{self.biases.min():g} to {self.biases.max():g}"
         return f"<BiasSweep at {len(self.biases)} biases from {span}>"
+
+    def _labelled(self) -> tuple[dict[str, Variable], dict[str, Any]]:
+        variables: dict[str, Variable] = {
+            "current": (("bias",), self.current, self.current_error),
+            "conductance": (("bias",), self.conductance, self.conductance_error),
+        }
+        return variables, {"bias": self.biases}

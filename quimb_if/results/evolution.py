@@ -1,18 +1,15 @@
 """What `evolve` returns."""
 
-from dataclasses import dataclass
 from typing import Any
 
-from ..common import checks
-from ..common.checks import Array
-from ..solvers.accuracy.solution import Output
+from ..accuracy.solution import Output
+from ..common import Array, checks
 from ..solvers.methods.sweeping import Sweeping
 from ..solvers.outputs import counting, sizes
-from ..solvers.setup.setup import Setup
+from ..solvers.setup.problem import Problem
 from .trajectory import Trajectory
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Result(Trajectory):
     """The impurity's state at `times`.
 
@@ -29,13 +26,13 @@ class Result(Trajectory):
         The weight cut from the state between slices, summed over steps. Not an error estimate.
     settings
         "impurity", "leads" and "method" describe the model. "dt", "max_bond", "horizon" and
-        "state_bond" are those of the finest run. Under a tolerance there are also "tol", "gamma"
-        (Gamma) and "errors", the parts of `error`: "step", "bond", "horizon", "state", "solver",
-        and "unknown", which is infinite if something could not be estimated. Bosons add
-        "levels" and "boson_bond" to the settings, and "levels" and "bosons" to the errors.
+        "state_bond" are those of the finest run, or None where it has no such thing. Under a
+        tolerance there are also "tol", "gamma" (Gamma) and "errors", the parts of `error`: "step",
+        "bond", "horizon", "state", "solver", and "unknown", which is infinite if something could
+        not be estimated. Oscillators, and some kinds of bath, add settings and parts of their own.
     """
 
-    def _method(self, setup: Setup) -> type[Sweeping]:
+    def _method(self, problem: Problem) -> type[Sweeping]:
         return Sweeping
 
     def cumulants(
@@ -69,13 +66,15 @@ class Result(Trajectory):
         """
         if checks.count("order", order) > counting.MAX_ORDER:
             raise ValueError(f"order must be at most {counting.MAX_ORDER}, got {order}")
-        lead, setup = self._check_lead(lead), self._study.setup
+        lead, problem = self._lead(lead), self._study.problem
 
         def read(solution: Sweeping) -> Array:
-            values = counting.cumulants(lambda x: solution.sweep(solution.timeline(x)), setup, lead)
+            values = counting.cumulants(
+                lambda x: solution.sweep(solution.timeline(x)), problem, lead
+            )
             return values[solution.grid.nearest(self.times), :order]
 
-        size = sizes.currents(setup)[lead] * self.times.max() or 1.0
+        size = sizes.currents(problem)[lead] * self.times.max() or 1.0
         output = Output("the cumulants", read, size, precision=10.0 ** (order - 8))
         return self._counted(output, tol, [lead], max_bond).returned(return_error)
 
@@ -83,5 +82,5 @@ class Result(Trajectory):
         last = self.times.argmax()
         return (
             f"<Result at {len(self.times)} times; at t={self.times[last]:g}: "
-            f"{self._summary(self.populations[last])}>"
+            f"{self._summary(self._of_flavours[last])}>"
         )

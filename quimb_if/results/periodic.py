@@ -1,26 +1,22 @@
 """What `periodic_state` returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..common import checks
-from ..common.calibration import ENERGY_POWER, SPECTRAL_PRECISION
-from ..common.checks import Array
+from ..accuracy import policy
+from ..accuracy.solution import Estimate, Output
+from ..common import Array, checks, tuned
 from ..impurity.operators import flavour_index
-from ..solvers.accuracy.solution import Estimate, Output
 from ..solvers.methods.periodic import Periodic
 from ..solvers.outputs import sizes
-from ..solvers.outputs.recording import HEAT, PARTICLE
-from ..solvers.setup.setup import Setup
+from ..solvers.outputs.recording import HEAT, PARTICLE, flow
+from ..solvers.setup.problem import Problem
 from ..solvers.stationary.symmetry import twin_of
 from .trajectory import Trajectory
 
-_PLAIN_GOAL = 1e-2  # of the mean over the period, as a share of a spectrum's size
 
-
-@dataclass(frozen=True, eq=False, repr=False)
 class PeriodicState(Trajectory):
     """The state over one period, and its means. As `initial` it is the state at t = 0.
 
@@ -30,16 +26,15 @@ class PeriodicState(Trajectory):
         As in a `Result`.
     """
 
-    def _method(self, setup: Setup) -> type[Periodic]:
+    def _method(self, problem: Problem) -> type[Periodic]:
         return Periodic
 
     def _mean(self, kind: int, lead: int, flavour: str | None, tol: float | None) -> Estimate:
-        setup, lead = self._study.setup, self._check_lead(lead)
-        self._flow(kind, lead, flavour, self._currents)  # refuses what cannot be known
-        size = sizes.currents(setup)[lead] * (sizes.energy(setup) if kind == HEAT else 1.0)
+        problem, which = self._study.problem, self._flow(kind, lead, flavour)
+        size = sizes.currents(problem)[lead] * (sizes.energy(problem) if kind == HEAT else 1.0)
         name = "the mean heat current" if kind == HEAT else "the mean current"
-        output = Output(name, lambda x: self._flow(kind, lead, flavour, x.mean_currents), size)
-        output = replace(output, power=ENERGY_POWER) if kind == HEAT else output
+        output = Output(name, lambda x: flow(x.mean_currents, *which), size)
+        output = replace(output, power=tuned.ENERGY_POWER) if kind == HEAT else output
         return self._found(output, tol)
 
     def mean_current(
@@ -118,33 +113,28 @@ class PeriodicState(Trajectory):
         >>> print(f"{cycle.spectral_function(0.0):.1f}")
         0.2
         """
-        omega, setup = checks.points("omega", omega), self._study.setup
-        index, size = self._index(flavour), 1 / (np.pi * setup.gamma)
-        goal = checks.positive(
-            "tol", tol or self._looser * (self._numerics.tol or 0) or _PLAIN_GOAL
-        )
+        omega, problem = checks.points("omega", omega), self._study.problem
+        index, size = self._index(flavour), 1 / (np.pi * problem.gamma)
+        usual = self._looser * (self._numerics.tol or policy.DEFAULT_TOL)
+        goal = checks.positive("tol", tol or usual)
 
         def found(solution: Periodic) -> tuple[Array, ...]:
-            pair = solution.spectra.retarded(omega.ravel() + 0j, index, goal / 4 / setup.gamma)
+            pair = solution.spectra.retarded(omega.ravel() + 0j, index, goal / 4 / problem.gamma)
             return tuple(x.reshape(omega.shape) / np.pi for x in pair)
 
-        name, precision = "the spectrum", SPECTRAL_PRECISION
-        output = Output(
-            name,
-            lambda x: -found(x)[0].imag,
-            size,
-            precision,
-            lambda x: found(x)[1],
-        )
+        def read(solution: Periodic) -> Array:
+            return -found(solution)[0].imag
+
+        output = Output("the spectrum", read, size, tuned.SPECTRAL_PRECISION, lambda x: found(x)[1])
         return self._found(output, tol).returned(return_error)
 
     def _index(self, flavour: str | None) -> int:
         if flavour is not None:
             return flavour_index(self.flavours, flavour)
         assert self._end is not None
-        setup, (segment,) = self._study.setup, self._study.setup.segments
+        problem, (segment,) = self._study.problem, self._study.problem.segments
         samples = max(len(segment.hamiltonians), 0 if segment.jumps is None else len(segment.jumps))
-        moments = (setup.liouvillian(segment, k) for k in range(samples))
+        moments = (problem.liouvillian(segment, k) for k in range(samples))
         if any(twin_of(self._end, x, len(self.flavours) - 1) for x in moments):
             raise ValueError(
                 f"These flavours may differ: pass flavour=, one of {list(self.flavours)}"
@@ -152,5 +142,5 @@ class PeriodicState(Trajectory):
         return 0
 
     def __repr__(self) -> str:
-        mean = self._summary(self.populations.mean(axis=0))
+        mean = self._summary(self._of_flavours.mean(axis=0))
         return f"<PeriodicState at {len(self.times)} times; their mean: {mean}>"

@@ -1,109 +1,99 @@
-"""What results of real time share: the state at their end, from which more runs can go on."""
+"""What results of real time share: currents of three kinds, and a state that can be continued."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from ..common import checks
-from ..common.calibration import COUNTING_BOND, OUTPUT_TOL
-from ..common.checks import Array
-from ..common.threads import one_thread
+from ..accuracy import policy
+from ..accuracy.solution import Estimate, Output
+from ..accuracy.study import Study
+from ..common import Array, checks, one_thread, tuned
 from ..engine.checkpoint import Checkpoint
-from ..solvers.accuracy.solution import Estimate, Output, Solution
-from ..solvers.accuracy.study import Study
-from ..solvers.outputs import sizes
+from ..solvers.methods.solved import Solved
+from ..solvers.outputs import counting, sizes
+from ..solvers.outputs.flux import energy_flow, has_flux
 from ..solvers.outputs.guards import warn_if_full, warn_if_unphysical
-from ..solvers.outputs.recording import PARTICLE
-from ..solvers.setup.continuation import Earlier
-from ..solvers.setup.setup import Numerics, Setup
-from .studied import Studied, with_hidden_levels
+from ..solvers.outputs.recording import ENERGY, HEAT, PARTICLE, flavour_of_flow, flow
+from ..solvers.setup.continuation import Earlier, require_end
+from ..solvers.setup.preparation import Request
+from ..solvers.setup.problem import Problem
+from .record import Variable, settings_from
+from .state import ImpurityState
 
 
-def settings_of(used: dict[str, Any], numerics: Numerics) -> dict[str, Any]:
-    """From those of the run that was `made`, with the shortest step that any run took."""
-    return used | {"dt": used["dt"] / 2} if numerics.step_bond else used
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class InRealTime(ImpurityState):
+    """A state that holds its baths too, in `_end`."""
 
-
-def first_fields(
-    study: Study[Setup],
-    observe: Callable[[Any], tuple[Array, Array]],
-    tol: float | None,
-    cap: int | None = None,
-) -> tuple[Estimate, dict[str, Any]]:
-    """Solve for rho and the currents, which `observe` reads and which count as one output.
-
-    Returns their estimate, and the fields that all results of real time share.
-    """
-    setup = study.setup
-    with one_thread():
-        units = sizes.currents(setup) if tol else 1.0
-
-    def shown(solution: Solution) -> tuple[Array, Array]:
-        rho, currents = observe(solution)
-        return solution.setup.ladder.shown(rho), currents
-
-    def read(solution: Solution) -> Array:
-        rho, currents = shown(solution)
-        return np.r_[rho.ravel(), (currents[PARTICLE].sum(axis=-1) / units).ravel()]
-
-    output = Output("rho and the currents", read, feels_slowest=not setup.hides_slowest)
-    estimate = study.found(output, tol, cap)
-    numerics, error, settings = estimate.numerics, estimate.largest_error, {}
-    rho = study.extrapolated(numerics, lambda x: shown(study.solution(x))[0])
-    currents = study.extrapolated(numerics, lambda x: shown(study.solution(x))[1])
-    last = study.solution(numerics.made)
-    own, ladder, end = observe(last)[0], last.setup.ladder, last.end
-    if error is None:
-        warn_if_unphysical(rho.reshape(-1, *rho.shape[-2:]))
-        warn_if_full(ladder, own)
-    else:
-        settings = {"tol": tol, "errors": estimate.parts, "gamma": setup.gamma or 1.0}
-        error = with_hidden_levels(error, settings, ladder.hidden(own))
-    return estimate, {
-        "flavours": setup.flavours,
-        "rho": rho,
-        "error": error,
-        "settings": settings,
-        "_currents": currents,
-        "_end": end,
-        "_setup": end and setup.ending_on(end),
-        "_numerics": numerics,
-    }
-
-
-class InRealTime(Studied):
     _end: Checkpoint | None
-    _setup: Setup | None
-    _looser = OUTPUT_TOL
+
+    _looser = policy.OUTPUT_TOL
+
+    @classmethod
+    def _from_study(
+        cls, study: Study[Problem], request: Request, cap: int | None = None, **own: Any
+    ) -> Self:
+        """Solve for rho and the currents, which count as one output."""
+        problem, tol = study.problem, request.tol
+        with one_thread():
+            units = sizes.currents(problem) if tol else 1.0
+
+        def shown(solution: Solved) -> tuple[Array, Array]:
+            rho, currents = cls._observed(solution, **own)
+            return solution.problem.levels.shown(rho), currents
+
+        def read(solution: Solved) -> Array:
+            solution.problem.levels.report_hidden(cls._observed(solution, **own)[0])
+            rho, currents = shown(solution)
+            return np.r_[rho.ravel(), (currents[PARTICLE].sum(axis=-1) / units).ravel()]
+
+        output = Output("rho and the currents", read, feels_slowest=not problem.hides_slowest)
+        numerics = (estimate := study.found(output, tol, cap)).numerics
+        rho = study.extrapolated(numerics, lambda x: shown(study.solution(x))[0])
+        last = study.solution(numerics.made)
+        if not tol:
+            warn_if_unphysical(rho.reshape(-1, *rho.shape[-2:]))
+            warn_if_full(last.problem.levels, cls._observed(last, **own)[0])
+        used, more = cls._details(last, **own)
+        result = cls(
+            flavours=problem.flavours,
+            rho=rho,
+            error=estimate.largest_error,
+            settings=request.described() | settings_from(estimate, used, tol, problem.gamma),
+            _problem=last.end and problem.ending_on(last.end),
+            _numerics=numerics,
+            _currents=study.extrapolated(numerics, lambda x: shown(study.solution(x))[1]),
+            _end=last.end,
+            **own | more,
+        )
+        return estimate.vouched(result._keeping(study))
+
+    @staticmethod
+    @abstractmethod
+    def _observed(solution: Any, **own: Any) -> tuple[Array, Array]:
+        """rho and the currents of a run, for a result whose further fields are `own`."""
+
+    @staticmethod
+    @abstractmethod
+    def _details(solution: Any, **own: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The settings of a run, and the remaining fields of its result."""
 
     @abstractmethod
-    def _method(self, setup: Setup) -> type[Solution]: ...
-
-    @abstractmethod
-    def _observe(self, solution: Any) -> tuple[Array, Array]:
-        """rho and the currents."""
+    def _method(self, problem: Problem) -> type[Solved]: ...
 
     @cached_property
-    def _study(self) -> Study[Setup]:
-        if self._end is None or self._setup is None:
-            raise ValueError(
-                "This needs the leads' state at the end of the run, which only 'modes' "
-                "functionals keep, as they were built: run with the Lead objects and "
-                "method='modes'. For an uncorrelated start use initial=result.rho[-1]"
-            )
-        ends = {(len(self._setup.segments), self._numerics.made): self._end}
-        return Study(replace(self._setup, ends=ends), self._method(self._setup))
-
-    def _keeping(self, study: Study) -> Self:
-        return self if self._end is None else super()._keeping(study)
+    def _study(self) -> Study[Problem]:
+        problem: Any = require_end(self._problem)
+        ends = {(len(problem.segments), self._numerics.made): self._end}
+        return Study(replace(problem, ends=ends), self._method(problem))
 
     def _earlier(self) -> Earlier:
         study, times = self._study, getattr(self, "times", None)
-        assert self._setup is not None and self._end is not None
+        assert self._end is not None
         ends = {key: x.end for key, x in list(study.solutions.items()) if x.end}
         ends[self._numerics.made] = self._end
 
@@ -113,35 +103,133 @@ class InRealTime(Studied):
             return ends.get(self._numerics) or study.solution(self._numerics).end
 
         rho = self.rho if times is None else self.rho[times.argmax()]  # only to find far states
-        setup = replace(self._setup, builder=study.setup.builder)
-        return Earlier(setup, self._numerics, ends, rho, finest)
+        problem = replace(self._problem, memo=study.problem.memo)
+        return Earlier(problem, self._numerics, ends, rho, finest)
 
-    @property
-    def _bosons(self) -> list[int]:
-        """Their numbers among the leads."""
-        return [each.lead for each in self._setup.bosons] if self._setup else []
+    def _of_state(
+        self, name: str, read: Callable[[Any], Array], size: float, tol: float | None
+    ) -> Estimate:
+        feels = not self._study.problem.hides_slowest
+        return self._found(Output(name, read, size, feels_slowest=feels), tol)
 
-    def _is_on_pairs(self, lead: int) -> bool:
-        """Whether the lead's functional hangs on modes that mix particles and holes."""
-        baths = self._study.setup.baths
-        return any(x.frame and x.frame.paired[x.flavour] and lead in x.leads for x in baths)
+    def _lead(self, lead: int) -> int:
+        return checks.lead_number(lead, self._currents.shape[-2])
+
+    def _flow(self, kind: int, lead: int, flavour: str | None) -> tuple[int, int, int | None]:
+        """The checked arguments of `flow`. This refuses a current that cannot be known."""
+        found = (
+            kind,
+            self._lead(lead),
+            flavour_of_flow(self._problem, self.flavours, self._lead(lead), flavour),
+        )
+        flow(self._currents, *found)
+        return found
+
+    def _current(
+        self, lead: int, flavour: str | None, tol: float | None, return_error: bool
+    ) -> Any:
+        which, size = self._flow(PARTICLE, lead, flavour), self.settings.get("gamma", 1.0)
+        if self._problem and (tol or return_error):
+            size = sizes.currents(self._problem, of_all_flavours=not flavour)[lead]
+        return self._held("the current", lambda _, x, __: flow(x, *which), size, tol, return_error)
+
+    def energy_current(
+        self,
+        lead: int = 0,
+        flavour: str | None = None,
+        *,
+        tol: float | None = None,
+        return_error: bool = False,
+    ) -> Any:
+        """Energy per unit time that particles carry out of a lead towards the impurity.
+
+        A bath on an operator gives no particles. For it this is the energy that it loses.
+
+        Parameters
+        ----------
+        lead, flavour, tol, return_error
+            As for `current`.
+
+        Returns
+        -------
+        The flow at each time.
+
+        Examples
+        --------
+        >>> result.energy_current(0).shape
+        (11,)
+        """
+        return self._energy_flow(ENERGY, lead, flavour, tol).returned(return_error)
+
+    def heat_current(
+        self,
+        lead: int = 0,
+        flavour: str | None = None,
+        *,
+        tol: float | None = None,
+        return_error: bool = False,
+    ) -> Any:
+        """The energy current, less the lead's chemical potential times its particle current.
+
+        Parameters
+        ----------
+        lead, flavour, tol, return_error
+            As for `current`.
+
+        Returns
+        -------
+        The flow at each time.
+
+        Examples
+        --------
+        >>> print(f"{state.heat_current(0):.2f}")
+        -0.07
+        """
+        return self._energy_flow(HEAT, lead, flavour, tol).returned(return_error)
+
+    def _energy_flow(
+        self, kind: int, lead: int, flavour: str | None, tol: float | None
+    ) -> Estimate:
+        which = self._flow(kind, lead, flavour)
+        if tol is None and (self._end is None or (self.rho.ndim > 2 and not self.error)):
+            return Estimate(flow(self._currents, *which))
+        problem = self._study.problem
+        is_steady = problem.segments[-1].is_endless
+
+        def read(solution: Solved) -> Array:
+            return (
+                energy_flow(solution, *which)
+                if is_steady
+                else flow(self._observe(solution)[1], *which)
+            )
+
+        energy = sizes.energy(problem) + (kind == ENERGY) * abs(
+            problem.scales.centre + problem.voltage
+        )
+        output = Output(
+            "the heat current" if kind == HEAT else "the energy current",
+            read,
+            sizes.currents(problem, of_all_flavours=not flavour)[lead] * energy,
+            precision=tuned.SPECTRAL_PRECISION * is_steady,
+            feels_slowest=not problem.hides_slowest,
+            power=tuned.POWER if is_steady and has_flux(problem) else tuned.ENERGY_POWER,
+        )
+        return self._found(output, tol)
 
     def _counted(
         self, output: Output, tol: float | None, leads: Sequence[int], max_bond: int | None
     ) -> Estimate:
-        """Counting needs modes that tell merged leads apart, and a bond with room for them."""
-        setup, start = self._study.setup, self._numerics
-        if set(leads) & set(self._bosons):
-            raise ValueError("A bath of bosons gives no charge to count: choose a lead of fermions")
-        if any(map(self._is_on_pairs, leads)):
-            raise ValueError(
-                "Noise and cumulants cannot be counted on a superconductor, nor on a normal lead "
-                "at mu=0 that is merged with one: count a normal lead at a bias"
-            )
-        if any(len(bath.leads) > 1 for bath in setup.baths):
-            bonds = (generator.max_bond for generator in setup.generators(start))
-            start = replace(start, counted=True, bond=max(COUNTING_BOND, *bonds))
+        """Refine an output that counts the charge of these leads."""
+        problem = self._study.problem
+        start = counting.for_counting(problem, self._numerics, leads)
         if max_bond is not None and checks.count("max_bond", max_bond) and not (tol or start.tol):
             start = replace(start, bond=max_bond)
         # On cold leads whatever the bond lacks adds noise, as heat would.
-        return self._found(output.slowed(setup.scales.is_cold), tol, start, max_bond)
+        return self._found(output.slowed(problem.scales.is_cold), tol, start, max_bond)
+
+    def _labelled(self) -> tuple[dict[str, Variable], dict[str, Any]]:
+        (variables, labels), currents = super()._labelled(), self._currents[PARTICLE].sum(axis=-1)
+        size = sizes.currents(self._problem) if self._problem else self.settings.get("gamma", 1.0)
+        error = None if self.error is None else self.error * size
+        variables["current"] = ("time", "lead")[-currents.ndim :], currents, error
+        return variables, labels | {"lead": np.arange(currents.shape[-1])}

@@ -1,49 +1,39 @@
 """What a run and a periodic state share: rho and the currents at a list of times."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from ..common import checks
-from ..common.checks import Array
-from ..engine.checkpoint import Checkpoint
+from ..common import Array, checks
 from ..impurity.states import state_names
-from ..solvers.accuracy.study import Study
-from ..solvers.setup.preparation import Request
-from ..solvers.setup.setup import Numerics, Setup
-from .observables import Observables
-from .real_time import first_fields, settings_of
-from .studied import draw_band
+from .real_time import InRealTime
+from .record import Variable, draw_band
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Trajectory(Observables):
-    flavours: tuple[str, ...]
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Trajectory(InRealTime):
+    """The state at each of `times`."""
+
     times: Array
-    rho: Array
-    error: float | None
     trace_drift: float
     discarded_weight: float
-    settings: dict[str, Any]
-    _currents: Array
-    _end: Checkpoint | None
-    _setup: Setup | None
-    _numerics: Numerics
 
-    @classmethod
-    def _from_study(cls, study: Study[Setup], times: Array, request: Request) -> Self:
-        estimate, found = first_fields(
-            study, lambda solution: solution.recorded(times)[:2], request.tol
-        )
-        numerics = found["_numerics"]
-        *_, drift, discarded, used = study.solution(numerics.made).recorded(times)
-        found["settings"] = request.described() | settings_of(used, numerics) | found["settings"]
-        result = cls(times=times, trace_drift=drift, discarded_weight=discarded, **found)
-        return estimate.vouched(result._keeping(study))
+    @staticmethod
+    def _observed(solution: Any, **own: Any) -> tuple[Array, Array]:
+        return solution.recorded(own["times"])[:2]
+
+    @staticmethod
+    def _details(solution: Any, **own: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        *_, drift, discarded, used = solution.recorded(own["times"])
+        return used, {"trace_drift": drift, "discarded_weight": discarded}
 
     def _observe(self, solution: Any) -> tuple[Array, Array]:
-        return solution.recorded(self.times)[:2]
+        return self._observed(solution, times=self.times)
+
+    def _labelled(self) -> tuple[dict[str, Variable], dict[str, Any]]:
+        variables, labels = super()._labelled()
+        return variables, labels | {"time": self.times}
 
     def plot(self, *, ax: Any = None, currents: bool = False) -> Any:
         """Plot the populations of the flavours, with `error` as a band.
@@ -62,12 +52,12 @@ class Trajectory(Observables):
         --------
         >>> ax = result.plot()
         """
-        ax = ax or checks.plotting().subplots(layout="constrained")[1]
+        ax = checks.axes(ax)
         names = state_names(self.flavours)
         if currents:
             curves = {f"lead {k}": self.current(k) for k in range(self._currents.shape[-2])}
         else:
-            populations = self._of_flavours(self.populations)
+            populations = self._of_flavours
             shown = sorted(np.argsort(-populations.max(axis=0))[:8])
             curves = {names[k]: populations[:, k] for k in shown}
         order, error = np.argsort(self.times), self.error

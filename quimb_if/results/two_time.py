@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..common import checks
-from ..common.checks import Array
+from ..common import Array, checks
+from .record import Record, Variable
+
+_AXES = "time", "time_prime"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TwoTime:
+class TwoTime(Record):
     """`values[i, j]` belongs to t = `times[i]` and t' = `times[j]`."""
 
     times: Array
@@ -24,9 +26,12 @@ class TwoTime:
     def __repr__(self) -> str:
         return f"<TwoTime between {len(self.times)} times up to {self.times[-1]:g}>"
 
+    def _labelled(self) -> tuple[dict[str, Variable], dict[str, Any]]:
+        return {"correlator": (_AXES, self.values, self.error)}, dict.fromkeys(_AXES, self.times)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GreenFunctions:
+class GreenFunctions(Record):
     """G^>(t, t') = -i <d(t) d^+(t')> and G^<(t, t') = i <d^+(t') d(t)>, indexed [t, t']."""
 
     times: Array
@@ -54,10 +59,16 @@ class GreenFunctions:
     def __repr__(self) -> str:
         return f"<GreenFunctions between {len(self.times)} times up to {self.times[-1]:g}>"
 
+    def _labelled(self) -> tuple[dict[str, Variable], dict[str, Any]]:
+        parts = {"greater": self.greater, "lesser": self.lesser}
+        return {name: (_AXES, x, self.error) for name, x in parts.items()}, dict.fromkeys(
+            _AXES, self.times
+        )
+
 
 def _plot(times: Array, values: Array, title: str, part: str, ax: Any) -> Any:
     checks.choice("part", part, ("real", "imag", "abs"))
-    ax = ax or checks.plotting().subplots(layout="constrained")[1]
+    ax = checks.axes(ax)
     values = getattr(np, part)(values)
     top = abs(values).max() or 1.0
     colours = (

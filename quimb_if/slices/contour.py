@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common.checks import Array
-from ..common.grid import Grid
+from ..common import Array, Grid
 from ..impurity.channels import Channel, fits
 from ..impurity.operators import as_matrix, parity_parts
 from ..impurity.space import FockSpace

@@ -2,61 +2,42 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, reduce
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..common.checks import Array
+from ..baths.sites import WIRE_CHARGE
+from ..common import Array
 from ..impurity.liouvillian import superoperator
 from ..impurity.operators import beside_modes, is_odd, without_noise
 from ..impurity.oscillators import Oscillators
+from ..tree.operators import Moves, SparseOp
 from . import signs
+from .legs import MODE_LEGS, wire_leg
 
-# A leg of this name is the parity of the state that a gate acts on.
-PARITY_LEG = "parity of the state"
-MODE_LEGS = "m0", "m1"  # the ket and the bra of the impurity's bosonic modes
-
-
-class EvenLeg(NamedTuple):
-    """Each entry's place on a leg that has no charge, after the gate and before it."""
-
-    out: Array
-    into: Array
-    shape: tuple[int, int]
+_HERMITIAN_WIRE = np.array([[2**0.5, 0, 0, 0], [0, 1, -1j, 0], [0, 1, 1j, 0], [0, 0, 0, 2**0.5]])
 
 
-@dataclass(frozen=True, eq=False)
-class Entries:
-    """The nonzero entries between the wires. `legs` gives each one's place on further legs.
+def on_wires(flavours: int, rows: Array, columns: Array) -> dict[str, Moves]:
+    """The moves of entries that lie between these positions of `signs.wire_map`."""
+    values = signs.wire_values(flavours).T.astype(np.int8)
+    return {wire_leg(f): Moves(x[rows], x[columns], (4, 4)) for f, x in enumerate(values)}
 
-    It leaves alone the state's even legs that it does not list.
-    """
 
-    rows: Array
-    columns: Array
-    values: Array
-    legs: dict[str, Array] = field(default_factory=dict)
-    even: dict[str, EvenLeg] = field(default_factory=dict)
-
-    @classmethod
-    def of(
-        cls, flavours: int, where: Sequence[Array], values: Array, shape: Sequence[int]
-    ) -> "Entries":
-        """`where` is (ket out, bra out, ket in, bra in), in an array of this `shape`."""
-        levels, states = zip(*(np.divmod(x, 2**flavours) for x in where))
-        (position, sign), out, into = signs.wire_map(flavours), states[:2], states[2:]
-        even = {
-            name: EvenLeg(
-                levels[k], levels[k + 2], (shape[k] >> flavours, shape[k + 2] >> flavours)
-            )
-            for k, name in enumerate(MODE_LEGS)
-            if shape[k] > 2**flavours
-        }
-        values = (values * sign[out] * sign[into]).astype(complex)
-        return cls(position[out], position[into], values, {}, even)
+def sparse_map(
+    flavours: int, where: Sequence[Array], values: Array, shape: Sequence[int]
+) -> SparseOp:
+    """The operator with entries at (ket out, bra out, ket in, bra in) of an array of this shape."""
+    levels, states = zip(*(np.divmod(x, 2**flavours) for x in where))
+    (position, sign), out, into = signs.wire_map(flavours), states[:2], states[2:]
+    legs, sizes = on_wires(flavours, position[out], position[into]), [x >> flavours for x in shape]
+    for k, name in enumerate(MODE_LEGS):
+        if sizes[k] > 1:
+            legs[name] = Moves(levels[k], levels[k + 2], (sizes[k], sizes[k + 2]))
+    return SparseOp((values * sign[out] * sign[into]).astype(complex), legs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +46,7 @@ class Gate:
 
     flavours: int
     sandwiches: tuple[tuple[Array, Array], ...] = ()
-    given: Entries | None = None
+    given: SparseOp | None = None
     tags: tuple[str, ...] = ()
     label: str | None = None  # for pictures
 
@@ -104,14 +85,14 @@ class Gate:
     def of_channel(cls, array: Array, flavours: int | None = None) -> "Gate":
         """From [ket out, bra out, ket in, bra in]. By default there are no modes."""
         flavours, where = flavours or len(array).bit_length() - 1, array.nonzero()
-        entries = Entries.of(flavours, where, array[where], array.shape)
+        entries = sparse_map(flavours, where, array[where], array.shape)
         return cls(flavours, (), entries, ("CHANNEL",))
 
     @classmethod
     def preparing(cls, flavours: int, rho: Array) -> "Gate":
         """Turns the empty impurity, whose modes have one level, into `rho`."""
         (ket, bra), shape = np.nonzero(rho), (*rho.shape, 2**flavours, 2**flavours)
-        entries = Entries.of(flavours, (ket, bra, 0 * ket, 0 * bra), rho[ket, bra], shape)
+        entries = sparse_map(flavours, (ket, bra, 0 * ket, 0 * bra), rho[ket, bra], shape)
         return cls(flavours, (), entries)
 
     @property
@@ -119,7 +100,7 @@ class Gate:
         """Of all modes together."""
         if self.given is None:
             return len(self.sandwiches[0][0]) >> self.flavours
-        return leg.shape[0] if (leg := self.given.even.get(MODE_LEGS[0])) else 1
+        return leg.shape[0] if (leg := self.given.legs.get(MODE_LEGS[0])) else 1
 
     @cached_property
     def _sides(self) -> list[list[Array]]:
@@ -134,7 +115,7 @@ class Gate:
         return sides
 
     @cached_property
-    def entries(self) -> Entries:
+    def entries(self) -> SparseOp:
         if self.given is not None:
             return self.given
         parts = []
@@ -144,23 +125,17 @@ class Gate:
             values = left[ket_out, ket_in][ket] * right[bra_in, bra_out][bra]
             parts.append((ket_out[ket], bra_out[bra], ket_in[ket], bra_in[bra], values))
         *where, values = map(np.concatenate, zip(*parts))
-        return Entries.of(self.flavours, where, values, (len(left), len(right)) * 2)
+        return sparse_map(self.flavours, where, values, (len(left), len(right)) * 2)
 
     @cached_property
     def flat(self) -> Array:
-        """From (ket, bra) to (ket, bra); sparse if there are modes."""
+        """The matrix from (ket, bra) to (ket, bra). It is sparse if there are oscillators."""
         if self.given is None:
             return superoperator(self.sandwiches, sparse=self.levels > 1)
-        x, (position, sign) = (
-            self.given,
-            (x.ravel() for x in signs.wire_map(self.flavours, self.levels)),
-        )
-        rows, columns, place = x.rows, x.columns, np.argsort(position)
-        for leg in x.even.values():
-            rows, columns = rows * self.levels + leg.out, columns * self.levels + leg.into
-        rows, columns = place[rows], place[columns]
-        values = x.values * sign[rows] * sign[columns]
-        matrix = sp.csr_array((values, (rows, columns)), shape=(len(place),) * 2)
+        position, sign = (x.ravel() for x in signs.wire_map(self.flavours, self.levels))
+        rows, columns = np.argsort(position)[np.array(self.given.as_matrix())]
+        values = self.given.values * sign[rows] * sign[columns]
+        matrix = sp.csr_array((values, (rows, columns)), shape=(len(position),) * 2)
         return matrix if self.levels > 1 else matrix.toarray()
 
     @cached_property
@@ -171,25 +146,17 @@ class Gate:
         return (signed.tocsr() if self.levels > 1 else signed)[place][:, place]
 
     @cached_property
-    def factors(self) -> tuple["Gate", ...]:
-        """Sparser gates whose product this is, if there are any."""
+    def operators(self) -> tuple[SparseOp, ...]:
+        """What a state applies. A dense sandwich is far sparser as its two sides, one by one."""
         if len(self.sandwiches) != 1 or (self.flavours <= 2 and self.levels == 1):
-            return ()
+            return (self.entries,)
         (left, right), one = self.sandwiches[0], np.eye(self.levels << self.flavours)
         on_modes = all(len(x) > 2**self.flavours for (x,) in self._sides)
         is_dense = self.flavours > 2 and all(np.count_nonzero(x) > len(x) for x in (left, right))
         if not (on_modes or is_dense):
-            return ()
-        return Gate.sandwich(self.flavours, left, one), Gate.sandwich(self.flavours, one, right)
-
-    @cached_property
-    def diagonal(self) -> Array | None:
-        """With one axis per wire; None unless that is all of the gate."""
-        entries, diagonal = self.entries, np.zeros(4**self.flavours, complex)
-        if entries.legs or entries.even or (entries.rows != entries.columns).any():
-            return None
-        np.add.at(diagonal, entries.rows, entries.values)
-        return diagonal.reshape((4,) * self.flavours)
+            return (self.entries,)
+        ket, bra = (Gate.sandwich(self.flavours, *x).entries for x in ((left, one), (one, right)))
+        return ket, replace(bra, truncates_first=True)
 
     @cached_property
     def selects(self) -> bool:
@@ -221,7 +188,7 @@ class Gate:
         size, new = self.levels << self.flavours, other.size << self.flavours
         flat = sp.coo_array(ours.folding(other, size) @ self.flat @ other.folding(ours, new))
         where = *np.divmod(flat.row, new), *np.divmod(flat.col, new)
-        return replace(self, given=Entries.of(self.flavours, where, flat.data, (new,) * 4))
+        return replace(self, given=sparse_map(self.flavours, where, flat.data, (new,) * 4))
 
     def after(self, earlier: "Gate") -> "Gate":
         if not (self.sandwiches and earlier.sandwiches):
@@ -269,10 +236,10 @@ class MapGate(Gate):
         return self.array
 
     @cached_property
-    def entries(self) -> Entries:
+    def entries(self) -> SparseOp:
         (rows, columns), size = self.array.nonzero(), self.levels << self.flavours
         where = *np.divmod(rows, size), *np.divmod(columns, size)
-        return Entries.of(self.flavours, where, self.array[rows, columns], (size,) * 4)
+        return sparse_map(self.flavours, where, self.array[rows, columns], (size,) * 4)
 
     def __call__(self, rho: Array) -> Array:
         return (rho.reshape(-1, self.array.shape[0]) @ self.array.T).reshape(rho.shape)
@@ -280,3 +247,20 @@ class MapGate(Gate):
     @cached_property
     def transposed(self) -> "Gate":
         return MapGate(self.flavours, array=self.array.T)
+
+
+def real_product(dtype: Any, later: Gate, earlier: Gate | None) -> Array | None:
+    """Two gates in a row, in the Hermitian basis of the wires; None if they change a charge."""
+    basis, charged = _hermitian_basis(later.flavours)
+    matrix = later.matrix @ earlier.matrix if earlier else later.matrix
+    if abs(matrix[charged]).max() > 1e-13:
+        return None
+    return (basis.conj().T @ matrix @ basis).real.astype(dtype).reshape((4,) * 2 * later.flavours)
+
+
+@cache
+def _hermitian_basis(flavours: int) -> tuple[Array, Array]:
+    """Its columns as flat density matrices, and which entries of a gate would change a charge."""
+    charges = WIRE_CHARGE[signs.wire_values(flavours)]
+    basis = reduce(np.kron, [_HERMITIAN_WIRE / 2**0.5] * flavours)
+    return basis, (charges[:, None] != charges).any(axis=-1)

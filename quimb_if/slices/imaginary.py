@@ -11,10 +11,10 @@ from itertools import count
 
 import numpy as np
 
-from ..common.checks import Array
+from ..baths.imaginary.kernel import turn_of
+from ..common import Array
 from ..impurity.operators import eigenstates, without_noise
-from ..influence.kernel.imaginary import turn_of
-from .bosons import Exchange
+from .coupling import Exchange
 from .gate import Gate
 from .timeline import Slice, Timeline
 
@@ -25,6 +25,7 @@ class ImaginaryTimeline(Timeline):
 
     swaps: Array  # a unitary for each slice of a step
     rate: float  # the largest energy that a step must resolve
+    offset: float  # the energy that was taken out of `hamiltonians`
 
     @property
     def dt(self) -> float:
@@ -48,7 +49,7 @@ class ImaginaryTimeline(Timeline):
             return [], []
         if not self._couplings:
             self._couplings[0] = self._coupled(self.swaps[-1].conj().T)
-        sites = (x.influence.site(whole) for x in self.bosons)
+        sites = (x.influence.site(whole) for x in self.on_operators)
         found = list(map(Exchange, count(), self._couplings[0], sites))
         return (found[::-1], []) if whole % 2 else ([], found)
 

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from ..common.checks import Array
+from ..common import Array
 from ..impurity.operators import is_odd, occupations, parities
 
 

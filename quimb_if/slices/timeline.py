@@ -4,7 +4,7 @@ A slice is: half a step of the impurity, one step of every influence functional,
 half. Several functionals on a wire act first to last on even steps and last to first on odd ones,
 which keeps the split second order. Insertions sit between the slices. Where a functional hangs on
 other modes than the flavours, the gates on either side of it also turn the impurity there and back.
-Baths of bosons take part in that order, after all leads.
+Baths on operators take part in that order, after all leads.
 """
 
 from collections.abc import Callable
@@ -16,16 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..common.checks import Array
-from ..common.grid import Grid
+from ..common import Array, Grid
 from ..impurity.frames import Frame
 from ..impurity.liouvillian import Liouvillian
 from ..impurity.model import energy_scale, jump_rate
 from ..impurity.operators import beside_modes, without_noise
-from ..influence.influence import Influence
-from ..influence.modes.generator import Generator
-from ..influence.modes.influence import ModeInfluence
-from .bosons import BosonAttachment, Coupling, Exchange
+from .coupling import Coupling, Exchange
 from .gate import Gate, MapGate
 
 Layer = tuple[int, ...]  # the attachments that act side by side, at most one on each flavour
@@ -34,17 +30,43 @@ _KEPT_ENTRIES = 2**20
 
 @dataclass(frozen=True, eq=False)
 class Attachment:
-    """One influence functional on one flavour."""
+    """One influence functional, in the place of its `Bath`."""
 
     flavour: int
-    entry: int  # its place in the user's list
-    first_lead: int  # the number of the first lead that is merged in it
-    influence: Influence
-    frame: Frame | None = None  # whose mode stands in for the flavour; one for a whole entry
+    entry: int
+    first_lead: int
+    influence: Any  # an `Influence`
+    frame: Frame | None = None  # one for a whole entry
 
     @property
     def lead_numbers(self) -> slice:
         return slice(self.first_lead, self.first_lead + self.influence.leads)
+
+
+@dataclass(frozen=True, eq=False)
+class Attached:
+    """An impurity with its functionals: first those on wires, flavour by flavour, then the rest."""
+
+    flavours: tuple[str, ...]
+    attachments: tuple[Attachment, ...]
+
+    @cached_property
+    def on_wires(self) -> tuple[Attachment, ...]:
+        return tuple(x for x in self.attachments if x.influence.operator is None)
+
+    @cached_property
+    def on_operators(self) -> tuple[Attachment, ...]:
+        return self.attachments[len(self.on_wires) :]
+
+    @cached_property
+    def influences(self) -> list[Any]:
+        """The functionals on wires."""
+        return [each.influence for each in self.on_wires]
+
+    @cached_property
+    def generators(self) -> list[Any]:
+        """Their generators, where they have one."""
+        return [each.generator for each in self.influences if each.generator]
 
 
 class Slice(NamedTuple):
@@ -56,21 +78,19 @@ class Slice(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Timeline:
-    flavours: tuple[str, ...]
+class Timeline(Attached):
+    """All that happens to a state in one segment of a run, step by step."""
+
     grid: Grid
     hamiltonians: Array  # one for each step, or one for all
-    attachments: tuple[Attachment, ...]  # flavour by flavour
     steps_before: int = 0  # of the runs that this one continues
     insertions: dict[int, list[Gate]] = field(default_factory=dict)
     jumps: Array | None = None  # as (step or one for all, jump, row, column)
     is_periodic: bool = False  # a sweep may go round it again and again
-    bosons: tuple[BosonAttachment, ...] = ()
 
     @property
     def leads(self) -> int:
-        ends = [x.lead_numbers.stop for x in self.attachments] + [x.lead + 1 for x in self.bosons]
-        return max(ends, default=0)
+        return max((x.lead_numbers.stop for x in self.attachments), default=0)
 
     @property
     def dimension(self) -> int:
@@ -79,22 +99,13 @@ class Timeline:
     @cached_property
     def linking(self) -> Array:
         """The Hamiltonians, and the operators that bosons hang on."""
-        operators = [x.influence.operator[None] for x in self.bosons]
+        operators = [x.influence.operator[None] for x in self.on_operators]
         return np.concatenate([self.hamiltonians, *operators]) if operators else self.hamiltonians
-
-    @cached_property
-    def influences(self) -> list[Influence]:
-        return [each.influence for each in self.attachments]
-
-    @cached_property
-    def generators(self) -> list[Generator]:
-        """Of the attachments that have one."""
-        return [each.generator for each in self.influences if isinstance(each, ModeInfluence)]
 
     @cached_property
     def flavour_of(self) -> tuple[int, ...]:
         """The flavour of each attachment."""
-        return tuple(each.flavour for each in self.attachments)
+        return tuple(each.flavour for each in self.on_wires)
 
     @cached_property
     def is_constant(self) -> bool:
@@ -106,7 +117,9 @@ class Timeline:
     def angle(self) -> float:
         """By which a step turns the impurity. Between frames the leads entangle the wires too."""
         rates = [2 * g.modes.hankel[:1].sum() for g in self.generators if self.frames[1:]]
-        rates += [x.influence.generator.fold_rate for x in self.bosons if x.influence.generator]
+        rates += [
+            x.influence.generator.fold_rate for x in self.on_operators if x.influence.generator
+        ]
         rates += [energy_scale(self.hamiltonians, len(self.flavours)), jump_rate(self.jumps)]
         return max(rates) * self.grid.widths.max()
 
@@ -117,9 +130,9 @@ class Timeline:
     @cached_property
     def frames(self) -> list[Frame]:
         """Those that differ. Empty if all functionals hang on the flavours."""
-        if not any(each.frame for each in self.attachments):
+        if not any(each.frame for each in self.on_wires):
             return []
-        return list(dict.fromkeys(each.frame or self.plain_frame for each in self.attachments))
+        return list(dict.fromkeys(each.frame or self.plain_frame for each in self.on_wires))
 
     @cached_property
     def conserving(self) -> tuple[Array, list[Array]]:
@@ -146,12 +159,12 @@ class Timeline:
 
     def exchanges(self, step: int) -> tuple[list[Exchange], list[Exchange]]:
         """With the bosons, before the layers of a slice and after them."""
-        frame = self.attachments[self._layers[-1][0]].frame if self.attachments else None
+        frame = self.on_wires[self._layers[-1][0]].frame if self.on_wires else None
         moment = 2 * step + 1 if frame and frame.angles is not None else 0
         if moment not in self._couplings:
             self._couplings.clear()
             self._couplings[moment] = self._coupled(frame and frame.unitary(self.dimension, moment))
-        sites = (x.influence.site(step) for x in self.bosons)
+        sites = (x.influence.site(step) for x in self.on_operators)
         found = list(map(Exchange, count(), self._couplings[moment], sites))
         return (found[::-1], []) if (self.steps_before + step) % 2 else ([], found)
 
@@ -162,7 +175,7 @@ class Timeline:
     def _coupled(self, states: Array | None) -> list[Coupling]:
         """Where the impurity is written in these `states`."""
         found = []
-        for influence in (x.influence for x in self.bosons):
+        for influence in (x.influence for x in self.on_operators):
             seen = (
                 influence.operator
                 if states is None
@@ -175,7 +188,7 @@ class Timeline:
     def _slices(self) -> Callable[[int], Slice]:
         # No reference to itself, which would keep its sites alive until the next collection.
         layers, half_step, before = self._layers, self._half_step, self.steps_before
-        frames = [self.attachments[layer[0]].frame for layer in layers]
+        frames = [self.on_wires[layer[0]].frame for layer in layers]
         is_constant, plain = self.is_constant, self.plain_frame
         flavours, size = len(self.flavours), self.dimension
 
@@ -199,7 +212,7 @@ class Timeline:
     def _layers(self) -> tuple[Layer, ...]:
         places = [self.flavour_of[:k].count(flavour) for k, flavour in enumerate(self.flavour_of)]
         if self.frames:
-            places = [each.entry for each in self.attachments]
+            places = [each.entry for each in self.on_wires]
         return tuple(
             tuple(k for k, p in enumerate(places) if p == place) for place in sorted(set(places))
         )

@@ -1,3 +1,3 @@
 """The numerical work behind each call. Each folder here imports only from those before it:
-stationary, setup, accuracy, outputs, methods.
+stationary, problem, accuracy, outputs, methods.
 """

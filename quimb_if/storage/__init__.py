@@ -1,5 +1,1 @@
-"""Saving and loading: the archive, today's kinds of record, and a reader for each old format."""
-
-from .archive import VERSION, load, save
-
-__all__ = ["VERSION", "load", "save"]
+"""Saving and loading: the archive, the schema, and readers for each earlier format."""

@@ -12,34 +12,20 @@ from typing import Any
 
 import numpy as np
 
-from ..common.checks import Array
-from ..common.memory import COMPLEX_BYTES, require_memory
-from ..influence.functional import InfluenceFunctional
-from ..results.bias_sweep import BiasSweep
-from ..results.equilibrium import Equilibrium
-from ..results.steady import SteadyState
-from ..results.trajectory import Trajectory
-from ..results.two_time import GreenFunctions, TwoTime
+from ..common import COMPLEX_BYTES, Array, require_memory
 from ..tensors.symmetric import to_numpy
-from . import format1, format2, format4
-from .kinds import KINDS, NAMES
+from .format1 import READERS_1
+from .format2 import READERS_2
+from .format4 import READERS_4
+from .format5 import READERS_5
+from .schema import NAMES, READERS, SCHEMA, VERSION, is_storable
 
-FORMAT, VERSION = "quimb-if", 5
-_READERS = {1: format1.KINDS, 2: format2.KINDS, 3: format4.KINDS, 4: format4.KINDS, VERSION: KINDS}
-
+FORMAT = "quimb-if"
+_READERS = {1: READERS_1, 2: READERS_2, 3: READERS_4, 4: READERS_4, 5: READERS_5, VERSION: READERS}
 # Suffixes by which other programs would take the file for one of theirs.
 _OTHER_FORMATS = re.compile(
     r"\.(h5|hdf5?|he5|nc4?|cdf|mat|npy|pkl|pickle|joblib|dill|json|[ct]sv|txt|xml|ya?ml|toml|xlsx?"
     r"|parquet|feather|zarr|jld2?|pth?|qu|fits|gz|bz2|xz|tar|png|jpg|pdf|svg|html|py)"
-)
-Storable = (
-    InfluenceFunctional
-    | Trajectory
-    | SteadyState
-    | Equilibrium
-    | TwoTime
-    | GreenFunctions
-    | BiasSweep
 )
 
 
@@ -70,36 +56,29 @@ class _Writer:
         return self._seen[id(x)][1]
 
     def _reference(self, x: Any) -> dict[str, Any]:
-        if type(x) not in NAMES:
-            if not hasattr(x, "dtype"):
-                raise TypeError(f"A {type(x).__name__} cannot be saved")
-            self.arrays[name := f"a{len(self.arrays)}"] = to_numpy(x)
-            return {"array": name}
-        kind = KINDS[NAMES[type(x)]]
-        values = (
-            kind.read(x) if kind.read else [getattr(x, name) for name in kind.attributes.split()]
-        )
-        self.objects.append(
-            {"kind": NAMES[type(x)], **dict(zip(kind.fields, map(self.value, values)))}
-        )
-        return {"object": len(self.objects) - 1}
+        if name := NAMES.get(type(x)):
+            record = {key: self.value(each) for key, each in SCHEMA[name].written(x).items()}
+            self.objects.append({"kind": name, **record})
+            return {"object": len(self.objects) - 1}
+        if callable(x):
+            raise TypeError(
+                "A function of t cannot be saved, since loading runs no code: give that drive one "
+                "value per step, or save the result of a run, which holds its samples"
+            )
+        if not hasattr(x, "dtype"):
+            raise TypeError(f"A {type(x).__name__} cannot be saved")
+        self.arrays[name := f"a{len(self.arrays)}"] = to_numpy(x)
+        return {"array": name}
 
 
-def _is_storable(obj: Any) -> bool:
-    if isinstance(obj, dict):
-        return all(
-            isinstance(k, str) and isinstance(x, InfluenceFunctional) for k, x in obj.items()
-        )
-    return isinstance(obj, Storable)
-
-
-def save(obj: Storable | dict[str, InfluenceFunctional], path: str | os.PathLike[str]) -> None:
+def save(obj: Any, path: str | os.PathLike[str]) -> None:
     """Write one .npz file.
 
     Parameters
     ----------
     obj
-        A result, an influence functional, or a dict of those by flavour.
+        A result, an influence functional, a band, a lead, a bath or an impurity; or a list or a
+        dict of those.
     path
         Exactly where to write. An earlier file there survives unless the new one is complete. A
         suffix of another format, such as .h5, is refused.
@@ -112,9 +91,10 @@ def save(obj: Storable | dict[str, InfluenceFunctional], path: str | os.PathLike
     --------
     >>> qif.save(result, "result.npz")
     """
-    if not _is_storable(obj):
+    if not is_storable(obj):
         raise TypeError(
-            f"save(obj, path) takes an InfluenceFunctional or a result, got {type(obj).__name__}"
+            f"save(obj, path) takes a result, a functional, a band, a lead or an impurity, got "
+            f" {type(obj).__name__}"
         )
     if _OTHER_FORMATS.fullmatch(suffix := Path(path).suffix.lower()):
         raise ValueError(
@@ -209,10 +189,8 @@ def _read(arrays: Any) -> Any:
         return list(map(value, x)) if isinstance(x, list) else x
 
     for record in header["objects"]:
-        kind = _READERS[header["version"]][record["kind"]]
-        # A field that a later version added stands last, and has a default.
-        names = kind.fields if header["version"] == VERSION else kind.fields[: len(record) - 1]
-        objects.append((kind.build or kind.cls)(*(value(record[name]) for name in names)))
-    if not _is_storable(root := value(header["root"]) if "root" in header else objects[-1]):
-        raise ValueError("it holds no influence functional or result")
+        read = _READERS[header["version"]][record.pop("kind")]
+        objects.append(read(**{name: value(x) for name, x in record.items()}))
+    if not is_storable(root := value(header["root"]) if "root" in header else objects[-1]):
+        raise ValueError("it holds nothing that save takes")
     return root

@@ -1,34 +1,31 @@
-"""Reading format 2, whose results held the runs that led to them, and no `Setup`."""
+"""Reading format 2, whose results held the runs that led to them, and no `Problem`."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import zip_longest
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from ..common.checks import Array
-from ..common.grid import Grid
+from ..accuracy.numerics import Numerics
+from ..baths.base import Bath
+from ..baths.modes.bath import ModeBath
+from ..common import Array, Grid
 from ..engine.checkpoint import Checkpoint
-from ..engine.options import SweepOptions
-from ..engine.state import State
 from ..engine.sweep import Sweep
-from ..influence.modes.generator import Generator
 from ..leads.lead import Driving
 from ..results.evolution import Result
 from ..results.steady import SteadyState
+from ..slices.timeline import Attachment
+from ..solvers.setup.problem import Problem, Scales
 from ..solvers.setup.scales import hot_relaxation_time, near_energy
 from ..solvers.setup.segment import Segment
-from ..solvers.setup.setup import Bath, Numerics, Scales, Setup
 from ..solvers.setup.steady import first_guess
-from .format4 import KINDS as NEXT
-from .kinds import Kind
-
-
-def record(fields: str, **defaults: Any) -> Kind:
-    names = fields.split()
-    return Kind(object, fields, lambda *x: SimpleNamespace(**defaults, **dict(zip(names, x))))
+from ..tree.options import SweepOptions
+from .format4 import READERS_4
+from .format5 import old_result, tree_state
 
 
 def _thirds(coarse: Array, fine: Array) -> Array:
@@ -41,7 +38,7 @@ def _thirds(coarse: Array, fine: Array) -> Array:
 def _segment(old: Any, coarse: Any, is_controlled: bool) -> Segment:
     """From the run at the finest step, and the one at twice that step if there was one."""
     options = SweepOptions(old.max_state_bond, None if is_controlled else old.state_cutoff)
-    frames = old.frames or (None,) * len(old.drivings)
+    frames = getattr(old, "frames", ()) or (None,) * len(old.drivings)
     segment = Segment(old.grid, old.hamiltonians, old.drivings, frames, options, old.insertions)
     if coarse is None or 2 * coarse.grid.steps != old.grid.steps:
         return segment
@@ -72,14 +69,19 @@ def _segments(history: Any, control: Any, steady: Array, baths: tuple[Bath, ...]
     return [replace(rest, grid=Grid(step), options=segments[0].options)]
 
 
+def _bath(x: Attachment) -> Bath:
+    place = {"flavour": x.flavour, "entry": x.entry, "first_lead": x.first_lead}
+    return ModeBath.around(x.influence, frame=x.frame and x.frame.at_rest, **place)
+
+
 def _converted(settings: Any, end: Any, history: Any, steady: Array, control: Any = None) -> tuple:
     """The end, the setup and the numerics."""
     if end is None:
         return None, None, Numerics()
-    old, baths = control or _PLAIN, tuple(map(Bath.around, end.attachments))
+    old, baths = control or _PLAIN, tuple(map(_bath, end.attachments))
     segments = tuple(_segments(history, old, steady, baths))
     scales = replace(old.slowest, centre=end.generators[0].centre if baths else 0.0)
-    setup = Setup(end.flavours, baths, history.rho, segments, scales, old.largest_bond or None)
+    setup = Problem(end.flavours, baths, history.rho, segments, scales, old.largest_bond or None)
     scales = replace(scales, energy=near_energy(setup, segments[-1]))
     if segments[0].is_endless:
         hamiltonian = segments[0].hamiltonians[0]
@@ -88,7 +90,7 @@ def _converted(settings: Any, end: Any, history: Any, steady: Array, control: An
         )
         setup = replace(setup, rho=first_guess(setup, hamiltonian))
     if any(gate.selects for x in segments for gates in x.insertions.values() for gate in gates):
-        trace = Sweep.resting(end, segments[-1].hamiltonians[-1]).rho().trace()
+        trace = Sweep.standing_at(end, segments[-1].hamiltonians[-1]).rho().trace()
         end = replace(end, state=end.state.scaled(1 / abs(trace)))
     bond = max((generator.max_bond for generator in end.generators), default=1)
     numerics = Numerics(bond, 1, tol=old.tol) if old.tol else Numerics()
@@ -96,33 +98,26 @@ def _converted(settings: Any, end: Any, history: Any, steady: Array, control: An
     return end, setup, numerics
 
 
-def _result(*fields: Any) -> Result:
-    return Result(*fields[:8], *_converted(fields[6], fields[8], fields[9], None, *fields[12:]))
+def _result(
+    cls: type, end: Any, history: Any, hamiltonian: Array = None, control: Any = None, **own: Any
+) -> Any:
+    end, setup, numerics = _converted(own["settings"], end, history, hamiltonian, control)
+    kept = {name: x for name, x in own.items() if name not in ("steps", "end_error")}
+    return old_result(cls, setup, numerics, end=end, **kept)
 
 
-def _steady_state(*fields: Any) -> SteadyState:
-    return SteadyState(*fields[:5], *_converted(fields[3], *fields[5:]))
-
-
-def _slowest(horizon: float, is_cold: bool, unresolved: float, is_slow: bool) -> Scales:
-    return Scales(horizon=horizon, unresolved=unresolved, is_slow=is_slow, is_cold=is_cold)
+def _checkpoint(owed: Array, facing: Array, **own: Any) -> Checkpoint:
+    return Checkpoint(pending=owed, to_flavours=facing, **own)
 
 
 _PLAIN = SimpleNamespace(tol=None, largest_bond=0, coarse=None, slowest=Scales())
-_RUN = "flavours times rho error trace_drift discarded_weight settings currents end history"
-_REST = "flavours rho error settings currents end history hamiltonian"
-SEGMENT = "grid hamiltonians drivings insertions max_state_bond state_cutoff"
-
-KINDS = NEXT | {
-    "generator": Kind(Generator, NEXT["generator"].attributes.removesuffix(" boosts")),
-    "state": Kind(State, "grading homes bonds spine leaves centre_is_first"),
-    "checkpoint": Kind(
-        Checkpoint, "flavours attachments state owed steps steps_before elapsed facing"
-    ),
-    "segment": record(f"{SEGMENT} frames"),
-    "history": record("rho hamiltonian segments"),
-    "slowest": Kind(Scales, "horizon outlasts_horizon unresolved is_slow", _slowest),
-    "control": record("tol largest_bond coarse slowest skips_far_states loosens_state"),
-    "result": Kind(Result, f"{_RUN} steps end_error control", _result),
-    "steady_state": Kind(SteadyState, f"{_REST} control", _steady_state),
+READERS_2: dict[str, Callable[..., Any]] = READERS_4 | {
+    "state": lambda homes, **own: tree_state(flavour_of=homes, **own),
+    "checkpoint": _checkpoint,
+    "segment": SimpleNamespace,
+    "history": SimpleNamespace,
+    "control": SimpleNamespace,
+    "slowest": lambda outlasts_horizon, **own: Scales(is_cold=outlasts_horizon, **own),
+    "result": partial(_result, Result),
+    "steady_state": partial(_result, SteadyState),
 }

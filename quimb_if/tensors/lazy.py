@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from quimb.tensor import Tensor
 
-from ..common.checks import Array
-from ..common.memory import require_memory
+from ..common import Array, require_memory
 
 
 class LazyArray:

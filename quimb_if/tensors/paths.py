@@ -7,7 +7,7 @@ from typing import Any
 import cotengra as ctg
 from quimb.tensor.contraction import array_contract_expression, array_contract_path
 
-from ..common.checks import Array
+from ..common import Array
 
 Terms = tuple[tuple[Hashable, ...], ...]
 

@@ -8,7 +8,7 @@ from autoray import do
 from quimb.tensor.decomp import array_split, register_split_driver
 from symmray.sparse.sparse_array_common import truncate_svd_result_blocksparse
 
-from ..common.checks import Array
+from ..common import Array
 from .symmetric import Symmetric, to_numpy
 
 _METHOD = "quimb_if:svd"

@@ -8,11 +8,11 @@ import numpy as np
 import symmray as sr
 from quimb.tensor import contract_backend
 
-from ..common.checks import Array
+from ..common import Array
 
 Symmetric = Any  # an array of symmray
 # Where a piece lies on one leg: its charge, and its places among the states of that charge.
-Place = tuple[int, Array]
+BlockPlace = tuple[int, Array]
 
 # A decorator. A backend that the user has set for quimb would not know symmray's arrays.
 on_own_backend = contract_backend(None)
@@ -57,7 +57,9 @@ def from_entries(
 
 
 def from_pieces(
-    pieces: Sequence[tuple[Sequence[Place], Array]], indices: Sequence[sr.BlockIndex], modulus: int
+    pieces: Sequence[tuple[Sequence[BlockPlace], Array]],
+    indices: Sequence[sr.BlockIndex],
+    modulus: int,
 ) -> Symmetric:
     """A fermionic array from dense pieces of its blocks."""
     blocks: dict[tuple[int, ...], Array] = {}

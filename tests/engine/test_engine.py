@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import quimb_if as qif
-from quimb_if.common import calibration
-from quimb_if.engine import reading
+from quimb_if.common import tuned
+from quimb_if.tree import measure
 from tests import helpers as h
 from tests.helpers import gap
 from tests.physics.exact import Bath, Exact
@@ -60,9 +60,9 @@ def test_optimize_takes_what_quimb_takes(route):
 @pytest.mark.filterwarnings("ignore:dt=0.3 does not resolve")
 def test_leaves_keep_every_sign(seed, monkeypatch):
     """One to three flavours, a random even Hamiltonian, and a leaf on every bond."""
-    monkeypatch.setattr(calibration, "LEAF_LIMIT", 0)
-    monkeypatch.setattr(calibration, "LEAF_LIMIT_MANY_FLAVOURS", 0)
-    monkeypatch.setattr(calibration, "WHOLE_LIMIT", 0)
+    monkeypatch.setattr(tuned, "LEAF_LIMIT", 0)
+    monkeypatch.setattr(tuned, "LEAF_LIMIT_MANY_FLAVOURS", 0)
+    monkeypatch.setattr(tuned, "WHOLE_LIMIT", 0)
     rng, names = np.random.default_rng(seed), "xyz"[: 1 + seed % 3]
     hamiltonian, rho = (h.random_state(rng, 2 ** len(names)) for _ in range(2))
     baths = [
@@ -90,7 +90,7 @@ def test_a_large_bond_in_real_arithmetic_follows_the_whole_state():
 
 def test_the_state_is_read_only_at_the_times_asked_for(monkeypatch):
     reads = []
-    monkeypatch.setattr(reading, "to_numpy", lambda x: reads.append(type(x)) or np.asarray(x))
+    monkeypatch.setattr(measure, "to_numpy", lambda x: reads.append(type(x)) or np.asarray(x))
     mps = qif.influence_functional(h.WARM, 0.1, 20, max_bond=8)
     found = qif.evolve(DOT, [mps], initial="up", times=[2.0, 0.5], backend="jax")
     assert len(reads) == 2 and np.ndarray not in reads

@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import quad
 
 import quimb_if as qif
-from quimb_if.influence.modes.fit import fit_modes
+from quimb_if.baths.modes.fit import fit_modes
 from quimb_if.leads.lead import reservoir_of
 from quimb_if.leads.quadrature import correlations, coupling_scale, hybridisation
 from tests.helpers import gap

@@ -7,9 +7,9 @@ from scipy.interpolate import CubicSpline
 
 import quimb_if as qif
 from quimb_if.common.convergence import held_notes
-from quimb_if.solvers.methods.resting import Evolving
-from quimb_if.solvers.setup.setup import Numerics
-from quimb_if.solvers.setup.steady import steady_setup
+from quimb_if.solvers.methods.steady import Evolving
+from quimb_if.accuracy.numerics import Numerics
+from quimb_if.solvers.setup.steady import steady_problem
 from tests import helpers as h
 from tests.helpers import gap
 from tests.physics.pairs.cases import Case
@@ -64,7 +64,7 @@ def test_the_noise_decays_in_the_brief_run_that_shows_the_error_of_the_step():
 
 def test_the_noise_is_followed_through_a_zero_and_along_a_tail_far_below_its_peak():
     trial = Trial(Case("superconducting", "steady", "two", "none", "noise spectrum", "free", 3245))
-    _, setup = steady_setup(*trial.model(trial.dot, trial.sides), tol=1e-2)
+    _, setup = steady_problem(*trial.model(trial.dot, trial.sides), tol=1e-2)
     with held_notes():
         run = Evolving(setup, Numerics(bond=8, halvings=2, tol=1e-2))
         assert gap(run.noise(abs(FREQUENCIES), 0, 0), trial.by_free()) < 1.5e-2

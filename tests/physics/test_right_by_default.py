@@ -5,9 +5,9 @@ import pytest
 from scipy.special import expit
 
 import quimb_if as qif
-from quimb_if.solvers.accuracy.solution import Solution
-from quimb_if.solvers.setup.setup import Numerics
-from quimb_if.solvers.setup.steady import steady_setup
+from quimb_if.accuracy.solution import Solution
+from quimb_if.accuracy.numerics import Numerics
+from quimb_if.solvers.setup.steady import steady_problem
 from tests import helpers as h
 from tests.helpers import gap
 from tests.physics import extremes, free
@@ -169,7 +169,7 @@ def test_plain_runs_that_lose_the_physics_say_so():
     dot = qif.AndersonImpurity(U=6.0, field=0.05)
     lead = qif.Lead(qif.Levels([-1, 0, 1.0], [0.4, 0.3, 0.4]), beta=100.0)
     with pytest.warns(qif.ConvergenceWarning) as caught:
-        qif.equilibrium(dot, [lead], tol=None, dt=2.0).entropy()
+        qif.equilibrium(dot, [lead], max_bond=128, dt=2.0).entropy()
     for cause in ("does not resolve the impurity", "can move the entropy"):
         assert any(cause in str(each.message) for each in caught)
 
@@ -218,7 +218,7 @@ def test_a_normal_lead_damps_the_states_within_a_gap():
     def rests_on_a_gap(gamma):
         normal = qif.Lead(qif.Lorentzian(gamma, 5), beta=2, mu=0.6)
         leads = [normal, qif.Lead(qif.Superconductor(BAND, gap=1.0), beta=2)]
-        _, setup = steady_setup(qif.AndersonImpurity(0, eps=0.2), leads, tol=1e-2)
+        _, setup = steady_problem(qif.AndersonImpurity(0, eps=0.2), leads, tol=1e-2)
         solution = Solution(setup, Numerics(bond=16))
         solution.generators = setup.generators(solution.numerics)
         return solution.rests_on_a_gap

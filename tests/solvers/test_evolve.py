@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import quimb_if as qif
-from quimb_if.influence.modes import build, fock
+from quimb_if.common import tuned
 from tests import helpers as h
 from tests.helpers import gap
 from tests.physics.exact import Exact
@@ -128,8 +128,8 @@ def test_a_short_step_does_not_freeze_the_compressed_state():
 
 def test_growth_is_refused(monkeypatch):
     dot, options = qif.AndersonImpurity(U=8), {"initial": "up", "t_max": 200, "dt": 0.1}
-    monkeypatch.setattr(build, "LONG_TAU", 0.01)
-    monkeypatch.setattr(fock, "FOLDED", 1)  # a bond with states folded in stays stable
+    monkeypatch.setattr(tuned, "LONG_TAU", 0.01)
+    monkeypatch.setattr(tuned, "FOLDED", 1)  # a bond with states folded in stays stable
     with pytest.raises(ArithmeticError, match="unstable.*horizon="):
         qif.evolve(
             dot, [qif.influence_functional(h.COLD, 0.1, 2000, max_bond=64, horizon=200)], **options

@@ -1,1 +1,1 @@
-"""The ways to solve a `Setup`. None has any error control of its own."""
+"""The ways to solve a `Problem`. None has any error control of its own."""

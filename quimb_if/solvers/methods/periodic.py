@@ -7,76 +7,80 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ...common import calibration as tuned
-from ...common import progress
-from ...common.checks import Array
-from ...common.convergence import Note, held_notes, pass_on
-from ...common.memory import COMPLEX_BYTES, available_bytes
+from ...accuracy import policy
+from ...accuracy.axes import BondAxis, HorizonAxis, StateAxis, StepAxis
+from ...accuracy.numerics import Numerics
+from ...common import (
+    COMPLEX_BYTES,
+    Array,
+    Note,
+    available_bytes,
+    held_notes,
+    pass_on,
+    progress,
+    tuned,
+)
 from ...engine.checkpoint import Checkpoint
-from ...engine.options import SweepOptions
-from ...engine.state import Sectors, State
 from ...engine.sweep import Sweep
 from ...slices.timeline import Timeline
-from ..accuracy import axes
-from ..accuracy.boson_axes import BosonBond, Levels
-from ..accuracy.data_axes import Continuation
-from ..accuracy.solution import Solution
+from ...tree.options import SweepOptions
+from ...tree.sectors import Sectors, from_sectors, to_sectors
+from ...tree.state import TreeState
 from ..outputs.averaged import AveragedSpectra
 from ..outputs.guards import watch
 from ..outputs.recording import PARTICLE, Recording, record
-from ..setup.setup import Numerics, Setup
+from ..setup.problem import Problem
 from ..setup.warnings import check_plain_run
 from ..stationary.time_domain import Goal
 from .relaxation import disturbance, followed_lives, unsettled
-from .settling import SETTLED, Settling
+from .settling import Settling
+from .solved import Solved
 
 _MOST_ROUNDS, _LONGEST_CYCLE = 12, 150
 _SHOWN = 1000  # A period of more steps has a progress bar of its own.
 
 
-class Periodic(Solution):
-    """The end of a setup's first segment, which is periodic. One timeline serves every period.
+class Periodic(Solved):
+    """The end of a problem's first segment, which is periodic. One timeline serves every period.
 
     A state that is cut has no sums, so it is repeated until it settles. A whole one is solved for.
     """
 
-    axes = axes.Step, Levels, BosonBond, axes.Bond, axes.Horizon, axes.State, Continuation
-    setup: Setup
+    axes = StepAxis, BondAxis, HorizonAxis, StateAxis
     end: Checkpoint
 
-    def __init__(self, setup: Setup, numerics: Numerics, near: Any = None) -> None:
-        super().__init__(setup, numerics)
-        segment = setup.segments[0]
-        self.timeline = timeline = setup.timeline(segment, numerics)
-        self.generators, self.period = timeline.generators, timeline.grid.t_max
-        self.bosons = setup.boson_generators(numerics)
-        if numerics == Numerics() and len(setup.segments) == 1:
-            check_plain_run(setup, timeline)
+    def __init__(self, problem: Problem, numerics: Numerics, near: Any = None) -> None:
+        super().__init__(problem, numerics)
+        segment = problem.segments[0]
+        self.timeline = timeline = problem.timeline(segment, numerics)
+        self.period = timeline.grid.t_max
+        if numerics == Numerics() and len(problem.segments) == 1:
+            check_plain_run(problem, timeline)
         # The leads remember for about four lives of the slowest mode.
         horizon = max(g.horizon for g in self.generators) / 2**numerics.doublings
-        self.usual_life = max(setup.scales.relaxation, horizon / tuned.LIFETIMES)
+        self.usual_life = max(problem.scales.relaxation, horizon / tuned.LIFETIMES)
         self.life = self._slowest_life(near)
         self.pace = min(1.0, self.period / self.life)  # what a period removes of a displacement
-        self.goal = (numerics.tol or SETTLED) * tuned.PERIODIC_SHARE * self.pace
+        self.goal = policy.fixed_point(numerics.tol, self.pace)
         self.options = self._options(self.pace)
         if tuned.SINGLE_ROUNDING * timeline.grid.steps > self.goal:
             self.options = replace(self.options, dtype=self.options.dtype or "complex128")
-        if known := setup.known_end(1, numerics):
+        if known := problem.known_end(1, numerics):
             self.end = known
         else:
-            self._solve(near.end if near and self.has_bosons_of(near) else None)
+            self._solve(near.end if near and self.has_neutral_legs_of(near) else None)
         self.is_compressed = bool(self.end.state.discarded_weight)
         pass_on(self.end.notes)
 
     def _options(self, pace: float) -> SweepOptions:
         """A slow state is kept whole where that is possible, so that GMRES can find it."""
-        options = self.setup.sweep_options(self.setup.segments[0], self.numerics)
-        is_whole = pace < tuned.SLOW_PACE and self.setup.is_direct and not options.truncates
+        options = self.problem.sweep_options(self.problem.segments[0], self.numerics)
+        is_whole = pace < tuned.SLOW_PACE and self.problem.is_direct and not options.truncates
         return replace(options, state_cutoff=0.0) if is_whole else options
 
     def _slowest_life(self, near: Any) -> float:
         """A small bond measures it for all runs, unless it is long: then it follows the bond."""
-        setup, usual = self.setup, self.usual_life
+        problem, usual = self.problem, self.usual_life
         if usual == np.inf:
             return usual
         if near:
@@ -85,26 +89,26 @@ class Periodic(Solution):
             bond = min(tuned.LIFE_BOND, *(g.max_bond for g in self.generators))
             small = replace(self.numerics, bond=bond, halvings=0, doublings=0)
             with held_notes():
-                life = self._measured_life(setup.timeline(setup.segments[0], small), usual)
+                life = self._measured_life(problem.timeline(problem.segments[0], small), usual)
         if life > tuned.SLOW_LIFE * usual and bond < max(g.max_bond for g in self.generators):
             life = self._measured_life(self.timeline, life)
         return max(life, usual)
 
     def _measured_life(self, timeline: Timeline, expected: float) -> float:
         options = replace(self._options(self.period / expected), dtype="complex128")
-        sweep = Sweep(timeline, disturbance(self.setup), options)
+        sweep = Sweep(timeline, disturbance(self.problem), options)
 
         def go_on(sweep: Sweep) -> float:
             _advance(sweep, np.inf)
             return self.period
 
-        if sweep.boundary.comb or self.usual_life < self.period:
+        if sweep.truncation or self.usual_life < self.period:
             return followed_lives(sweep, go_on, tuned.LIFETIMES * self.usual_life).max()
         # The sum over all periods is the slowest part of the disturbance, times its life.
         _fill_sectors(sweep)
-        _fill_sectors(rest := Sweep(timeline, self.setup.rho, options))
-        flat = _Flat(sweep.state, sweep.state.to_sectors() | rest.state.to_sectors())
-        source, start = (flat.vector(x.state.to_sectors()) for x in (sweep, rest))
+        _fill_sectors(rest := Sweep(timeline, self.problem.rho, options))
+        flat = _Flat(sweep.state, to_sectors(sweep.state) | to_sectors(rest.state))
+        source, start = (flat.vector(to_sectors(x.state)) for x in (sweep, rest))
         first = sweep.rho()
         summed = _correction(
             sweep, flat, source, start, tuned.FORGOTTEN / 10 * np.linalg.norm(first)
@@ -116,12 +120,12 @@ class Periodic(Solution):
         return self.period * np.linalg.norm(summed) ** 2 / overlap if overlap else 0.0
 
     def sweep(self, start: Checkpoint | None) -> Sweep:
-        return Sweep(self.timeline, start or self.setup.rho, self.options, is_guess=True)
+        return Sweep(self.timeline, start or self.problem.rho, self.options, is_guess=True)
 
     def _solve(self, guess: Checkpoint | None) -> None:
         sweep, before = self.sweep(guess), guess.elapsed if guess else 0.0
         rounding = sweep.rounding / max(self.pace, 1e-300)
-        if sweep.boundary.comb:
+        if sweep.truncation:
             time, notes = self._repeat(sweep, before, rounding)
         else:
             left = self._iterate(sweep, is_warm=bool(guess))
@@ -154,19 +158,19 @@ class Periodic(Solution):
 
     @cached_property
     def spectra(self) -> AveragedSpectra:
-        starts = np.arange(self.setup.segments[0].grid.steps + 1)
+        starts = np.arange(self.problem.segments[0].grid.steps + 1)
         starts *= self.timeline.grid.steps // starts[-1]
-        goal = Goal(self.numerics.tol, 5 * tuned.LIFETIMES * self.usual_life, self.setup.gamma)
+        goal = Goal(self.numerics.tol, 5 * tuned.LIFETIMES * self.usual_life, self.problem.gamma)
         return AveragedSpectra(self.sweep(self.end), starts, goal)
 
     def _repeat(
         self, sweep: Sweep, before: float, rounding: float
     ) -> tuple[float, tuple[Note, ...]]:
         """Repeat the period until the state stops. Returns that time, and how far it may yet go."""
-        dt, periods, comb = self.timeline.grid.widths.max(), 0, sweep.boundary.comb
+        dt, periods, cut = self.timeline.grid.widths.max(), 0, sweep.truncation
         # Periods are too dear for lives that the leads' memory only suggests.
         life = self.life * (self.life > self.usual_life)
-        settling = Settling(self.setup, self.numerics, comb, dt, self.period, life, before)
+        settling = Settling(self.problem, self.numerics, cut, dt, self.period, life, before)
         while True:
             self._go_round(sweep)
             periods += 1
@@ -183,10 +187,10 @@ class Periodic(Solution):
         change, rounding = np.inf, self.options.precision / 100
         goal = max(self.goal, rounding)
         for _ in range(_MOST_ROUNDS):
-            before = sweep.state.to_sectors()
+            before = to_sectors(sweep.state)
             self._go_round(sweep)
-            flat = _Flat(sweep.state, sweep.state.to_sectors() | before)
-            residual = flat.vector(sweep.state.to_sectors()) - (start := flat.vector(before))
+            flat = _Flat(sweep.state, to_sectors(sweep.state) | before)
+            residual = flat.vector(to_sectors(sweep.state)) - (start := flat.vector(before))
             earlier, change = change, float(np.linalg.norm(residual))
             progress.approach("periodic state", change, goal)
             if change < goal:
@@ -205,7 +209,7 @@ def _correction(sweep: Sweep, flat: "_Flat", residual: Array, start: Array, goal
             return x
         sweep.state = flat.state(sweep, x)
         _advance(sweep, allowance=np.inf)
-        return x - flat.vector(sweep.state.to_sectors()) + sweep.rho().trace().real * start
+        return x - flat.vector(to_sectors(sweep.state)) + sweep.rho().trace().real * start
 
     def show(share: float) -> None:
         progress.approach("periodic state", share * float(np.linalg.norm(residual)), goal)
@@ -227,9 +231,9 @@ def _correction(sweep: Sweep, flat: "_Flat", residual: Array, start: Array, goal
 def _fill_sectors(sweep: Sweep) -> None:
     """Repeat the period until the state has reached all its sectors."""
     while True:
-        known = sweep.state.to_sectors().keys()
+        known = to_sectors(sweep.state).keys()
         _advance(sweep)
-        if sweep.state.to_sectors().keys() <= known:
+        if to_sectors(sweep.state).keys() <= known:
             return
 
 
@@ -245,17 +249,15 @@ def _advance(sweep: Sweep, allowance: float = 1.0) -> None:
 class _Flat:
     """A whole state as real numbers, so that their sums keep it Hermitian."""
 
-    def __init__(self, like: State, blocks: Sectors) -> None:
+    def __init__(self, like: TreeState, blocks: Sectors) -> None:
         self.like, self.shapes = like, {key: block.shape for key, block in blocks.items()}
 
     def vector(self, blocks: Sectors) -> Array:
         parts = (blocks.get(key, np.zeros(shape, complex)) for key, shape in self.shapes.items())
         return np.concatenate([part.ravel() for part in parts]).view(float)
 
-    def state(self, sweep: Sweep, vector: Array) -> State:
+    def state(self, sweep: Sweep, vector: Array) -> TreeState:
         ends = np.cumsum([np.prod(shape) for shape in self.shapes.values()])[:-1]
         parts = zip(self.shapes.items(), np.split(np.ascontiguousarray(vector).view(complex), ends))
         blocks, like = {key: x.reshape(shape) for (key, shape), x in parts}, self.like
-        return sweep.boundary.adopted(
-            State.from_sectors(like.grading, like.flavour_of, like.bonds, blocks, like.even)
-        )
+        return from_sectors(like.modulus, like.legs, blocks).adopted_by(sweep.workspace)

@@ -8,32 +8,29 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...common import calibration as tuned
-from ...common import progress
-from ...common.checks import Array
-from ...common.convergence import Note
+from ...common import Array, Note, progress, tuned
 from ...engine.sweep import Sweep
 from ...impurity.frames import Frame, nambu
 from ...impurity.operators import eigenstates, occupations, without_noise
+from ..setup.problem import Problem
 from ..setup.scales import typical
-from ..setup.setup import Setup
 
 _DEGENERATE = 1e-9
 _GOLDEN = 0.6180339887
 
 
-def disturbance(setup: Setup, *, symmetric: bool = True) -> Array:
+def disturbance(problem: Problem, *, symmetric: bool = True) -> Array:
     """A traceless change of the impurity's populations, which tells neighbouring states apart.
 
     If it is `symmetric`, it keeps every symmetry of the problem. A mode that breaks one is then
     left alone, as it is by the run itself.
     """
-    liouvillian, count = typical(setup, setup.segments[0]), len(setup.flavours)
-    size, plain = len(liouvillian.hamiltonian), Frame.plain(setup.flavours)
-    terms = [liouvillian.hamiltonian, *setup.couplings(size)]
+    liouvillian, count = typical(problem, problem.segments[0]), len(problem.flavours)
+    size, plain = len(liouvillian.hamiltonian), Frame.plain(problem.flavours)
+    terms = [liouvillian.hamiltonian, *problem.couplings(size)]
     terms += [sum(x.conj().T @ x for x in liouvillian.jumps)] if liouvillian.jumps else []
     numbers: dict[object, Array] = {}
-    for bath, driving in zip(setup.baths, setup.segments[0].drivings):
+    for bath, driving in zip(problem.on_wires, problem.segments[0].drivings):
         mode = nambu(count, (bath.frame or plain).modes[bath.flavour], size)
         alike = bath.reservoirs, driving
         numbers[alike] = numbers.get(alike, 0) + mode.conj().T @ mode

@@ -2,32 +2,29 @@
 
 import numpy as np
 
-from ...common import calibration as tuned
-from ...common import progress
-from ...common.checks import Array
-from ...common.convergence import Note
-from ...engine.options import Comb
-from ..setup.setup import Numerics, Setup
+from ...accuracy import policy
+from ...accuracy.numerics import Numerics
+from ...common import Array, Note, progress, tuned
+from ...tensors.splitting import Truncation
+from ..setup.problem import Problem
 from ..setup.steady import longest_run
 from .relaxation import unsettled
 
-SETTLED = 1e-4  # without a tolerance
 
-
-def reachable_life(setup: Setup) -> float:
+def reachable_life(problem: Problem) -> float:
     """The longest life of a mode that a run can wait out."""
-    return longest_run(setup) / 5
+    return longest_run(problem) / 5
 
 
-def patience(setup: Setup, numerics: Numerics, life: float) -> float:
+def patience(problem: Problem, numerics: Numerics, life: float) -> float:
     """The longest time to wait. A small bond may drift for ever, and gets less.
 
     Where no run would outlast the `life` of the slowest mode, only the others are waited for.
     """
-    longest, bond = longest_run(setup), numerics.bond
-    if life > reachable_life(setup):
-        return tuned.HORIZON / setup.gamma
-    if numerics.tol and bond and bond != setup.largest_bond:
+    longest, bond = longest_run(problem), numerics.bond
+    if life > reachable_life(problem):
+        return tuned.HORIZON / problem.gamma
+    if numerics.tol and bond and bond != problem.largest_bond:
         return min(longest, max(longest * bond / tuned.PATIENT_BOND, 10 * life))
     return longest
 
@@ -41,27 +38,26 @@ class Settling:
 
     def __init__(
         self,
-        setup: Setup,
+        problem: Problem,
         numerics: Numerics,
-        comb: Comb | None,
+        cut: Truncation | None,
         dt: float,
         interval: float,
         lives: Array,
         before: float = 0.0,
     ) -> None:
-        self.unit, self.tol = setup.gamma, (tol := numerics.tol)
-        self.reach = reachable_life(setup)
-        self.least_life = setup.scales.relaxation
+        self.unit, self.tol = problem.gamma, (tol := numerics.tol)
+        self.reach = reachable_life(problem)
+        self.least_life = problem.scales.relaxation
         self.lives = np.maximum(lives, self.least_life)
         self.life = float(self.lives.max())
-        self.interval, self.patience = interval, patience(setup, numerics, self.life)
+        self.interval, self.patience = interval, patience(problem, numerics, self.life)
         self.marks: list[Array] = []
-        self.goal = tol / 10 if tol else SETTLED
-        if comb:  # a state that is cut in every step never comes to rest
-            noise = comb.truncation.cutoff * max(1, tuned.CUT_NOISE / (dt * self.unit))
-            is_rung = (numerics.bond or 0) < min(4 * setup.least_bond, setup.bond_cap / 2)
-            # A small bond serves only to be compared with larger ones.
-            self.goal = max(self.goal, noise, tol / 3 if tol and is_rung else 0)
+        self.goal = policy.drift(tol)
+        if cut:  # a state that is truncated in every step never comes to rest
+            noise, traits = cut.cutoff * max(1, tuned.CUT_NOISE / (dt * self.unit)), problem.traits
+            is_rung = (numerics.bond or 0) < min(4 * traits.least_bond, traits.bond_cap / 2)
+            self.goal = policy.drift(tol, noise, is_rung)
         fewest = 1 if interval * self.unit > 4 else 2
         self.least = max(fewest, round(tuned.WARM_WINDOW * before / interval))
         self.spare = 0 if before or fewest == 1 else 2
@@ -79,7 +75,7 @@ class Settling:
         if marks[1:]:
             progress.approach("settling", self.change, self.goal)
         self.has_settled = len(marks) > window + self.spare and self.change < self.goal
-        is_populated = abs(rho) > (self.tol or tuned.DECAYED)
+        is_populated = abs(rho) > policy.decayed(self.tol)
         # The errors of the run outweigh so slow a mode, so its drift does not tell where it ends.
         self.is_hopeless = ((self.lives > self.reach) & is_populated).any()
         return self.has_settled or time >= max(self.patience, 3 * self.interval)

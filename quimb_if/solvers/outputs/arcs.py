@@ -12,13 +12,13 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from ...common.checks import Array
-from ...common.memory import require_memory
-from ...engine.overlap import overlap
+from ...common import Array, require_memory
 from ...engine.sweep import Sweep
 from ...impurity.operators import parities
 from ...slices import signs
 from ...slices.gate import Gate
+from ...slices.legs import MODE_LEGS, wire_leg
+from ...tree.measure import overlap
 
 _NEGLIGIBLE = 1e-3  # of the state's cutoff; where little is conserved, most entries are smaller
 _WORK = 6.0  # numbers for each entry, at worst
@@ -42,7 +42,7 @@ class Arcs:
     def add(self, share: float, short: Sweep, long: Sweep) -> None:
         """The short arc is this `share` of the circle."""
         size = long.timeline.dimension
-        entries = _WORK * size**4 / (1 if long.state.levels == 1 else 2**self.flavours)
+        entries = _WORK * size**4 / (1 if size == 2**self.flavours else 2**self.flavours)
         require_memory(entries, "The correlators of this impurity", "Use fewer flavours")
         first, second = (
             x.pending.sandwiches[0][0] if x.pending else np.eye(size) for x in (long, short)
@@ -51,13 +51,15 @@ class Arcs:
         self._cuts.insert(0, _Cut(share * self.beta, joined, (first, second)))
 
     def _joined(self, short: Sweep, long: Sweep, *, open_modes: bool) -> sp.csr_array:
-        position, sign = signs.wire_map(self.flavours, long.state.levels if open_modes else 1)
+        levels = long.timeline.dimension >> self.flavours if open_modes else 1
+        position, sign = signs.wire_map(self.flavours, levels)
         size, place = len(position), np.argsort(position.ravel()).astype(np.int32)
-        joined = overlap(long.boundary, long.state, short.state, open_modes=open_modes)
-        cutoff = long.boundary.comb.truncation.cutoff if long.boundary.comb else 0.0
-        kept = abs(joined.values) > _NEGLIGIBLE * cutoff * abs(joined.values).max()
-        kets, bras = np.divmod(place[[joined.rows[kept], joined.columns[kept]]], size)
-        values = joined.values[kept] * sign[kets, bras].prod(axis=0)
+        legs = [*map(wire_leg, range(self.flavours)), *MODE_LEGS * (levels > 1)]
+        rows, columns, values = overlap(long.state, short.state, legs)
+        cutoff = long.truncation.cutoff if long.truncation else 0.0
+        kept = abs(values) > _NEGLIGIBLE * cutoff * abs(values).max()
+        kets, bras = np.divmod(place[[rows[kept], columns[kept]]], size)
+        values = values[kept] * sign[kets, bras].prod(axis=0)
         where = kets[0] * size + kets[1], bras[1] * size + bras[0]
         return sp.csr_array((values, where), shape=(size**2,) * 2)
 

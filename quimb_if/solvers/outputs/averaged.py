@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...common.checks import Array
+from ...common import Array
 from ...engine.sweep import Sweep
 from ...impurity.operators import annihilator
 from ...slices import signs

@@ -5,41 +5,42 @@ bond's own probe.
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from ...common.calibration import FLUX_ORDER, FLUX_SMOOTH
-from ...common.checks import Array
+from ...common import Array, tuned
 from ...impurity.model import addition_energies
 from ...impurity.operators import conserves_number
-from ...influence.modes.build import Reservoirs, present
+from ...leads.lead import Reservoirs, present
 from ...leads.measure import gauss_legendre
 from ...leads.piecewise import bisect, graded
-from ..setup.setup import Setup
+from ..setup.problem import Problem
+from .recording import HEAT, PARTICLE, flow
 from .spectra import Spectra
 
 _NEGLIGIBLE = 1e-9
 
-Baths = Mapping[int, Reservoirs]  # of each flavour
+ByFlavour = Mapping[int, Reservoirs]  # of each flavour
 
 
-def has_flux(setup: Setup) -> bool:
-    """Whether these integrals cover the setup: a direct solution on plain continuous bands."""
-    continuous = all(r.band.levels() is None for r in setup.reservoirs)
-    return setup.is_direct and continuous and not (setup.is_turned or setup.bosons)
+def has_flux(problem: Problem) -> bool:
+    """Whether these integrals cover the problem: a direct solution on plain continuous bands."""
+    continuous = all(r.band.levels() is None for r in problem.reservoirs)
+    return problem.is_direct and continuous and not (problem.is_turned or problem.on_operators)
 
 
-def is_proportional(setup: Setup) -> bool:
+def is_proportional(problem: Problem) -> bool:
     """Whether each lead has the same share of gamma at every energy, and on every flavour."""
-    edges = np.unique(np.concatenate([r.band.mesh() + r.shift for r in setup.reservoirs]))
+    edges = np.unique(np.concatenate([r.band.mesh() + r.shift for r in problem.reservoirs]))
     omega = (edges[:-1] + 0.37 * np.diff(edges))[:: 1 + len(edges) // 2000]
     gammas = np.hstack(
-        [[r.gamma(omega) if r else 0 * omega for r in x.reservoirs] for x in setup.baths]
+        [[r.gamma(omega) if r else 0 * omega for r in x.reservoirs] for x in problem.on_wires]
     )
     shares = gammas.sum(axis=1, keepdims=True) / gammas.sum()
     is_alike = (abs(gammas - shares * gammas.sum(axis=0)) <= 1e-12 * gammas.sum(axis=0)).all()
-    return bool(is_alike) and setup.is_closed(setup.segments[0])
+    return bool(is_alike) and problem.is_closed(problem.segments[0])
 
 
 class Flux:
@@ -49,7 +50,7 @@ class Flux:
     """
 
     def __init__(
-        self, spectra: Spectra, lead: int, variants: Sequence[Baths], *, alone: bool = False
+        self, spectra: Spectra, lead: int, variants: Sequence[ByFlavour], *, alone: bool = False
     ) -> None:
         self.spectra, self.lead, baths, self.share = spectra, lead, variants[0], 0.0
         reservoirs = {r for each in variants for bath in each.values() for r in present(bath)}
@@ -89,13 +90,15 @@ class Flux:
         self._lay(self._resolving(spectra, variants, edges))
 
     def _lay(self, edges: Array) -> None:
-        half, (x, dx) = np.diff(edges)[:, None] / 2, gauss_legendre(FLUX_ORDER)
+        half, (x, dx) = np.diff(edges)[:, None] / 2, gauss_legendre(tuned.FLUX_ORDER)
         self.omega, self.weights = (edges[:-1, None] + half * (1 + x)).ravel(), (half * dx).ravel()
 
-    def _resolving(self, spectra: Spectra, variants: Sequence[Baths], edges: Array) -> Array:
+    def _resolving(self, spectra: Spectra, variants: Sequence[ByFlavour], edges: Array) -> Array:
         """Halves panels until G is smooth on them. Its slow tails betray the narrowest pole."""
-        x, dx = gauss_legendre(FLUX_ORDER)
-        highest = legendre.legvander(x, FLUX_ORDER - 1)[:, -2:] * dx[:, None] * FLUX_ORDER
+        x, dx = gauss_legendre(tuned.FLUX_ORDER)
+        highest = (
+            legendre.legvander(x, tuned.FLUX_ORDER - 1)[:, -2:] * dx[:, None] * tuned.FLUX_ORDER
+        )
 
         def size(omega: Array, flavour: int) -> Array:
             return sum(abs(k) for each in variants for k in self._kernels(each[flavour], omega))
@@ -107,11 +110,11 @@ class Flux:
             for f in least:
                 if (used := size(nodes, f).max(axis=1) > least[f]).any():
                     green = spectra.retarded(nodes[used].ravel(), spectra.twin_of(f)).reshape(
-                        -1, FLUX_ORDER
+                        -1, tuned.FLUX_ORDER
                     )
                     # Not for G near a zero or a band's edge, where the panel holds no weight.
                     wiggle = abs(green @ highest).max(axis=1)
-                    rough[used] |= (wiggle > FLUX_SMOOTH * abs(green).max(axis=1)) & (
+                    rough[used] |= (wiggle > tuned.FLUX_SMOOTH * abs(green).max(axis=1)) & (
                         wiggle * half[used] > 1e-5
                     )
             return rough
@@ -133,7 +136,7 @@ class Flux:
         first, second = (np.where(abs(kernel) > noise, kernel, 0.0) for kernel in kernels)
         return first, second
 
-    def flows(self, baths: Baths, origin: float) -> Array:
+    def flows(self, baths: ByFlavour, origin: float) -> Array:
         """Of particles, and of energy counted from `origin`."""
         flows, spectra = np.zeros(2), self.spectra
         for f, each in baths.items():
@@ -147,3 +150,17 @@ class Flux:
                     density = (self.weights * kernel)[used] * part(self.omega[used])
                     flows += [density.sum(), density @ (self.omega[used] - origin)]
         return flows
+
+
+def energy_flow(solution: Any, kind: int, lead: int, flavour: int | None) -> Array:
+    """The stationary energy or heat current: by these integrals if they apply, or from the bond."""
+    if not has_flux(problem := solution.problem):
+        own, current = (flow(solution.observed[1], x, lead, flavour) for x in (kind, PARTICLE))
+        return own + (kind != HEAT) * problem.voltage * current
+    baths = {x.flavour: x.reservoirs for x in problem.on_wires if flavour in (None, x.flavour)}
+    if not (reservoirs := present(each[lead] for each in baths.values())):
+        return np.zeros(())
+    spectra = solution.spectra
+    alone = flavour is not None and any(map(spectra.twin_of, range(len(problem.flavours))))
+    flux = Flux(spectra, lead, [baths], alone=alone)
+    return flux.flows(baths, reservoirs[0].mu if kind == HEAT else 0.0)[1]

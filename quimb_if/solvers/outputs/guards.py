@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from ...common.checks import Array
-from ...common.convergence import warn
+from ...common import Array, warn
 from ...engine.sweep import Sweep
 from ...impurity.model import energy_scale
-from ...influence.modes.build import is_complete
 from ...slices.timeline import Timeline
-from ..setup.bosons import Ladder
+from ..setup.levels import ModeLevels
 
 _GROWTH_LIMIT = 20.0  # the norm of a stable state stays near one
 _NEGATIVE_WARNING, _NEGATIVE_LIMIT = 2e-3, 2e-2
@@ -25,12 +23,12 @@ def watch(sweep: Sweep, allowance: float = 1.0, *, last: bool = False) -> None:
 
     Off the host it looks only at the `last` step, so that nothing waits for the device.
     """
-    if not last and (sweep.step % 8 or sweep.options.backend not in (None, "numpy")):
+    if not last and (sweep.step % 8 or not sweep.options.is_on_host):
         return
     on_modes = all(each.basis for each in sweep.timeline.influences)
     size, limit = sweep.norm(), allowance * (_GROWTH_LIMIT if on_modes else 1e30)
     boosts = (np.max(g.boosts, initial=1) > 1 for g in sweep.timeline.generators)
-    if size >= limit and (sweep.bosons or any(boosts)):  # their modes may be large, and harmless
+    if size >= limit and (sweep.others or any(boosts)):  # their modes may be large, and harmless
         size = float(np.linalg.norm(sweep.rho()))
     if not size < limit:
         raise GrowthError(
@@ -39,7 +37,7 @@ def watch(sweep: Sweep, allowance: float = 1.0, *, last: bool = False) -> None:
             "max_bond"
         )
     # A cutoff above what one step adds to the state removes it in every step.
-    if last and (cutoff := sweep.options.state_cutoff) and sweep.boundary.comb:
+    if last and (cutoff := sweep.options.state_cutoff) and sweep.truncation:
         energy = energy_scale(sweep.timeline.hamiltonians, len(sweep.timeline.flavours))
         angle = min(energy * sweep.timeline.grid.widths.max(), 1)
         if cutoff > _FREEZING * angle and sweep.state.discarded_weight * sweep.step > _FROZEN**2:
@@ -58,7 +56,7 @@ def negativity(rho: Array) -> Array:
 
 def refuse_slow_growth(timeline: Timeline, times: Array, rho: Array) -> None:
     """A state that leaves the physical range only after the horizon is on its way up."""
-    horizon = min((g.horizon for g in timeline.generators if not is_complete(g)), default=np.inf)
+    horizon = min((g.horizon for g in timeline.generators if not g.is_complete), default=np.inf)
     if (late := times > horizon).any():
         negative = negativity(rho)
         if negative[late].max() > max(_NEGATIVE_LIMIT, 2 * negative[~late].max(initial=0.0)):
@@ -76,7 +74,7 @@ def warn_if_unphysical(rho: Array) -> None:
         )
 
 
-def warn_if_full(ladder: Ladder, rho: Array) -> None:
+def warn_if_full(levels: ModeLevels, rho: Array) -> None:
     """All that a plain run knows of its levels."""
-    if (weight := ladder.now.top_weight(rho)) > _FULL:
+    if (weight := levels.now.top_weight(rho)) > _FULL:
         warn(f"The top level of a mode fills to {weight:.2g}: give it more levels, or pass tol=")

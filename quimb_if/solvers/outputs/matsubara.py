@@ -4,48 +4,57 @@ Green's functions are matrices on (d, d^+), at frequencies z = i omega from the 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ...common import calibration as tuned
-from ...common.checks import Array
-from ...common.memory import in_batches
+from ...baths.bosons.imaginary import ThermalBosons
+from ...common import Array, checks, in_batches, tuned
 from ...impurity.frames import nambu
 from ...leads.blocks import families_of
 from ...leads.lehmann import SUMMED, decays, matsubara_sum, spread, tikhonov
+from ...leads.matsubara import ON_GRID
 from ...leads.rivals import NUMBERS, Fit
-from ..setup.thermal import Thermal, ThermalBosons
+from ..setup.circle import Circle, circle_of
+from ..setup.problem import Problem
 from .arcs import Arcs
 
 _WORK = 200  # numbers that one frequency or time takes on its way
 
 
 class MatsubaraFunctions:
-    def __init__(self, setup: Thermal, rho: Array, arcs: Arcs, times: Array, noise: float) -> None:
+    def __init__(
+        self, problem: Problem, rho: Array, arcs: Arcs, times: Array, noise: float
+    ) -> None:
         """The `arcs` give correlators at these `times`. `noise` is what truncation left in them."""
-        self.setup, self.rho, self.arcs, self.beta = setup, rho, arcs, setup.beta
+        self.circle = circle = circle_of(problem)
+        self.flavours, self.hamiltonian = len(problem.flavours), circle.hamiltonians[0]
+        self.rho, self.arcs, self.beta = rho, arcs, circle.beta
+        pairs = zip(problem.on_operators, problem.couplings(len(rho)))
+        self.bosons: list[Any] = [replace(bath, operator=operator) for bath, operator in pairs]
         # A correlator is a sum of decays, of which the faster ones are taken to be small.
         self.times = times
         self._poles = spread(self.beta, tuned.FASTEST_DECAY / times[1])
         self._ridge = tuned.RIDGE + noise
-        if setup.bosons:
+        if self.bosons:
             # The step's error is noise too, which a close fit would blow up. This term falls
             # faster than that error, so that a comparison of steps shows what it has smoothed.
-            self._ridge += tuned.RIDGE_OF_STEP * (times[1] * setup.energy) ** 4
+            self._ridge += tuned.RIDGE_OF_STEP * (times[1] * circle.energy) ** 4
         self._fit = self._inverted(decays(times, self._poles, self.beta))
 
     def _inverted(self, rows: Array) -> Array:
         """The rows at both ends of the circle, and any beyond its times, are met very closely."""
         # No pole lies much nearer to zero than the temperature.
-        usual = tuned.USUAL_DECAY * max(self.setup.energy, 1 / self.beta)
+        usual = tuned.USUAL_DECAY * max(self.circle.energy, 1 / self.beta)
         prior = 1 / (1 + (self._poles / usual) ** 4)
         ends = np.full(len(rows), 1e3)
         ends[1 : len(self.times) - 1] = 1
         return prior[:, None] * tikhonov(ends[:, None] * rows * prior, self._ridge) * ends
 
     def _correlators(self, first: Array, second: Array, odd: bool) -> Array:
-        seen = self.setup.blocks.frame.seen
+        seen = self.circle.blocks.frame.seen
         return self.arcs.correlators(seen(first), seen(second), odd=odd)
 
     def _weights(self, first: Array, second: Array, odd: bool) -> Array:
@@ -53,7 +62,7 @@ class MatsubaraFunctions:
 
     @cached_property
     def _components(self) -> Array:
-        count = len(self.setup.flavours)
+        count = self.flavours
         return nambu(count, np.eye(2 * count), len(self.rho))
 
     @cached_property
@@ -65,8 +74,8 @@ class MatsubaraFunctions:
             moved = (d @ term - term @ d)[:, None]
             return moved @ adjoints + adjoints @ moved
 
-        mean = np.einsum("abij,ji->ab", along(self.setup.hamiltonian), self.rho)
-        for bath in self.setup.bosons:
+        mean = np.einsum("abij,ji->ab", along(self.hamiltonian), self.rho)
+        for bath in self.bosons:
             mean += self._beside_bosons(along(bath.operator), bath, bath.propagator)
         return mean
 
@@ -89,7 +98,7 @@ class MatsubaraFunctions:
     @cached_property
     def _motion(self) -> Array:
         """The spectra of (d, q)."""
-        d, hamiltonian = self._components, self.setup.hamiltonian
+        d, hamiltonian = self._components, self.hamiltonian
         both = np.concatenate(
             [d, d @ hamiltonian - hamiltonian @ d - np.tensordot(self._mean, d, 1)]
         )
@@ -99,11 +108,13 @@ class MatsubaraFunctions:
     def _shaken(self) -> list[tuple[Array, Array, Array]]:
         """For each bath and each sign of energy: its poles, their g_k^2, and the matrix on d."""
         found, d = [], self._components
-        for x in self.setup.bosons:
-            moved, omega = d @ x.operator - x.operator @ d, x.bath.energies + self.setup.energy
+        for x in self.bosons:
+            moved, omega = d @ x.operator - x.operator @ d, x.spectrum.energies + self.circle.energy
             first, second = moved[:, None], moved.conj().mT
             for poles, product in ((omega, first @ second), (-omega, second @ first)):
-                found.append((poles, x.bath.weights, np.einsum("abij,ji->ab", product, self.rho)))
+                found.append(
+                    (poles, x.spectrum.weights, np.einsum("abij,ji->ab", product, self.rho))
+                )
         return found
 
     def _tail(self, z: Array) -> Array:
@@ -116,7 +127,7 @@ class MatsubaraFunctions:
     @cached_property
     def _beyond_tail(self) -> Array:
         """The spectrum of G less that with Sigma = `_tail`, which has the same two moments."""
-        d, times, energy = self._components, self.times, self.setup.energy
+        d, times, energy = self._components, self.times, self.circle.energy
         known = -self._in_time(lambda z: np.linalg.inv(self._inverse(z, self._tail(z))), times)
         rest = self._correlators(d, d.swapaxes(1, 2), True) - known
         rows = np.vstack([decays(times, self._poles, self.beta), self._poles / energy])
@@ -129,7 +140,7 @@ class MatsubaraFunctions:
         has that bath's X in it, so Sigma comes from Dyson's equation.
         """
         mean, poles = self._mean, 1 / (z[:, None] - self._poles)
-        if self.setup.bosons:
+        if self.bosons:
             inverse = self._inverse(z, tail := self._tail(z))
             through = inverse @ np.tensordot(poles, self._beyond_tail, 1)
             return tail + np.linalg.solve(np.eye(len(mean)) + through, through @ inverse)
@@ -138,16 +149,16 @@ class MatsubaraFunctions:
         return mean + found[:, d:, d:] - through
 
     def _inverse(self, z: Array, sigma: Array) -> Array:
-        return z[:, None, None] * np.eye(len(self._mean)) - self.setup.bath(z) - sigma
+        return z[:, None, None] * np.eye(len(self._mean)) - self.circle.bath(z) - sigma
 
     def green(self, z: Array) -> Array:
         return in_batches(lambda z: np.linalg.inv(self._inverse(z, self._sigma(z))), z, _WORK)
 
     def self_energy(self, z: Array, row: int) -> Array:
         """As in real time: all but the bare level and the bath, among the components it ties."""
-        hamiltonian, sigma = self.setup.hamiltonian, in_batches(self._sigma, z, _WORK)
+        hamiltonian, sigma = self.hamiltonian, in_batches(self._sigma, z, _WORK)
         inverse = self._inverse(z, sigma)
-        families = families_of(self.setup.bath.samples(self.beta))
+        families = families_of(self.circle.bath.samples(self.beta))
         rest = np.flatnonzero(families != families[row])
         through = np.linalg.solve(inverse[:, rest[:, None], rest], inverse[:, rest, row, None])
         level = (hamiltonian[1 << row, 1 << row] - hamiltonian[0, 0]).real
@@ -176,7 +187,7 @@ class MatsubaraFunctions:
 
     @property
     def _reach(self) -> float:
-        baths = self.setup.bath.energies, *(x.bath.energies for x in self.setup.bosons)
+        baths = self.circle.bath.energies, *(x.spectrum.energies for x in self.bosons)
         return float(abs(np.concatenate([self._poles, *baths])).max())
 
     @cached_property
@@ -187,10 +198,10 @@ class MatsubaraFunctions:
 
     def energy(self) -> float:
         """-d ln Z / d beta, which counts what the impurity changes in the leads."""
-        (z, weights, green), bath = self._summed, self.setup.bath
+        (z, weights, green), bath = self._summed, self.circle.bath
         coupled = np.einsum("zab,zba->z", green, bath(z) + z[:, None, None] * bath(z, 2))
-        found = np.trace(self.rho @ self.setup.hamiltonian) + weights @ coupled
-        for x in self.setup.bosons:
+        found = np.trace(self.rho @ self.hamiltonian) + weights @ coupled
+        for x in self.bosons:
 
             def kernel(nu: Array, x: ThermalBosons = x) -> Array:
                 return x.propagator(nu) / 2 + nu**2 * x.propagator(nu, 2)
@@ -198,9 +209,11 @@ class MatsubaraFunctions:
             found += self._beside_bosons(x.operator, x, kernel)
         return float(found.real)
 
-    def current(self, lead: int) -> float:
+    def current(self, lead: int, flavour: int | None) -> float:
+        """The particles that flow from a lead into one flavour, or into all."""
         z, weights, green = self._summed
-        delta, charges = self.setup.leads[lead](z), np.repeat([1, -1], len(self.setup.flavours))
+        chosen = np.ones(self.flavours) if flavour is None else np.eye(self.flavours)[flavour]
+        delta, charges = self.circle.leads[lead](z), np.r_[chosen, -chosen]
         return float(weights @ np.einsum("zaa,a->z", delta @ green - green @ delta, charges).imag)
 
     @cached_property
@@ -208,11 +221,11 @@ class MatsubaraFunctions:
         """Of G at each summed frequency. In a local moment the G of the two spins cancel in their
         mean, so it counts as at least an atom's."""
         z, _, green = self._summed
-        return np.maximum(abs(green).max(axis=(1, 2)), 1 / (z.imag + self.setup.energy))
+        return np.maximum(abs(green).max(axis=(1, 2)), 1 / (z.imag + self.circle.energy))
 
     def _doubt(self, of_fit: Callable[[Fit], Array]) -> Array:
         """Of the worst flavour, summed over the leads."""
-        return sum(np.max(list(map(of_fit, fits)), axis=0) for fits in self.setup.fits)
+        return sum(np.max(list(map(of_fit, fits)), axis=0) for fits in self.circle.fits)
 
     def _weighted(self, of_fit: Callable[[Fit], Array]) -> Array:
         """|G| times a doubt about Delta, for the frequencies of both signs that each point sums."""
@@ -231,13 +244,13 @@ class MatsubaraFunctions:
         energies it moves all states alike.
         """
         z, weights, _ = self._summed
-        unseen = self._weighted(lambda fit: fit.unseen) @ np.minimum(1, self.setup.energy / z.imag)
+        unseen = self._weighted(lambda fit: fit.unseen) @ np.minimum(1, self.circle.energy / z.imag)
         return float(self._noise * np.sqrt(2 * self.beta * weights @ self._sizes**2) + unseen)
 
     def _action_doubt(self, of_fit: Callable[[Fit], Array]) -> float:
         """Of the sum of G Delta over frequencies and flavours, with the noise."""
         noise = 2 * self._noise * self._sizes[:SUMMED].sum()
-        return float(len(self.setup.flavours) * (noise + self._weighted(of_fit).sum()))
+        return float(self.flavours * (noise + self._weighted(of_fit).sum()))
 
     def free_energy_doubt(self) -> float:
         return self._action_doubt(lambda fit: fit.unseen) / self.beta
@@ -245,3 +258,17 @@ class MatsubaraFunctions:
     def entropy_doubt(self) -> float:
         """That is a derivative by T, which moves the frequencies, so it needs Delta's slope too."""
         return self._action_doubt(lambda fit: fit.slopes) + self.state_doubt()
+
+
+def checked_frequencies(z: Any, circle: Circle, *, even: bool = False) -> Array:
+    """Return i omega for z = mu + i omega_n, or if they are `even` for z = i nu_n."""
+    beta, mu = circle.beta, 0.0 if even else circle.mu
+    units = (checks.points("z", z, complex) - mu) * beta / np.pi
+    nearest = 1j * (2 * np.round((units.imag - (not even)) / 2) + (not even))
+    if (wrong := np.asarray(abs(units - nearest) > 1e-6 + ON_GRID * abs(nearest))).any():
+        allowed = "2 pi i n / beta" if even else f"mu + (2 n + 1) pi i / beta with mu={mu:g},"
+        raise ValueError(
+            f"z must be {allowed} at beta={beta:g}; got {np.asarray(z)[wrong][0]:g}. For any "
+            "other frequency, the real axis included, use steady_state"
+        )
+    return np.asarray(nearest * np.pi / beta)

@@ -1,19 +1,18 @@
 """One sweep from start to end, with the density matrix and the currents at the steps asked for."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 
-from ...common import progress
-from ...common.checks import Array
-from ...common.memory import require_memory
-from ...engine.glances import Glance, interpreted
+from ...common import Array, progress, require_memory
+from ...engine.currents import Measurement, interpreted
 from ...engine.sweep import Sweep
-from ...impurity.operators import occupations
-from ...influence.modes.influence import ModeInfluence
+from ...impurity.operators import flavour_index, occupations
 from ...leads.fillings import Fermi
 from ...slices.timeline import Timeline
+from ..setup.problem import Problem
 from .guards import refuse_slow_growth, watch
 
 PARTICLE, ENERGY, HEAT = range(3)
@@ -40,14 +39,12 @@ def record(sweep: Sweep, wanted: Array) -> Recording:
     rho = np.empty((len(steps), timeline.dimension, timeline.dimension), complex)
     currents = np.zeros((3, len(steps), timeline.leads, flavours))
     unprobed = {
-        each.flavour
-        for each in timeline.attachments
-        if not (each.influence.basis or timeline.frames)
+        each.flavour for each in timeline.on_wires if not (each.influence.basis or timeline.frames)
     }
-    transfers = np.zeros((last if unprobed else 0, len(timeline.attachments)))
+    transfers = np.zeros((last if unprobed else 0, len(timeline.on_wires)))
     # A current without a probe comes from the steps on both sides, and at the end from three.
     counted = {*steps, *(steps - 1), *range(last - 3, last)} if unprobed else ()
-    state_bond, drift, k, glances, marks = 0, 0.0, 0, list[Glance](), set(steps.tolist())
+    state_bond, drift, k, measurements, marks = 0, 0.0, 0, list[Measurement](), set(steps.tolist())
     for m in progress.counted(range(last + 1), "evolve", last + 1):
         if m - 1 in counted and m:
             sweep.enter_step()
@@ -60,38 +57,38 @@ def record(sweep: Sweep, wanted: Array) -> Recording:
             state_bond = max(state_bond, sweep.state_bond)
         sweep.insert()
         if m in marks:
-            glances.append(sweep.glance())
-        if glances and (m == last or len(glances) * timeline.dimension**2 >= _BATCH):
-            batch = slice(k, k := k + len(glances))
-            rho[batch], currents[:2, batch], strayed = observed(timeline, glances)
-            drift, glances = max(drift, strayed), []
+            measurements.append(sweep.measure())
+        if measurements and (m == last or len(measurements) * timeline.dimension**2 >= _BATCH):
+            batch = slice(k, k := k + len(measurements))
+            rho[batch], currents[:2, batch], strayed = observed(timeline, measurements)
+            drift, measurements = max(drift, strayed), []
     add_heat(timeline, currents, steps)
-    for a, each in enumerate(timeline.attachments):
-        if each.influence.basis and not isinstance(each.influence, ModeInfluence):
-            currents[ENERGY:, :, each.lead_numbers] = np.nan
+    for a, each in enumerate(timeline.on_wires):
         if not each.influence.basis:
             mine = currents[:, :, each.lead_numbers, each.flavour]
             currents[:, :, each.lead_numbers, slice(None) if each.frame else each.flavour] = np.nan
             if each.influence.leads == 1 and not timeline.frames:
                 mine[PARTICLE, :, 0] = _rates(transfers[:, a], timeline.grid.widths[0])[steps]
-    currents[ENERGY:, :, [x.lead for x in timeline.bosons if not x.influence.generator]] = np.nan
+    for each in (x for x in timeline.attachments if not x.influence.generator):
+        currents[ENERGY:, :, each.lead_numbers] = np.nan
     refuse_slow_growth(timeline, timeline.grid.times[steps], rho)
     chosen = slice(None) if np.array_equal(steps, wanted) else order
-    settings = {
-        "dt": float(timeline.grid.widths.max()),
-        "max_bond": max((len(each.widest_bond) for each in timeline.influences), default=1),
-        "horizon": min((generator.horizon for generator in timeline.generators), default=None),
-        "state_bond": state_bond or None,
-    } | boson_settings(timeline)
+    settings = settings_of(timeline, state_bond)
     return Recording(
         rho[chosen], currents[:, chosen], drift, sweep.state.discarded_weight, settings
     )
 
 
-def boson_settings(timeline: Timeline) -> dict[str, int]:
-    bond = max((len(x.influence.widest_bond) for x in timeline.bosons), default=1)
-    found = {"boson_bond": bond, "levels": timeline.dimension >> len(timeline.flavours)}
-    return {name: size for name, size in found.items() if size > 1}
+def settings_of(timeline: Timeline, state_bond: int) -> dict[str, Any]:
+    """The parameters of a run, as a result shows them."""
+    bond = max((len(x.influence.widest_bond) for x in timeline.on_operators), default=1)
+    rare = {"boson_bond": bond, "levels": timeline.dimension >> len(timeline.flavours)}
+    return {
+        "dt": float(timeline.grid.widths.max()),
+        "max_bond": max((len(each.widest_bond) for each in timeline.influences), default=1),
+        "horizon": min((generator.horizon for generator in timeline.generators), default=None),
+        "state_bond": state_bond or None,
+    } | {name: size for name, size in rare.items() if size > 1}
 
 
 def record_mean_currents(sweep: Sweep, wanted: Array) -> Recording:
@@ -106,12 +103,12 @@ def record_mean_currents(sweep: Sweep, wanted: Array) -> Recording:
     )
 
 
-def observed(timeline: Timeline, glances: list[Glance]) -> tuple[Array, Array, float]:
+def observed(timeline: Timeline, measurements: list[Measurement]) -> tuple[Array, Array, float]:
     """rho and the probed currents, normalised, and how far the trace was from one."""
-    rho, currents = interpreted(timeline, glances)
+    rho, currents = interpreted(timeline, measurements)
     traces = np.trace(rho, 0, 1, 2)[:, None, None]
     if not (is_alive := traces.real > 1e-12).all():
-        time = timeline.grid.times[glances[is_alive.argmin()].step]
+        time = timeline.grid.times[measurements[is_alive.argmin()].step]
         raise ValueError(f"The trace vanishes by t={time:g}: raise max_bond")
     rho = (rho + rho.conj().swapaxes(1, 2)) / (2 * traces.real)
     return rho, currents / traces.real, float(abs(traces - 1).max())
@@ -120,7 +117,7 @@ def observed(timeline: Timeline, glances: list[Glance]) -> tuple[Array, Array, f
 def at_rest(sweep: Sweep, dominant: int | None) -> tuple[Array, Array]:
     """rho and the currents of all three kinds. Those of a `dominant` lead balance the others."""
     currents = np.zeros((3, 1, sweep.timeline.leads, len(sweep.timeline.flavours)))
-    (rho,), currents[:2], _ = observed(sweep.timeline, [sweep.glance()])
+    (rho,), currents[:2], _ = observed(sweep.timeline, [sweep.measure()])
     if dominant is not None:
         filled, totals = occupations(currents.shape[-1], len(rho)), currents[:, 0].sum(axis=1)
         changes = np.subtract(*filled[np.argwhere(sweep.timeline.linking.any(axis=0)).T])
@@ -135,8 +132,8 @@ def at_rest(sweep: Sweep, dominant: int | None) -> tuple[Array, Array]:
 def add_heat(timeline: Timeline, currents: Array, steps: Array) -> None:
     """The energy less mu times the particles; NaN for a lead that is not thermal."""
     potentials, condensates = np.zeros((2, *currents.shape[1:]))
-    for each in timeline.attachments:
-        if not isinstance(influence := each.influence, ModeInfluence):
+    for each in timeline.on_wires:
+        if not (influence := each.influence).generator:
             continue
         served = slice(None) if each.frame else [each.flavour]
         for k, r in enumerate(influence.generator.reservoirs):
@@ -156,3 +153,33 @@ def _rates(transfers: Array, dt: float) -> Array:
     rates = np.r_[0.0, (transfers[:-1] + transfers[1:]) / (2 * dt)]
     last = 2 * rates[-1] - rates[-2] if len(rates) > 1 else 2 * transfers[0] / dt
     return np.r_[rates, last]
+
+
+def flow(currents: Array, kind: int, lead: int, flavour: int | None) -> Any:
+    """One kind of current out of a lead, into one flavour or all. It raises if that is not known."""
+    flows = currents[..., lead, :][..., slice(None) if flavour is None else [flavour]].sum(axis=-1)
+    if np.isnan(flows[PARTICLE]).any():
+        raise ValueError(
+            "A merged influence functional tells its leads apart only as the 'modes' builder "
+            "made it: use merge=False, or one functional for each lead. Beside a shared lead, "
+            "a tilted magnet or a superconductor, currents need method='modes', unchanged"
+        )
+    if np.isnan(flows[min(kind, ENERGY)]).any():
+        raise ValueError(
+            "Energy and heat currents need method='modes', and a functional that has not "
+            "been compressed or otherwise changed. A TwoTimeLead has none"
+        )
+    if np.isnan(flows[kind]).any():
+        raise ValueError("A lead with occupation= has no mu, so no heat: use energy_current")
+    return flows[kind][()]
+
+
+def flavour_of_flow(
+    problem: Problem | None, flavours: Sequence[str], lead: int, name: str | None
+) -> int | None:
+    """The number of the flavour whose current is asked for, if any is."""
+    if name is not None and problem and any(x.first_lead == lead for x in problem.on_operators):
+        raise ValueError(
+            f"lead={lead} hangs on an operator, so it has no flavours: leave flavour out"
+        )
+    return None if name is None else flavour_index(flavours, name)

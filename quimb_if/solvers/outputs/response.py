@@ -1,15 +1,17 @@
 """Derivatives of the stationary currents, by the leads' mu and temperature."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ...common.checks import Array
-from ...influence.modes.build import Reservoirs
-from ...influence.modes.fit import Derivative
+from ...accuracy.numerics import Numerics
+from ...baths.modes.fit import Derivative
+from ...common import Array, checks
 from ...leads.fillings import Fermi, thermal
-from ..setup.setup import Setup
+from ...leads.lead import Reservoirs
+from ..setup.problem import Problem
 from .flux import Flux, has_flux, is_proportional
 from .recording import HEAT, PARTICLE
 
@@ -29,28 +31,30 @@ class LinearResponse:
     thermal_conductance: float
 
 
-def fermionic(setup: Setup) -> list[int]:
+def fermionic(problem: Problem) -> list[int]:
     """The numbers of the leads that are no bosons."""
-    return sorted(set(range(setup.leads)) - {x.lead for x in setup.bosons})
+    return sorted(set(range(problem.leads)) - {x.first_lead for x in problem.on_operators})
 
 
-def of_all_leads(setup: Setup, derivative: Derivative) -> Derivative:
+def of_all_leads(problem: Problem, derivative: Derivative) -> Derivative:
     """From one for each lead of fermions."""
-    own = dict(zip(fermionic(setup), derivative))
-    return tuple(own.get(k, (0.0, 0.0)) for k in range(setup.leads))
+    own = dict(zip(fermionic(problem), derivative))
+    return tuple(own.get(k, (0.0, 0.0)) for k in range(problem.leads))
 
 
-def fitted_for(setup: Setup, *derivatives: Derivative) -> tuple[Derivative, ...]:
+def fitted_for(problem: Problem, *derivatives: Derivative) -> tuple[Derivative, ...]:
     """Those that the modes must know: none where the spectrum alone gives the response."""
-    fillings = {(thermal(r.filling).beta, r.mu) for r in setup.reservoirs}
-    return () if len(fillings) == 1 and has_flux(setup) and is_proportional(setup) else derivatives
+    fillings = {(thermal(r.filling).beta, r.mu) for r in problem.reservoirs}
+    return (
+        () if len(fillings) == 1 and has_flux(problem) and is_proportional(problem) else derivatives
+    )
 
 
 def response(solution: Any, lead: int, derivative: Derivative) -> Array:
     """Of the particle and the heat current."""
     if fitted := solution.numerics.derivatives:
         return solution.response(fitted.index(derivative))[[PARTICLE, HEAT], lead].sum(axis=-1)
-    first = solution.setup.reservoirs[0]
+    first = solution.problem.reservoirs[0]
     temperature = 1 / beta if (beta := thermal(first.filling).beta) else np.inf
     resolution = max(2 / g.horizon for g in solution.generators)
     step = 2e-3 * (max(temperature, resolution) if beta else resolution) / np.abs(derivative).max()
@@ -66,16 +70,17 @@ def response(solution: Any, lead: int, derivative: Derivative) -> Array:
         )
 
     baths = [
-        {x.flavour: moved(x.reservoirs, s) for x in solution.setup.baths} for s in (step, -step)
+        {x.flavour: moved(x.reservoirs, s) for x in solution.problem.on_wires}
+        for s in (step, -step)
     ]
     flux = Flux(solution.spectra, lead, baths)
     return np.subtract(*(flux.flows(each, first.mu) for each in baths)) / (2 * step)
 
 
-def common_beta(setup: Setup) -> float:
-    (beta, _), *others = {(thermal(r.filling).beta, r.mu) for r in setup.reservoirs}
-    others += [x for x in setup.bosons if thermal(x.reservoir.filling).beta != beta]  # type: ignore[misc, union-attr]
-    if others or not 0 < beta < np.inf:
+def common_beta(problem: Problem) -> float:
+    (beta, _), *others = {(thermal(r.filling).beta, r.mu) for r in problem.reservoirs}
+    baths: Any = problem.on_operators
+    if others or any(x.reservoir.filling.beta != beta for x in baths) or not 0 < beta < np.inf:
         raise ValueError(
             "linear_response needs two leads with one mu and one finite beta, which any bosons "
             "share; at a bias or at zero temperature use conductance()"
@@ -85,11 +90,36 @@ def common_beta(setup: Setup) -> float:
 
 def linear_response(solution: Any) -> Array:
     """The fields of `LinearResponse`."""
-    first, changes = fermionic(solution.setup)[0], (BY_BIAS, BY_HEAT)
-    by_bias, by_heat = (response(solution, first, of_all_leads(solution.setup, x)) for x in changes)
+    first, changes = fermionic(solution.problem)[0], (BY_BIAS, BY_HEAT)
+    by_bias, by_heat = (
+        response(solution, first, of_all_leads(solution.problem, x)) for x in changes
+    )
     if not by_bias[0]:
         raise ValueError("No current can flow between these leads, so there is no thermopower")
     if len(solution.liouvillian.jumps):  # they draw a current at rest, whose heat moves with mu
         by_bias[1] -= BY_BIAS[0][0] * solution.observed[1][PARTICLE, first].sum()
     thermopower = by_heat[0] / by_bias[0]
     return np.array([by_bias[0], thermopower, by_heat[1] - by_bias[1] * thermopower])
+
+
+def bias_shares(problem: Problem, bias: Sequence[float] | None) -> Array:
+    """d mu / dV of each lead of fermions, checked; by default as `conductance` describes."""
+    if len(leads := fermionic(problem)) == 2 and bias is None:
+        first, second = map(problem.is_on_pairs, leads)
+        bias = (0.5, -0.5) if first == second else (0, -1) if first else (1, 0)
+    shares = checks.finite_array("bias", () if bias is None else bias)
+    if shares.shape != (len(leads),) or not shares.any():
+        raise ValueError(
+            f"bias must list d mu / dV for each of the {len(leads)} leads of fermions, got {bias!r}"
+        )
+    return shares
+
+
+def for_response(problem: Problem, numerics: Numerics, *changes: Derivative) -> Numerics:
+    """The numerics whose modes know how the fillings follow these changes."""
+    if any(problem.is_on_pairs(k) and any(x) for each in changes for k, x in enumerate(each)):
+        raise ValueError(
+            "A conductance cannot bias a superconductor, nor a normal lead at mu=0 that is merged "
+            "with one: give the normal lead a small mu, and let bias= move only that"
+        )
+    return replace(numerics, derivatives=fitted_for(problem, *changes))

@@ -13,14 +13,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ...common.checks import Array
-from ...common.convergence import Note, held_notes, pass_on
+from ...baths.modes.generator import Generator
+from ...common import Array, Note, held_notes, pass_on
 from ...engine.checkpoint import Checkpoint
 from ...impurity.frames import Frame, nambu
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.model import energy_scale
-from ...influence.modes.build import present
-from ...influence.modes.generator import Generator
+from ...leads.lead import present
 from ...leads.quadrature import hybridisation
 from ...slices import signs
 from ...slices.gate import Gate, MapGate
@@ -71,7 +70,7 @@ class Spectra:
         d = self._operators[block]
         q = self._slopes[block]
         half = self._probe(d, omega, block, _LESSER)
-        if self.end.bosons:  # F^< would need their X at both times
+        if self.end.on_operators:  # F^< would need their X at both times
             return (half + _adjoint(half))[place].real / (2 * np.pi) * (omega == wanted)
         mixed = self._probe(q, omega, block, _LESSER) + _adjoint(
             self._probe(d, omega, block, _DRESSED)
@@ -124,13 +123,13 @@ class Spectra:
     @cached_property
     def _slopes(self) -> Array:
         """The same with what the jumps add to i d/dt; then what goes with each X of bosons."""
-        d, couplings = self._operators, (x.influence.operator for x in self.end.bosons)
+        d, couplings = self._operators, (x.influence.operator for x in self.end.on_operators)
         own = self._commutators + 1j * self.liouvillian.dissipator.adjoint(d)
         return np.stack([own, *(d @ x - x @ d for x in couplings)], axis=1)
 
     def _projected_baths(self, block: Block | slice) -> Iterator[tuple[Generator, bool, Array]]:
         """Each bath, as it acts on its mode and on that mode's hole, with the projector on it."""
-        for each, generator in zip(self.end.attachments, self.end.generators):
+        for each, generator in zip(self.end.on_wires, self.end.generators):
             mode = (each.frame or Frame.plain(self.end.flavours)).modes[each.flavour]
             for is_hole, row in enumerate((mode, np.roll(mode.conj(), len(mode) // 2))):
                 if row[block].any():
@@ -178,8 +177,8 @@ class Spectra:
 
     @cached_property
     def _is_half_filled(self) -> bool:
-        is_plain = not (self.liouvillian.jumps or any(x.frame for x in self.end.attachments))
-        is_plain &= not self.end.state.even
+        is_plain = not (self.liouvillian.jumps or any(x.frame for x in self.end.on_wires))
+        is_plain &= not self.end.state.neutral
         return is_plain and has_particle_hole_symmetry(self.hamiltonian, self.end.generators)
 
     def _probe(self, operators: Array, z: Array, block: Block, kick: str = _RETARDED) -> Array:

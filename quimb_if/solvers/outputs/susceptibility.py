@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...common.checks import Array
+from ...common import Array
 from ...slices.gate import Gate
 
 Transform = Callable[[Array], Array]

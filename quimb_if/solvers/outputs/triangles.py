@@ -1,21 +1,21 @@
 """Correlators on a grid of two times, one triangle at a time."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from ...common.calibration import SPAN_CUTOFF, SPAN_SHARE
-from ...common.checks import Array
+from ...accuracy import policy
+from ...baths.sites import Reversed
+from ...common import Array, counted
 from ...common.memory import fits
-from ...common.progress import counted
 from ...engine.span import Span
-from ...engine.state import Sectors, State
-from ...engine.sweep import Sweep
+from ...engine.sweep import Sweep, site_operators
 from ...impurity.operators import without_noise
-from ...influence.sites import Site
 from ...slices import signs
 from ...slices.gate import Gate
+from ...slices.legs import wire_leg
+from ...tree.layout import Layout
+from ...tree.sectors import Sectors, product_state, to_sectors
 from .guards import watch
 
 # An operator read at the later time; one inserted at the earlier time; and whether on the ket.
@@ -66,10 +66,8 @@ class _Reader:
             for _, x, on_ket in triangles
         ]
         self.futures = _futures(sweep, self.reading, int(np.ptp(steps)), copies)
-        influences = *sweep.timeline.influences, *sweep.bosons
-        lacking = max((x.discarded_weight for x in influences), default=0.0)
-        cutoff = min(SPAN_SHARE * lacking, SPAN_CUTOFF, (sweep.options.tol or 1) / 100)
-        self.span, self.fresh = Span(max(cutoff, 1e-13)), list[Sweep]()
+        lacking = max((x.influence.discarded_weight for x in sweep.timeline.attachments), default=0)
+        self.span, self.fresh = Span(policy.span_cutoff(sweep.options.tol, lacking)), list[Sweep]()
 
     def follow(self) -> None:
         """The step that the sweep has just made."""
@@ -89,20 +87,9 @@ class _Reader:
                 values[j, : j + 1] = np.r_[column, np.trace(self.reading @ row.rho())]
                 self.fresh.append(row)
                 continue
-            for key, block in row.state.to_sectors().items():
+            for key, block in to_sectors(row.state).items():
                 if key in self.futures:
                     values[j:, j] += (self.futures[key][: lags[-1] + 1] @ block.ravel())[lags]
-
-
-@dataclass(eq=False)
-class _Transposed(Site):
-    site: Site
-
-    def __post_init__(self) -> None:
-        self.left, self.right = self.site.right, self.site.left
-
-    def block(self, sector: int) -> Array:
-        return self.site.block(sector).T
 
 
 def _futures(sweep: Sweep, reading: Array, lags: int, copies: int) -> Sectors | None:
@@ -110,34 +97,28 @@ def _futures(sweep: Sweep, reading: Array, lags: int, copies: int) -> Sectors | 
 
     None unless every step is alike, so that they depend on the lag alone.
     """
-    timeline, state, boundary = sweep.timeline, sweep.state, sweep.boundary
+    timeline, state, flavours = sweep.timeline, sweep.state, len(sweep.timeline.flavours)
     early, layers, late, _, to_flavours = timeline.slice(0)
-    if not (timeline.is_constant and sweep.is_uniform and len(layers) < 2 and state.is_whole):
-        return None
-    if state.even:
+    is_uniform = timeline.is_constant and all(each.is_uniform for each in timeline.influences)
+    if not (is_uniform and len(layers) < 2 and state.is_whole) or state.neutral:
         return None
     if to_flavours:  # the state stays in its frame
         early, late = early.after(to_flavours), to_flavours.inverse.after(late)
         reading = without_noise(to_flavours.inverse(reading))
+    bonds = math.prod(len(each.widest_bond) for each in timeline.influences)
     if not fits(
-        2.0
-        * copies
-        * lags
-        * math.prod(map(len, state.bonds))
-        * (1 if early.diagonal is not None else 3**state.flavours)
+        2.0 * copies * lags * bonds * (3**flavours if early.entries.diagonal is None else 1)
     ):
         return None
-    closings = [end[0] for end in sweep.ends(False)]
-    future = boundary.adopted(
-        State.empty(state.grading, state.flavour_of, state.bonds, closings, None, {})
-    )
-    future = boundary.apply(future, Gate.preparing(state.flavours, reading.T))
-    sites, rows = [(a, _Transposed(site)) for a, site in sweep.sites()], {}
+    vectors = {leg: rows[0] for leg, rows in sweep.ends(False).items()}
+    vectors |= {wire_leg(f): np.eye(4)[0] for f in range(flavours)}
+    future = product_state(state.modulus, state.legs, vectors, Layout()).adopted_by(state.workspace)
+    future = future.apply(Gate.preparing(flavours, reading.T).operators)
+    sites, rows = site_operators((a, Reversed(site)) for a, site in sweep.sites()), {}
     for lag in range(lags + 1):
         if lag:
-            future = boundary.absorb(boundary.apply(future, late.transposed), sites)
-            future = boundary.apply(future, early.transposed)
-        for key, block in future.to_sectors().items():
+            future = future.apply([*late.transposed.operators, *sites, *early.transposed.operators])
+        for key, block in to_sectors(future).items():
             if key not in rows:
                 rows[key] = np.zeros((lags + 1, block.size), complex)
             rows[key][lag] = block.ravel()

@@ -1,1 +1,1 @@
-"""From the arguments of a call to a `Setup`: plain data, which can be run at any accuracy."""
+"""From the arguments of a call to a `Problem`: plain data, which can be run at any accuracy."""

@@ -1,45 +1,48 @@
-"""Starting from an earlier result: its setup, under the leads as they are now."""
+"""Starting from an earlier result: its problem, under the leads as they are now."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-from ...common.checks import Array
+from ...accuracy.numerics import Numerics
+from ...baths.base import Bath
+from ...baths.options import BuildOptions
+from ...common import Array
 from ...engine.checkpoint import Checkpoint
 from ...impurity.frames import Frame, same_modes
-from ...influence.modes.build import options_of
-from ...influence.options import BuildOptions
+from ...impurity.space import FockSpace
 from ...leads.derived import Paired
 from ...leads.lead import Driving, Reservoir
-from ...leads.two_time import TwoTimeLead, extends
-from .bosons import Bosons, Ladder
 from .lead_list import LeadList, Leads
+from .levels import LevelsAxis, ModeLevels
+from .problem import Problem
 from .segment import Segment
-from .setup import Bath, Numerics, Setup
 
 
 @dataclass(frozen=True, eq=False)
 class Earlier:
     """What a result hands on: how its last run was made, and where each of its runs ended."""
 
-    setup: Setup
+    problem: Problem
     numerics: Numerics
     ends: dict[Numerics, Checkpoint]
     rho: Array
     finest: Callable[[], Checkpoint]  # the end of that run, which it may yet have to make
 
 
-def continued_leads(earlier: Setup, leads: Leads, merge: bool | None) -> LeadList:
-    """Merged as they were, unless `merge` says otherwise."""
-    was_merged = _is_merged(earlier.baths)
-    merge = was_merged if merge is None else merge
-    found = LeadList(leads, earlier.flavours, merge, earlier.voltage, not earlier.is_apart)
+def continued_leads(
+    earlier: Problem, leads: Leads, impurity: FockSpace, options: BuildOptions, merge: bool | None
+) -> LeadList:
+    """The leads of a continuation, which are merged as they were unless `merge` says otherwise."""
+    merge = _is_merged(earlier.on_wires) if merge is None else merge
+    found = LeadList(
+        leads, impurity, options, merge, joining=(earlier.voltage, not earlier.is_apart)
+    )
     # Superconductors that share a functional must have been alike all along.
-    if (now := _junctions(found.baths(BuildOptions()))) and now != _junctions(earlier.baths):
-        found = LeadList(leads, earlier.flavours, merge, None)
+    if (now := _junctions(found.baths)) and now != _junctions(earlier.baths):
+        found = LeadList(leads, impurity, options, merge, joining=(None,))
     found.require_stationary_functionals()
     return found
 
@@ -49,18 +52,17 @@ def _is_merged(baths: Sequence[Bath]) -> bool:
     return all(len(x.reservoirs) == count for x in baths if x.reservoirs)
 
 
-def _two_times(before: Sequence[Bath], now: Sequence[Bath]) -> dict[tuple[int, int], TwoTimeLead]:
-    """Those of now, by flavour and number. They may be longer than they were."""
+def _renewed(before: Sequence[Bath], now: Sequence[Bath]) -> list[Bath]:
+    """The baths to go on with. Each that has no bands must be there again, and judges its match."""
     old, new = (
-        {(x.flavour, x.first_lead): x.two_time for x in each if x.two_time}
+        {(x.flavour, x.first_lead, type(x)): x for x in each if not x.reservoirs}
         for each in (before, now)
     )
-    if old.keys() != new.keys() or not all(extends(new[key], old[key]) for key in old):
-        raise ValueError(
-            "initial had another TwoTimeLead than this run. Its clock does not restart: pass the "
-            "same one, or one that goes on from it on the same grid"
-        )
-    return new
+    found = {x: x.renewed(new[key]) for key, x in old.items() if key in new}
+    for key, bath in (new | old).items():
+        if key not in old or found.get(bath) is None:
+            raise ValueError(bath.mismatch)
+    return [found.get(x) or x for x in before]
 
 
 def _junctions(baths: Sequence[Bath]) -> list[list[tuple[int, float, complex]]]:
@@ -72,77 +74,57 @@ def _junctions(baths: Sequence[Bath]) -> list[list[tuple[int, float, complex]]]:
     return [each for each in merged if each[1:]]
 
 
-def continued(earlier: Earlier, leads: LeadList, options: BuildOptions, controlled: bool) -> Setup:
-    """Its segments, on baths that suit `leads` and `options`.
+def continued(
+    earlier: Earlier, leads: LeadList, levels: ModeLevels, options: BuildOptions, controlled: bool
+) -> Problem:
+    """The earlier problem, on baths that suit `leads` and `options`.
 
-    A plain run goes on from the finest run so far, and a study from the coarser of its two.
+    A run at fixed parameters goes on from the finest run so far, with its bonds and its levels.
+    A study goes on from the coarser of its two steps.
     """
-    setup, last = earlier.setup, earlier.numerics
-    now = leads.baths(options)
-    _check_leads(setup, now)
+    problem, last = earlier.problem, earlier.numerics
+    _check_leads(problem, leads.baths)
+    levels = _continued_levels(problem.levels, levels)
     halvings = max(last.halvings - controlled, 0)
-    segments = [replace(each, halvings=each.halvings + halvings) for each in setup.segments]
-    ends = {replace(k, halvings=k.halvings - halvings): x for k, x in earlier.ends.items()}
-    if controlled:
-        baths = list(setup.baths)
-    else:
-        ends = {} if setup.has_two_times else {Numerics(): earlier.finest()}
-        baths = [_overridden(bath, options) for bath in setup.baths]
-    if two_times := _two_times(baths, now):  # their modes look ahead to the run's end, which moves
-        baths, ends = (
-            [replace(x, two_time=x.two_time and two_times[x.flavour, x.first_lead]) for x in baths],
-            {},
-        )
+    segments = [replace(each, halvings=each.halvings + halvings) for each in problem.segments]
+    baths = _renewed(problem.baths, leads.baths)
+    if not controlled:
+        baths = [_overridden(bath, options) for bath in baths]
+        levels = levels.climbed(last.rung(LevelsAxis.name))
+    before, others = baths[: len(problem.on_wires)], baths[len(problem.on_wires) :]
+
+    now = [x for x in leads.baths if x.operator is None]
     frames = {k: x.frame for x in now for k in x.leads}
-    stays = all(same_modes([x.frame, frames[k]]) for x in baths for k in x.leads if k in frames)
-    stays &= _junctions(baths) == _junctions(now)
-    was_merged = _is_merged(baths)
-    if not stays or (leads.merge != was_merged and not leads.functionals and leads.given[1:]):
-        moved = [_moved(bath, baths) for bath in now]
-        segments, baths, ends = [_regrouped(x, baths, moved) for x in segments], moved, {}
+    stays = all(same_modes([x.frame, frames[k]]) for x in before for k in x.leads if k in frames)
+    stays &= _junctions(before) == _junctions(now)
+    stays &= leads.merge == _is_merged(before) or bool(leads.functionals or not leads.given[1:])
+    if not stays:
+        moved = [_moved(bath, before) for bath in now]
+        segments, before = [_regrouped(x, before, moved) for x in segments], moved
+    if not stays or any(x.looks_ahead for x in baths):
+        ends = {}
+    elif controlled:
+        ends = {replace(k, halvings=k.halvings - halvings): x for k, x in earlier.ends.items()}
+    else:
+        ends = {Numerics(): earlier.finest()}
     known = {(len(segments), numerics): end for numerics, end in ends.items()}
-    return replace(setup, baths=tuple(baths), segments=tuple(segments), ends=known)
+    return replace(
+        problem, baths=(*before, *others), segments=tuple(segments), levels=levels, ends=known
+    )
 
 
-def with_bosons(
-    setup: Setup, last: Numerics, now: Sequence[Bosons], ladder: Ladder, controlled: bool
-) -> Setup:
-    """They must be the ones that it had. A plain run keeps the bonds and levels of the last."""
-    if (given := setup.ladder.given) != ladder.given:
+def _continued_levels(before: ModeLevels, now: ModeLevels) -> ModeLevels:
+    if (given := before.given) != now.given:
         raise ValueError(
             f"initial has the bosons {dict(zip(given.names, given.levels))}, and the impurity "
             "others: give both the same modes and levels"
         )
-    if [x.lead for x in setup.bosons] != [x.lead for x in now] or any(
-        not new.reservoir
-        or old.reservoir.difference(new.reservoir)  # type: ignore[union-attr]
-        or abs(old.operator - new.operator).max() > 1e-12 * old.size
-        for old, new in zip(setup.bosons, now)
-    ):
-        raise ValueError(
-            "initial had other baths of bosons than this run. A correlated start holds their "
-            "state: pass them in the same places, with the same J, beta and couples_to"
-        )
-    ladder = replace(setup.ladder, may_grow=setup.ladder.may_grow and ladder.may_grow)
-    if controlled:
-        return replace(setup, ladder=ladder)
-    bosons = []
-    for old, new in zip(setup.bosons, now):
-        built, options = old.built.generator, new.options
-        bond = options.max_bond or (None if options.cutoff else built.max_bond)
-        options = replace(options, max_bond=bond, horizon=built.horizon)
-        bosons.append(replace(old, options=options))
-    return replace(setup, bosons=tuple(bosons), ladder=ladder.climbed(last.more_levels))
+    return replace(before, may_grow=before.may_grow and now.may_grow)
 
 
 def _overridden(bath: Bath, given: BuildOptions) -> Bath:
     """With the settings that the user gives now, and those of its last run for the rest."""
-    built: Any = bath.built
-    own = (
-        replace(bath.options, max_bond=len(built.widest_bond))
-        if bath.two_time
-        else options_of(built.generator)
-    )
+    own = bath.used_options
     bond = given.max_bond or (None if given.cutoff else own.max_bond)
     own = replace(own, max_bond=bond, cutoff=given.cutoff, horizon=given.horizon or own.horizon)
     return replace(bath, options=own)
@@ -155,7 +137,7 @@ def _moved(bath: Bath, before: Sequence[Bath]) -> Bath:
         r and replace(r, coupling=began.get(k, r).coupling, shift=began.get(k, r).shift)
         for k, r in enumerate(bath.reservoirs, bath.first_lead)
     )
-    alike = (x for x in before if bool(x.two_time) == bool(bath.two_time))
+    alike = (x for x in before if type(x) is type(bath))
     return replace(bath, reservoirs=reservoirs, options=next(alike).options)
 
 
@@ -197,17 +179,17 @@ def _on_own_mode(reservoir: Reservoir, mode: Array) -> tuple[Reservoir, Array]:
     return replace(reservoir, band=replace(band, angle=0.0)), mode * turn
 
 
-def _check_leads(setup: Setup, now: Sequence[Bath]) -> None:
+def _check_leads(problem: Problem, now: Sequence[Bath]) -> None:
     """However the leads are placed, each band must be on the modes that it was on."""
-    plain, count = Frame.plain(setup.flavours), len(setup.flavours)
+    plain, count = Frame.plain(problem.flavours), len(problem.flavours)
     before, after = (
         [
             (k, *_on_own_mode(r, (x.frame or plain).modes[x.flavour]))
             for x in baths
             for k, r in x.leads.items()
-            if setup.builder.scale([r])
+            if problem.memo.scale([r])
         ]
-        for baths in (setup.baths, now)
+        for baths in (problem.baths, now)
     )
     if (numbers := sorted(x[0] for x in before)) != sorted(x[0] for x in after):
         raise ValueError(
@@ -230,3 +212,14 @@ def _check_leads(setup: Setup, now: Sequence[Bath]) -> None:
                 f"Lead {k} hangs on other modes than in initial: its flavours, couples_to, axis "
                 "and phase cannot change"
             )
+
+
+def require_end(problem: Problem | None) -> Problem:
+    """Raise for a result that could not keep its problem, nor the state at its end."""
+    if problem is None:
+        raise ValueError(
+            "This needs the leads' state at the end of the run, which only 'modes' functionals "
+            "keep, as they were built: run with the Lead objects and method='modes'. For an "
+            "uncorrelated start use initial=result.rho[-1]"
+        )
+    return problem

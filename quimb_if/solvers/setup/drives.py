@@ -6,9 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
-from ...common.calibration import CURVED, MOST_PHASE
-from ...common.checks import Array
-from ...common.grid import Grid
+from ...common import Array, Grid, tuned
 from ...impurity.model import Signal
 from ...leads.piecewise import MAX_PANELS, NODES, TO_LEGENDRE, bisect
 
@@ -45,9 +43,9 @@ class DriveProbe:
             rough = np.maximum(
                 abs(series[:, -2:]).max(axis=(1, 2)), self._misfit(middle, half, series)
             )
-            curved = abs(series[:, 3:]).sum(axis=1) - CURVED * np.ptp(values, axis=1)
+            curved = abs(series[:, 3:]).sum(axis=1) - tuned.CURVED * np.ptp(values, axis=1)
             is_rough = np.maximum(rough, curved.max(axis=1)) * 2 * half > negligible
-            is_strong = abs(values - usual).max(axis=(1, 2)) * 2 * half > MOST_PHASE
+            is_strong = abs(values - usual).max(axis=(1, 2)) * 2 * half > tuned.MOST_PHASE
             middle[is_rough] = self._jumps(nodes[is_rough], values[is_rough], middle[is_rough])
             return (is_rough | is_strong) & (half > 1e-11 * self.t_max)
 

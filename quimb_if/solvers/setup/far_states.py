@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...common.checks import Array
-from ...common.memory import require_memory
+from ...common import Array, require_memory
 from ...impurity.operators import eigenstates
 
 

@@ -1,107 +1,127 @@
-"""The user's list of leads and influence functionals, checked and read flavour by flavour."""
+"""The user's list of leads, checked and turned into baths. Only this file reads its entries."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from ...common.checks import Array
-from ...common.grid import Drive, Grid
-from ...impurity.frames import Frame, same_modes
+from ...baths.base import Bath, Memo, OperatorBath, Place, baths_of
+from ...baths.bosons.spectra import BosonBath
+from ...baths.fishman_white.bath import CircuitBath
+from ...baths.given.bath import is_on_operator
+from ...baths.given.functional import InfluenceFunctional, is_as_built
+from ...baths.modes.bath import ModeBath
+from ...baths.options import BuildOptions
+from ...baths.placement import Placed, is_paired, placed, running
+from ...baths.two_time.lead import TwoTimeLead
+from ...common import Array, Drive, Grid
+from ...impurity.frames import Frame
 from ...impurity.model import Impurity, Signal, signals_of
-from ...influence.bosons.influence import BosonInfluence
-from ...influence.functional import (
-    InfluenceFunctional,
-    influence_of,
-    is_as_built,
-    require_real_time,
-)
-from ...influence.modes.build import ModeBuilder
-from ...influence.modes.influence import ModeInfluence
-from ...influence.options import BuildOptions
-from ...influence.placement import Placed, is_paired, placed, running
-from ...leads.bosons import BosonBath, reservoir_of_bosons
+from ...impurity.operators import as_matrix, is_odd, without_noise
+from ...impurity.space import FockSpace
 from ...leads.lead import Driving, Lead, drives_of, reservoir_of
-from ...leads.two_time import TwoTimeLead
-from ...slices.timeline import Attachment
-from .bosons import Bosons, checked_coupling
-from .setup import Bath
 
 Entry = Lead | TwoTimeLead | BosonBath | InfluenceFunctional | Mapping[str, InfluenceFunctional]
-Leads = Sequence[Entry] | Entry
+Leads = Sequence[Entry | Bath] | Entry | Bath
+BATH_OF_METHOD: dict[str, type[Bath]] = {"modes": ModeBath, "fishman-white": CircuitBath}
 
 
 class LeadList:
-    """In `entries` every lead is a plain one, on the modes of its entry in `frames`.
+    """Holds the `baths` that a list of leads stands for, and the drives that go with them.
 
-    Entries of one number in `groups` can be merged. `joining` goes on to `placed`.
+    Leads that hang on the same modes share one bath on each flavour, if `merge` allows it. Every
+    other entry makes its own. `joining` goes on to `placed`, and `as_built` is that of a `Place`.
     """
 
-    def __init__(self, leads: Leads, flavours: tuple[str, ...], merge: bool, *joining: Any) -> None:
-        self.flavours = flavours
+    def __init__(
+        self,
+        leads: Leads,
+        impurity: FockSpace,
+        options: BuildOptions,
+        merge: bool,
+        as_built: bool = False,
+        joining: tuple[Any, ...] = (),
+    ) -> None:
         self.given: list[Any] = list(leads) if isinstance(leads, list | tuple) else [leads]
-        offers = [self._checked(k, entry) for k, entry in enumerate(self.given)]
-        served = [*(x for each in offers for x in each.values()), *filter(_is_bosonic, self.given)]
-        offered = {id(x): x for x in served}.values()
+        self.flavours, self.leads = (
+            impurity.flavours,
+            [x for x in self.given if isinstance(x, Lead)],
+        )
+        inner = (x.values() if isinstance(x, Mapping) else [x] for x in self.given)
+        offered = {id(x): x for each in inner for x in each}.values()
         self.functionals: list[Any] = [x for x in offered if isinstance(x, InfluenceFunctional)]
-        self.two_times = [x for x in self.given if isinstance(x, TwoTimeLead)]
-        for mps in self.functionals:
-            require_real_time(mps, "This call")
-        self.leads: list[Lead] = [entry for entry in self.given if isinstance(entry, Lead)]
         self.merge = merge and not self.functionals
-        if self.merge:
-            merged, first = iter(placed(self.leads, flavours, *joining)), len(self.given)
-            found = [
-                next(merged) if isinstance(x, Lead) else Placed(x, None, first + k)
-                for k, x in enumerate(self.given)
-            ]
-            # A network names each functional by its group, so those count without gaps.
-            groups = sorted({each.group for each in found})
-            found = [each._replace(group=groups.index(each.group)) for each in found]
-        else:
-            found = [self._alone(k, each) for k, each in enumerate(offers)]
-        self.entries: list[Any] = [each.lead for each in found]
-        self.frames, self.groups = [each.frame for each in found], [each.group for each in found]
-        # What each entry offers to each flavour that it serves.
-        self.offers = [self._checked(k, entry) for k, entry in enumerate(self.entries)]
+        first = Place(self.flavours, options, as_built=as_built)
+        for k, lead in ((k, x) for k, x in enumerate(self.given) if isinstance(x, Lead)):
+            first._replace(number=k).served(lead.flavours)
 
-    def _alone(self, k: int, offers: dict[str, Any]) -> Placed:
-        if isinstance(entry := self.given[k], Lead):
-            return placed([entry], self.flavours)[0]._replace(group=k)
-        frames: list[Any] = [getattr(mps, "frame", None) for mps in offers.values()]
-        if not any(frames):
-            return Placed(entry, None, k)
-        if not same_modes(frames) or any(name not in mps.flavours for name, mps in offers.items()):
-            raise ValueError(
-                f"leads[{k}] mixes influence functionals that hang on different modes: keep "
-                "each under the name that it was built for, and each lead in an entry of its own"
-            )
-        if missing := set(frames[0].flavours) - set(self.flavours):
-            raise ValueError(f"leads[{k}] couples to {sorted(missing)}, which the impurity lacks")
-        return Placed(entry, frames[0].within(self.flavours), k)
+        found = self._placed(joining)
+        self.entries: list[Any] = [each.lead for each in found]  # each lead as a plain one
+        self._numbers: list[int] = []  # for the number of each lead, its place in the list
+        baths = self._merged(found, options) if self.merge else []
+        for k, (entry, frame, group) in enumerate(found):
+            place = first._replace(number=k, entry=group, first_lead=len(self._numbers))
+            if isinstance(entry, Lead):
+                own = [] if self.merge else self._alone(entry, frame, place)
+            else:
+                own = [checked_coupling(bath, impurity) for bath in baths_of(entry, place)]
+            self._numbers += [k] * max((x.span.stop - x.span.start for x in own), default=1)
+            baths += own
+        # A functional's frame may run, which is a matter of the segment and not of the bath.
+        self._frames = {x.entry: x.frame for x in baths if x.operator is None}
+        baths.sort(key=lambda x: (0, x.flavour, x.entry) if x.operator is None else (1,))
+        self.baths = tuple(replace(x, frame=x.frame and x.frame.at_rest) for x in baths)
 
-    def _checked(self, k: int, entry: Any) -> dict[str, Any]:
-        served: dict[str, Any]
-        if _is_bosonic(entry):
-            return {}
-        if isinstance(entry, Lead | TwoTimeLead | InfluenceFunctional):
-            served = dict.fromkeys(entry.flavours or self.flavours, entry)
-        elif isinstance(entry, Mapping) and all(
-            isinstance(x, InfluenceFunctional) and not _is_bosonic(x) for x in entry.values()
-        ):
-            served = dict(entry)
-        else:
-            raise TypeError(
-                f"leads[{k}] must be a Lead(band, beta=...), a TwoTimeLead, a BosonBath, an "
-                f"InfluenceFunctional, or a dict of those by flavour; got {entry!r:.80}"
+    def _placed(self, joining: tuple[Any, ...]) -> list[Placed]:
+        """Each entry on its own modes, with the number of the group that it is merged in."""
+        together = iter(placed(self.leads, self.flavours, *joining) if self.merge else ())
+        found = []
+        for k, entry in enumerate(self.given):
+            alone = (
+                placed([entry], self.flavours)[0]
+                if isinstance(entry, Lead) and not self.merge
+                else None
             )
-        if not served or any(flavour not in self.flavours for flavour in served):
-            raise ValueError(
-                f"leads[{k}] serves the flavours {list(served)}, but the impurity has "
-                f"{list(self.flavours)}"
+            is_merged, own = isinstance(entry, Lead) and self.merge, alone or Placed(entry, None, 0)
+            found.append(next(together) if is_merged else own._replace(group=len(self.given) + k))
+        # A network names each functional by its group, so those count without gaps.
+        groups = sorted({each.group for each in found})
+        return [each._replace(group=groups.index(each.group)) for each in found]
+
+    def _merged(self, found: list[Placed], options: BuildOptions) -> list[Bath]:
+        frames, baths = {x.group: x.frame for x in found if isinstance(x.lead, Lead)}, []
+        for (f, name), (group, frame) in product(enumerate(self.flavours), frames.items()):
+            reservoirs = tuple(reservoir_of(x, name) if k == group else None for x, _, k in found)
+            if any(reservoirs):
+                kind = partial(BATH_OF_METHOD[options.method], options=options)
+                baths.append(kind(entry=group, flavour=f, frame=frame, reservoirs=reservoirs))
+        return baths
+
+    def _alone(self, lead: Lead, frame: Frame | None, place: Place) -> list[Bath]:
+        kind = partial(BATH_OF_METHOD[place.options.method], options=place.options, frame=frame)
+        return [
+            kind(
+                entry=place.entry,
+                first_lead=place.first_lead,
+                flavour=f,
+                reservoirs=(reservoir_of(lead, self.flavours[f]),),
             )
-        return served
+            for f in place.served(lead.flavours)
+        ]
+
+    @property
+    def lead_functionals(self) -> list[Any]:
+        """The functionals that hang on wires."""
+        return [x for x in self.functionals if not is_on_operator(x)]
+
+    def functional(self, entry: int, flavour: str) -> InfluenceFunctional | None:
+        """The user's own functional for this entry and flavour, if there is one."""
+        given = self.given[entry] if self.functionals else None
+        found = given[flavour] if isinstance(given, Mapping) else given
+        return found if isinstance(found, InfluenceFunctional) else None
 
     def grid(self, t_max: float | None, dt: float | None) -> Grid:
         """The grid that the arguments, or else the functionals, lay down."""
@@ -132,105 +152,49 @@ class LeadList:
 
     def require_stationary_functionals(self) -> None:
         for mps in self.functionals:
-            is_plain = isinstance(mps.built, ModeInfluence) and mps.built.driving is None
-            is_plain |= _is_bosonic(mps) and bool(mps.built.generator)
-            if not (is_plain and is_as_built(mps)) or any(self.frames):
+            is_plain = mps.built and mps.built.generator and mps.built.driving is None
+            if not (is_plain and is_as_built(mps)) or any(self._frames.values()):
                 raise ValueError(
                     "A steady state or a start from a result needs the leads, or stationary "
                     "'modes' influence functionals of plain leads as they were built: pass the "
                     "Lead objects"
                 )
 
-    def baths(self, options: BuildOptions, dense: bool = False) -> tuple[Bath, ...]:
-        """If `dense`, functionals stand as they were built, edited or not."""
-        frames, baths, first = dict(zip(self.groups, self.frames)), [], 0
-        for f, name in enumerate(self.flavours if self.merge else ()):
-            for group in sorted(frames):
-                pairs = zip(self.entries, self.groups)
-                if _is_bosonic(x := self.entries[number := self.groups.index(group)]):
-                    continue
-                if isinstance(x, TwoTimeLead):
-                    baths += [Bath(f, group, number, None, (), options, None, x)] * (
-                        name in self.offers[number]
-                    )
-                    continue
-                reservoirs = tuple(reservoir_of(x, name) if k == group else None for x, k in pairs)
-                baths += [Bath(f, group, 0, frames[group], reservoirs, options)] * any(reservoirs)
-        built = {id(mps): mps.built if dense else influence_of(mps) for mps in self.functionals}
-        for k, offers in enumerate(() if self.merge else self.offers):
-            for name, x in offers.items():
-                place = self.flavours.index(name), k, first
-                if isinstance(x, Lead):
-                    baths.append(Bath(*place, frames[k], (reservoir_of(x, name),), options))
-                elif isinstance(x, TwoTimeLead):
-                    baths.append(Bath(*place, None, (), options, None, x))
-                else:
-                    baths.append(Bath.around(Attachment(*place, built[id(x)], frames[k])))
-            first += _leads_in(offers)
-        return tuple(sorted(baths, key=lambda bath: bath.flavour))
-
-    def bosons(
-        self, impurity: Any, options: BuildOptions, dense: bool = False
-    ) -> tuple[Bosons, ...]:
-        """As `baths`. Any method builds these from modes."""
-        own, found = BuildOptions("modes", options.max_bond, options.cutoff), []
-        for k, x in ((k, x) for k, x in enumerate(self.given) if _is_bosonic(x)):
-            place = k, sum(map(_leads_in, self.offers[:k])), len(self.flavours)
-            if isinstance(x, BosonBath):
-                operator = checked_coupling(k, x.couples_to, impurity)
-                found.append(Bosons(*place, operator, reservoir_of_bosons(x), own))
-                continue
-            built: Any = x.built if dense else influence_of(x)
-            operator, g = checked_coupling(k, built.operator, impurity), built.generator
-            made = BuildOptions(max_bond=g.max_bond, horizon=g.horizon) if g else own
-            found.append(Bosons(*place, operator, g and g.reservoir, made, built))
-        return tuple(found)
-
     def sampled(
         self, baths: Sequence[Bath], grid: Grid, before: Sequence[Frame | None] | None
     ) -> tuple[tuple[Driving | None, ...], tuple[Frame | None, ...]]:
-        """The driving and the frame of each bath. `before` has the frames of the last segment."""
-        numbered = [
-            (given, entry)
-            for given, entry, offers in zip(self.given, self.entries, self.offers)
-            for _ in range(_leads_in(offers))
-        ]
+        """The driving and the frame of each bath on a wire. `before` has the last segment's frames."""
         drivings: list[Any] = []
-        driving, frames = cache(Driving.of), dict[int, Frame | None]()
+        driving, frames = cache(Driving.of), dict[int, Any]()
         for a, bath in enumerate(baths):
-            mine = numbered[bath.span]
-            if bath.two_time:
-                drivings.append(frames.setdefault(bath.entry, None))
-                continue
-            if before is None and (bath.built or not mine):  # a functional brings its own drive
-                own, frame = getattr(bath.built, "driving", None), self.frames[bath.entry]
+            if not bath.reservoirs or (bath.built and before is None):  # it brings its own drive
+                own, frame = bath.built and bath.built.driving, self._frames.get(bath.entry)
                 drivings.append(own and own.first(grid.steps))
                 frames.setdefault(bath.entry, frame and frame.first(grid.steps))
                 continue
-            leads = tuple(
-                x if isinstance(x, Lead) else r for (_, x), r in zip(mine, bath.reservoirs)
-            )
+            mine = zip(map(self.entries.__getitem__, self._numbers[bath.span]), bath.reservoirs)
+            leads = tuple(x if isinstance(x, Lead) else r for x, r in mine)
             drivings.append(driving(leads, bath.reservoirs, grid))
             if bath.entry not in frames:
-                frames[bath.entry] = bath.frame
-                for k in (k for k in bath.leads if is_paired(numbered[k][0]) and bath.frame):
-                    gained = before[a].gained if before else 0.0  # type: ignore[union-attr]
-                    frames[bath.entry] = running(bath.frame, numbered[k][0], grid, gained)  # type: ignore[arg-type]
+                frames[bath.entry], past = bath.frame, before and before[a]
+                for lead in filter(is_paired, (self.given[self._numbers[k]] for k in bath.leads)):
+                    gained = past.gained if past else 0.0
+                    frames[bath.entry] = bath.frame and running(bath.frame, lead, grid, gained)
         return tuple(drivings), tuple(frames[bath.entry] for bath in baths)
 
-    def signals(self, impurity: Impurity, builder: ModeBuilder) -> dict[str, Signal]:
+    def signals(self, impurity: Impurity, memo: Memo) -> dict[str, Signal]:
         """All that is given as a function of t, by name, in units of energy."""
         parts = signals_of(impurity)
         for number, (given, lead) in enumerate(zip(self.given, self.entries)):
             for k, drive in enumerate(drives_of(given) if isinstance(lead, Lead) else ()):
                 if drive.is_function:
-                    gamma = max(builder.scale([reservoir_of(lead, x)]) for x in self.flavours)
+                    gamma = max(memo.scale([reservoir_of(lead, x)]) for x in self.flavours)
                     name = f"the {drive.name} of leads[{number}]"
                     parts[name] = partial(_scaled, drive, 1.0 if k else 2 * gamma)
         return parts
 
-    def signal(self, impurity: Impurity, builder: ModeBuilder) -> Signal | None:
-        parts = self.signals(impurity, builder).values()
+    def signal(self, impurity: Impurity, memo: Memo) -> Signal | None:
+        parts = self.signals(impurity, memo).values()
         return (lambda times: np.hstack([part(times) for part in parts])) if parts else None
 
     def described(self) -> list[str]:
@@ -242,12 +206,18 @@ class LeadList:
         ]
 
 
-def _is_bosonic(entry: Any) -> bool:
-    return isinstance(entry, BosonBath) or isinstance(getattr(entry, "built", 0), BosonInfluence)
-
-
-def _leads_in(offers: dict[str, Any]) -> int:
-    return max((getattr(getattr(x, "built", 0), "leads", 1) for x in offers.values()), default=1)
+def checked_coupling(bath: Any, impurity: FockSpace) -> Any:
+    """The bath, once any operator that it hangs on has been checked against the impurity."""
+    if not isinstance(bath, OperatorBath):
+        return bath
+    name, flavours = f"couples_to of leads[{bath.entry}]", len(impurity.flavours)
+    if is_odd(matrix := as_matrix(name, bath.operator, impurity.dimension), flavours):
+        raise ValueError(
+            f"{name} must be even in d and ddag, since its bath keeps the fermion parity"
+        )
+    if abs(matrix - matrix.conj().T).max() > 1e-10 * abs(matrix).max():
+        raise ValueError(f"{name} is not Hermitian: add the adjoint of each term (term.H)")
+    return replace(bath, operator=without_noise(matrix), near=2**flavours)
 
 
 def _scaled(drive: Drive, scale: float, times: Array) -> Array:

@@ -1,34 +1,32 @@
-"""The setup of a periodic state, unless some drive does not have that period."""
+"""The problem of a periodic state, unless some drive does not have that period."""
 
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
-from ...common import calibration as tuned
-from ...common import checks
-from ...common.checks import Array
-from ...common.grid import Grid
-from ...common.threads import one_thread
+from ...accuracy.numerics import Numerics
+from ...common import Array, Grid, checks, one_thread
 from ...impurity.model import Impurity
 from . import scales
 from .lead_list import Leads
-from .preparation import DEFAULT_TOL, Request
-from .setup import Setup
-from .steady import check_uniqueness, with_first_guess
+from .preparation import Request
+from .problem import Problem
+from .steady import check_uniqueness, stationary_tol, with_first_guess
 
 _PROBES, _SAME = 256, 1e-6
 
 
 @one_thread()
-def periodic_setup(
+def periodic_problem(
     impurity: Impurity, leads: Leads, period: float, times: Array, **options: Any
-) -> tuple[Request, Setup, Grid]:
+) -> tuple[Request, Problem, Grid]:
     """With the user's own grid. A lead's mean shift is moved into it, so that its phase repeats."""
     period = checks.positive("period", period)
-    default = tuned.MANY_FLAVOURS_TOL if len(getattr(impurity, "flavours", ())) > 3 else DEFAULT_TOL
+    default = stationary_tol(impurity)
     request = Request(impurity, leads, None, default, t_max=period, **options)
-    if request.leads.functionals or request.leads.two_times:
+    if request.leads.functionals or request.is_sampled:
         raise ValueError(
             "A periodic state needs Lead objects, not influence functionals or a TwoTimeLead"
         )
@@ -41,8 +39,8 @@ def periodic_setup(
         raise ValueError(f"dt={request.dt:g} does not divide the period: use {period / steps:.12g}")
     _check_drives(request, period)
     request.is_periodic = True
-    setup, grid = request.prepared(times, uneven=True)
-    segment = setup.segments[0].halved(3 * bool(request.tol))
+    problem, grid = request.prepared(times, uneven=True)
+    segment = problem.segments[0].laid(Numerics(halvings=3 * bool(request.tol)))
     if any(x and x.shift.any() for x in segment.drivings):
         baths = [
             replace(
@@ -50,17 +48,21 @@ def periodic_setup(
             )
             if x
             else bath
-            for bath, x in zip(request.start.baths, segment.drivings)
+            for bath, x in zip_longest(request.start.baths, segment.drivings)
         ]
         request.start = replace(request.start, baths=tuple(baths))
-        setup, grid = request.prepared(times, uneven=True)
-    (segment,) = setup.segments
+        problem, grid = request.prepared(times, uneven=True)
+    (segment,) = problem.segments
     _check_phases(segment.frames, period)
-    if setup.takes_turns and segment.grid.steps % 2:
+    if problem.takes_turns and segment.grid.steps % 2:
         raise ValueError("These leads act by turns, so the period needs an even number of steps dt")
-    typical = scales.typical(setup, segment)
-    unknowns = setup.unknowns + check_uniqueness(setup, typical)
-    return request, with_first_guess(replace(setup, unknowns=unknowns), typical, request.tol), grid
+    typical = scales.typical(problem, segment)
+    unknowns = problem.unknowns + check_uniqueness(problem, typical)
+    return (
+        request,
+        with_first_guess(replace(problem, unknowns=unknowns), typical, request.tol),
+        grid,
+    )
 
 
 def _moved(reservoirs: Any, shifts: Array) -> tuple[Any, ...]:
@@ -70,7 +72,7 @@ def _moved(reservoirs: Any, shifts: Array) -> tuple[Any, ...]:
 def _check_drives(request: Request, period: float) -> None:
     cells = np.arange(_PROBES)
     times = (cells + 0.1 + cells * 0.6180339887 % 0.8) * period / _PROBES
-    for name, signal in request.leads.signals(request.impurity, request.start.builder).items():
+    for name, signal in request.leads.signals(request.impurity, request.start.memo).items():
         now, later = signal(times), signal(times + period)
         if (change := abs(later - now).max(axis=1)).max() > _SAME * max(
             np.ptp(now, axis=0).max(), 1 / period

@@ -2,19 +2,23 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
 from scipy.interpolate import PchipInterpolator, make_interp_spline
 
-from ...common.checks import Array
-from ...common.grid import Grid
-from ...common.memory import require_memory
-from ...engine.options import SweepOptions
+from ...accuracy.axes import Axis
+from ...accuracy.numerics import Numerics
+from ...common import Array, Grid, require_memory
 from ...impurity.frames import Frame
+from ...impurity.operators import particle_number
 from ...impurity.oscillators import Oscillators
 from ...leads.lead import Driving
 from ...slices.gate import Gate
+from ...slices.timeline import Attachment, Timeline
+from ...tree.options import SweepOptions
+from .far_states import softened
 
 SAMPLES = 7  # in each step of a run under a tolerance; an odd number includes the midpoint
 
@@ -29,7 +33,7 @@ class Segment:
 
     grid: Grid
     hamiltonians: Array  # one for each sample, or one for all
-    drivings: tuple[Driving | None, ...]  # for each bath
+    drivings: tuple[Driving | None, ...]  # for each bath on a wire
     frames: tuple[Frame | None, ...]  # the same
     options: SweepOptions = SweepOptions()
     insertions: dict[int, list[Gate]] = field(default_factory=dict)
@@ -64,11 +68,36 @@ class Segment:
         varies |= self.jumps is not None and len(self.jumps) > 1
         return self.samples == 1 and (varies or len(self.hamiltonians) > 1)
 
-    def halved(self, halvings: int, *, smoothed: bool = False) -> "Segment":
-        """With one sample in each step of the finer grid.
+    @property
+    def precision(self) -> float:
+        return self.options.precision
 
-        A drive with one sample in a step is constant in it, or if `smoothed` follows a spline.
+    def steps(self, numerics: Numerics) -> Grid:
+        """The steps that the run at these numerics takes."""
+        return self.grid.refined(2 ** (self.halvings + numerics.halvings))
+
+    def couplings(self, problem: Any) -> Array:
+        """The operators that baths hang on, as its steps see them."""
+        return problem.couplings(self.hamiltonians.shape[-1])
+
+    def sweep_options(self, problem: Any) -> SweepOptions:
+        return self.options
+
+    def timeline(self, problem: Any, attachments: tuple[Attachment, ...], before: int) -> Timeline:
+        """The slices of a segment that has been `laid`, after so many steps `before` it."""
+        hamiltonians, flavours = self.hamiltonians, problem.flavours
+        if self.followed:
+            offset = problem.scales.centre * particle_number(hamiltonians.shape[-1], len(flavours))
+            hamiltonians = softened(hamiltonians, offset, self.grid.widths, self.followed)
+        more = before, self.insertions, self.jumps, self.is_periodic
+        return Timeline(flavours, attachments, self.grid, hamiltonians, *more)
+
+    def laid(self, numerics: Numerics) -> "Segment":
+        """The segment on the steps of one run, with one sample in each.
+
+        A drive that had only one sample in a step is constant in it, or for `DriveAxis` a spline.
         """
+        smoothed, halvings = numerics.rung(DriveAxis.name), numerics.halvings
         if (parts := 2 ** (self.halvings + halvings)) == self.samples == 1:
             return self
         grid, hamiltonians = self.grid.refined(parts), self.hamiltonians
@@ -117,3 +146,19 @@ class Segment:
             else on_steps(self.jumps),
             halvings=0,
         )
+
+
+class DriveAxis(Axis):
+    """What is left open by an earlier run at fixed parameters, which saw its drive once in a step.
+
+    The change to a spline through those samples is the error itself, so twice it counts.
+    """
+
+    name, turn = "samples", 1
+    limit = "A run without tol= saw its drive only once in each step: give that run a tol"
+
+    def error(self, numerics: Numerics) -> Array:
+        cheap = self.runs.on_cheapest_bond(numerics)
+        # The two differ only between the samples, which the shorter step meets.
+        steps, spline = map(self.runs.extrapolated, (cheap, cheap.moved(self.name, 1)))
+        return 2 * abs(steps - spline)

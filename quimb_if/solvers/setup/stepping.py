@@ -4,11 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...common import checks
-from ...common.calibration import PHASE_PER_PLAIN_STEP, PHASE_PER_STEP
-from ...common.checks import Array
-from ...common.convergence import warn
-from ...common.grid import Grid
+from ...common import Array, Grid, checks, tuned, warn
 from ...impurity.model import Signal
 from .drives import DriveProbe
 
@@ -44,7 +40,12 @@ def widest_step(
 
     Fewer have to do for that where each step `is_dear`.
     """
-    steps = t_max * rate / (PHASE_PER_STEP if controlled else PHASE_PER_PLAIN_STEP) * (1 - 1e-9)
+    steps = (
+        t_max
+        * rate
+        / (tuned.PHASE_PER_STEP if controlled else tuned.PHASE_PER_PLAIN_STEP)
+        * (1 - 1e-9)
+    )
     if controlled and has_times and steps < 20:
         return t_max / max(np.ceil(steps), 4)
     return t_max / (10 * np.ceil(max(steps, 20 if has_times or is_dear else 50) / 10))
@@ -67,7 +68,7 @@ def resolved(
     grid: Grid, rate: float, signal: Signal | None, tol: float, is_rigid: bool
 ) -> tuple[Grid, tuple[str, ...]]:
     """Cut until the steps follow `rate` and the drives; and a warning if they cannot."""
-    phase = max(rate * grid.widths.max() / PHASE_PER_STEP, 1)
+    phase = max(rate * grid.widths.max() / tuned.PHASE_PER_STEP, 1)
     grid = grid.refined(2 ** int(np.ceil(np.log2(phase) - 1e-9)))
     if signal is None:
         return grid, ()
@@ -84,7 +85,7 @@ def check_plain_phase(dt: float, energy: float) -> bool:
     if is_long := energy * dt > _WORST_PLAIN_PHASE:
         warn(
             f"dt={dt:g} does not resolve the impurity, which turns by {energy * dt:.2g} radians in "
-            f"a step: use dt={PHASE_PER_STEP / energy:.1g} or less, or pass tol="
+            f"a step: use dt={tuned.PHASE_PER_STEP / energy:.1g} or less, or pass tol="
         )
     return is_long
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...common.calibration import LEAST_GROWTH, NEW_STATES, ROUGH
-from ...common.checks import Array
-from ...influence.modes.transfer import transfer
+from ...baths.modes.transfer import transfer
+from ...common import Array, tuned
 from .krylov import StalledError
 from .layout import Blocks
 from .spaces import FlavourSpace, Subspace
@@ -35,7 +34,7 @@ def solved(
     for _ in range(_MOST_ROUNDS):
         vector = system.vector(source)
         # While the parts still grow, a rough solution shows where to.
-        rough = max(goal, ROUGH * min(change, 0.1) * float(np.linalg.norm(vector)))
+        rough = max(goal, tuned.ROUGH * min(change, 0.1) * float(np.linalg.norm(vector)))
         x, residual = system.solve(
             vector, shift, rough, None if guess is None else system.vector(guess)
         )
@@ -44,7 +43,7 @@ def solved(
         spaces, change = _grown(system, x, shift, accuracy)
         guess = system.blocks(x)
         size, system = system.size, system if spaces is None else system.on(spaces)
-        if system.size < LEAST_GROWTH * size:
+        if system.size < tuned.LEAST_GROWTH * size:
             change = 0.0
     raise StalledError(
         "The stationary equations did not converge, which happens where the truncated leads are "
@@ -62,7 +61,9 @@ def _grown(
         wide, outside = widened(system, x, f, space.remainder)
         wanted.append(directions(wide, wide.roughly(outside, shift), f))
     change = max(float(np.linalg.norm(x)) for each in wanted for x in each.values()) / size
-    spaces = extended(system.spaces, wanted, accuracy * size, NEW_STATES, together=system.neutral)
+    spaces = extended(
+        system.spaces, wanted, accuracy * size, tuned.NEW_STATES, together=system.neutral
+    )
     return (
         None if [s.sizes for s in spaces] == [s.sizes for s in system.spaces] else spaces
     ), change

@@ -13,10 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 from autoray import do
 
-from ...common.checks import Array
+from ...common import Array
 from ...tensors.symmetric import to_numpy
 from .krylov import Map, gmres_cycle
-from .layout import Key, Layout
+from .layout import Key, VectorLayout
 
 EVEN, ODD = 0, 1
 
@@ -24,7 +24,7 @@ EVEN, ODD = 0, 1
 class Operator:
     """L and its rough inverse, with arrays in one library."""
 
-    def __init__(self, layout: Layout, cast: Map) -> None:
+    def __init__(self, layout: VectorLayout, cast: Map) -> None:
         self.layout, self.cast, self.like = layout, cast, cast(np.zeros(1))
         self.pieces = {
             key: layout.terms.piece(x, layout.signs(key)) for key, (x, _) in layout.pieces.items()

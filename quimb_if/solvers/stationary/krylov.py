@@ -5,9 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from autoray import do
 
-from ...common import progress
-from ...common.checks import Array
-from ...common.memory import COMPLEX_BYTES, available_bytes
+from ...common import COMPLEX_BYTES, Array, available_bytes, progress
 from ...tensors.symmetric import to_numpy
 
 Map = Callable[[Array], Array]

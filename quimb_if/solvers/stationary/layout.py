@@ -11,9 +11,8 @@ from itertools import product
 
 import numpy as np
 
-from ...common.checks import Array
-from ...common.memory import require_memory
-from ...influence.sites import WIRE_CHARGE, WIRE_PARITY
+from ...baths.sites import WIRE_CHARGE, WIRE_PARITY
+from ...common import Array, require_memory
 from .spaces import FlavourSpace
 from .terms import ImpurityTerms
 
@@ -22,7 +21,7 @@ Key = tuple[int, int]
 Blocks = dict[Key, Array]
 
 
-class Layout:
+class VectorLayout:
     """On the sectors that `seeds` lead to. `neutral` states have a trace.
 
     If the two spaces are one object, all states are symmetric between them.

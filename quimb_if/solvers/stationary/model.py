@@ -7,20 +7,20 @@ from functools import cached_property
 
 import numpy as np
 
-from ...common.calibration import COARSEST_PART, HORIZON, PART_ACCURACY, RESIDUAL_SHARE, WHOLE_BOND
-from ...common.checks import Array
-from ...engine.charges import Grading
+from ...accuracy import policy
+from ...baths.base import Memo
+from ...baths.modes.generator import Generator
+from ...baths.sites import WIRE_CHARGE
+from ...common import Array, tuned
 from ...engine.checkpoint import Checkpoint
-from ...engine.options import SweepOptions
-from ...engine.state import State, even_legs
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.operators import parity_parts
-from ...influence.modes.build import ModeBuilder, present
-from ...influence.modes.generator import Generator
-from ...influence.sites import WIRE_CHARGE
-from ...slices.bosons import BosonAttachment
+from ...leads.lead import present
 from ...slices.gate import Gate
-from ...slices.timeline import Attachment
+from ...slices.legs import Grading
+from ...slices.timeline import Attached, Attachment
+from ...tree.options import SweepOptions
+from ...tree.sectors import from_chain
 from .adaptive import carried_over, solved
 from .krylov import StalledError
 from .layout import Blocks, Key
@@ -46,34 +46,34 @@ class Stationary:
         flavours: tuple[str, ...],
         liouvillian: Liouvillian,
         attachments: tuple[Attachment, ...],
-        builder: ModeBuilder,
+        memo: Memo,
         arrays: SweepOptions | None = None,
         earlier: "Stationary | None" = None,
-        bosons: tuple[BosonAttachment, ...] = (),
         share: float = 1.0,
     ) -> None:
         # All leads hang on one set of modes, and the state is solved for in their Fock states.
-        frame, count, self.bosons = attachments[0].frame, len(flavours), bosons
+        self.attached, count = Attached(flavours, attachments), len(flavours)
+        frame, others = attachments[0].frame, self.attached.on_operators
         size = len(liouvillian.hamiltonian)
         self.to_flavours = Gate.unitary(count, frame.unitary(size)) if frame else None
         self.couplings = [
-            frame.seen(x.influence.operator) if frame else x.influence.operator for x in bosons
+            frame.seen(x.influence.operator) if frame else x.influence.operator for x in others
         ]
         liouvillian = liouvillian.seen(frame)
         hamiltonian, self.jumps = liouvillian.hamiltonian, liouvillian.jumps
-        self.flavours, self.hamiltonian, self.attachments = flavours, hamiltonian, attachments
+        self.flavours, self.hamiltonian = flavours, hamiltonian
         self.arrays, self._earlier = arrays or SweepOptions(), earlier
         self.slopes: dict[Hashable, tuple[System, Array]] = {}  # derivatives of the solution
         self.earlier_slopes = earlier.slopes if earlier else {}
         self.generators: list[Generator | None] = [None, None]
-        for each in attachments:
-            self.generators[each.flavour] = each.influence.generator  # type: ignore[attr-defined]
+        for each in self.attached.on_wires:
+            self.generators[each.flavour] = each.influence.generator
         # With the mean taken out, the diagonal's differences are exact at any zero of energy.
         centred = hamiltonian - hamiltonian[0, 0] * np.eye(len(hamiltonian))
-        jumps = weak_jumps(count, hamiltonian, self.generators, builder)
+        jumps = weak_jumps(count, hamiltonian, self.generators, memo)
         damping = np.mean([g.modes.hankel[0] for g in self.generators if g])
         self.centre, self.residual = next(g.centre for g in self.generators if g), 0.0
-        baths = [(operator, x.influence.generator) for operator, x in zip(self.couplings, bosons)]
+        baths = [(operator, x.influence.generator) for operator, x in zip(self.couplings, others)]
         own = replace(liouvillian, hamiltonian=centred)
         self._physical = ImpurityTerms(own, baths, float(damping), self.arrays)
         self.terms = self._physical.with_jumps(jumps)
@@ -83,19 +83,17 @@ class Stationary:
 
     def _accuracy(self, generators: list[Generator], damping: float) -> float:
         """What a part of the bond may leave out: less than the bond itself does."""
-        lost = max(g.discarded_weight for g in generators)
-        bond = max(len(g.bond) for g in generators)
-        coarsest = COARSEST_PART
-        if not self.has_twins:  # what is left out would relax a slow spin
-            length = max(g.horizon for g in generators) * damping / HORIZON
-            coarsest = max(
-                COARSEST_PART / max(length, 1) ** 4,
-                np.clip(lost / 100, COARSEST_PART / 10, COARSEST_PART / 3),
-            )
-        if len({(r.filling, r.shift) for g in generators for r in present(g.reservoirs)}) > 1:
-            # A current is off by about as much, and alike on every bond, so no ladder shows it.
-            coarsest = min(coarsest, (self.arrays.tol or COARSEST_PART) / 3)
-        return float(np.clip(min(PART_ACCURACY * lost, 0.5 / bond), 1e-7, coarsest))
+        lacking = max(g.discarded_weight for g in generators)
+        slowness = max(g.horizon for g in generators) * damping / tuned.HORIZON
+        is_biased = (
+            len({(r.filling, r.shift) for g in generators for r in present(g.reservoirs)}) > 1
+        )
+        return policy.part_accuracy(
+            lacking,
+            max(len(g.bond) for g in generators),
+            None if self.has_twins else slowness,
+            (self.arrays.tol or policy.DEFAULT_TOL) if is_biased else None,
+        )
 
     def density_matrices(self, system: System, states: Array) -> Array:
         """Of rows of states, in the flavours: as `ImpurityTerms.as_matrices`."""
@@ -106,7 +104,7 @@ class Stationary:
     def has_parts(self) -> bool:
         """Whether the bonds are so large that the equations are solved on parts of them."""
         bonds = [len(g.bond) for g in self.generators if g]
-        return len(bonds) == 2 and max(bonds) > WHOLE_BOND
+        return len(bonds) == 2 and max(bonds) > tuned.WHOLE_BOND
 
     def spaces(self, *, symmetric: bool) -> tuple[FlavourSpace, FlavourSpace]:
         first = FlavourSpace(self.generators[0])
@@ -135,8 +133,8 @@ class Stationary:
         )
         goal = damping * (_RESIDUAL if is_plain and not self.jump_rate else _SLOW_RESIDUAL)
         if isinstance(spaces[0], Subspace) and not self.jump_rate:
-            goal = max(goal, damping * min(RESIDUAL_SHARE * accuracy, _WORST_RESIDUAL / 2))
-        if self.bosons:  # they make an iteration dear, so it stops well before rounding would
+            goal = max(goal, damping * min(tuned.RESIDUAL_SHARE * accuracy, _WORST_RESIDUAL / 2))
+        if self.couplings:  # they make an iteration dear, so it stops well before rounding would
             goal = max(goal, min(self.harmless, damping * _WORST_RESIDUAL / 2))
         goal = min(goal, max(100 * self.harmless, damping * _SLOW_RESIDUAL))
         system, x, self.residual = solved(system, source, 0.0, goal, accuracy, guess)
@@ -194,7 +192,6 @@ class Stationary:
         return time
 
     def checkpoint(self, system: System, x: Array) -> Checkpoint:
-        flavour_of = tuple(each.flavour for each in self.attachments)
         sites: Sequence[dict] = {}, {}
         for (first, second), matrix in zip(system.keys, system.matrices(x)):
             left, right = (
@@ -204,19 +201,14 @@ class Stationary:
             block = np.moveaxis(left @ matrix @ rest.T, 0, -1)
             sites[0][0, first, second] = block.reshape(1, *block.shape[:2], *self.terms.shape)
             sites[1][second, second, 0] = isometry.T[..., None]
-        bonds, count = (
-            tuple(each.influence.bond(0) for each in self.attachments),
-            len(self.flavours),
-        )
-        grading = Grading.conserved_by(
-            count, np.array([self.hamiltonian, *self.couplings]), self.jumps
-        )
-        even = even_legs(len(self.hamiltonian) >> count, len(self.bosons))
-        state = State.from_chain(grading, flavour_of, bonds, sites[:count], even)
+        count, own = len(self.flavours), self.attached.on_wires
+        linking = np.array([self.hamiltonian, *self.couplings])
+        grading = Grading.conserved_by(count, linking, self.jumps)
+        bonds, levels = [x.influence.bond(0) for x in own], len(self.hamiltonian) >> count
+        legs = grading.legs([x.flavour for x in own], bonds, levels, len(self.couplings))
+        state = from_chain(grading.modulus, legs, sites[:count])
         turn = self.to_flavours and self.to_flavours.sandwiches[0][0]
-        return Checkpoint(
-            self.flavours, self.attachments, state, turn, 0, 0, 0.0, turn, self.bosons
-        )
+        return Checkpoint(self.flavours, self.attached.attachments, state, turn, 0, 0, 0.0, turn)
 
 
 def apart(spaces: tuple[FlavourSpace, FlavourSpace]) -> tuple[FlavourSpace, FlavourSpace]:

@@ -6,8 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from ...common.calibration import RESIDUAL_SHARE
-from ...common.checks import Array
+from ...common import Array, tuned
 from ...engine.checkpoint import Checkpoint
 from .adaptive import carried_over, directions, extended, solved, weight, widened
 from .layout import Blocks
@@ -59,7 +58,9 @@ def _first_order(model: Stationary, change: Change, name: Hashable) -> tuple[Sys
     if name in model.earlier_slopes:
         spaces, guess = carried_over(*model.earlier_slopes[name], grown.spaces, 2 * model.accuracy)
         grown = grown.on(spaces)
-    goal = max(1e-8, RESIDUAL_SHARE * model.accuracy) * float(np.linalg.norm(grown.vector(source)))
+    goal = max(1e-8, tuned.RESIDUAL_SHARE * model.accuracy) * float(
+        np.linalg.norm(grown.vector(source))
+    )
     system, slope, _ = solved(grown, source, 0.0, goal, model.accuracy, guess)
     model.slopes[name] = system, slope
     return system, system.vector(model.solution[0].blocks(model.solution[1])), -slope
@@ -67,7 +68,7 @@ def _first_order(model: Stationary, change: Change, name: Hashable) -> tuple[Sys
 
 def _by_fields(model: Stationary, *leads: int) -> Change:
     """The derivative of L by i times the counting field of each of these leads."""
-    units = np.eye(model.attachments[0].influence.leads)[list(leads)]
+    units = np.eye(model.attached.influences[0].leads)[list(leads)]
 
     def difference(space: FlavourSpace, sector: int) -> Array:
         lift, found = space.lift(sector), 0.0
@@ -104,12 +105,12 @@ def later_noise(model: Stationary, lead: int, other: int, share: float) -> Ratio
     return RationalKrylov(model, *_source(model, _by_fields(model, other)), read, share)
 
 
-def nudged_states(
+def perturbed_states(
     model: Stationary, derivative: int, amount: float, name: Hashable
 ) -> list[Checkpoint]:
     """To first order, after the fillings have moved by plus and minus `amount`."""
-    nudged = {
-        g: [FlavourSpace(g.nudged(derivative, x)) for x in (amount, -amount)]
+    perturbed = {
+        g: [FlavourSpace(g.perturbed(derivative, x)) for x in (amount, -amount)]
         for g in model.generators
         if g
     }
@@ -117,7 +118,7 @@ def nudged_states(
     def change(space: FlavourSpace, sector: int) -> Array:
         if space.generator is None:
             return 0 * space.lift(sector)
-        above, below = (x.apply(sector, space.lift(sector)) for x in nudged[space.generator])
+        above, below = (x.apply(sector, space.lift(sector)) for x in perturbed[space.generator])
         return (above - below) / (2 * amount)
 
     system, x, shift = _first_order(model, change, name)

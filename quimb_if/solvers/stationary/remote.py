@@ -8,17 +8,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...common.calibration import FAINT, FASTEST_JUMP, HORIZON, JUMP_BIAS, VIRTUAL
-from ...common.checks import Array
+from ...baths.base import Memo
+from ...baths.modes.generator import Generator
+from ...common import Array, tuned
 from ...impurity.operators import annihilator, beside_modes, eigenstates
-from ...influence.modes.build import ModeBuilder, present
-from ...influence.modes.generator import Generator
-from ...leads.lead import Reservoir
+from ...leads.lead import Reservoir, present
 from ...leads.quadrature import hybridisation
 
 
 def weak_jumps(
-    flavours: int, hamiltonian: Array, generators: Sequence[Generator | None], builder: ModeBuilder
+    flavours: int, hamiltonian: Array, generators: Sequence[Generator | None], memo: Memo
 ) -> list[Array]:
     """They fade as the horizon grows, so its error covers theirs."""
     size, count = len(hamiltonian), 2**flavours
@@ -31,9 +30,9 @@ def weak_jumps(
             continue
         d = states.conj().T @ annihilator(len(hamiltonian), f) @ states
         rates, allowed = np.zeros((2, *d.shape)), abs(d) > 1e-9
-        omega, scale = (energies - energies[:, None])[allowed], builder.scale(generator.reservoirs)
+        omega, scale = (energies - energies[:, None])[allowed], memo.scale(generator.reservoirs)
         rates[:, allowed] = _rates(present(generator.reservoirs), scale, omega)
-        out, into = d * np.sqrt(rates * HORIZON / generator.horizon)
+        out, into = d * np.sqrt(rates * tuned.HORIZON / generator.horizon)
         jumps += [states @ x @ states.conj().T for x in (out, into.conj().T) if x.any()]
     return [beside_modes(x, size) for x in jumps]
 
@@ -41,12 +40,12 @@ def weak_jumps(
 def _rates(reservoirs: list[Reservoir], scale: float, omega: Array) -> Array:
     """Out of and into the impurity, in units of Gamma; zero where `omega` is not remote."""
     gamma = sum(r.gamma(omega) for r in reservoirs if r.band.levels() is None)
-    if np.all(gamma > FAINT * scale):
+    if np.all(gamma > tuned.FAINT * scale):
         return np.zeros((2, len(omega)))
     visits = np.array([-hybridisation(r, omega + 1j * scale).imag / scale for r in reservoirs])
     total = visits.sum(axis=0)
     filling = (visits * [r.occupation(omega) for r in reservoirs]).sum(axis=0) / total
-    remote = (gamma <= FAINT * scale) & (total < VIRTUAL)
+    remote = (gamma <= tuned.FAINT * scale) & (total < tuned.VIRTUAL)
     # A jump also ends virtual visits, which shifts the other rates by about `rate * total`.
-    rate = np.clip(JUMP_BIAS / abs(total), np.sqrt(abs(total)), FASTEST_JUMP)
+    rate = np.clip(tuned.JUMP_BIAS / abs(total), np.sqrt(abs(total)), tuned.FASTEST_JUMP)
     return remote * rate * np.clip([1 - filling, filling], 0, 1)

@@ -7,10 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...common import calibration as tuned
-from ...common.checks import Array
-from ...common.convergence import report
-from ...common.memory import in_batches, require_memory
+from ...accuracy import policy
+from ...common import Array, in_batches, report, require_memory
 from .adaptive import solved
 from .layout import Blocks
 from .model import Stationary
@@ -45,12 +43,10 @@ class RationalKrylov:
 
     @property
     def goal(self) -> float:
-        """The residual: near what the bond leaves out, and looser for a spectrum of many peaks.
-
-        G comes out about ten times better, except on a sharp peak.
-        """
-        relaxed = 8 ** min(len(self.basis) / tuned.PATIENT_SOLVES, 1.0)
-        return max(self.share * max(tuned.FINEST_RESIDUAL, relaxed * self.model.accuracy), _FLOOR)
+        """The residual that is aimed at."""
+        return max(
+            self.share * policy.spectral_residual(self.model.accuracy, len(self.basis)), _FLOOR
+        )
 
     def _hold(self, system: System, basis: list[Array]) -> None:
         self.system, self.basis = system, np.array(basis).reshape(len(basis), system.size)
@@ -86,7 +82,7 @@ class RationalKrylov:
             self.source,
             1j * z,
             self.goal / 2,
-            min(tuned.LOOSER_PART * accuracy, tuned.LOOSEST_PART),
+            policy.spectral_part(accuracy),
             guess,
         )
         if system is not old:

@@ -7,10 +7,9 @@ import numpy as np
 import scipy.linalg
 from quimb.linalg.rand_linalg import rsvd
 
-from ...common.calibration import GAUGE
-from ...common.checks import Array
-from ...influence.modes.generator import Generator
-from ...influence.sites import NO_BOND, WIRE_CHARGE, WIRE_PARITY, Bond
+from ...baths.modes.generator import Generator
+from ...baths.sites import NO_BOND, WIRE_CHARGE, WIRE_PARITY, Bond
+from ...common import Array, tuned
 
 Bases = Mapping[int, Array]  # for each charge of the bond, orthonormal columns
 
@@ -32,7 +31,7 @@ class FlavourSpace:
         if generator is not None:
             weights = np.minimum(generator.tau * generator.modes.hankel, 0.9)
             self.gauge = generator.basis.products(
-                GAUGE[0] * weights ** (GAUGE[1] - 0.5) / generator.boosts
+                tuned.GAUGE[0] * weights ** (tuned.GAUGE[1] - 0.5) / generator.boosts
             )
             self.vacuum = generator.vacuum[self.bond.charges == 0]
         self._matrices: dict[int, Array] = {}

@@ -5,12 +5,12 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from ...common.checks import Array
+from ...baths.modes.generator import Generator
+from ...baths.sites import WIRE_CHARGE
+from ...common import Array
 from ...engine.checkpoint import Checkpoint
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.operators import particle_number
-from ...influence.modes.generator import Generator
-from ...influence.sites import WIRE_CHARGE
 from ...slices.gate import Gate
 
 _SAME_BATH = 1e-7
@@ -47,9 +47,9 @@ def _treats_alike(matrix: Array) -> bool:
 
 def twin_of(end: Checkpoint, liouvillian: Liouvillian, flavour: int) -> int:
     """0 for two flavours of one level that every lead serves alike, on whatever modes."""
-    entries = {each.entry for each in end.attachments}
-    served = ([g for x, g in zip(end.attachments, end.generators) if x.entry == k] for k in entries)
-    couplings = [each.influence.operator for each in end.bosons]
+    entries = {each.entry for each in end.on_wires}
+    served = ([g for x, g in zip(end.on_wires, end.generators) if x.entry == k] for k in entries)
+    couplings = [each.influence.operator for each in end.on_operators]
     return 0 if all(are_twins(liouvillian, each, couplings) for each in served) else flavour
 
 

@@ -5,15 +5,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...common.calibration import SINGLE_SIZE
-from ...common.checks import Array
+from ...common import Array, tuned
 from .halves import Operator
 from .krylov import iterated
-from .layout import Layout
+from .layout import VectorLayout
 from .spaces import FlavourSpace
 
 
-class System(Layout):
+class System(VectorLayout):
     """Among `neutral` states, the steady one's eigenvalue is moved from 0 to minus the damping."""
 
     def on(self, spaces: tuple[FlavourSpace, FlavourSpace]) -> "System":
@@ -29,7 +28,7 @@ class System(Layout):
 
     def _device(self, dtype: str) -> Operator:
         arrays = replace(self.terms.arrays, dtype=dtype)
-        if dtype == "complex128" and arrays.backend in (None, "numpy"):
+        if dtype == "complex128" and arrays.is_on_host:
             return self.host
         if dtype not in self._devices:
             self._devices[dtype] = Operator(self, arrays.cast)
@@ -47,7 +46,7 @@ class System(Layout):
 
         Every correction is checked in double precision, so single will do as long as it helps.
         """
-        dtypes = ["complex64"] * (self.size >= SINGLE_SIZE) + ["complex128"]
+        dtypes = ["complex64"] * (self.size >= tuned.SINGLE_SIZE) + ["complex128"]
         if self.terms.arrays.dtype is not None:
             dtypes = [np.dtype(self.terms.arrays.dtype).name]
         x = 0 * source if guess is None else self.host.symmetrised(guess)

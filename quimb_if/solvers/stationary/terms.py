@@ -14,15 +14,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ...common.checks import Array
-from ...common.memory import require_memory
-from ...engine.options import SweepOptions
+from ...baths.bosons.generator import POWERS, BosonGenerator
+from ...baths.sites import WIRE_CHARGE
+from ...common import Array, require_memory
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.operators import eigenbasis, without_noise
-from ...influence.bosons.generator import POWERS, BosonGenerator
-from ...influence.sites import WIRE_CHARGE
 from ...slices import signs
 from ...slices.gate import Gate
+from ...tree.options import SweepOptions
 from .spaces import nearly_diagonalised
 
 _DENSE_SIZE = 64

@@ -13,10 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ...common import calibration as tuned
-from ...common import progress
-from ...common.checks import Array
-from ...common.convergence import report
+from ...accuracy import policy
+from ...common import Array, progress, report, tuned
 from ...engine.sweep import Sweep
 
 _FINER = 8  # straight pieces for each step
@@ -57,15 +55,15 @@ class TimeDomain:
     def __call__(self, z: Array) -> Array:
         if not len(z):
             return np.zeros((0, *np.shape(self.samples[0])), complex)
-        level, damping = self.goal.tol or tuned.DECAYED, z.imag.min()
+        level, damping = policy.decayed(self.goal.tol), z.imag.min()
         self._follow(level, damping)
         # Frequencies next to each other lack the same tail.
         watched = z[np.argsort(abs(z))[:: 1 + len(z) // 200]]
-        while (rest := self._rest(watched)) > tuned.TAIL_SHARE * level and not self._is_over:
+        while (rest := self._rest(watched)) > policy.tail(self.goal.tol) and not self._is_over:
             for _ in range(1 + len(self.times) // 10):
-                self._advance(rest, tuned.TAIL_SHARE * level)
+                self._advance(rest, policy.tail(self.goal.tol))
         # The estimate is rough, so a run under a tolerance never claims more than it aimed at.
-        report(max(rest, tuned.TAIL_SHARE * (self.goal.tol or 0.0)), _UNDECAYED)
+        report(max(rest, policy.tail(self.goal.tol) * bool(self.goal.tol)), _UNDECAYED)
         return self._integrals(z, [0.0])[0]
 
     @property
@@ -74,15 +72,15 @@ class TimeDomain:
 
     def _advance(self, left: float, goal: float) -> None:
         """What has decayed needs fewer digits, so the cutoff stays a share of the first norm."""
-        sweep, comb = self.sweep, self.sweep.boundary.comb
-        if comb and (norm := sweep.norm()):
-            cutoff = comb.truncation.cutoff * np.clip(self.norm / norm, 1, tuned.MOST_LOOSENED)
-            sweep.boundary.comb = replace(comb, truncation=replace(comb.truncation, cutoff=cutoff))
+        sweep, layout = self.sweep, self.sweep.workspace.layout
+        if (cut := layout.truncation) and (norm := sweep.norm()):
+            cutoff = cut.cutoff * np.clip(self.norm / norm, 1, tuned.MOST_LOOSENED)
+            sweep.workspace.layout = replace(layout, truncation=replace(cut, cutoff=cutoff))
         progress.approach("spectrum", left, goal)
         try:
             sweep.advance()
         finally:
-            sweep.boundary.comb = comb
+            sweep.workspace.layout = layout
         self.samples.append(self.read(sweep))
         self.times.append(self.times[-1] + sweep.timeline.grid.widths[sweep.step - 1])
         self.heights.append(np.abs(self.samples[-1]).max())

@@ -30,7 +30,7 @@ def test_every_output_meets_diagonalisation_within_its_error(case):
 def test_three_orbitals_meet_diagonalisation():
     dot, hops = qif.Kanamori(2, 0.3, orbitals=3, eps=-3), 0.5 * np.eye(6)[[0, 1]]
     lead = qif.Lead(qif.Levels([0.3], [0.5]), beta=1, flavours=["a_up", "a_down"])
-    state = qif.equilibrium(dot, [lead], tol=None, dt=0.125, max_bond=4)
+    state = qif.equilibrium(dot, [lead], dt=0.125, max_bond=4)
     exact, z = (
         Gibbs(np.asarray(dot.hamiltonian()), [Sites(np.full(2, 0.3), hops)], 1),
         matsubara(1, [0]),

@@ -1,0 +1,90 @@
+"""The one policy for inner tolerances: how well each iteration and truncation must be done.
+
+Each follows from `tol`, which is None in a run at fixed parameters. An iteration then reports what
+it has left undone, and the study adds that to the error.
+"""
+
+import math
+
+import numpy as np
+
+from ..common import tuned
+
+DEFAULT_TOL = 1e-3
+WIDE_TOL = 1e-2  # the default for stationary states whose rank grows too fast for the usual one
+OUTPUT_TOL = 10.0  # the default for the further outputs of a result in real time, over its own
+
+
+def negligible(tol: float | None) -> float:
+    """An error that needs no place in the budget."""
+    return tuned.NEGLIGIBLE * (DEFAULT_TOL if tol is None else tol)
+
+
+def cutoff(tol: float | None, fixed: float, share: float, cap: float) -> float:
+    """The cutoff of the state, per radian that a step turns it."""
+    return min(share * tol, cap) if tol else fixed
+
+
+def thermal_cutoff(tol: float | None) -> float:
+    """The same for a partition function, which feels a cut only in second order."""
+    return tuned.CUTOFF_IMAGINARY * math.sqrt(tol or DEFAULT_TOL)
+
+
+def span_cutoff(tol: float | None, lacking: float) -> float:
+    """The cutoff of a stack of states, on bonds that are `lacking` this share of their weight."""
+    return max(min(tuned.SPAN_SHARE * lacking, min(tol or 1, DEFAULT_TOL) / 100), 1e-13)
+
+
+def drift(tol: float | None, noise: float = 0.0, is_rung: bool = False) -> float:
+    """How far an evolved state may still move, above the `noise` of its truncation.
+
+    A run that `is_rung` serves only to be compared with those on larger bonds.
+    """
+    return max(negligible(tol), noise, tuned.INNER * tol if tol and is_rung else 0.0)
+
+
+def fixed_point(tol: float | None, pace: float) -> float:
+    """How far a period may move its fixed point, if it removes the share `pace` of a distance."""
+    return (tol or negligible(None)) * tuned.PERIODIC_SHARE * pace
+
+
+def harmless_residual(tol: float | None, life: float) -> float:
+    """The residual of L X = 0 that stays harmless although it adds up over this `life`."""
+    return tuned.SLOW_RESIDUAL_SHARE * (tol or negligible(None)) / life
+
+
+def part_accuracy(lacking: float, bond: int, slowness: float | None, tol: float | None) -> float:
+    """What a part of the bond may leave out, which is less than the bond itself is `lacking`.
+
+    What it leaves out relaxes a spin that no symmetry protects, so the `slowness` of that counts:
+    its life over the usual one. A current is off by as much on every bond, so `tol` counts for it.
+    """
+    coarsest = DEFAULT_TOL
+    if slowness is not None:
+        floor = np.clip(lacking / 100, negligible(None), tuned.INNER * DEFAULT_TOL)
+        coarsest = max(DEFAULT_TOL / max(slowness, 1) ** 4, floor)
+    coarsest = min(coarsest, tuned.INNER * tol) if tol else coarsest
+    return float(np.clip(min(negligible(lacking), 0.5 / bond), 1e-7, coarsest))
+
+
+def spectral_part(accuracy: float) -> float:
+    """The same for a spectrum, on a state that was found to this `accuracy`."""
+    return min(tuned.LOOSER_PART * accuracy, tuned.LOOSEST_PART)
+
+
+def spectral_residual(accuracy: float, solves: int) -> float:
+    """The residual of a resolvent, which is relaxed once a spectrum has needed many `solves`.
+
+    G comes out about ten times better than this, except on a sharp peak.
+    """
+    return max(tuned.SPECTRAL_PRECISION, 8 ** min(solves / tuned.PATIENT_SOLVES, 1.0) * accuracy)
+
+
+def decayed(tol: float | None) -> float:
+    """The share of its peak down to which a decay is followed, or a population counts."""
+    return tol or DEFAULT_TOL
+
+
+def tail(tol: float | None) -> float:
+    """The share of a decay's integral that may be missing."""
+    return tuned.INNER * decayed(tol)

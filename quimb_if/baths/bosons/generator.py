@@ -1,0 +1,108 @@
+"""The generator on the bond, for the values x of O on the ket and y on the bra:
+
+    L = -i a^+ Omega a - (x - y) C a + x B_0 a^+ - y B_1 a^+.
+
+The next heaviest states are folded in as for a lead, which makes L quadratic in x and y.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...common import Array, require_memory, tuned
+from ...leads.lead import Reservoir
+from ..modes.fit import Modes
+from .fock import BosonBasis
+
+# The powers of x and of y that go with each of a generator's `terms`.
+POWERS = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class BosonGenerator:
+    reservoir: Reservoir
+    modes: Modes  # scaled, so that the norm of a state measures its effect on the impurity
+    folded: BosonBasis  # the bond's states come first
+    size: int
+    fold_rate: float
+    horizon: float
+    max_bond: int
+    discarded_weight: float
+
+    @classmethod
+    def truncated(
+        cls,
+        reservoir: Reservoir,
+        modes: Modes,
+        horizon: float,
+        strength: float,
+        max_bond: int,
+        cutoff: float,
+    ) -> "BosonGenerator":
+        """`strength` is the square of O's size."""
+        rates = strength * modes.hankel[: len(modes.hankel) * bool(strength)]
+        life = 1 / (abs(modes.omega[:1, :1]).sum() + 4 / horizon)
+        heaviest = np.clip(tuned.BOSON_TAU * rates[:1] * life, *tuned.BOSON_WEIGHTS)
+        weights = rates * heaviest / rates[:1]
+        folded, size = BosonBasis.with_folded(weights, max_bond, cutoff)
+        require_memory(10.0 * len(folded) ** 2, f"A bond of {size} for bosons", "Lower max_bond")
+        modes, scale = modes.first(folded.modes), np.sqrt(weights[: folded.modes])
+        modes = replace(
+            modes,
+            omega=scale[:, None] * modes.omega / scale,
+            inputs=modes.inputs * scale[:, None],
+            outputs=modes.outputs / scale,
+        )
+        rate = tuned.BOSON_FOLD * float(rates[:1].sum())
+        lacking = folded.first(size).left_out(weights)
+        return cls(reservoir, modes, folded, size, rate, horizon, max_bond, lacking)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def vacuum(self) -> Array:
+        return np.eye(1, self.size, dtype=complex)[0]
+
+    @cached_property
+    def terms(self) -> Array:
+        if self.size == 1:
+            return np.zeros((len(POWERS), 1, 1), complex)
+        basis, modes, kept, rest = self.folded, self.modes, slice(self.size), slice(self.size, None)
+        take = basis.taking(modes.outputs[0, 0])
+        ket, bra = (basis.taking(x).T for x in modes.inputs[0].T)
+        parts = np.array([-1j * basis.moving(modes.omega), ket - take, take - bra])
+        # A quantum may grow as fast as the fit discounts it, which must not make a resonance.
+        rates = self.fold_rate + basis.table[rest].sum(axis=1) / self.horizon
+        inverse = np.linalg.inv(np.diag(rates) - parts[0, rest, rest])
+        returns = (parts[:, kept, rest] @ inverse)[:, None] @ parts[:, rest, kept]
+        found = np.zeros((len(POWERS), self.size, self.size), complex)
+        found[:3] = parts[:, kept, kept]
+        for i, j in np.ndindex(3, 3):
+            found[POWERS.index(tuple(np.add(POWERS[i], POWERS[j])))] += returns[i, j]
+        return found
+
+    def matrix(self, x: float, y: float) -> Array:
+        return np.tensordot([x**p * y**q for p, q in POWERS], self.terms, 1)
+
+    def _reading(self, amplitudes: Array) -> Array:
+        table = self.folded.table[: self.size]
+        return table @ amplitudes * (table.sum(axis=1) == 1)
+
+    @cached_property
+    def displacement(self) -> Array:
+        """The row on the bond that reads X = sum_k g_k (b_k + b_k^+)."""
+        return self._reading(-1j * self.modes.outputs[0, 0])
+
+    def velocity(self, dt: float) -> tuple[Array, complex]:
+        """dX/dt after a step `dt`: a row on the bond, and a factor on O.
+
+        A mode that is faster than the step only follows O, and carries next to no heat. Its two
+        large terms would not cancel after the impurity's half step, so it is left out.
+        """
+        omega, one = self.modes.omega, np.eye(len(self.modes.omega))
+        y = 1j * tuned.BOSON_FILTER * dt * omega
+        slow = -1j * self.modes.outputs[0, 0] @ np.linalg.solve((one + y) @ (one + y), one + 2 * y)
+        return self._reading(-1j * slow @ omega), slow @ self.modes.inputs[0] @ [1, -1]

@@ -1,0 +1,107 @@
+"""The Fishman-White circuit: nearest-neighbour Givens gates that prepare a Gaussian state."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from quimb.tensor import Tensor, TensorNetwork
+
+from ...common import Array, checks
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Circuit:
+    """Gates on a product state of 4 modes per step.
+
+    `stairs[i]` lists 2x2 one-particle unitaries on the modes (i, i+1), (i+1, i+2), ... in the
+    order in which they act. The last stair acts first.
+    """
+
+    occupations: list[int]
+    stairs: list[list[Array]]
+
+    @property
+    def gate_count(self) -> int:
+        return sum(map(len, self.stairs))
+
+    @property
+    def depth(self) -> int:
+        """The local depth D: the most gates on any one bond. The bond is at most 2^D."""
+        gates = np.zeros(len(self.stairs), int)
+        for first, stair in enumerate(self.stairs):
+            gates[first : first + len(stair)] += 1
+        return int(gates.max())
+
+    def network(self) -> TensorNetwork:
+        """The circuit as a quimb network, with mode j left open as the index `k{j}`."""
+        return self._laid_out()[0]
+
+    def draw(self, *, ax: Any = None, **options: Any) -> Any:
+        """Draw the circuit, with the modes from left to right, and return the axes.
+
+        Options go to quimb's `draw`; with its `return_fig=True` the figure comes back.
+        """
+        network, positions = self._laid_out()
+        ax = checks.axes(ax, figsize=options.pop("figsize", (9, 4)))
+        defaults = {"color": ["PRODUCT", "GIVENS"], "show_tags": False, "show_inds": False}
+        network.draw(fix=positions, ax=ax, **(defaults | options))
+        ax.set_axis_off()
+        return ax.figure if options.get("return_fig") else ax
+
+    def _laid_out(self) -> tuple[TensorNetwork, dict[str, tuple[float, float]]]:
+        modes = range(len(self.stairs))
+        heights, tensors = [0] * len(modes), []
+        positions: dict[str, tuple[float, float]] = {f"MODE{j}": (j, 0) for j in modes}
+        for j, filled in enumerate(self.occupations):
+            tensors.append(Tensor(np.eye(2)[filled], [f"m{j}_0"], ["PRODUCT", f"MODE{j}"]))
+        for first in reversed(modes):
+            for j, gate in enumerate(self.stairs[first], first):
+                inputs = [f"m{k}_{heights[k]}" for k in (j, j + 1)]
+                heights[j] = heights[j + 1] = height = max(heights[j : j + 2]) + 1
+                outputs, tag = [f"m{k}_{height}" for k in (j, j + 1)], f"GATE{first}_{j}"
+                tensors.append(Tensor(two_mode_gate(gate), outputs + inputs, ["GIVENS", tag]))
+                positions[tag] = j + 0.5, height
+        network = TensorNetwork(tensors, virtual=True, check_collisions=False)
+        positions |= {f"k{j}": (j, max(heights) + 1) for j in modes}
+        return network.reindex_({f"m{j}_{heights[j]}": f"k{j}" for j in modes}), positions
+
+    def __repr__(self) -> str:
+        return (
+            f"<Circuit of {self.gate_count} gates on {len(self.stairs)} modes, depth {self.depth}>"
+        )
+
+
+def two_mode_gate(gate: Array) -> Array:
+    """A one-particle unitary of determinant 1 in Fock space, as (out, out, in, in)."""
+    matrix = np.eye(4, dtype=gate.dtype)
+    matrix[1:3, 1:3] = gate[::-1, ::-1]
+    return matrix.reshape(2, 2, 2, 2)
+
+
+def find_circuit(correlations: Array, epsilon: float) -> Circuit:
+    """Peel off, mode by mode, the most local orbital that is empty or full to within `epsilon`."""
+    remaining = correlations.copy()
+    occupations, stairs = [], []
+    for _ in range(len(correlations)):
+        window = len(remaining) if epsilon == 0 else 1
+        while True:
+            fillings, orbitals = np.linalg.eigh(remaining[:window, :window])
+            if window == len(remaining) or min(fillings[0], 1 - fillings[-1]) < epsilon:
+                break
+            window += 1
+        occupations.append(int(1 - fillings[-1] < fillings[0]))
+        orbital = orbitals[:, -occupations[-1]]
+        stair: list[Array] = []
+        rotation = np.eye(window, dtype=remaining.dtype)
+        for k in reversed(range(window - 1)):
+            if not orbital[k + 1] and not stair:
+                continue
+            a, b = orbital[k : k + 2] / (norm := np.linalg.norm(orbital[k : k + 2]))
+            orbital[k] = norm
+            stair.append(np.array([[a, -b.conjugate()], [b, a.conjugate()]]))
+            rotation[k : k + 2] = stair[-1].conj().T @ rotation[k : k + 2]
+        remaining[:window] = rotation @ remaining[:window]
+        remaining[:, :window] = remaining[:, :window] @ rotation.conj().T
+        remaining = remaining[1:, 1:]
+        stairs.append(stair[::-1])
+    return Circuit(occupations, stairs)

@@ -1,0 +1,1 @@
+"""The leads in imaginary time, on the folded circle."""

@@ -1,0 +1,154 @@
+"""An influence functional as a run uses it: a matrix and a way to stop, for every step."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..common import Array
+from .sites import DEPOLARISE, WIRE_TRACE, Bond, Site, StoredSite
+
+
+class Influence(ABC):
+    """What a sweep absorbs, and what an `InfluenceFunctional` is the dense view of."""
+
+    steps: int
+    leads = 1  # how many leads are merged in it
+    discarded_weight = 0.0
+    start: Array = np.ones(1)  # the bath before it meets the impurity, on the first bond
+    is_uniform = False  # whether one site serves every step
+    operator: Array = None  # the O that it hangs on, if it does not hang on a wire
+    generator: Any = None  # if its sites are exponentials of one; its energy can then be read
+    basis: Any = None  # a `FockBasis`, if the bond holds states of modes; it then has probes
+    driving: Any = None
+    counting: Any = None  # a counting field for each lead
+    circuit_depth: int | None = None
+
+    @abstractmethod
+    def site(self, step: int) -> Any:
+        """The `Site` of this step, or on an operator the `OperatorSite`."""
+
+    @abstractmethod
+    def bond(self, step: int) -> Bond:
+        """The bond after `step` steps."""
+
+    @abstractmethod
+    def closing(self, step: int) -> Array:
+        """The vector on the bond that traces the lead out after `step` steps."""
+
+    def probes(self, step: int) -> Array | None:
+        """Rows on the bond that read currents, if there are any; see `Generator.probes`."""
+        return None
+
+    def probe_factors(self, steps: Array) -> tuple[Array, Array]:
+        """What a drive puts on the probes, as (step, slow or fast, lead); and its shifts."""
+        return np.ones((len(steps), 2, self.leads)), np.zeros((len(steps), self.leads))
+
+    def standing_at(self, step: int) -> "Influence":
+        """An undriven functional whose probes at step 0 read what this one's do at `step`."""
+        return self
+
+    def carried_from(self, other: "Influence") -> Site | None:
+        """A step of no duration that takes a guess from the bond of `other`, if that differs."""
+        return None
+
+    @property
+    def physical(self) -> int:
+        """The size of its physical index."""
+        return 16
+
+    @property
+    def idle(self) -> Array:
+        """The vector that closes the physical index of a step beyond the run."""
+        return DEPOLARISE + 0j
+
+    @property
+    def widest_bond(self) -> Bond:
+        return max(map(self.bond, range(self.steps + 1)), key=len)
+
+    def first_alike(self, step: int) -> int:
+        """The first step that has the same dense array."""
+        return 1 if self.is_uniform and 0 < step < self.steps - 1 else step
+
+    def dense(self, step: int, open_start: bool = False) -> Array:
+        """The (left, right, physical) array as it stands in a matrix product state."""
+        start = self.start if step == 0 and not open_start else None
+        return self.site(step).dense(
+            start, self.closing(step + 1) if step + 1 == self.steps else None
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Influence":
+        return self
+
+
+class StoredInfluence(Influence):
+    """Any sites, closed early by depolarising the impurity, and scaled to keep the trace."""
+
+    def __init__(
+        self,
+        sites: Sequence[StoredSite],
+        leads: int = 1,
+        discarded_weight: float = 0.0,
+        circuit_depth: int | None = None,
+    ) -> None:
+        self.sites, self.steps, self.start = list(sites), len(sites), np.ones(1, complex)
+        self.leads, self.discarded_weight = leads, discarded_weight
+        self.circuit_depth = circuit_depth
+        self._closings = [self.start] * (self.steps + 1)
+        for step, site in reversed(list(enumerate(self.sites))):
+            after = np.kron(WIRE_TRACE, self._closings[step + 1])[site.right.positions(0)]
+            before = np.zeros(4 * len(site.left), complex)
+            before[site.left.positions(0)] = after @ site.block(0)
+            closing = WIRE_TRACE / 2 @ before.reshape(4, -1)
+            scale = np.linalg.norm(closing) if step else closing[0]
+            if not 0 < abs(scale) < np.inf:
+                raise ValueError(
+                    "This influence functional has lost its trace (it is zero or not finite): "
+                    "keep a larger bond, and compress with quimb_if.compress"
+                )
+            self._closings[step] = closing / scale
+            if abs(scale - 1) > 1e-12:  # what was saved comes back bit for bit
+                site.matrices = {sector: block / scale for sector, block in site.matrices.items()}
+
+    def site(self, step: int) -> Site:
+        return self.sites[step]
+
+    def bond(self, step: int) -> Bond:
+        return self.sites[step - 1].right if step else self.sites[0].left
+
+    def closing(self, step: int) -> Array:
+        return self._closings[step]
+
+
+def values_of(operator: Array) -> Array:
+    """The different eigenvalues of a Hermitian operator, in rising order."""
+    values = np.linalg.eigvalsh(operator)
+    return values[np.diff(values, prepend=-np.inf) > 1e-10 * abs(values).max()]
+
+
+class OperatorInfluence(Influence):
+    """The functional of a bath on an operator O. A subclass sets `operator` and `steps`.
+
+    Its physical index is K x + y, where x counts O's K different values on the ket, from the lowest
+    on, and y those on the bra. By default its bond is that of `start` at every step.
+    """
+
+    @cached_property
+    def values(self) -> Array:
+        return values_of(self.operator)
+
+    @property
+    def physical(self) -> int:
+        return len(self.values) ** 2
+
+    @property
+    def idle(self) -> Array:
+        return np.eye(len(self.values), dtype=complex).ravel() / len(self.values)
+
+    def bond(self, step: int) -> Bond:
+        return Bond(((0, len(self.closing(step))),))
+
+    def closing(self, step: int) -> Array:
+        return self.start

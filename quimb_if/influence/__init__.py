@@ -1,1 +1,0 @@
-"""Influence functionals: their blocks, their gauge and their two builders."""

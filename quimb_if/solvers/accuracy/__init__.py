@@ -1,1 +1,0 @@
-"""The one error control: a `Study` refines a `Setup` along its axes."""

@@ -1,0 +1,68 @@
+"""What all methods share: how a run of a `Problem` describes itself to the study."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...accuracy.axes import BondAxis
+from ...accuracy.numerics import Numerics
+from ...accuracy.solution import Solution
+from ...baths.base import Bath
+from ...engine.checkpoint import Checkpoint
+from ...slices.timeline import Timeline
+from ..setup.problem import Problem
+from ..setup.warnings import is_damped, slow_convergence
+
+
+class Solved(Solution):
+    """A run whose errors follow from the weights that the bonds of its baths leave out."""
+
+    problem: Problem
+    end: Checkpoint | None = None  # from which another run can go on
+    follows_horizon = False  # its values change with the horizon, even where the memory has faded
+
+    def __init__(self, problem: Problem, numerics: Numerics, near: Any = None) -> None:
+        super().__init__(problem, numerics)
+        self._generators = found = problem.generators(numerics)
+        self.generators = [found[x] for x in problem.on_wires if x in found]
+        self.other_generators = [found[x] for x in problem.on_operators if x in found]
+        self.powers = min((x.powers for x in problem.on_wires), default=self.powers)
+        self._weigh(found.items())
+
+    def weigh(self, timeline: Timeline) -> None:
+        """Take the weights from these functionals, for baths that have no generator."""
+        self._weigh(zip(self.problem.baths, (x.influence for x in timeline.attachments)))
+
+    def _weigh(self, built: Iterable[tuple[Bath, Any]]) -> None:
+        lacking: dict[str, float] = {}
+        for bath, each in built:
+            lacking[bath.bond_axis] = max(lacking.get(bath.bond_axis, 0.0), bath.left_out(each))
+        weight = lacking.pop(BondAxis.name, 0.0)
+        self.left_out, self.lacking = weight if weight > 1e-13 else 0.0, lacking
+
+    def has_neutral_legs_of(self, other: "Solved") -> bool:
+        """Whether the two states have the same neutral legs, so that one can start the other."""
+        has_levels = self.problem.levels.now == other.problem.levels.now
+        return has_levels and self.other_generators == other.other_generators
+
+    def difficulties(self) -> list[str]:
+        return self._difficulties
+
+    @cached_property
+    def _difficulties(self) -> list[str]:
+        return slow_convergence(self.problem, self.generators)
+
+    def rests_on_a_gap(self) -> bool:
+        if self.problem.duration < np.inf or not self.difficulties():
+            return False
+        return not is_damped(self.problem, self.generators)
+
+    def memory_beyond_horizon(self) -> float:
+        problem, found = self.problem, {g: bath for bath, g in self._generators.items()}
+        short = {g: bath for g, bath in found.items() if g.horizon < problem.duration * (1 - 1e-9)}
+        if (self.follows_horizon or problem.scales.is_cold) and set(self.generators) & short.keys():
+            return np.inf
+        weights = (bath.memory_beyond(g, problem.memo, problem.gamma) for g, bath in short.items())
+        return max(weights, default=0.0)

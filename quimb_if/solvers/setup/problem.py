@@ -1,0 +1,331 @@
+"""A problem as plain data, which can be run at any accuracy.
+
+It is an impurity with its baths, on a contour of segments: runs in real time, an endless or a
+periodic segment that leads to a stationary state, or the folded circle of imaginary time.
+"""
+
+import math
+from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from ...accuracy.axes import Axis
+from ...accuracy.numerics import Numerics, Traits
+from ...baths.base import Bath, Memo, OperatorBath, Run
+from ...common import Array, tuned
+from ...engine.checkpoint import Checkpoint
+from ...impurity.liouvillian import Liouvillian
+from ...impurity.model import energy_scale
+from ...impurity.operators import conserves_number, particle_number
+from ...leads.lead import Reservoir, present
+from ...slices.timeline import Attachment, Timeline
+from ...tree.layout import is_wide
+from ...tree.options import SweepOptions
+from ..stationary.symmetry import are_twins
+from .levels import LevelsAxis, ModeLevels
+from .segment import DriveAxis, Segment
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What a look at the problem has found."""
+
+    centre: float = 0.0  # the zero of energy
+    energy: float = 0.0  # the largest addition energy from there that is not far from the leads
+    horizon: float = 0.0  # that the slowest scale asks for; zero where the default will do
+    unresolved: float = 0.0  # the same, if it is out of reach
+    is_slow: bool = False  # a mode lasts for many times 1 / Gamma
+    is_cold: bool = False  # the leads' memory outlasts the default horizon
+    relaxation: float = 0.0  # the life of a weak link or a dark mode, before a steady state
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The impurity starts uncorrelated, as `rho`, and goes through `segments`.
+
+    A continuation is the same problem with one more segment. Its matrices have the user's levels,
+    until `at` gives them those of a run.
+    """
+
+    flavours: tuple[str, ...]
+    baths: tuple[Bath, ...]  # first those on wires, flavour by flavour, then those on operators
+    rho: Array | None
+    segments: tuple[Segment, ...] = ()
+    scales: Scales = Scales()
+    largest_bond: int | None = None  # the user's cap under a tolerance
+    voltage: float = 0.0  # an endless segment counts energies from this condensate
+    unknowns: tuple[str, ...] = ()  # reasons why no error can be estimated
+    levels: ModeLevels = ModeLevels()
+    # These only save work. `ends` has states from earlier calls, after so many segments.
+    ends: dict[tuple[int, Numerics], Checkpoint] = field(default_factory=dict)
+    memo: Memo = field(default_factory=Memo)
+
+    # What a study asks of it.
+
+    @cached_property
+    def traits(self) -> Traits:
+        first, wide = self.segments[0], is_wide(len(self.flavours))
+        settles, least = first.is_endless and not self.is_direct, tuned.LEAST_BOND
+        if settles:  # a tiny bond settles far sooner; but a wide state on it drifts for long
+            least = 2 * least if wide else least // 2
+        caps = [x.bond_cap for x in self.baths]
+        if self.is_apart:
+            caps.append(tuned.LARGEST_BOND // 2 if self.is_turned else tuned.LARGEST_COSTLY_BOND)
+        return Traits(
+            unknowns=self.unknowns,
+            too_slow=self._too_slow(),
+            is_slow=self.scales.is_slow,
+            keeps_bond=all(x.keeps_bond for x in self.baths),
+            least_bond=least,
+            bond_cap=self.largest_bond or min(caps, default=tuned.LARGEST_BOND),
+            given_cap=self.largest_bond,
+            truncates=any(each.options.truncates for each in self.segments),
+            precision=self.segments[-1].precision,
+            is_wide=wide,
+            is_costly=wide or self.is_apart,
+            settles=settles,
+            **self._step_limit(),
+        )
+
+    def _too_slow(self) -> str | None:
+        # An Andreev level that outlasts the horizon shows in the ladders, as 1 / T_K does not.
+        if not (wanted := self.scales.unresolved) or self.is_paired:
+            return None
+        lasts = f"needs a horizon near {wanted:.1g}" if wanted < math.inf else "has no end in sight"
+        return (
+            f"The slowest scale of this problem, such as 1 / T_K, {lasts}, which is beyond the one "
+            "used. The result is that of a warmer state: raise the temperature, or give that "
+            "horizon= and a large max_bond"
+        )
+
+    def _step_limit(self) -> dict[str, Any]:
+        """Far states can be skipped only while a step is far longer than their period."""
+        most = [
+            np.log2(self.energy_in(x) * x.grid.widths.max() / 2) - x.halvings
+            for x in self.segments
+            if x.followed and not x.is_endless
+        ]
+        limit = "The currents ripple at the frequency of a far state: move it further away"
+        halvings = int(np.clip(min(most, default=0), 1, Traits.most_halvings))
+        return {"most_halvings": halvings, "step_limit": limit} if most else {}
+
+    @property
+    def axes(self) -> list[Callable[..., Axis]]:
+        found = [axis for bath in self.baths for axis in bath.axes]
+        found += [partial(LevelsAxis, levels=self.levels)] * bool(self.levels.given.names)
+        return found + [DriveAxis] * any(each.hides_drive for each in self.segments)
+
+    def at(self, numerics: Numerics) -> "Problem":
+        """The problem as one run sees it: with its baths, and its levels of the oscillators."""
+        baths = tuple(bath.at(numerics) for bath in self.baths)
+        if not self.levels.given.names:
+            return self if baths == self.baths else replace(self, baths=baths)
+        levels = self.levels.climbed(numerics.rung(LevelsAxis.name))
+        segments = tuple(each.on(levels.given, levels.now) for each in self.segments)
+        rho = None if self.rho is None else levels.start(self.rho)
+        return replace(self, baths=baths, rho=rho, segments=segments, levels=levels)
+
+    def product_size(self, numerics: Numerics) -> int:
+        if self.traits.is_costly or self.is_turned:
+            return 0
+        on_modes = (x for x in self.on_wires if x.options.method == "modes")
+        return max((numerics.bond or x.options.max_bond or 0 for x in on_modes), default=0)
+
+    # Its baths.
+
+    @cached_property
+    def on_wires(self) -> tuple[Bath, ...]:
+        return tuple(x for x in self.baths if not isinstance(x, OperatorBath))
+
+    @cached_property
+    def on_operators(self) -> tuple[OperatorBath, ...]:
+        return tuple(x for x in self.baths if isinstance(x, OperatorBath))
+
+    @property
+    def leads(self) -> int:
+        """How many entries a list of currents has."""
+        return max((x.span.stop for x in self.baths), default=0)
+
+    @cached_property
+    def reservoirs(self) -> list[Reservoir]:
+        return list(dict.fromkeys(r for bath in self.baths for r in present(bath.reservoirs)))
+
+    def on_flavour(self, flavour: int) -> dict[int, Reservoir]:
+        return {k: r for x in self.baths if x.flavour == flavour for k, r in x.leads.items()}
+
+    @cached_property
+    def gamma(self) -> float:
+        """Of the most strongly coupled flavour, with all its leads."""
+        return max(self.strength(f, range(self.leads)) for f in range(len(self.flavours)))
+
+    def strength(self, flavour: int, leads: Container[int]) -> float:
+        """Gamma of some leads together, on one flavour."""
+        own = (x.gamma for x in self.baths if x.flavour == flavour and x.first_lead in leads)
+        return self.memo.scale(r for k, r in self.on_flavour(flavour).items() if k in leads) + sum(
+            own
+        )
+
+    @property
+    def operator_rate(self) -> float:
+        return sum(x.rate for x in self.on_operators)
+
+    @property
+    def knows_bands(self) -> bool:
+        """Whether every bath on a wire has bands, which tell how far in energy it reaches."""
+        return all(x.reservoirs for x in self.on_wires)
+
+    @property
+    def has_neutral_legs(self) -> bool:
+        """Whether there are oscillators, or baths on operators."""
+        return bool(self.on_operators or self.levels.given.names)
+
+    @property
+    def is_apart(self) -> bool:
+        """Whether the leads have functionals of their own."""
+        return len({x.entry for x in self.on_wires}) > 1
+
+    @property
+    def takes_turns(self) -> bool:
+        """Whether the order of functionals alternates, so that only pairs of steps are alike."""
+        return len({x.entry for x in self.on_wires}) + len(self.on_operators) > 1
+
+    @property
+    def is_turned(self) -> bool:
+        """Whether any lead hangs on other modes than the flavours."""
+        return any(x.frame for x in self.baths)
+
+    @property
+    def is_paired(self) -> bool:
+        return any(x.frame and x.frame.paired.any() for x in self.baths)
+
+    def is_on_pairs(self, lead: int) -> bool:
+        """Whether this lead's functional hangs on modes that mix particles and holes."""
+        return any(x.frame and x.frame.paired[x.flavour] and lead in x.leads for x in self.baths)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether a steady state can be solved for, and need not be reached by evolving."""
+        return not (is_wide(len(self.flavours)) or self.is_apart)
+
+    @property
+    def hides_slowest(self) -> bool:
+        """Whether symmetry keeps the slow spin of a steady state out of rho and the currents."""
+        (first, *later), baths = self.segments, [x.reservoirs for x in self.on_wires]
+        operators = [x.operator for x in self.on_operators]
+        is_plain = first.is_endless and not (later or self.is_turned)
+        return is_plain and are_twins(self.liouvillian(first), baths, operators)
+
+    # Its impurity.
+
+    @property
+    def duration(self) -> float:
+        return sum(each.duration for each in self.segments)
+
+    def couplings(self, dimension: int) -> Array:
+        """The operators that baths hang on, at the user's levels or at those of this run."""
+        if not self.on_operators:
+            return np.zeros((0, dimension, dimension))
+        found = np.array([x.operator for x in self.on_operators])
+        return found if dimension == found.shape[-1] else self.levels.operators(found)
+
+    def centred(self, segment: Segment) -> Array:
+        """The Hamiltonians of a segment, with energies counted from the problem's zero."""
+        number = particle_number(segment.hamiltonians.shape[-1], len(self.flavours))
+        return segment.hamiltonians - self.scales.centre * number
+
+    def energy_in(self, segment: Segment, below: float = np.inf) -> float:
+        """The largest addition energy in a segment, counted from the problem's zero."""
+        return energy_scale(self.centred(segment), len(self.flavours), below)
+
+    def conserves_number(self, hamiltonians: Array) -> bool:
+        stacks = hamiltonians, *(x.operator for x in self.on_operators)
+        return all(conserves_number(x, len(self.flavours)) for x in stacks)
+
+    def is_closed(self, segment: Segment) -> bool:
+        """Whether the impurity keeps its particles and its energy, apart from the leads."""
+        return segment.jumps is None and self.conserves_number(segment.hamiltonians)
+
+    def liouvillian(self, segment: Segment, sample: int = -1) -> Liouvillian:
+        stacks = segment.hamiltonians, [()] if segment.jumps is None else segment.jumps
+        hamiltonian, jumps = (x[sample % len(x)] for x in stacks)
+        return Liouvillian(len(self.flavours), hamiltonian, tuple(jumps))
+
+    # Its runs.
+
+    def run(self, numerics: Numerics) -> Run:
+        """What all its baths are told about the run at these numerics."""
+        grids = tuple(each.steps(numerics) for each in self.segments)
+        return Run(grids[-1], numerics, self.memo, Memo(), self.duration, grids, self.largest_bond)
+
+    def generators(self, numerics: Numerics) -> dict[Bath, Any]:
+        """The generator of each bath that has one."""
+        run = self.run(numerics)
+        return {bath: found for bath in self.baths if (found := bath.generator(run))}
+
+    def known_end(self, segments: int, numerics: Numerics) -> Checkpoint | None:
+        """The state after so many segments, if an earlier call has left it on the same bonds."""
+        if not (end := self.ends.get((segments, numerics))):
+            return None
+        theirs = [x.influence.generator for x in end.attachments if x.influence.generator]
+        return end if theirs == list(self.generators(numerics).values()) else None
+
+    def sweep_options(self, segment: Segment, numerics: Numerics) -> SweepOptions:
+        options = replace(segment.sweep_options(self), tol=numerics.tol, tighter=numerics.tighter)
+        uncut = replace(options, max_state_bond=None, state_cutoff=None)
+        return uncut if numerics.shows_step else options
+
+    def timeline(
+        self,
+        segment: Segment,
+        numerics: Numerics,
+        start: Checkpoint | Array | None = None,
+        *,
+        counting: Array | None = None,
+        generators: Sequence[Any] = (),
+    ) -> Timeline:
+        """The slices of one segment, in the run at these numerics.
+
+        `counting` has a field for each lead. `generators` replace those of the baths on wires.
+        """
+        before, laid = start if isinstance(start, Checkpoint) else None, segment.laid(numerics)
+        is_first = numerics == Numerics() and counting is None and len(self.segments) == 1
+        run = replace(
+            self.run(numerics),
+            grid=laid.grid,
+            segment=self.segments.index(segment) if segment in self.segments else 0,
+            is_as_given=is_first and segment.duration < math.inf,
+        )
+        operators, attachments = [*[None] * len(self.on_wires), *laid.couplings(self)], []
+        parts = zip_longest(self.baths, operators, laid.drivings, laid.frames, generators)
+        for a, (bath, operator, driving, frame, generator) in enumerate(parts):
+            own = replace(
+                run,
+                operator=operator,
+                driving=driving,
+                counting=None if counting is None else tuple(counting[bath.span]),
+                generator=generator,
+                past=(before.attachments[a].influence, before.steps) if before else None,
+            )
+            place = bath.flavour, bath.entry, bath.first_lead
+            attachments.append(Attachment(*place, bath.influence(own), frame))
+        steps = before.steps_before + before.steps if before else 0
+        return laid.timeline(self, tuple(attachments), steps)
+
+    def ending_on(self, end: Checkpoint) -> "Problem":
+        """The problem as a result keeps it: with the functionals of its last run, and no others."""
+        baths = tuple(replace(x, built=y.influence) for x, y in zip(self.baths, end.attachments))
+        return replace(self, baths=baths, ends={}, memo=Memo())
+
+
+def merged(baths: Sequence[Bath]) -> tuple[Bath, ...]:
+    """One bath for each flavour, from baths on wires that all hang on one set of modes."""
+    leads, found = max(x.span.stop for x in baths), []
+    for f in sorted({x.flavour for x in baths}):
+        mine = [x for x in baths if x.flavour == f]
+        reservoirs = tuple(map({k: r for x in mine for k, r in x.leads.items()}.get, range(leads)))
+        found.append(replace(mine[0], entry=0, first_lead=0, reservoirs=reservoirs, built=None))
+    return tuple(found)
