@@ -16,7 +16,7 @@ _MOST_DOUBLINGS, _MOST_TIGHTER, _MOST_FINER_PARTS = 3, 9, 4
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """One output's view of a study. `values` are in units of the output's size."""
+    """The runs of a study as one output sees them. `values` are in units of the output's size."""
 
     traits: Traits
     output: Output
@@ -28,7 +28,7 @@ class Runs:
     extrapolated: Callable[[Numerics], Array]
 
     def coarse(self, numerics: Numerics) -> Numerics:
-        """Only the step's own error depends on the step, so the longer one shows all others."""
+        """The same numerics at twice the step, which show every error but the step's own."""
         longer = self.has_step and self.traits.keeps_bond  # a circuit's truncation changes with it
         return replace(numerics, halvings=numerics.halvings - longer)
 
@@ -55,7 +55,7 @@ class Runs:
         return next((x for x in smaller if self.is_alike(numerics, x)), numerics.bond or 0)
 
     def distance(self, best: Numerics, other: Numerics) -> tuple[Array, Array]:
-        """Of a cruder run, and the error of `best` if that is in line with the weight left out."""
+        """The change from a cruder run, and the error of `best` that their weights suggest."""
         change = abs(self.values(best) - self.values(other))
         ours, theirs = (self.solution(x).left_out for x in (best, other))
         is_wary = best.bond in self.bonds[:3] or best.counted or best.derivatives
@@ -105,6 +105,7 @@ class StepAxis(Axis):
         return self.runs.traits.step_limit
 
     def error(self, numerics: Numerics) -> Array:
+        """The change of the extrapolation under half the step, on the cheapest bond that will do."""
         runs, traits = self.runs, self.runs.traits
         if (
             traits.is_wide
@@ -159,7 +160,7 @@ class StepAxis(Axis):
         return numerics, self.error(replace(numerics, step_bond=None)) + borrowed
 
     def _borrowed(self, numerics: Numerics, room: float) -> tuple[Numerics, Array]:
-        """With the least bond whose correction for the step is right within `room`; and its error.
+        """Find the least bond that corrects the step to within `room`, and the error of doing so.
 
         The full bond then needs no run at the shorter step, which would cost the most of all.
         """
@@ -204,6 +205,7 @@ class BondAxis(Axis):
         return f"The bond has reached the largest allowed, {bond}: raise max_bond"
 
     def error(self, numerics: Numerics) -> Array:
+        """The largest error that any of the last three smaller bonds suggests."""
         runs, best, distances = self.runs, self.runs.coarse(numerics), []
         for each in self._smaller(best):  # first, so that each run can start from the last
             with suppress(ArithmeticError):
@@ -261,6 +263,7 @@ class HorizonAxis(Axis):
     stands_out = False
 
     def error(self, numerics: Numerics) -> Array:
+        """The part of the change under a longer horizon that the bond's error does not explain."""
         runs, best = self.runs, self.runs.coarse(numerics)
         solution, self.stands_out = runs.solution(best), False
         smaller = [x for x in runs.bonds if x < (best.bond or 0)]

@@ -100,7 +100,7 @@ class Study(Generic[Posed]):
         return read(replace(coarse, bond=numerics.bond)) + (read(fine) - read(coarse)) * 4 / 3
 
     def bonds(self, cap: int | None = None) -> list[int]:
-        """At least three, each twice the last, where the cap leaves room for them."""
+        """The ladder of bonds: at least three if the cap allows, each twice the one before."""
         bonds = [cap or self.traits.bond_cap]
         while bonds[0] > 1 and (bonds[0] >= 2 * self.traits.least_bond or len(bonds) < 3):
             bonds.insert(0, bonds[0] // 2)

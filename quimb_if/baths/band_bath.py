@@ -50,6 +50,7 @@ class ContinuationAxis(Axis):
     )
 
     def error(self, numerics: Numerics) -> Array:
+        """The spread of the output over the rival bands."""
         runs, best = self.runs, self.runs.coarse(numerics)
         changes = []
         for rival in range(1, 1 + RIVALS):

@@ -84,7 +84,7 @@ class Influence(ABC):
 
 
 class StoredInfluence(Influence):
-    """Any sites, closed early by depolarising the impurity, and scaled to keep the trace."""
+    """A functional from any sites, which is closed early by depolarising, and keeps the trace."""
 
     def __init__(
         self,

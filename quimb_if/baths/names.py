@@ -30,10 +30,10 @@ def bond_index(flavour: str, lead: int, step: int) -> str:
 
 
 def wire_index(flavour: str, step: int, layer: int) -> str:
-    """Not public: the wire that enters one layer of sites."""
+    """The private name of the wire that enters one layer of sites."""
     return f"wire_{flavour}_{step}_{layer}"
 
 
 def modes_index(step: int, layer: int) -> str:
-    """Not public: the ket and the bra of the impurity's modes, which pass beside the wires."""
+    """The private name of the ket and bra of the oscillators, which pass beside the wires."""
     return f"modes_{step}_{layer}"

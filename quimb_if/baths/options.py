@@ -12,6 +12,8 @@ KERNELS = ("floquet", "continuum")
 
 @dataclass(frozen=True)
 class BuildOptions:
+    """How to build a functional. The first seven are arguments of `influence_functional`."""
+
     method: str = "modes"
     max_bond: int | None = None
     cutoff: float | None = None

@@ -49,7 +49,7 @@ def placed(
     voltage: float | None = 0.0,
     joins_normal: bool = True,
 ) -> list[Placed]:
-    """In as few frames as a greedy search finds.
+    """Put the leads on their own modes, in as few bases as a greedy search finds.
 
     Superconductors whose shift is `voltage` share one if they are alike but for their phases. They
     take in the normal leads at that shift, if those cannot tell particles from holes.
@@ -165,7 +165,7 @@ def _shape(lead: Any) -> tuple[Array, Array]:
 
 
 def _strength(lead: Any, other: Any) -> float:
-    """Of the normal band of `lead`, as a multiple of the other's; NaN if their shapes differ."""
+    """The normal band of `lead` as a multiple of the other's; NaN if their shapes differ."""
     (energies, theirs), band = _shape(other), lead.band.band
     levels, is_discrete = band.levels(), other.band.band.levels() is not None
     if is_discrete != bool(levels) or (levels and not np.array_equal(levels[0], energies)):
@@ -192,7 +192,10 @@ def _are_alike(first: Any, second: Any, voltage: float | None) -> bool:
 
 
 def _on_pairs(leads: dict[int, Any], flavours: tuple[str, ...]) -> tuple[dict[int, Lead], Frame]:
-    """On (d_up + d_down^+) / sqrt 2 and (d_down - d_up^+) / sqrt 2, with their mean phase in d."""
+    """Put superconductors on (d_up + d_down^+) / sqrt 2 and (d_down - d_up^+) / sqrt 2.
+
+    Their mean phase goes into d.
+    """
     first, *others = leads.values()
     couplings = [g.value if (g := drives_of(x)[0]).is_constant else 1.0 for x in leads.values()]
     phases = np.array([x.band.phase for x in leads.values()]) + 2 * np.angle(couplings)
@@ -218,7 +221,7 @@ def _joins(lead: Lead, superconductor: Lead, voltage: float) -> bool:
 
 
 def running(frame: Frame, lead: Lead, grid: Grid, gained: float = 0.0) -> Frame:
-    """With the phase that a superconductor's drive gives it, after `gained` in earlier runs."""
+    """The frame with the phase that a superconductor's drive gives it, after `gained` before."""
     coupling, shift = drives_of(lead)
     if not gained and coupling.is_constant and shift.equals(0):
         return frame

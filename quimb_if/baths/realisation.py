@@ -22,7 +22,7 @@ class Realisation:
 
 
 def realise(column: Callable[[int], Array], steps: int, most: int | None = None) -> Realisation:
-    """Of the first `steps` steps. `column(n)` is K(m, n) for all m > n, as (m, output, input).
+    """Find the modes of the first `steps` steps. `column(n)` is K(m, n) for m > n, as (m, out, in).
 
     Between two steps the modes are the singular vectors of the kernel from the past to the future,
     and there are at `most` so many.

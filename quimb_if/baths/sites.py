@@ -30,7 +30,7 @@ def wrapped(charges: Array, modulus: int) -> Array:
 
 @dataclass(frozen=True)
 class Bond:
-    """(charge, number of states) pairs in rising order. `modulus` is 2 where only parity holds."""
+    """A bond, as rising (charge, number of states). `modulus` is 2 if only parity holds."""
 
     sizes: tuple[tuple[int, int], ...]
     modulus: int = 0
@@ -64,6 +64,8 @@ NO_BOND = Bond(((0, 1),))
 
 
 class Site(ABC):
+    """One step of a functional on a wire, as a matrix from the `left` bond to the `right` one."""
+
     left: Bond
     right: Bond
 
@@ -91,7 +93,7 @@ class Site(ABC):
         return matrix
 
     def matrix_on(self, cast: Callable[[Array], Array], rows: Array, columns: Array) -> Array:
-        """`matrix`, in the arrays that `cast` makes."""
+        """The entries between these positions, in the arrays that `cast` makes."""
         return cast(self.matrix(rows, columns))
 
     def dense(self, start: Array | None = None, end: Array | None = None) -> Array:
@@ -114,13 +116,15 @@ class Site(ABC):
 
 @dataclass(eq=False)
 class StoredSite(Site):
+    """A site that holds the matrix of each sector."""
+
     left: Bond
     right: Bond
     matrices: dict[int, Array]
 
     @classmethod
     def from_dense(cls, array: Array, left: Bond, right: Bond) -> "StoredSite":
-        """From a (left, right, physical) array."""
+        """Cut a (left, right, physical) array into its sectors."""
         matrix = (
             array.reshape(len(left), -1, 4, 4).transpose(3, 1, 2, 0).reshape(4 * len(right), -1)
         )
@@ -140,7 +144,7 @@ class OperatorSite:
     matrices: Array  # (x, y, out, in)
 
     def dense(self, start: Array | None = None, end: Array | None = None) -> Array:
-        """As `Site.dense`."""
+        """The (left, right, physical) array, with a bond closed where it has a vector."""
         array = self.matrices.reshape(-1, *self.matrices.shape[2:]).T + 0j
         array = array if start is None else np.tensordot(start, array, 1)[None]
         return array if end is None else (end @ array)[:, None]

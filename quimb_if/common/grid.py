@@ -88,7 +88,7 @@ class Grid:
         return Grid(np.repeat(self.widths / factor, factor), self.given or self)
 
     def cut_at(self, times: Array) -> "Grid":
-        """With an edge at each of `times` within it. Steps that are not cut keep their width."""
+        """Add an edge at each of `times` that it spans. Uncut steps keep their width."""
         times = np.unique(times[(times > 0) & (times < self.t_max)])
         times = times[abs(self.times[self.nearest(times)] - times) > _SAME_TIME * self.t_max]
         if not len(times := times[np.diff(times, prepend=0.0) > _SAME_TIME * self.t_max]):
@@ -173,7 +173,7 @@ class Drive:
         return per_step(self.name, self.value, grid)
 
     def means(self, grid: Grid) -> Array:
-        """Over each step, by Gauss's rule of two points."""
+        """The mean over each step, by Gauss's rule of two points."""
         if not callable(self.value):
             return self.on_steps(grid)
         return sum(self.at(grid.midpoints + x * grid.widths / np.sqrt(12)) for x in (-1, 1)) / 2
@@ -186,7 +186,7 @@ class Drive:
         return (padded[:-1] + padded[1:]) / 2
 
     def at(self, times: Array) -> Array:
-        """Of a function."""
+        """The values at these times, of a drive that is a function."""
         name = f"{self.name}(t)"
         values = self._checked(name, [self.value(t) for t in sampled(times)])
         if values.ndim != 1:

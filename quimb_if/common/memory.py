@@ -46,6 +46,6 @@ def require_memory(entries: float, job: str, cure: str) -> None:
 
 
 def in_batches(function: Callable[[Array], Array], points: Array, entries: int) -> Array:
-    """`function` of many points, where it works with this many `entries` for each of them."""
+    """Evaluate `function` batch by batch, where it needs this many `entries` for each point."""
     batches = np.array_split(points, 1 + int(len(points) * entries / _TRIFLE))
     return np.concatenate([function(batch) for batch in batches if len(batch) or not len(points)])

@@ -18,6 +18,8 @@ Options = ParamSpec("Options")
 
 
 class _Bar:
+    """A bar that appears once the user has waited, and shows whichever task is running."""
+
     def __init__(self, wanted: bool | None) -> None:
         watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
         delay = 0.0 if wanted else PATIENCE if wanted is None and watched else float("inf")
@@ -46,7 +48,7 @@ _BAR: ContextVar[_Bar | None] = ContextVar("progress_bar", default=None)
 
 @contextmanager
 def showing(wanted: bool | None) -> Iterator[None]:
-    """By default a call inside another shares its bar."""
+    """Let the work inside show a bar. By default a call within another shares that one's bar."""
     if wanted is None and _BAR.get() is not None:
         yield
         return
@@ -60,7 +62,7 @@ def showing(wanted: bool | None) -> Iterator[None]:
 
 
 def with_progbar(call: Callable[Options, Item]) -> Callable[Options, Item]:
-    """Honours the keyword `progbar` of a public function."""
+    """Make a public function honour its keyword `progbar`."""
 
     @wraps(call)
     def shown(*args: Options.args, **options: Options.kwargs) -> Item:

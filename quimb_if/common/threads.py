@@ -41,6 +41,6 @@ _NUMPYS, _OTHERS = _Held(True), _Held(False)
 
 @contextmanager
 def one_thread(*, but_products: bool = False) -> Iterator[None]:
-    """Large products may keep numpy's threads. Those of a second BLAS would spin against them."""
+    """Hold BLAS to one thread. Large products may keep numpy's; a second BLAS would spin idly."""
     with _OTHERS, nullcontext() if but_products else _NUMPYS:
         yield

@@ -358,7 +358,7 @@ class Sweep:
 
     @on_own_backend
     def transfers(self, flavours: Sequence[int]) -> Array:
-        """Between `enter_step` and `leave_step`: the particles that each attachment will add."""
+        """The particles that each bath on a wire is about to add. Call this after `enter_step`."""
         flavour_of, count = self.timeline.flavour_of, len(self.timeline.flavours)
         start, closings = closed(self.state, self.closings(not self._owed)), self.ends(False)
 

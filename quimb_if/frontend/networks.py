@@ -87,6 +87,7 @@ def _assemble(
     open_legs: Any = (),
     **options: Any,
 ) -> Network:
+    """Check the arguments of `network` or `gates`, and lay out the tensors."""
     if unknown := options.keys() - _OPTIONS:
         raise TypeError(f"A network takes no option {unknown.pop()}: see its docstring")
     start = start_of(initial, optional=True)

@@ -94,6 +94,7 @@ def _grids(
     times: Sequence[float] | None = None,
     **options: Any,
 ) -> tuple[Array, Estimate, dict[str, Any]]:
+    """The times, the estimate of <A(t) B(t')> for each pair (A, B), and the settings."""
     request = Request(impurity, leads, start_of(initial), **options)
     request.keeps_lead_times = True
     problem, grid = request.prepared(wanted := requested_times("times", times))

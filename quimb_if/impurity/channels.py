@@ -152,7 +152,7 @@ def _check_size(dimension: int) -> None:
 
 
 def _matrices(name: str, operators: Sequence[Any]) -> tuple[list[Array], int]:
-    """With the number of flavours, which the impurity's own operators know."""
+    """The checked matrices, and the number of flavours, which the impurity's own operators know."""
     if not isinstance(operators, list | tuple | np.ndarray) or np.ndim(operators) != 3:
         raise ValueError(f"{name} must be a list of operators of one size")
     matrices = [as_matrix(name, operator, np.shape(operators)[-1]) for operator in operators]

@@ -12,7 +12,7 @@ from .operators import annihilator, beside_modes, occupations, without_noise
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """In place of each flavour f stands the mode sum_k modes[f, k] (d, d^+)_k.
+    """A basis in which the mode sum_k modes[f, k] (d, d^+)_k stands in for each flavour f.
 
     The modes of a superconductor run with its phase: each paired d gains exp(i angle). `angles`
     lists that at each time and in the middle of each step, by turns, and a *moment* counts them.
@@ -29,7 +29,7 @@ class Frame:
         return cls(flavours, np.eye(len(flavours), 2 * len(flavours), dtype=complex))
 
     def within(self, flavours: tuple[str, ...]) -> "Frame":
-        """For an impurity that has these flavours among others."""
+        """The same basis for an impurity that has these flavours among others."""
         places = np.array(list(map(flavours.index, self.flavours)))
         modes = self.plain(flavours).modes
         modes[np.ix_(places, np.r_[places, places + len(flavours)])] = self.modes
@@ -64,14 +64,14 @@ class Frame:
         return without_noise(states)
 
     def unitary(self, dimension: int, moment: int = 0) -> Array:
-        """Its columns are the Fock states of the modes, beside any bosons."""
+        """The unitary whose columns are the Fock states of the modes, beside any oscillators."""
         if self.angles is None:
             return beside_modes(self._still, dimension)
         phases = np.exp(-1j * self.angles[moment] * self.paired_number)
         return beside_modes(phases[:, None] * self._still, dimension)
 
     def seen(self, operators: Array) -> Array:
-        """In the Fock states of the modes, before they have run."""
+        """Rotate operators into the Fock states of the modes, before any phase has run."""
         still = beside_modes(self._still, operators.shape[-1])
         return without_noise(still.conj().T @ operators @ still)
 

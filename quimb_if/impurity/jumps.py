@@ -13,7 +13,7 @@ from .space import FockSpace
 
 
 class Jumps:
-    """Each is a matrix or a function of t."""
+    """The jump operators of an impurity, each of which is a matrix or a function of t."""
 
     def __init__(self, given: Any, space: FockSpace) -> None:
         if not isinstance(given, list | tuple):
@@ -34,7 +34,7 @@ class Jumps:
         return not any(map(callable, self.given))
 
     def at(self, times: Array) -> Array:
-        """As (time, jump, row, column)."""
+        """The jumps at these times, as (time, jump, row, column)."""
         shape = len(times), len(self), self.dimension, self.dimension
         require_memory(3.0 * np.prod(shape, dtype=float), "The driven jumps", "Raise dt")
         found = np.empty(shape, complex)

@@ -42,7 +42,7 @@ class Liouvillian:
         return Liouvillian(self.flavours, change(self.hamiltonian), tuple(map(change, self.jumps)))
 
     def adjoint(self, operators: Array) -> Array:
-        """Their derivatives in time. An odd jump anticommutes with an odd operator."""
+        """The derivatives of operators in time. An odd jump anticommutes with an odd operator."""
         return sum(right @ operators @ left for left, right in self.sandwiches)
 
     def flow(self, time: float) -> Array:
@@ -71,7 +71,7 @@ def kraus_sandwiches(matrices: Sequence[Array], flavours: int) -> Sandwiches:
 
 
 def superoperator(sandwiches: Sandwiches, *, sparse: bool = False) -> Array:
-    """From (ket, bra) to (ket, bra)."""
+    """The matrix of a sum of sandwiches, from (ket, bra) to (ket, bra)."""
     if sparse:
         parts = (sp.kron(sp.csr_array(x), sp.csr_array(y.T), "csr") for x, y in sandwiches)
         matrix: Array = sum(parts)

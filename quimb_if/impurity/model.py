@@ -228,7 +228,7 @@ def constant_hamiltonian(impurity: Impurity) -> Array | None:
 
 
 def _entries_of(matrices: Callable[[Array], Array], size: int) -> Signal:
-    """Of a function with `size` entries at each time; if those are many, a few sums of them."""
+    """A signal of the `size` entries of a function of t; if they are many, of a few sums."""
     rng = np.random.default_rng(0)
     mixture = rng.choice([-0.5, 0.5], (size, 8)) if size > 16 else np.eye(size)
 
@@ -258,7 +258,7 @@ def with_hamiltonian(impurity: Impurity, hamiltonian: Array) -> Impurity:
 
 
 def oscillators_of(impurity: Impurity) -> tuple[Oscillators, bool]:
-    """Its modes, and whether a study may give them more levels."""
+    """The impurity's oscillators, and whether a study may give them more levels."""
     return impurity._oscillators, impurity._may_grow
 
 
@@ -274,7 +274,7 @@ def constant_liouvillian(impurity: Impurity) -> Liouvillian | None:
 
 
 def sampled_jumps(impurity: Impurity, grid: Grid) -> Array | None:
-    """As (step, jump, row, column); a single step if they are constant."""
+    """The jumps as (step, jump, row, column), with a single step if they are constant."""
     if not (jumps := impurity._jumps):
         return None
     return jumps.at(grid.midpoints[: 1 if jumps.is_constant else None])
@@ -295,7 +295,7 @@ def jump_rate(jumps: Array | None) -> float:
 
 
 def transition_energies(hamiltonian: Array, operator: Array, flavours: int) -> Array:
-    """Those that an operator of norm one adds to the isolated impurity, near the modes' vacuum."""
+    """The energies that an operator of norm one adds to the isolated impurity, near the vacuum."""
     energies, states = np.linalg.eigh(hamiltonian)
     near = np.linalg.norm(states[: 2**flavours], axis=0)
     amplitudes = abs(states.conj().T @ operator @ states) * np.maximum.outer(near, near)

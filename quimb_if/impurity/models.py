@@ -100,7 +100,7 @@ class AndersonHolstein(ParametrisedImpurity):
 
 
 def _samples(name: str, value: DriveLike) -> Array:
-    """Of a function, at a few early times: the run's length is not known yet."""
+    """The values of a parameter; a function is read at early times, since no run is known yet."""
     drive = Drive(name, value)
     return drive.at(np.linspace(0, 10, 41)) if drive.is_function else np.atleast_1d(drive.value)
 

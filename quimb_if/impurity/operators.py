@@ -16,7 +16,7 @@ from ..common import Array, checks
 
 
 def occupations(flavours: int, dimension: int | None = None) -> Array:
-    """`occupations(n)[state, flavour]` is 0 or 1."""
+    """The occupation, 0 or 1, as [state, flavour]."""
     return (np.arange(dimension or 2**flavours)[:, None] >> np.arange(flavours)) & 1
 
 
@@ -44,7 +44,7 @@ def conserves_number(matrices: Array, flavours: int) -> bool:
 
 
 def beside_modes(matrix: Array, dimension: int) -> Array:
-    """From the flavours alone to the whole impurity."""
+    """Extend a matrix on the flavours to the whole impurity, with its oscillators."""
     levels = dimension // matrix.shape[-1]
     return np.kron(np.eye(levels), matrix) if levels > 1 else matrix
 
@@ -65,7 +65,7 @@ def even_pair(A: Any, B: Any, dimension: int, flavours: int) -> list[Array]:
 
 
 def without_noise(matrix: Array) -> Array:
-    """So that what a product conserves shows in its zeros."""
+    """Set rounding noise to zero, so that what a product conserves shows in its zeros."""
     size = abs(matrix)
     return np.where(size > 1e-14 * size.max(initial=0), matrix, 0)
 
@@ -96,7 +96,7 @@ def eigenbasis(hamiltonians: Array) -> tuple[Array, Array]:
 
 
 def eigenstates(hamiltonians: Array) -> tuple[Array, Array]:
-    """Those of `eigenbasis`, by rising energy."""
+    """The energies and states of `eigenbasis`, sorted by rising energy."""
     energies, states = eigenbasis(hamiltonians)
     order = np.argsort(energies, kind="stable")
     return np.sort(energies), np.take_along_axis(states, order[..., None, :], -1)

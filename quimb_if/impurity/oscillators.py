@@ -18,7 +18,7 @@ _HIGHEST_POWER = 4  # of b or b^+ in an operator that is continued to more level
 
 @dataclass(frozen=True)
 class Oscillators:
-    """In the impurity's basis the flavours count fastest, and then these in their order."""
+    """The impurity's bosonic modes. In its basis the flavours count fastest, then these."""
 
     names: tuple[str, ...] = ()
     levels: tuple[int, ...] = ()
@@ -42,7 +42,7 @@ class Oscillators:
         return math.prod(self.levels)
 
     def annihilator(self, name: Any) -> Array:
-        """On the modes alone."""
+        """The annihilator of one oscillator, on the oscillators alone."""
         if name not in self.names:
             raise ValueError(
                 f"mode must be one of {list(self.names)}, got {name!r}. An Impurity gets modes "
@@ -74,7 +74,7 @@ class Oscillators:
         return max((float(x.sum(axis=1).max()) for x in tops), default=0.0)
 
     def operators_on(self, other: "Oscillators", matrices: Array) -> Array:
-        """Cropped; or for one mode continued, as the polynomials in b and b^+ that they are."""
+        """Crop operators to other levels; or continue one mode's as polynomials in b, b^+."""
         if other == self:
             return matrices
         fermions = matrices.shape[-1] // self.size
@@ -87,7 +87,7 @@ class Oscillators:
         return matrices[..., kept[:, None], kept]
 
     def folding(self, other: "Oscillators", dimension: int) -> sp.csr_array:
-        """Takes flat density matrices to `other`, whose top levels then hold all higher ones."""
+        """The map of flat density matrices to `other`, whose top levels hold all higher ones."""
         shapes = [(*x.levels[::-1], dimension // self.size) for x in (self, other)]
         states = np.indices(shapes[0]).reshape(len(shapes[0]), -1)
         images: Array = np.ravel_multi_index(tuple(states), shapes[1], mode="clip")
@@ -104,7 +104,7 @@ class Oscillators:
         return folded.reshape(*rho.shape[:-2], *(math.isqrt(folded.shape[1]),) * 2)
 
     def start_on(self, other: "Oscillators", rho: Array) -> Array:
-        """As `states_on`, but a thermal tail that the top level holds is spread out again."""
+        """Take a start to other levels. A thermal tail in the top level is spread out again."""
         if other.size <= self.size or not (tails := self.thermal_tails(rho)).any():
             return self.states_on(other, rho)
         size, top, count = len(tails), self.size - 1, other.size - self.size
@@ -131,7 +131,7 @@ class Oscillators:
 
 
 def _continued(blocks: Array, levels: int) -> Array:
-    """`blocks` is (level, level, ...). What is no polynomial treats new levels as its highest."""
+    """Extend (level, level, ...). What is no polynomial treats new levels as its highest."""
     known, noise = len(blocks), 1e-11 * abs(blocks).max()
     grown = np.zeros((levels, levels, *blocks.shape[2:]), blocks.dtype)
     for shift in range(1 - known, known):

@@ -224,6 +224,7 @@ class FockSpace:
         return next((name for name, known in named.items() if np.allclose(known, operator)), None)
 
     def _spin_flip(self, orbital: str | None) -> Operator:
+        """The operator S^+ of one orbital, or summed over all."""
         stems = [name.removesuffix("up") for name in self.flavours if name.endswith("up")]
         stems = [stem for stem in stems if f"{stem}down" in self.flavours]
         if orbital is not None:

@@ -23,7 +23,7 @@ def state_names(flavours: Sequence[str]) -> list[str]:
 def thermal_state(
     name: Any, flavours: Sequence[str], hamiltonian: Array, beta: float, is_endless: bool
 ) -> Array:
-    """If the mode `is_endless`, it is harmonic, and its top level holds all from there on."""
+    """A named state beside thermal modes. The top level of an endless mode holds all above it."""
     if not isinstance(name, str):
         raise TypeError(f"name must name a state of the flavours, such as 'empty'; got {name!r}")
     size = 2 ** len(flavours)

@@ -51,7 +51,7 @@ class BandShape(ABC):
         return None
 
     def about(self, mu: float) -> "BandShape":
-        """As it stands in a lead with this chemical potential."""
+        """The band as it stands in a lead with this chemical potential."""
         return self
 
     def as_rival(self, number: int) -> "BandShape":

@@ -18,6 +18,8 @@ _TAIL = 1e5  # times the band's reach, for the tails that broadening gives it
 
 @dataclass(frozen=True)
 class Scaled(BandShape):
+    """A band times a constant weight."""
+
     band: BandShape
     weight: float
 

@@ -14,6 +14,8 @@ from .piecewise import Feature, Piecewise, graded, vectorised
 
 @dataclass(frozen=True)
 class Fermi:
+    """The Fermi function."""
+
     beta: float
     mu: float
 
@@ -23,7 +25,7 @@ class Fermi:
         return expit(self.beta * (self.mu - omega))
 
     def slope(self, omega: Array, mu: float, temperature: float) -> Array:
-        """Its derivative, when mu and the temperature change at these rates."""
+        """The derivative of the filling, when mu and the temperature change at these rates."""
         x = self.beta * (omega - self.mu)
         return self.beta * expit(x) * expit(-x) * (mu + temperature * x)
 
@@ -36,10 +38,13 @@ class Fermi:
 
 @dataclass(frozen=True, eq=False)
 class SampledFilling:
+    """A filling that is known only through its values."""
+
     curve: Piecewise
 
     @classmethod
     def of(cls, function: Callable[..., Any], bands: Sequence[BandShape]) -> "SampledFilling":
+        """Sample a user's function over these bands, and check that it is a filling."""
         if not callable(function):
             raise TypeError(f"occupation must be a function of omega, got {function!r}")
         evaluate = vectorised("occupation(omega)", function)

@@ -180,6 +180,7 @@ class Lead:
 
 
 def _shared_modes(couples_to: Any, band: Any, flavours: Any) -> list[dict[str, complex]]:
+    """Check `couples_to`, and return its channels as a list of amplitudes by flavour."""
     if flavours is not None:
         raise ValueError("couples_to takes the place of flavours: give only one of them")
     if isinstance(band, dict | Ferromagnet | Superconductor):
@@ -206,6 +207,7 @@ def _shared_modes(couples_to: Any, band: Any, flavours: Any) -> list[dict[str, c
 def _bands_of_order(
     order: Ferromagnet | Superconductor, flavours: Sequence[str], mu: Any, occupation: Any
 ) -> list[BandShape]:
+    """Check the arguments that go with a magnet or a superconductor, and return its bands."""
     if len(flavours) != 2:
         raise ValueError(
             f"flavours must be the pair (up, down) that a {type(order).__name__} acts on, got "
@@ -260,12 +262,12 @@ def is_plain(lead: Lead) -> bool:
 
 
 def blocks_of(lead: Lead) -> dict[tuple[str, ...], Matsubara]:
-    """Its matrices, by the flavours of their rows."""
+    """The lead's Matsubara matrices, by the flavours of their rows."""
     return lead._blocks
 
 
 def fits_in(lead: Lead) -> tuple[Fit, ...]:
-    """Its fits to Matsubara data, each weighted as its strongest channel is coupled."""
+    """The lead's fits to Matsubara data, each weighted as its strongest channel is coupled."""
     weight = max(
         (sum(abs(x) ** 2 for x in each.values()) for each in lead.couples_to or ()), default=1
     )
@@ -293,7 +295,7 @@ def stand_in(lead: Lead, bands: dict[str, BandShape], *, paired: bool = False) -
 
 
 def shifted(lead: Lead, amount: float) -> Lead:
-    """Moved as a whole. Its shift must be constant, unless `amount` is zero."""
+    """Return the lead moved as a whole. Its shift must be constant, unless `amount` is zero."""
     if not amount:
         return lead
     moved = copy.copy(lead)
@@ -344,7 +346,7 @@ class Driving:
         reservoirs: Sequence[Reservoir | None],
         grid: Grid,
     ) -> "Driving | None":
-        """None if every lead stays as its reservoir is."""
+        """Sample the drives of these leads; None if each stays as its reservoir is."""
         couplings, shifts = zip(*map(_drives, leads))
         base = [(r.coupling, r.shift) if r else (1.0, 0.0) for r in reservoirs]
         if all(

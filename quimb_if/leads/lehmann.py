@@ -15,7 +15,7 @@ def spread(beta: float, reach: float, density: float = 5.0) -> Array:
 
 
 def decays(tau: Array, poles: Array, beta: float) -> Array:
-    """(tau, pole). A pole 1 / (z - pole) is minus this in imaginary time."""
+    """The decays as (tau, pole). A pole 1 / (z - pole) is minus this in imaginary time."""
     return np.exp(-np.outer(tau, poles) - np.logaddexp(0, -beta * poles))
 
 

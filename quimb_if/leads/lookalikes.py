@@ -21,7 +21,7 @@ def refuse_swapped(omega: Array, values: Array, cure: str) -> None:
 
 
 def _matsubara(omega: Array) -> str | None:
-    """Any even grid without a point at zero is such a one, so the values must decide."""
+    """Whether a table looks like Matsubara data. Its grid cannot tell, so its values decide."""
     lowest = np.sort(omega[omega > 0])[:3]
     mirrored = omega.min() > 0 or np.allclose(np.sort(omega), -np.sort(omega)[::-1], 1e-3, 0)
     if (
@@ -39,7 +39,7 @@ def _matsubara(omega: Array) -> str | None:
 
 
 def refuse_matsubara(omega: Array, gamma: Array, *, one_sided: bool = False) -> None:
-    """If it is odd in omega, as no band is; with `one_sided` also on positive frequencies alone."""
+    """Refuse a table that is odd in omega, as no band is; if `one_sided`, also half of one."""
     if looks := _matsubara(omega):
         rising = gamma[np.argsort(omega)]
         is_odd = gamma.any() and abs(rising + rising[::-1]).max() < 0.1 * abs(gamma).max()
@@ -48,7 +48,7 @@ def refuse_matsubara(omega: Array, gamma: Array, *, one_sided: bool = False) -> 
 
 
 def _imaginary_time(tau: Array, values: Array) -> str | None:
-    """From zero on, |Delta(tau)| is convex, and a Laplace transform's logarithm is too."""
+    """Whether a table looks like Delta(tau), whose size and whose logarithm are convex."""
     size = abs(values)[:: 1 + len(values) // 12]
     if len(tau) < 8 or tau[0] != 0 or not np.allclose(np.diff(tau), tau[1], 1e-2, 0):
         return None
@@ -63,7 +63,7 @@ def _imaginary_time(tau: Array, values: Array) -> str | None:
 
 
 def refuse_imaginary_time(omega: Array, gamma: Array) -> None:
-    """Where the sign shows that it is no band."""
+    """Refuse a table of Delta(tau), where its sign shows that it is no band."""
     if np.median(gamma) < 0 and (looks := _imaginary_time(omega, gamma)):
         raise ValueError(f"its {looks}. {_CURE}")
 

@@ -11,7 +11,7 @@ def is_matrix(band: object) -> bool:
 
 
 def renamed_scalars(band: Any, flavours: Any) -> tuple[Any, Any]:
-    """`band` and `flavours` of a `Lead` whose matrices all have one row, as those of scalars."""
+    """Rewrite `band` and `flavours` of a `Lead` as scalars, if all its matrices have one row."""
     bands = list(band.values()) if isinstance(band, dict) else [band]
     is_rows = isinstance(flavours, list | tuple) and all(
         isinstance(x, list | tuple) and len(x) == 1 for x in flavours

@@ -90,7 +90,7 @@ class Matsubara(BandShape):
         return self._sampling.points if isinstance(self._sampling, Times) else None
 
     def _on(self, space: Array) -> "Matsubara":
-        """Its block on one of `_spaces`."""
+        """The block of this matrix on one of its `_spaces`."""
         block = space.conj().T @ _as_matrices(self._samples) @ space
         if self._tau is None:
             return Matsubara(self.omega_n, block)

@@ -70,7 +70,7 @@ def read_layout(
 
 
 def _refuse_matrices(layout: str, table: Array) -> None:
-    """With off-diagonal entries, these codes write a line for each, with its row and column."""
+    """Refuse a file with off-diagonal entries, which has a line with row and column for each."""
     if len(table) != 5 or layout not in ("alps", "w2dynamics"):
         return
     indices = table[1:3] if layout == "alps" else table[:2]

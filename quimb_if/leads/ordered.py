@@ -92,6 +92,7 @@ class Superconductor:
 
 
 def is_symmetric(band: BandShape) -> bool:
+    """Whether the band is the same at omega and at -omega."""
     if (levels := band.levels()) is not None:
         energies, weights = levels
         near = 1e-9 * abs(energies).max()

@@ -48,7 +48,7 @@ def bisect(edges: Array, too_long: Callable[[Array, Array], Array]) -> Array:
 
 
 def vectorised(name: str, function: Callable[..., Array]) -> Callable[[Array], Array]:
-    """`function` on arrays of any shape, even if it takes only scalars."""
+    """Wrap `function` so that it takes arrays of any shape, even if it takes only scalars."""
 
     def evaluate(omega: Array) -> Array:
         flat = omega.ravel()
@@ -80,7 +80,7 @@ def _misfit(coefficients: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """`powers[k, i]` multiplies x^k on panel i, where x runs from 0 to 1. Zero outside."""
+    """A piecewise polynomial. `powers[k, i]` multiplies x^k on panel i, where 0 < x < 1."""
 
     edges: Array
     powers: Array

@@ -16,7 +16,7 @@ def _as_reals(hermitian: Array) -> Array:
 
 
 def fit_poles(rows: Sampling, delta: Array) -> Poles:
-    """`delta` is (sample, a, b).
+    """Fit poles of positive weight to `delta`, which is (sample, a, b).
 
     Each pole has the weight of one projector. A round offers new ones on a grid, each with the
     direction in which the misfit falls fastest, keeps those that help, and then moves them freely.
@@ -54,7 +54,7 @@ def _columns(kernel: Array, kets: Array, bras: Array) -> Array:
 def _polished(
     rows: Sampling, target: Array, energies: Array, vectors: Array
 ) -> tuple[Array, Array]:
-    """By Gauss and Newton, on each pole's asinh(beta energy) and its vector."""
+    """Improve each pole's asinh(beta energy) and its vector, by the Gauss-Newton method."""
     size, unit = target.shape[1], np.pi / rows.beta
     directions = np.kron([[1], [1j]] if np.iscomplexobj(target) else [[1]], np.eye(size))
     lengths = np.linalg.norm(rows.poles(energies), axis=0)[:, None] ** -0.5

@@ -22,7 +22,7 @@ class Poles:
         return cls(energies, np.vstack([np.zeros((0, size)), *(each.couplings for each in parts)]))
 
     def __call__(self, z: Array, power: int = 1) -> Array:
-        """(z, a, b). With `power=2` it is minus the derivative."""
+        """Delta as (z, a, b). With `power=2` it is minus the derivative."""
         residues = self.couplings.conj()[:, :, None] * self.couplings[:, None]
 
         def summed(z: Array) -> Array:
@@ -31,13 +31,13 @@ class Poles:
         return in_batches(summed, z, len(self.energies))
 
     def in_nambu(self, modes: Array) -> "Poles":
-        """On (d, d^+), if it hangs on the `modes` that are these rows."""
+        """The same bath on (d, d^+), if it hangs on the `modes` that are these rows."""
         couplings = self.couplings @ modes
         images = np.roll(couplings.conj(), modes.shape[1] // 2, axis=1)
         return Poles(np.r_[self.energies, -self.energies], np.vstack([couplings, images]))
 
     def on(self, space: Array) -> "Poles":
-        """Its block on these orthonormal columns. One column gets one pole for each energy."""
+        """The block on these orthonormal columns. A single column gets one pole for each energy."""
         couplings = self.couplings @ space
         kept = abs(couplings).max(axis=1) > 1e-9 * abs(self.couplings).max(axis=1)
         energies, couplings = self.energies[kept], couplings[kept]

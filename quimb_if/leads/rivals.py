@@ -103,7 +103,7 @@ class Fit:
 
 
 def fits_of(sampling: Sampling, poles: Poles, radii: Array, residual: float) -> tuple[Fit, ...]:
-    """One for each diagonal entry, which together bound the whole matrix."""
+    """A `Fit` for each diagonal entry. Together they bound the whole matrix."""
     entries = (Measure.of(poles.energies, abs(x) ** 2) for x in poles.couplings.T)
     pairs = zip(entries, np.broadcast_to(radii, poles.couplings.shape[1]).tolist())
     return tuple(Fit(sampling, x, radius, residual) for x, radius in pairs if x.weights.size)

@@ -21,7 +21,7 @@ _NODES = 5  # of Gauss's rule, which stand in for all samples of a bin
 
 
 class Sampling(ABC):
-    """`points` are the frequencies or the times. `highest` is the frequency that they resolve."""
+    """Where data are given: at frequencies or times, `points`, which resolve up to `highest`."""
 
     highest: float
     shows_low_frequencies = False  # directly, so that no fast pole can move them unseen
@@ -35,7 +35,7 @@ class Sampling(ABC):
 
     @abstractmethod
     def _edges(self) -> Array:
-        """Of the bins."""
+        """The edges of the bins."""
 
     @abstractmethod
     def as_frequencies(self, values: Array) -> tuple[Array, Array]:
@@ -89,6 +89,8 @@ class Sampling(ABC):
 
 
 class Frequencies(Sampling):
+    """Data at Matsubara frequencies."""
+
     shows_low_frequencies = True
 
     def __init__(self, omega_n: Array) -> None:
@@ -106,6 +108,8 @@ class Frequencies(Sampling):
 
 
 class Times(Sampling):
+    """Data at imaginary times."""
+
     def __init__(self, tau: Array, beta: float) -> None:
         super().__init__(tau, beta)
         self._nearest = np.minimum(tau, beta - tau)  # to either end, where fast poles show
@@ -120,7 +124,7 @@ class Times(Sampling):
         return np.r_[half, self.beta - half[::-1]]
 
     def as_frequencies(self, values: Array) -> tuple[Array, Array]:
-        """By the trapezoidal rule, which is good enough for the noise that a fit leaves."""
+        """Transform to frequencies by the trapezoidal rule, which will do for a fit's noise."""
         numbers = np.unique(np.geomspace(1, max(len(self.points) // 4, 4), 40).astype(int))
         omega, gaps = np.pi / self.beta * (2 * numbers - 1), np.gradient(self.points)
         sums = [np.tensordot(np.exp(1j * x * self.points) * gaps, values, 1) for x in omega]

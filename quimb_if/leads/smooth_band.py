@@ -27,7 +27,7 @@ class Continuations:
         self.target = self.sampling.rows_of(delta[:, None, None])[:, 0, 0].real
 
     def _of_hats(self, of_poles: Array) -> Array:
-        """From a function of each Gauss node to that of each triangle between three nodes."""
+        """Turn a function of each Gauss node into that of each triangle between three nodes."""
         panels = of_poles.reshape(-1, *self._weights.shape) * self._weights
         return (panels @ self._shares)[:, :-1] + (panels @ (1 - self._shares))[:, 1:]
 
@@ -42,7 +42,7 @@ class Continuations:
         return nnls(matrix, np.r_[self.target, 0 * bends[:, 0]], maxiter=10**5)[0]
 
     def _misfit(self, gamma: Array) -> float:
-        """On all samples, so that it holds their noise."""
+        """The misfit on all samples, so that it includes their noise."""
         weights = self._weights * np.interp(self._energies, self.nodes, np.r_[0, gamma, 0])
         omega = np.array_split(self.sampling.points, 1 + len(self.delta) // 1000)
         kernels = (self.sampling.kernel(x, self._energies[weights > 0]) for x in omega)

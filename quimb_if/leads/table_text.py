@@ -28,6 +28,7 @@ def read_rows(path: str | os.PathLike[str]) -> list[Row]:
 
 
 def _text(path: Path) -> str:
+    """The text of a table's file, which is refused if it is too large or no text."""
     too_large = f"larger than the limit of {MAX_BYTES / 1e6:g} MB: keep fewer rows or columns"
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(too_large)
@@ -87,7 +88,7 @@ def _rows(text: str) -> list[Row]:
 
 
 def _refuse_mixed_marks(lines: list[tuple[int, str]], separator: str | None) -> None:
-    """Beside decimal points, a comma within a number groups thousands, or the other way round."""
+    """Refuse numbers with both marks, where one of the two would have to group thousands."""
     comma = re.compile(r'"[^",]*\d,\d[^"]*"' if separator == "," else r"\d,\d")
     point = re.compile(r"\d\.\d")
     found = [next((n for n, line in lines if mark.search(line)), None) for mark in (comma, point)]

@@ -162,6 +162,7 @@ def _string(timeline: Timeline) -> Array | None:
 
 
 def _start(timeline: Timeline, start: Array | Checkpoint | None, legs: Legs) -> Iterator[Tensor]:
+    """The tensors with which the impurity's line begins: a state, or open legs."""
     tags, string = ["INITIAL", names.step_tag(0)], _string(timeline)
     dimension = timeline.dimension
     if isinstance(start, Checkpoint):
@@ -195,7 +196,7 @@ def _plumbing(
     lazy_gate: Callable[[Gate], LazyArray],
     ends_step: bool,
 ) -> Iterator[Tensor]:
-    """From the legs after the early gate, through each layer's ports, to those of the late one."""
+    """The signs and ports of one step, between the early gate and the late one."""
     piece, legs, previous = timeline.slice(m), [*into], tuple[tuple[int, int], ...]()
     # An empty layer leads back to ket and bra, where a turn or the late gate acts.
     stages: list[tuple[Layer, Gate | None]] = []

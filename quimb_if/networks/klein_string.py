@@ -70,7 +70,7 @@ def string_state(bond_charges: Sequence[int]) -> Array:
 def change_of_signs(
     flavours: int, bonds: int, layer: tuple, previous: tuple, state_is_odd: bool, levels: int
 ) -> Array:
-    """From the basis of one layer of (flavour, bond) pairs to the next. No pairs is (ket, bra)."""
+    """The change of basis from one layer of (flavour, bond) pairs to the next; () is (ket, bra)."""
     position, sign = (x.ravel() for x in wire_map(flavours, levels))
     out, into = (_layer_signs(flavours, dict(x), bonds, state_is_odd) for x in (layer, previous))
     values = (out.conj().swapaxes(1, 2) @ into)[position // levels**2]

@@ -45,6 +45,8 @@ class Passage(NamedTuple):
 
 @dataclass(eq=False)
 class Recognised:
+    """The slices that have been found in a network so far, and the tensors that are left."""
+
     tn: TensorNetwork
     line: dict[int, Tensor]  # what has not been recognised
     times: dict[int, int]
@@ -89,6 +91,7 @@ class Recognised:
 
 @on_own_backend
 def recognised(tn: TensorNetwork) -> Recognised:
+    """Find the slices of a network, or raise `ForeignNetwork`."""
     if any(len(tids) > 2 for tids in tn.ind_map.values()):
         raise ForeignNetwork("an index joins more than two tensors")
     found = Recognised(tn, dict(tn.tensor_map), times_of(tn), complex(tn.exponent) * math.log(10))
@@ -131,6 +134,7 @@ def recognised(tn: TensorNetwork) -> Recognised:
 
 
 def _follow_couplings(found: Recognised) -> None:
+    """Find the baths on operators, and the tensors by which they meet the impurity's line."""
     by_lead: dict[int, list[int]] = {}
     for tid in sorted(found.tn.tag_map.get("COUPLING", ()), key=found.times.__getitem__):
         lead = _lead_of(tensor := found.tn.tensor_map[tid])
@@ -158,6 +162,7 @@ def _follow_signs(
     layers: dict[tuple[int, int], dict[tuple[str, int], Tensor]],
     attached: list[tuple[str, int]],
 ) -> None:
+    """Check the sign tensors around each layer of ports, and note each passage through them."""
     counts, size = (len(found.flavours), len(attached)), string_size(len(attached))
     string: tuple[str, ...] | None = (
         found.start.inds[2 + len(attached) :][: size > 1] if found.start else None
@@ -207,7 +212,7 @@ def _follow_signs(
 
 
 def _hanging(found: Recognised, physical: list[str], start: str | None) -> dict[int, list[Tensor]]:
-    """All that hangs on these indices, by step. It leaves the line."""
+    """Take all tensors that hang on these indices off the line, and return them by step."""
     tn = found.tn
     tids = list(
         dict.fromkeys(tid for ix in physical for tid in tn.ind_map[ix] if tid in found.line)
@@ -229,7 +234,7 @@ def _hanging(found: Recognised, physical: list[str], start: str | None) -> dict[
 
 
 def _functional(found: Recognised, physical: list[str], start: str | None) -> Influence:
-    """All that hangs on these ports, as charge sectors."""
+    """Take the functional that hangs on these ports off the line, and find its charge sectors."""
     by_step, steps = _hanging(found, physical, start), len(physical)
     if (built := _as_built(by_step, physical)) is not None:
         return built
@@ -264,6 +269,7 @@ def _functional(found: Recognised, physical: list[str], start: str | None) -> In
 
 
 def _as_built(by_step: dict[int, list[Tensor]], physical: list[str]) -> Influence | None:
+    """The builder's own functional, if these tensors are still an unchanged view of it."""
     meaning = next(filter(None, map(meaning_of, by_step.get(0, ()))), None)
     if not isinstance(meaning, tuple) or sorted(by_step) != list(
         range((influence := meaning[0]).steps)

@@ -34,6 +34,7 @@ _ON_THE_LINE = {"GATE", "OPERATOR", "CHANNEL", "FINAL"}
 @on_own_backend
 @one_thread(but_products=True)
 def swept(found: Recognised, options: SweepOptions) -> Any:
+    """Contract the network on a `TreeState`, to a number or a tensor of its open legs."""
     tn, flavour_of, influences = found.tn, tuple(found.flavour_of), found.influences
     options = options.following([t for t in tn if "IF" in t.tags])
     start = found.start and meaning_of(found.start)
@@ -164,7 +165,7 @@ class _Products(dict[tuple[Gate, Gate], Gate]):
 def _between(
     tensors: list[Tensor], into: Legs | None, out: Legs, flavours: int, levels: int
 ) -> Gate:
-    """Any tensors as a gate. A leg of the line that they do not hold is an open one."""
+    """Contract any tensors to one gate. A leg of the line that they do not hold is an open one."""
     tensors = [Tensor(to_numpy(t.data), t.inds) for t in tensors] or [Tensor()]
     counts = Counter(ix for t in tensors for ix in t.inds)
     sizes = {ix: size for t in tensors for ix, size in zip(t.inds, t.shape) if counts[ix] == 1}

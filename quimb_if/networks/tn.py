@@ -91,7 +91,7 @@ class Network(TensorNetwork):
     contract_ = partialmethod(contract, inplace=True)
 
     def contract_compressed(self, optimize: Any = None, **options: Any) -> Any:
-        """`quimb_if.contract`, unless `optimize` or another option asks for quimb's scheme."""
+        """Call `quimb_if.contract`, unless `optimize` or another option asks for quimb's scheme."""
         ours = options.keys() <= {"max_bond", "cutoff", "progbar", "output_inds"}
         if ours and optimize is None and all(t.backend == "numpy" for t in self):
             bond, inds = options.get("max_bond"), options.get("output_inds")

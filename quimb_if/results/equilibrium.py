@@ -45,6 +45,8 @@ class Equilibrium(StationaryState):
     def _from_study(
         cls, study: Study[Problem], tol: float | None, described: dict[str, Any]
     ) -> Self:
+        """Solve for rho, and keep the study for all other outputs."""
+
         def read(solution: Thermal) -> Array:
             solution.problem.levels.report_hidden(solution.rho)
             return solution.problem.levels.shown(solution.rho)
@@ -134,6 +136,7 @@ class Equilibrium(StationaryState):
         return self._of_state("Sigma", read, size.reshape(z.shape), tol)
 
     def _susceptibility(self, z: Any, pair: list[Array], tol: float | None) -> Estimate:
+        """The Matsubara susceptibility, whose size is that of the two static ones."""
         flat = (z := checked_frequencies(z, circle := self._circle, even=True)).ravel()
         is_real = np.array_equal(*pair) and np.allclose(pair[0], pair[0].conj().T, 0, 1e-13)
 

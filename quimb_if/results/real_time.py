@@ -190,6 +190,7 @@ class InRealTime(ImpurityState):
     def _energy_flow(
         self, kind: int, lead: int, flavour: str | None, tol: float | None
     ) -> Estimate:
+        """Refine the energy current or the heat current."""
         which = self._flow(kind, lead, flavour)
         if tol is None and (self._end is None or (self.rho.ndim > 2 and not self.error)):
             return Estimate(flow(self._currents, *which))

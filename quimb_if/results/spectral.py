@@ -90,6 +90,7 @@ class SteadySpectra(StationaryState, InRealTime):
         return self._evaluate("Sigma", Spectra.self_energy, z, (row,), tol)
 
     def _susceptibility(self, z: Any, pair: list[Array], tol: float | None) -> Estimate:
+        """The retarded susceptibility, whose size is its largest value here."""
         z, problem = checks.points("z", z, complex), self._problem
         if problem.voltage and not conserves_number(np.array(pair), len(self.flavours)):
             raise ValueError(

@@ -13,7 +13,7 @@ _AXES = "time", "time_prime"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TwoTime(Record):
-    """`values[i, j]` belongs to t = `times[i]` and t' = `times[j]`."""
+    """A correlator on a grid: `values[i, j]` belongs to t = `times[i]` and t' = `times[j]`."""
 
     times: Array
     values: Array

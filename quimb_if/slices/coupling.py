@@ -17,7 +17,7 @@ from .legs import MODE_LEGS, operator_leg, wire_leg
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """`turn` leads to O's eigenstates, whose values `labels` counts as (level, state of flavours).
+    """The eigenbasis of O. `turn` leads there, and `labels[level, state]` numbers O's values.
 
     There is one level if the modes do not matter.
     """
@@ -45,7 +45,7 @@ class Coupling:
         return np.einsum("xac,ydb->abcdxy", projectors + 0j, projectors).reshape(*(size,) * 4, -1)
 
     def operators(self, site: OperatorSite, leg: str) -> tuple[LocalOp, ...]:
-        """One step of the bath, whose bond is this `leg`."""
+        """The local operators of one step of the bath, whose bond is this `leg`."""
         if self._latest.get(leg, [None])[0] is not site:
             self._latest[leg] = site, self._operators(site, leg)
         return self._latest[leg][1]

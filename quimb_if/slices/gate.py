@@ -67,7 +67,7 @@ class Gate:
 
     @staticmethod
     def restored(flavours: int, array: Array) -> "Gate":
-        """Undoes `stored`."""
+        """The gate whose `stored` is this array."""
         if sp.issparse(array):
             return MapGate(flavours, array=array)
         if array.ndim == 2:
@@ -76,28 +76,28 @@ class Gate:
 
     @property
     def stored(self) -> Array:
-        """Of what the impurity does by itself: a unitary, or else the whole map."""
+        """The array that stands for a half step: its unitary, or with jumps its whole map."""
         if self.sandwiches:
             return self.sandwiches[0][0]
         return self.flat if self.levels > 1 else self.dense()
 
     @classmethod
     def of_channel(cls, array: Array, flavours: int | None = None) -> "Gate":
-        """From [ket out, bra out, ket in, bra in]. By default there are no modes."""
+        """The gate of [ket out, bra out, ket in, bra in]. By default it has no modes."""
         flavours, where = flavours or len(array).bit_length() - 1, array.nonzero()
         entries = sparse_map(flavours, where, array[where], array.shape)
         return cls(flavours, (), entries, ("CHANNEL",))
 
     @classmethod
     def preparing(cls, flavours: int, rho: Array) -> "Gate":
-        """Turns the empty impurity, whose modes have one level, into `rho`."""
+        """The gate that turns the empty impurity, whose oscillators have one level, into `rho`."""
         (ket, bra), shape = np.nonzero(rho), (*rho.shape, 2**flavours, 2**flavours)
         entries = sparse_map(flavours, (ket, bra, 0 * ket, 0 * bra), rho[ket, bra], shape)
         return cls(flavours, (), entries)
 
     @property
     def levels(self) -> int:
-        """Of all modes together."""
+        """The levels of all oscillators together."""
         if self.given is None:
             return len(self.sandwiches[0][0]) >> self.flavours
         return leg.shape[0] if (leg := self.given.legs.get(MODE_LEGS[0])) else 1
@@ -140,7 +140,7 @@ class Gate:
 
     @cached_property
     def matrix(self) -> Array:
-        """`flat` between the positions of `signs.wire_map`."""
+        """The matrix `flat`, with the signs and in the order of `signs.wire_map`."""
         position, sign = (x.ravel() for x in signs.wire_map(self.flavours, self.levels))
         signed, place = self.flat * sign[:, None] * sign, np.argsort(position)
         return (signed.tocsr() if self.levels > 1 else signed)[place][:, place]
@@ -203,7 +203,7 @@ class Gate:
 
     @cached_property
     def inverse(self) -> "Gate":
-        """Of a unitary."""
+        """The inverse of a unitary gate."""
         return Gate.sandwich(self.flavours, *self.sandwiches[0][::-1])
 
     def __call__(self, rho: Array) -> Array:
@@ -223,7 +223,7 @@ class Gate:
 
 @dataclass(frozen=True, eq=False)
 class MapGate(Gate):
-    """Any map, such as a half step with jumps. `array` is its `flat`."""
+    """A gate that is any map, such as a half step with jumps. `array` is its `flat`."""
 
     array: Array = None
 
@@ -260,7 +260,7 @@ def real_product(dtype: Any, later: Gate, earlier: Gate | None) -> Array | None:
 
 @cache
 def _hermitian_basis(flavours: int) -> tuple[Array, Array]:
-    """Its columns as flat density matrices, and which entries of a gate would change a charge."""
+    """The Hermitian basis of the wires as columns, and the entries that would change a charge."""
     charges = WIRE_CHARGE[signs.wire_values(flavours)]
     basis = reduce(np.kron, [_HERMITIAN_WIRE / 2**0.5] * flavours)
     return basis, (charges[:, None] != charges).any(axis=-1)

@@ -21,7 +21,7 @@ from .timeline import Slice, Timeline
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ImaginaryTimeline(Timeline):
-    """`hamiltonians` holds what the functionals do not. The grid has an entry for each slice."""
+    """The slices of the circle. `hamiltonians` holds all that the functionals do not."""
 
     swaps: Array  # a unitary for each slice of a step
     rate: float  # the largest energy that a step must resolve
@@ -43,7 +43,7 @@ class ImaginaryTimeline(Timeline):
         return self._slices(step % (2 * len(self.swaps)))
 
     def exchanges(self, step: int) -> tuple[list[Exchange], list[Exchange]]:
-        """Once in a whole step, beside the slice of the last mode."""
+        """Baths on operators act once in a whole step, beside the slice of the last mode."""
         whole, turns = step // len(self.swaps), len(self.swaps)
         if turn_of(step, turns) != turns - 1:
             return [], []

@@ -53,7 +53,7 @@ class Grading:
 
     @classmethod
     def conserved_by(cls, flavours: int, matrices: Array, jumps: Iterable[Array] = ()) -> "Grading":
-        """From a stack of operators on the impurity. A jump may change a charge, by one amount."""
+        """The finest grading that these matrices conserve. A jump may add a fixed charge."""
         filled = occupations(flavours, matrices.shape[-1])
         kept, *others = (
             np.subtract(*filled[np.argwhere(x).T]) for x in (matrices.any(axis=0), *jumps)
@@ -70,6 +70,7 @@ class Grading:
     @classmethod
     @lru_cache(maxsize=64)
     def _keeping(cls, flavours: int, rows: frozenset[tuple[int, ...]]) -> "Grading":
+        """Search the sums of occupations, with weights 1, 0 and -1, that no row changes."""
         changes = np.array(list(rows), int).reshape(-1, flavours)
         candidates = np.array(list(product((1, 0, -1), repeat=flavours)))
         moved = candidates @ changes.T

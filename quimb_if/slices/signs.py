@@ -32,12 +32,12 @@ def wire_map(flavours: int, levels: int = 1) -> tuple[Array, Array]:
 
 @cache
 def wire_values(flavours: int) -> Array:
-    """`wire_values(n)[position, flavour]`."""
+    """The value of each wire, as [position, flavour]."""
     return np.indices((4,) * flavours).reshape(flavours, -1).T
 
 
 def to_wires(rho: Array, flavours: int) -> Array:
-    """(..., ket, bra) to (..., position)."""
+    """Flatten density matrices from (..., ket, bra) to (..., position), with their signs."""
     position, sign = wire_map(flavours, rho.shape[-1] >> flavours)
     wires = np.empty((*rho.shape[:-2], position.size), complex)
     wires[..., position] = sign * rho
@@ -52,7 +52,7 @@ def from_wires(wires: Array, flavours: int) -> Array:
 def insertion(
     operator: Array, flavours: int, on_ket: bool, state_is_odd: bool = False
 ) -> tuple[Array, Array]:
-    """`left` and `right` such that left rho right multiplies the whole state by `operator`."""
+    """The `left` and `right` for which left rho right multiplies the whole state by `operator`."""
     one, parity = np.eye(len(operator)), np.diag(1.0 - 2 * parities(len(operator), flavours))
     if on_ket:
         return operator, one

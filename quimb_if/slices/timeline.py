@@ -65,11 +65,13 @@ class Attached:
 
     @cached_property
     def generators(self) -> list[Any]:
-        """Their generators, where they have one."""
+        """The generators of those functionals, where they have one."""
         return [each.generator for each in self.influences if each.generator]
 
 
 class Slice(NamedTuple):
+    """One step: half a step of the impurity, layers of sites, and the other half."""
+
     early: Gate
     layers: tuple[Layer, ...]
     late: Gate
@@ -115,7 +117,7 @@ class Timeline(Attached):
 
     @property
     def angle(self) -> float:
-        """By which a step turns the impurity. Between frames the leads entangle the wires too."""
+        """The angle by which a step turns the impurity. Leads in several bases add to it."""
         rates = [2 * g.modes.hankel[:1].sum() for g in self.generators if self.frames[1:]]
         rates += [
             x.influence.generator.fold_rate for x in self.on_operators if x.influence.generator
@@ -129,7 +131,7 @@ class Timeline(Attached):
 
     @cached_property
     def frames(self) -> list[Frame]:
-        """Those that differ. Empty if all functionals hang on the flavours."""
+        """The different bases that functionals hang on. Empty if they all hang on the flavours."""
         if not any(each.frame for each in self.on_wires):
             return []
         return list(dict.fromkeys(each.frame or self.plain_frame for each in self.on_wires))
@@ -158,7 +160,7 @@ class Timeline(Attached):
         return self._slices(step % 2 if self.is_constant else step)
 
     def exchanges(self, step: int) -> tuple[list[Exchange], list[Exchange]]:
-        """With the bosons, before the layers of a slice and after them."""
+        """The steps of the baths on operators, before the layers of a slice and after."""
         frame = self.on_wires[self._layers[-1][0]].frame if self.on_wires else None
         moment = 2 * step + 1 if frame and frame.angles is not None else 0
         if moment not in self._couplings:
@@ -173,7 +175,7 @@ class Timeline(Attached):
         return {}
 
     def _coupled(self, states: Array | None) -> list[Coupling]:
-        """Where the impurity is written in these `states`."""
+        """The coupling of each bath on an operator, in the basis of these `states`."""
         found = []
         for influence in (x.influence for x in self.on_operators):
             seen = (
@@ -186,6 +188,7 @@ class Timeline(Attached):
 
     @cached_property
     def _slices(self) -> Callable[[int], Slice]:
+        """The function that gives the slice of a step, and remembers the last few."""
         # No reference to itself, which would keep its sites alive until the next collection.
         layers, half_step, before = self._layers, self._half_step, self.steps_before
         frames = [self.on_wires[layer[0]].frame for layer in layers]
@@ -219,6 +222,7 @@ class Timeline(Attached):
 
     @cached_property
     def _half_step(self) -> Any:
+        """The function that gives the impurity's own half step in each step."""
         widths = self.grid.widths[: 1 if self.grid.is_uniform else None]
         flavours = len(self.flavours)
         if (jumps := self.jumps) is not None:

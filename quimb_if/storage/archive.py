@@ -38,6 +38,7 @@ class _Writer:
         self._seen: dict[int, tuple[Any, Any]] = {}
 
     def value(self, x: Any) -> Any:
+        """The JSON value that stands for `x`."""
         x = x.item() if isinstance(x, np.generic) else x
         if isinstance(x, float) and not np.isfinite(x):
             return {"float": str(x)}
@@ -166,6 +167,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def _read(arrays: Any) -> Any:
+    """Build each record of an archive in turn, with the readers of its version."""
     header = json.loads(arrays["header"].tobytes())
     if header["format"] != FORMAT:
         raise ValueError(f"its format is {header['format']!r}")

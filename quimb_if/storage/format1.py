@@ -18,7 +18,7 @@ from .schema import READERS
 def _checkpoint(
     flavours: Any, baths: Any, state: Any, owed: Any, steps: int, **rest: Any
 ) -> Checkpoint:
-    """`state` is one tensor by sectors, or the sites and weights of a chain."""
+    """Convert a state that is one tensor by sectors, or the sites and weights of a chain."""
     if isinstance(state, dict):
         grading = Grading.keeping(np.array(list(state)))
     else:

@@ -36,7 +36,7 @@ def _thirds(coarse: Array, fine: Array) -> Array:
 
 
 def _segment(old: Any, coarse: Any, is_controlled: bool) -> Segment:
-    """From the run at the finest step, and the one at twice that step if there was one."""
+    """A segment from the run at the finest step, and any at twice that step."""
     options = SweepOptions(old.max_state_bond, None if is_controlled else old.state_cutoff)
     frames = getattr(old, "frames", ()) or (None,) * len(old.drivings)
     segment = Segment(old.grid, old.hamiltonians, old.drivings, frames, options, old.insertions)
@@ -55,7 +55,7 @@ def _segment(old: Any, coarse: Any, is_controlled: bool) -> Segment:
 
 
 def _segments(history: Any, control: Any, steady: Array, baths: tuple[Bath, ...]) -> list[Segment]:
-    """`steady` is the Hamiltonian, if this is a steady state."""
+    """The segments of an old history. `steady` is the Hamiltonian, if this is a steady state."""
     has_coarse = control.coarse and not control.skips_far_states
     pairs = zip_longest(history.segments, control.coarse.segments if has_coarse else ())
     segments = [_segment(*pair, bool(control.tol)) for pair in pairs]

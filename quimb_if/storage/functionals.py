@@ -57,7 +57,7 @@ def _from_blocks(bonds: Any, modulus: int, blocks: Any, **rest: Any) -> StoredIn
 def _mps(
     built: Influence | None, written: Any, exponent: float, frame: Any = None, **about: Any
 ) -> InfluenceFunctional:
-    """`written` has the arrays that quimb has changed, by step."""
+    """Assemble the MPS. `written` has the arrays that quimb has changed, by step."""
     arrays = dict(enumerate(lazy_arrays(built) if built else ())) | written
     for array in written.values():
         array.flags.writeable = False

@@ -9,7 +9,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Kind:
-    """`fields` lists the names in the file, as `name` or, where they differ, `name=attribute.path`.
+    """One kind of record. `fields` lists its names, as `name` or as `name=attribute.path`.
 
     So classes can change while the format stays. `build` takes the fields by their names in the
     file; by default they are the constructor's arguments. `write` gives fields that no path leads to.

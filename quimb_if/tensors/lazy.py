@@ -46,7 +46,7 @@ def meaning_of(tensor: Tensor) -> Any:
 
 
 class LazyTensor(Tensor):
-    """Turns into an ordinary dense tensor at the first write."""
+    """A tensor with a `LazyArray`, which turns into an ordinary dense one at the first write."""
 
     __slots__ = ("source",)
     source: LazyArray | None

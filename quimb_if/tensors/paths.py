@@ -13,7 +13,7 @@ Terms = tuple[tuple[Hashable, ...], ...]
 
 
 class Paths:
-    """`optimize` is whatever quimb takes. A fixed path serves where its length fits."""
+    """A cache of paths from any optimiser that quimb takes. A fixed path serves where it fits."""
 
     def __init__(self, optimize: Any = None, exhaustive: int = 8) -> None:
         self.exhaustive = exhaustive  # tensors, up to which the default search tries all orders
@@ -40,6 +40,7 @@ class Paths:
         return self._paths[key]
 
     def _optimiser(self, tensors: int) -> Any:
+        """The optimiser for a contraction of so many tensors."""
         optimize = self.optimize
         if isinstance(optimize, list | tuple):
             fits = sum(len(step) - 1 for step in optimize) == tensors - 1
@@ -66,6 +67,7 @@ class Paths:
     def contract(
         self, arrays: Sequence[Array], inputs: Terms, output: tuple[Hashable, ...]
     ) -> Array:
+        """Contract arrays by a prepared expression, which all calls of similar sizes share."""
         shapes = [array.shape for array in arrays]
         key = inputs, output, _rounded(size for shape in shapes for size in shape)
         if key not in self._expressions:

@@ -47,7 +47,7 @@ class Truncation:
         return min(floor, values[0] * (1 - 1e-15))
 
     def options(self, log: list[Cut]) -> dict[str, Any]:
-        """For `split`, or as `compress_opts`. Each split appends to `log`."""
+        """The options for `split`, or for `compress_opts`. Each split then appends to `log`."""
         return {"method": _METHOD, "truncation": self, "log": log}
 
 
@@ -63,6 +63,7 @@ def _by_gram(block: Array, **_: Any) -> Any:
 
 @register_split_driver(_METHOD)
 def _split(matrix: Symmetric, absorb: Any, truncation: Truncation, log: list[Cut]) -> Any:
+    """The split driver: a block-wise SVD, through the Gram matrix wherever the cutoff allows it."""
     # The Gram matrix is several times faster, but blurs singular values below 1e-8.
     crowded = min(matrix.shape) > 1.5 * (truncation.max_bond or np.inf)
     gram = matrix.dtype in ("complex128", "float64") and (

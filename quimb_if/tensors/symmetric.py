@@ -72,7 +72,7 @@ def from_pieces(
 
 
 def direct_sum(first: Symmetric, second: Symmetric, axes: Sequence[int]) -> Symmetric:
-    """On `axes` the states of `second` follow those of `first`. All other legs are shared."""
+    """The direct sum on `axes`, where `second` follows `first`. All other legs are shared."""
     indices = []
     for axis, (ours, theirs) in enumerate(zip(first.indices, second.indices)):
         assert ours.dual == theirs.dual or not any({*ours.charges, *theirs.charges})

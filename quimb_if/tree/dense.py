@@ -26,7 +26,7 @@ from .state import TreeState
 
 
 class DensePath:
-    """`like` lends its legs and its workspace. `bases` has a sparse isometry for each site."""
+    """The dense path of states that are `like` this one, with a sparse basis for each site."""
 
     def __init__(self, like: TreeState, bases: Sequence[Any]) -> None:
         self.like, self.bases, self.paths = like, bases, like.workspace.paths

@@ -49,7 +49,7 @@ class Space:
         self._positions: dict[tuple, Array] = {}
 
     def positions(self, index: sr.BlockIndex, charge: int) -> Array:
-        """Of the states in one block of `index`. symmray fuses only what it has blocks for."""
+        """The positions of the states in one block of `index`, which may lack some."""
         key = tuple(index.subinfo.extents[charge]) if len(self.shape) > 1 else ((charge,),)
         if key not in self._positions:
             states = (

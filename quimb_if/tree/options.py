@@ -57,7 +57,7 @@ class SweepOptions:
         return 1e-5 if self.dtype == "complex64" else 1e-12
 
     def following(self, networks: Sequence[Any]) -> "SweepOptions":
-        """With the arrays of the first of `networks`, unless others were asked for."""
+        """Take over the arrays of the first of `networks`, unless others were asked for."""
         if not networks:
             return self
         dtype = "complex64" if networks[0].dtype_name == "complex64" else "complex128"

@@ -56,7 +56,7 @@ class Workspace:
         return Tensor(self.paths.contract([t.data for t in tensors], inputs, output), output)
 
     def acted(self, tensor: Tensor, matrices: Mapping[str, Symmetric]) -> Tensor:
-        """`tensor` after a matrix has acted on each of these legs, which keep their names."""
+        """Apply a matrix to each of these indices of a tensor. They keep their names."""
         if not matrices:
             return tensor
         array, axes = tensor.data, list(map(tensor.inds.index, matrices))

@@ -31,6 +31,7 @@ class BosonBondAxis(Axis):
         self.power = power
 
     def error(self, numerics: Numerics) -> Array:
+        """The larger of the errors that the last two smaller bonds suggest."""
         runs = self.runs
         best = runs.coarse(runs.on_cheapest_bond(numerics))
         ladder = [best.moved(AXIS, -fewer) for fewer in (0, 1, 2)]

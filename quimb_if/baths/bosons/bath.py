@@ -38,6 +38,7 @@ class BosonModes(OperatorBath):
     )
 
     def generator(self, run: Run) -> BosonGenerator:
+        """The generator on this run's bond. The one that was built last serves if it fits."""
         options, numerics, built = self.options, run.numerics, self.built and self.built.generator
         if numerics.tol:
             bond = boson_bond(numerics.rung(AXIS), run.largest_bond)
@@ -102,7 +103,7 @@ class BosonModes(OperatorBath):
 
 @baths_of.register
 def _of_bath(bath: BosonBath, place: Place) -> list[Bath]:
-    """Any method builds it from modes."""
+    """A `BosonBath` is always built from modes, whatever the method of the leads."""
     options = BuildOptions("modes", place.options.max_bond, place.options.cutoff)
     found = BosonModes(
         operator=bath.couples_to, reservoir=reservoir_of_bosons(bath), options=options

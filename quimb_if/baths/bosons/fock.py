@@ -17,13 +17,13 @@ _TERMS = 60  # of one mode's series of weights
 
 @dataclass(frozen=True, eq=False)
 class BosonBasis:
-    """`table[state, mode]` is an occupation. The vacuum comes first, and then heavier states."""
+    """Fock states of bosons as `table[state, mode]`. The vacuum is first, then the heaviest."""
 
     table: Array
 
     @classmethod
     def heaviest(cls, weights: Array, size: int, cutoff: float = 0.0) -> "BosonBasis":
-        """By the product of weight^n / sqrt(n!), which must exceed `cutoff` times the largest."""
+        """The `size` states of largest prod weight^n / sqrt(n!), down to a relative `cutoff`."""
         costs, found = -np.log(weights), list[tuple[int, ...]]()
         limit = costs[:1].sum() - np.log(max(cutoff, _LEAST_WEIGHT))
         queue = [(0.0, (0,) * len(weights), 0)]
@@ -70,7 +70,7 @@ class BosonBasis:
 
     @cached_property
     def lower(self) -> Array:
-        """`lower[state, mode]` has one quantum less; -1 where the mode is empty."""
+        """The state with one quantum less, as `lower[state, mode]`; -1 where that mode is empty."""
         index = {row.tobytes(): k for k, row in enumerate(self.table)}
         less = self.table[:, None] - np.eye(self.modes, dtype=self.table.dtype)
         places = [[index.get(row.tobytes(), -1) for row in rows] for rows in less]
@@ -78,7 +78,7 @@ class BosonBasis:
 
     @cached_property
     def _annihilators(self) -> sp.csr_array:
-        """Of all modes, one above the other."""
+        """The annihilators of all modes, stacked one above the other."""
         states, modes = np.nonzero(self.table)
         where = modes * len(self) + self.lower[states, modes], states
         values = np.sqrt(self.table[states, modes].astype(float))
@@ -107,7 +107,7 @@ class BosonBasis:
 
     @cached_property
     def _descents(self) -> tuple[Array, Array, Array, Array]:
-        """Each state with each one that holds it, the state of the difference, and its factor."""
+        """All pairs of states of which one contains the other, their difference, and its factor."""
         index = {row.tobytes(): k for k, row in enumerate(self.table)}
         rows, columns = np.nonzero((self.table[:, None] <= self.table).all(axis=-1))
         rest = np.array([index[x.tobytes()] for x in self.table[columns] - self.table[rows]])

@@ -22,6 +22,8 @@ POWERS = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)
 
 @dataclass(frozen=True, eq=False)
 class BosonGenerator:
+    """The modes of a bath of bosons, and the Fock states of them that its bond keeps."""
+
     reservoir: Reservoir
     modes: Modes  # scaled, so that the norm of a state measures its effect on the impurity
     folded: BosonBasis  # the bond's states come first
@@ -41,7 +43,7 @@ class BosonGenerator:
         max_bond: int,
         cutoff: float,
     ) -> "BosonGenerator":
-        """`strength` is the square of O's size."""
+        """Choose the bond's states. `strength` is the square of the size of O."""
         rates = strength * modes.hankel[: len(modes.hankel) * bool(strength)]
         life = 1 / (abs(modes.omega[:1, :1]).sum() + 4 / horizon)
         heaviest = np.clip(tuned.BOSON_TAU * rates[:1] * life, *tuned.BOSON_WEIGHTS)
@@ -68,6 +70,7 @@ class BosonGenerator:
 
     @cached_property
     def terms(self) -> Array:
+        """The matrices that multiply each of the `POWERS` of x and y in L."""
         if self.size == 1:
             return np.zeros((len(POWERS), 1, 1), complex)
         basis, modes, kept, rest = self.folded, self.modes, slice(self.size), slice(self.size, None)

@@ -92,7 +92,7 @@ class ThermalBosons(OperatorBath):
 
     @classmethod
     def of(cls, given: BosonBath, bath: OperatorBath) -> "ThermalBosons":
-        """`bath` is the same one in real time."""
+        """Discretise the spectral density for the circle. `bath` is the same bath in real time."""
         edges = graded(0.0, 1 / given.beta, 0.0, given.J.mesh()[-1])
         levels = oscillators_in(given.J, edges)
         # The weights g^2 / omega multiply only what is smooth down to zero frequency.

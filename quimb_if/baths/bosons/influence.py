@@ -13,7 +13,7 @@ from .generator import BosonGenerator
 
 
 class BosonModeInfluence(OperatorInfluence):
-    """Its sites are exp(dt L). `dt_before` is the last step of any run that it continues."""
+    """The functional with the sites exp(dt L). `dt_before` is the last step of any earlier run."""
 
     generator: BosonGenerator
 

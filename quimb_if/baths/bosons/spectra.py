@@ -163,6 +163,7 @@ class BosonBath:
 
 
 def _check_density(J: Any, beta: float) -> None:
+    """Raise unless J is a spectral density whose thermal noise is finite."""
     if not isinstance(J, BandShape) or isinstance(J, Matsubara):
         raise TypeError(
             f"J must be an Ohmic, a Drude or a band on the real axis, got {J!r:.80}; wrap a "

@@ -21,12 +21,12 @@ _STAIRS = 4
 
 @cache
 def _fock_states(modes: int) -> dict[int, Array]:
-    """By their number of particles."""
+    """The Fock states of so many modes, by their number of particles."""
     return {n: np.flatnonzero(np.bitwise_count(np.arange(2**modes)) == n) for n in range(modes + 1)}
 
 
 def _operator(gates: dict[int, Array], carried: int, taken: int, dtype: Any) -> sr.U1Array:
-    """(mode left behind, modes carried on, modes carried so far, mode taken in), less empty legs.
+    """The tensor of one place, as (mode left behind, carried on, carried so far, taken in).
 
     `gates[k]` acts on the k-th and the next of these modes, the last gate first.
     """

@@ -12,7 +12,7 @@ from .build import fishman_white_influence
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class CircuitBath(BandBath):
-    """Its functional is a truncated circuit, which is made anew for each grid."""
+    """Leads whose functional is a truncated circuit, which is made anew for each grid."""
 
     def influence(self, run: Run) -> Influence:
         options = self.refined(run.numerics)

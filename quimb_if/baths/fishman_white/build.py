@@ -32,6 +32,7 @@ def fishman_white_influence(
     driving: Driving | None,
     options: BuildOptions,
 ) -> StoredInfluence:
+    """Build the Gaussian state of these leads, and compress it through its circuit."""
     cutoff = options.cutoff_or(1e-5, 1e-13)
     if options.max_bond is not None:
         _check_size(options.max_bond, reservoirs, grid.steps)
@@ -88,7 +89,7 @@ def _default_boost(
 
 
 def _to_wires(modes: Array) -> Array:
-    """From the Fock states of the circuit's four modes to the physical index."""
+    """The matrix from the Fock states of the circuit's four modes to the physical index."""
     undo = np.linalg.inv(modes)
     filled = (np.arange(16)[:, None] >> np.arange(3, -1, -1)) % 2 > 0
     minors = [

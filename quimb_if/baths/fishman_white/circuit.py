@@ -49,6 +49,7 @@ class Circuit:
         return ax.figure if options.get("return_fig") else ax
 
     def _laid_out(self) -> tuple[TensorNetwork, dict[str, tuple[float, float]]]:
+        """The circuit as a network, and a position in the picture for each tag."""
         modes = range(len(self.stairs))
         heights, tensors = [0] * len(modes), []
         positions: dict[str, tuple[float, float]] = {f"MODE{j}": (j, 0) for j in modes}

@@ -28,7 +28,7 @@ def step_modes(boost: float) -> Array:
 def cheapest_circuit(
     state: "GaussianInfluence", epsilon: float, boost: float
 ) -> tuple[Circuit, Array]:
-    """In real numbers if that is possible, and the four modes of a step that it acts on."""
+    """The circuit, in real numbers if possible, and the four modes of a step that it acts on."""
     if abs((projector := state._projector(modes := _REAL @ step_modes(boost))).imag).max() < 1e-10:
         return find_circuit(projector.real, epsilon), modes
     return state.circuit(epsilon, boost=boost), step_modes(boost)

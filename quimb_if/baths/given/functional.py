@@ -218,6 +218,7 @@ def assembled(
     built: Influence | None,
     frame: Frame | None = None,
 ) -> InfluenceFunctional:
+    """Join one array for each step into an `InfluenceFunctional`."""
     bonds = [rand_uuid() for _ in arrays[1:]]
     tensors = [
         LazyTensor(array, [*bonds[max(m - 1, 0) : m + 1], f"k{m}"], [f"I{m}", names.step_tag(m)])
@@ -244,7 +245,7 @@ def _bonds(tensors: list[Tensor]) -> list[tuple[list[str], list[str]]]:
 
 
 def _sites(mps: InfluenceFunctional) -> list[tuple[Tensor, list[str], list[str]]]:
-    """Each step's tensor with its left and right bond. Refuses what is no longer an IF."""
+    """The tensor of each step with its two bonds. It raises for what is no longer a functional."""
     steps = mps.built.steps if mps.built else mps.L
     owners = [mps.tag_map.get(mps.site_tag(m), ()) for m in range(steps)]
     if mps.L != steps or mps.num_tensors != steps or any(len(tids) != 1 for tids in owners):

@@ -45,7 +45,7 @@ def _array(blocks: dict[tuple[int, int, int], Array], modulus: int) -> Symmetric
 
 @on_own_backend
 def _swept(chain: Chain, method: str, cut: Truncation, **options: Any) -> tuple[Chain, list[Cut]]:
-    """Consumes `chain`. Long ones overflow unless the scale is dropped on the way."""
+    """Compress a chain, which uses it up. The scale is dropped, or a long chain would overflow."""
     log: list[Cut] = []
     tags, tn = [f"I{m}" for m in range(len(chain))], TensorNetwork(chain, virtual=True)
     if len(tags) > 1:
@@ -59,6 +59,7 @@ def _swept(chain: Chain, method: str, cut: Truncation, **options: Any) -> tuple[
 
 
 def _weighted(influence: Influence, power: int) -> Chain:
+    """The functional as a chain, with each exchange weighted by `_WEIGHTS ** power`."""
     bond = influence.widest_bond
     require_memory(
         20.0 * influence.steps * sum(size**2 for _, size in bond.sizes),
@@ -85,7 +86,7 @@ def _weighted(influence: Influence, power: int) -> Chain:
 def stored_sites(
     arrays: list[Symmetric], dense: Callable[..., Array], modulus: int = 0
 ) -> list[StoredSite]:
-    """Consumes `arrays`. `dense` takes one with the charges of its bonds, and drops the blocks."""
+    """Use up arrays to make sites. `dense` makes one dense, given the charges of its bonds."""
     sites: list[StoredSite] = []
     right = Bond(((0, 1),), modulus)
     while arrays:

@@ -13,7 +13,7 @@ from ..sites import OperatorSite
 
 
 def _canonical(influence: OperatorInfluence) -> MatrixProductState:
-    """With its centre on the first site, and the norm one."""
+    """The functional as an MPS of norm one, with its centre on the first site."""
     arrays = [influence.dense(m) for m in range(influence.steps)]
     arrays[0], arrays[-1] = arrays[0][0], arrays[-1][:, 0]
     mps = MatrixProductState(arrays, shape="lrp")
@@ -43,8 +43,10 @@ def compressed(influence: OperatorInfluence, truncation: Truncation) -> Operator
 
 
 class StoredOperatorInfluence(OperatorInfluence):
-    """Any (left, right, physical) arrays, closed early by a mean over equal values, and scaled to
-    keep the trace."""
+    """A functional from any (left, right, physical) arrays, scaled so that it keeps the trace.
+
+    It is closed early by the mean over equal values on ket and bra.
+    """
 
     def __init__(self, arrays: Sequence[Array], operator: Array, discarded_weight: float) -> None:
         self.operator, self.discarded_weight = operator, discarded_weight

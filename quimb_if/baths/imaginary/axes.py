@@ -35,7 +35,7 @@ class ImaginaryStep(Axis):
 
 
 class ImaginaryBond(BondAxis):
-    """On a bath that modes share, the bond's states change with the step, and so does its error.
+    """The bond in imaginary time. On a shared bath its states and its error change with the step.
 
     Both steps must then show it, and the smallest bond, which holds too little, shows nothing.
     """
@@ -47,6 +47,7 @@ class ImaginaryBond(BondAxis):
         super().__init__(runs)
 
     def error(self, numerics: Numerics) -> Array:
+        """The error as in real time, but at least half the last change, plus the steps' part."""
         runs, error = self.runs, super().error(numerics)
         if not 0 < largest(error) < runs.tol:
             return error

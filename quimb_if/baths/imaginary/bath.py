@@ -79,7 +79,7 @@ def poles_of(lead: Lead, flavours: tuple[str, ...], beta: float) -> Poles:
 
 
 def _scalar_poles(reservoir: Reservoir, beta: float) -> Poles:
-    """With energies from its mu, and as few as Matsubara frequencies need."""
+    """The band as the few poles that Matsubara frequencies need, with energies counted from mu."""
     band, mu = reservoir.band, reservoir.mu
     band, weight = (band.band, band.weight) if isinstance(band, Scaled) else (band, 1.0)
     if isinstance(band, Continued):

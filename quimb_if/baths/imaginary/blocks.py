@@ -45,7 +45,7 @@ class BathBlocks:
 def in_blocks(
     flavours: tuple[str, ...], hamiltonian: Array, bath: Poles, beta: float
 ) -> BathBlocks:
-    """`bath` acts on (d, d^+). Within a block the modes make the mean one-particle H diagonal."""
+    """Split a bath on (d, d^+) into blocks, within which the mean one-particle H is diagonal."""
     count, spaces = len(flavours), common_blocks(bath.samples(beta), nambu=True)
     if sum(space.shape[1] for space in spaces) != count:
         raise ValueError(
@@ -70,7 +70,7 @@ def in_blocks(
 
 
 def _cleaned(matrix: Array) -> Array:
-    """Without what a rotation leaves of zeros, and real if it can be."""
+    """Drop the rounding noise of a rotation, and make the matrix real if it can be."""
     noise = 1e-12 * abs(matrix).max()
     real, imag = (np.where(abs(x) > noise, x, 0.0) for x in (matrix.real, matrix.imag))
     return real + 1j * imag if imag.any() else real

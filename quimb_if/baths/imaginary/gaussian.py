@@ -22,7 +22,7 @@ from ..modes.fock import FockBasis, State
 
 @dataclass(frozen=True, eq=False)
 class _Sector:
-    """For each state its sets of particles and of holes, and the pattern of exp(h taken p).
+    """The particles and holes of each state in one sector, and the pattern of exp(h taken p).
 
     An entry of that is its sign times two `factors` out of (1, *taken.ravel()).
     """
@@ -40,7 +40,7 @@ class _Sector:
 
 
 class GaussianSteps:
-    """All that is the same in every step: which entries of the matrices each block needs."""
+    """The pattern of a Gaussian site, which tells the matrix entries that each block needs."""
 
     def __init__(self, basis: FockBasis) -> None:
         self.bond, self.size = basis.bond, basis.mode_pairs + 1

@@ -41,7 +41,7 @@ class Star:
     scale: float
 
     def equals(self, other: "Star") -> bool:
-        """Up to rounding."""
+        """Whether two stars are the same up to rounding."""
         scale = abs(self.levels).max() + abs(self.couplings).min()
         return self.couplings.shape == other.couplings.shape and all(
             np.allclose(getattr(self, name), getattr(other, name), 1e-11, 1e-11 * scale)
@@ -103,7 +103,7 @@ class Kernel:
 
     @cached_property
     def realisation(self) -> Realisation:
-        """From d on the ket and the bra, to d^+ on the ket and -d^+ on the bra."""
+        """The modes from d on the ket and the bra to d^+ on the ket and -d^+ on the bra."""
         sites, circle = np.arange(self.steps * self.turns), 2 * self.steps
         step, mode = (
             sites // self.turns,
@@ -143,6 +143,8 @@ class Kernel:
 
 
 class _Site(Site):
+    """A site of the first half of the circle, whose blocks are made when they are needed."""
+
     def __init__(self, steps: GaussianSteps, moves: Array, made: Array, taken: Array) -> None:
         self.left = self.right = steps.bond
         self._steps, self._pairs, self._minors = steps, (made, taken), steps.minors(moves)
@@ -155,7 +157,7 @@ class _Site(Site):
 
 
 class ImaginaryInfluence(Influence):
-    """Its bond holds the `max_bond` heaviest Fock states of the kernel's modes."""
+    """The functional of a `Kernel`, on the `max_bond` heaviest Fock states of its modes."""
 
     def __init__(self, kernel: Kernel, max_bond: int) -> None:
         self.kernel, self.max_bond, self.steps = kernel, max_bond, kernel.steps * kernel.turns

@@ -53,6 +53,7 @@ class ModeBath(BandBath):
         return late / (memo.scale(self.reservoirs) or 1.0)
 
     def check_plain(self, influence: Any, run: Run, gamma: float, energy: float) -> None:
+        """Warn of a horizon or a tau that does not suit this run."""
         super().check_plain(influence, run, gamma, energy)
         generator, duration = influence.generator, run.duration
         if not (scale := run.memo.scale(self.reservoirs)):

@@ -19,7 +19,7 @@ _FINEST = 1e-12
 
 
 class Blend:
-    """`points` has a row of real numbers for each step. A site changes by about one over one."""
+    """An interpolation over `points`, one row for each step, whose unit changes a site fully."""
 
     def __init__(self, points: Array) -> None:
         points, self.steps, rows = np.unique(points, True, True, axis=0)
@@ -42,7 +42,7 @@ class Blend:
             self.weights[:, 0], self.weights[1 + order, 1:] = 1, triangle.T / triangle.diagonal()
 
     def at(self, step: int, key: Hashable, exact: Callable[[int], Array], dtype: Any) -> Array:
-        """`exact(step)`, to the precision of `dtype`. `key` names that function."""
+        """Approximate `exact(step)` to the precision of `dtype`. `key` names that function."""
         if key not in self._tables:
             self._tables[key] = self._table(exact, dtype)
         if (table := self._tables[key]) is None:

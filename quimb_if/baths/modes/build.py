@@ -53,6 +53,7 @@ def lasting_memories(memo: Memo, generators: Iterable[Generator]) -> list[str]:
 def _truncated(
     reservoirs: Reservoirs, modes: Modes, options: BuildOptions, usual: float
 ) -> Generator:
+    """Choose tau and the rate of the fold, and truncate the modes' Fock space."""
     horizon = options.horizon or usual
     share = float(np.interp(horizon / usual, [1 / 4, 1], [tuned.TAU, tuned.LONG_TAU]))
     tau = min(_tau(modes, share, horizon, options.strength), options.tau_cap)

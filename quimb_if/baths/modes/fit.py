@@ -27,6 +27,8 @@ _POOR_FIT, _MAX_POLES = 2e-3, 320
 
 @dataclass(frozen=True, eq=False)
 class Modes:
+    """The modes of a bath: C(t) = outputs exp(-i omega t) inputs."""
+
     omega: Array  # (mode, mode)
     inputs: Array  # B as (all leads or each, mode, empty or filled or a derivative of filled)
     outputs: Array  # c as (particle or energy, lead, mode); then the same across, see `Paired`
@@ -50,7 +52,7 @@ class Modes:
         )
 
     def correlations(self, times: Array) -> Array:
-        """(lead, empty or filled, time)."""
+        """The fitted C(t), as (lead, empty or filled, time)."""
         values, vectors = np.linalg.eig(self.omega)
         inputs = np.linalg.solve(vectors, self.inputs.sum(axis=0)[:, :2])
         amplitudes = (self.outputs[0] @ vectors)[:, None] * inputs.T
@@ -176,6 +178,7 @@ def _balance(
     separate: bool,
     tolerance: float,
 ) -> Modes:
+    """Balanced truncation: the singular vectors of the Hankel matrix become the modes."""
     leads, size = len(reservoirs), len(basis.poles)
     singles, pairs = basis.moments(reservoirs, derivatives)
     total = np.ones((1, leads))

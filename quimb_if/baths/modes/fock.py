@@ -18,7 +18,7 @@ def charge(state: State) -> int:
 
 
 def heaviest_states(weights: Array, max_bond: int, cutoff: float) -> list[State]:
-    """Up to `max_bond` states whose product of `weights` exceeds `cutoff`. Ties stay together."""
+    """The `max_bond` states of largest product of `weights`, above `cutoff`. Ties stay together."""
     costs = np.repeat(-np.log(weights), 2).tolist()
     limit = -np.log(cutoff) if cutoff else np.inf
     found: list[tuple[float, State]] = [(0.0, ())]
@@ -81,7 +81,7 @@ class FockBasis:
         return self.sizes * 256 + self.bond.charges
 
     def products(self, weights: Array) -> Array:
-        """Over each state's modes, of a weight for each pair."""
+        """For each state, the product of the `weights` of its filled modes."""
         return np.r_[np.repeat(weights, 2), 1.0][self.table].prod(axis=1)
 
     def left_out(self, weights: Array) -> float:

@@ -40,6 +40,8 @@ def _boosts(modes: Modes, weights: Array, tau: float, horizon: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Generator:
+    """The modes of some leads, and the Fock states of them that their bond keeps."""
+
     reservoirs: tuple[Reservoir | None, ...]
     modes: Modes  # scaled, so that the norm of a state measures its effect on the impurity
     basis: FockBasis
@@ -65,6 +67,7 @@ class Generator:
         fold_rate: float,
         centre: float,
     ) -> "Generator":
+        """Choose the bond's states by tau times the Hankel values, and scale the modes."""
         weights = np.minimum(tau * modes.hankel, 0.9)
         basis, folded = kept_and_folded(weights, max_bond, cutoff * weights.max(initial=0.0))
         modes, own = modes.first(basis.mode_pairs), weights[: basis.mode_pairs]
@@ -96,7 +99,7 @@ class Generator:
         return present < 2 or len(self.modes.inputs) > 1
 
     def perturbed(self, derivative: int, amount: float) -> "Generator":
-        """With the fillings moved by `amount` along a derivative that it was fitted to."""
+        """Return a copy whose fillings have moved by `amount` along a derivative of the fit."""
         inputs = self.modes.inputs
         inputs = inputs[..., :2] + amount * inputs[..., 2 + derivative, None] * [-1, 1]
         perturbed = replace(self, modes=replace(self.modes, inputs=inputs))

@@ -93,7 +93,7 @@ class ModeSite(Site):
 
 
 class _BlendedSite(ModeSite):
-    """Of a drive. `exact` gives the sites of all steps that are as long as this `step`."""
+    """An interpolated site of a drive. `exact` gives the sites of all steps of this length."""
 
     def __init__(self, blend: Blend, exact: Callable[[int], ModeSite], step: int) -> None:
         vars(self).update(vars(exact(step)))
@@ -129,7 +129,7 @@ class CountingSlope(Site):
 
 
 class _Sites:
-    """Those of one influence, apart from it, so that no circle of references keeps them alive."""
+    """Makes the sites of one functional. It stands apart, so that no cycle of references forms."""
 
     def __init__(
         self, generator: Generator, widths: Array, amplitudes: Array, counting: Array | None
@@ -153,7 +153,7 @@ class _Sites:
 
 
 class ModeInfluence(Influence):
-    """`phases` is each lead's integral of the shift so far; `counting` its counting field.
+    """The functional with the sites exp(dt L). `phases` is each lead's integrated shift so far.
 
     `dt_before` is the last step of the run that it continues, if that took any.
     """

@@ -37,7 +37,7 @@ class FreeModes:
 
     @cached_property
     def matrix(self) -> sp.csr_array:
-        """On the bond alone."""
+        """The matrix of F on the bond alone."""
         mode, row, column, sign = self.basis.removals
         omega, size = self.omega, len(self.basis.bond)
         if not len(mode):
@@ -58,12 +58,14 @@ class FreeModes:
 
 @dataclass(frozen=True, eq=False)
 class Terms:
+    """The entries of L for some modes, on the Fock states of `free`."""
+
     modes: Modes
     free: FreeModes
     present: tuple[bool, ...]  # for each lead
 
     def matrix(self, sector: int, factors: Array) -> sp.csr_array:
-        """In one charge sector: the modes' own part, and the tunnelling.
+        """The matrix of L in one sector of charge: the modes' own part, and the tunnelling.
 
         `factors[lead]` multiplies that lead's terms with d_L^+, d_L, d_R^+ and d_R.
         """
@@ -101,7 +103,7 @@ class Terms:
 
 
 def coefficients(c: Array, empty: Array, filled: Array) -> Array:
-    """Of the terms with d_L^+, d_L, d_R^+ and d_R: each absorbs a mode, and emits one."""
+    """The coefficients of d_L^+, d_L, d_R^+ and d_R, each of which absorbs or emits a mode."""
     return np.array([-c, -filled.conj(), c.conj(), empty, -c, empty.conj(), c.conj(), -filled])
 
 

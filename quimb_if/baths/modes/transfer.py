@@ -10,7 +10,7 @@ from .generator import Generator
 
 
 def transfer(old: Generator, new: Generator) -> sp.csr_array:
-    """From the states of `old` to those of `new` that act most alike on the impurity."""
+    """The map from the states of `old` to those of `new` that act most alike on the impurity."""
     shape, shared = (len(new.bond), len(old.bond)), min(len(x.modes.hankel) for x in (old, new))
     if np.array_equal(old.modes.omega[:shared, :shared], new.modes.omega[:shared, :shared]):
         kept = np.flatnonzero((places := old.basis.places_in(new.basis)) >= 0)
@@ -30,7 +30,7 @@ def transfer(old: Generator, new: Generator) -> sp.csr_array:
 
 
 def _overlaps(first: Generator, second: Generator) -> Array:
-    """Of what each of their modes will do, with late times discounted as in the fit."""
+    """The overlaps of two sets of modes' outputs, with late times discounted as in the fit."""
     ours, theirs = (
         1j * x.modes.omega + np.eye(len(x.modes.omega)) / first.horizon for x in (first, second)
     )
@@ -39,7 +39,7 @@ def _overlaps(first: Generator, second: Generator) -> Array:
 
 
 def transfer_site(old: Generator, new: Generator) -> Site:
-    """`transfer` as a step that takes no time."""
+    """The map of `transfer` as a step that takes no time."""
     matrix = sp.kron(sp.eye_array(4), transfer(old, new), "csr")
     sectors = np.intersect1d(old.bond.sectors, new.bond.sectors).tolist()
     blocks = {q: matrix[new.bond.positions(q)][:, old.bond.positions(q)].toarray() for q in sectors}

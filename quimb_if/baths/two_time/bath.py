@@ -17,7 +17,7 @@ from .lead import TwoTimeLead, extends, require_length
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class TwoTimeBath(Bath):
-    """Its modes are made for all segments together, since each step must know its future."""
+    """A bath whose modes are made for all segments together, since a step must know its future."""
 
     lead: TwoTimeLead
 

@@ -26,8 +26,10 @@ _WORK_MATRICES = 12  # of bond x bond numbers
 def two_time_modes(
     lead: TwoTimeLead, widths: tuple[float, ...], thinned: bool = False
 ) -> Realisation:
-    """For each step, and one more: the outputs on that step and at its start, the inputs from it,
-    and the move to the next. A step's own inputs already reach its outputs."""
+    """The modes of each step and one more: their outputs on it and at its start, inputs and move.
+
+    A step's own inputs already reach its outputs.
+    """
     edges = np.cumsum([0.0, *widths])
     require_length(lead, edges[-1])
     integrals, at_edges, from_steps = on_steps(lead, edges, thinned)
@@ -58,7 +60,7 @@ def two_time_modes(
 def two_time_influence(
     modes: Realisation, duration: float, options: BuildOptions, steps: range, counting: Any = None
 ) -> "TwoTimeInfluence":
-    """Of some `steps` of a run that lasts for `duration`."""
+    """The functional of some `steps` of a run that lasts for `duration`."""
     hankel = modes.hankel[modes.hankel > 0]
     tau = min(tuned.LONG_TAU / hankel.max(initial=1e-300), duration / 4, options.tau_cap)
     weights, cutoff = tau * hankel, options.cutoff_or(1e-3, 1e-14)
@@ -77,6 +79,8 @@ def two_time_influence(
 
 
 class _Site(Site):
+    """One step: the exponential of its tunnelling, and then the move to the next step's modes."""
+
     def __init__(self, parts: tuple[Any, ...], step: int) -> None:
         self.tunnelling, moves, inputs, outputs, factors = parts
         self.basis = self.tunnelling.basis
@@ -104,7 +108,7 @@ class _Site(Site):
         return self._blocks[sector]
 
     def padded(self, dtype: Any) -> Array:
-        """As that of a `ModeSite`."""
+        """The real form of the neutral block, laid out as `ModeSite.padded` is."""
         if dtype not in self._blocks:
             forth, back = self.basis.padded_pair
             real = (back @ (forth @ self.block(0).T).T).real.astype(dtype)
@@ -113,7 +117,7 @@ class _Site(Site):
 
 
 class TwoTimeInfluence(Influence):
-    """`counting` holds the lead's counting field."""
+    """A functional whose modes change from step to step. `counting` is a counting field."""
 
     def __init__(
         self,
@@ -150,7 +154,7 @@ class TwoTimeInfluence(Influence):
         return self.start
 
     def probes(self, step: int) -> Array:
-        """Only the particle current: nothing tells a bath's own energy from its drive."""
+        """The probe of the particle current. Nothing tells this bath's energy from its drive."""
         rows = np.zeros((2, 2, 1, len(self.start)), complex)
         rows[0, 0, 0, self.basis.single_modes] = PROBE_FACTOR * self.outputs[step, 1]
         return rows

@@ -121,7 +121,7 @@ def _even(times: Any) -> Array:
 
 
 def _physical(kernels: Array) -> Array:
-    """Their Hermitian parts, unless more than noise is wrong with them."""
+    """Return the Hermitian parts of the kernels, unless more than noise is wrong with them."""
     names, adjoints = ("i * greater", "-i * lesser"), kernels.conj().swapaxes(1, 2)
     for name, misfit in zip(names, abs(kernels - adjoints).max(axis=(1, 2))):
         if misfit > 2 * _NOT_HERMITIAN * abs(kernels).max():

@@ -95,6 +95,7 @@ class Periodic(Solved):
         return max(life, usual)
 
     def _measured_life(self, timeline: Timeline, expected: float) -> float:
+        """The life of the slowest mode, from how a disturbance of the populations decays."""
         options = replace(self._options(self.period / expected), dtype="complex128")
         sweep = Sweep(timeline, disturbance(self.problem), options)
 
@@ -133,12 +134,12 @@ class Periodic(Solved):
         self.end = replace(self.end, elapsed=max(before, time), notes=notes)
 
     def _recorded(self, sweep: Sweep) -> Recording:
-        """At the end of each step. The period's start is the same as its end."""
+        """Record one period, at the end of each step. Its start is the same as its end."""
         sweep.step, steps = 0, self.timeline.grid.steps
         return record(sweep, np.r_[steps, 1 : steps + 1])
 
     def _go_round(self, sweep: Sweep) -> None:
-        """It keeps the state from before, which then gives this very recording again."""
+        """Record one period, and keep the state from before it, which gives it again."""
         sweep.step = self.timeline.grid.steps
         self.end, self.recording = sweep.checkpoint(), self._recorded(sweep)
         sweep.state = sweep.state.scaled(1 / abs(sweep.rho().trace()))

@@ -30,7 +30,7 @@ def patience(problem: Problem, numerics: Numerics, life: float) -> float:
 
 
 class Settling:
-    """Is shown rho and the currents after each `interval`, of steps `dt`.
+    """Judges rho and the currents of a run, which it is shown after each `interval` of steps `dt`.
 
     `lives` has that of the slowest mode in each entry of rho. A run may start from one that took
     the time `before` to settle under other numerics.

@@ -101,7 +101,7 @@ class Steady(Solved, ABC):
         return self._instant_noise(lead, other) + forth + back.conj()
 
     def response(self, derivative: int) -> Array:
-        """Of the currents, to one of the changes in `numerics.derivatives`."""
+        """The derivative of the currents along one of the changes in `numerics.derivatives`."""
         inputs = [g.modes.inputs.sum(axis=0) for g in self.generators]
         if not (change := max(np.linalg.norm(x[:, 2 + derivative]) for x in inputs)):
             return 0 * self.observed[1]
@@ -115,7 +115,7 @@ class Steady(Solved, ABC):
 
     @abstractmethod
     def resolvent(self, kick: Gate) -> RationalKrylov | TimeDomain:
-        """Of rho after the kick, and then of rho under X of each bath of bosons."""
+        """The Laplace transform of rho after a kick, and of rho under each bath's X."""
 
     @abstractmethod
     def _later_noise(self, lead: int, other: int) -> Callable[[Array], Array]:
@@ -234,7 +234,7 @@ class Evolving(Steady):
         return sweep.checkpoint()
 
     def _settled(self, start: Checkpoint | None) -> Checkpoint:
-        """Even over the life of a weak link or a dark mode.
+        """Evolve until the state has stopped, even over the life of a weak link or a dark mode.
 
         `start` has settled under other numerics. The time that it took tells how long to watch.
         """
@@ -264,7 +264,7 @@ class Evolving(Steady):
         return 2 * int(0.5 / self.problem.gamma / self.dt + 1)
 
     def _life(self, *, symmetric: bool = True) -> float:
-        """That of the slowest mode among the states that are populated."""
+        """The life of the slowest mode among the states that are populated."""
         is_populated = abs(self.observed[0]) > policy.decayed(self.numerics.tol)
         measured = (self._measured_lives(symmetric=symmetric) * is_populated).max()
         return float(max(measured, self.problem.scales.relaxation, 0.5 / self.problem.gamma))
@@ -297,6 +297,7 @@ class Evolving(Steady):
         return fitted(self._lives[symmetric][0])
 
     def _followed(self, numerics: Numerics, symmetric: bool, usual: float) -> Array:
+        """The lives of the entries of rho, from a run that starts from a disturbance."""
         problem, stride = self.problem, self._stride
 
         def go_on(sweep: Sweep) -> float:
@@ -377,7 +378,7 @@ class Evolving(Steady):
         return lambda z: sum((each(z) for each in transforms), 0 * z)
 
     def _mean_flows(self, step: int) -> Array:
-        """Of the state as it goes on. Beside any other mean, a correlation would never decay."""
+        """The currents of the undisturbed state. Around another mean nothing would decay."""
         sweep, flows = self._undisturbed
         while sweep.step < step:
             sweep.advance()
@@ -390,7 +391,7 @@ class Evolving(Steady):
         return self._going_on()[0], {}
 
     def _instant_noise(self, lead: int, other: int) -> float:
-        """No step resolves it, but the cumulants tell its weight."""
+        """The noise that no step resolves, whose weight the cumulants tell."""
         if lead != other:
             return 0.0
         return (

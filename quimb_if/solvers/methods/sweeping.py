@@ -17,7 +17,7 @@ from .steady import steady_method
 
 
 class Sweeping(Solved):
-    """It goes through all segments but the last, which each output sweeps in its own way."""
+    """A run in time. It goes through all segments but the last, which each output sweeps itself."""
 
     axes = StepAxis, BondAxis, PartAxis, HorizonAxis, StateAxis
     _recording: Recording | None = None
@@ -56,7 +56,7 @@ class Sweeping(Solved):
         return self.problem.segments[-1].steps(self.numerics)
 
     def timeline(self, counting: Array | None = None) -> Timeline:
-        """Of the last segment."""
+        """The slices of the last segment."""
         problem = self.problem
         timeline = problem.timeline(
             problem.segments[-1], self.numerics, self.start, counting=counting
@@ -73,12 +73,12 @@ class Sweeping(Solved):
         return sweep
 
     def check_levels(self) -> None:
-        """For a plain run whose output does not show rho. That takes one more sweep."""
+        """Warn of a full top level, in a run at fixed parameters that shows no rho."""
         if self.numerics.tol is None and self.problem.levels.given.names:
             warn_if_full(self.problem.levels, self.recorded(self.grid.times).rho)
 
     def recorded(self, times: Array) -> Recording:
-        """At the `times` of the result, which all its outputs share."""
+        """The recording at the `times` of the result, which all its outputs share."""
         if self._recording is None:
             timeline = self.timeline()
             run = record_mean_currents if self.problem.segments[-1].followed else record

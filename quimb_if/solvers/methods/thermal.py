@@ -58,7 +58,7 @@ class Thermal(Solved):
             check_plain_baths(problem, timeline)
 
     def entropy(self) -> float:
-        """It is beta times a difference of energies, so that small errors in those ruin it."""
+        """The entropy. It is beta times a difference of energies, so small errors ruin it."""
         circle = self.circle
         share = self.left_out + _OF_STEP * (self.settings["dt"] * circle.energy) ** 2
         if (

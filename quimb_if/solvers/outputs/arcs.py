@@ -86,7 +86,7 @@ class Arcs:
 
 
 class ArcsBesideModes(Arcs):
-    """With many levels of a mode, the places of A and B cannot stay open: that takes levels^4.
+    """Arcs for an oscillator of many levels, where open places for A and B would take levels^4.
 
     Only the flavours' places do. On the modes the operators are sums over a few matrices, and each
     pair of those is inserted by itself. `sweep` goes round the circle again for any others.
@@ -97,7 +97,7 @@ class ArcsBesideModes(Arcs):
         self._sweep, self._basis = sweep, np.zeros((0, 0, 0))
 
     def _on_modes(self, operators: Array) -> Array:
-        """As (operator, entry on the flavours, entry on the modes)."""
+        """Regroup operators as (operator, entry on the flavours, entry on the oscillators)."""
         size, levels = 2**self.flavours, operators.shape[-1] >> self.flavours
         blocks = operators.reshape(-1, levels, size, levels, size)
         return blocks.transpose(0, 2, 4, 1, 3).reshape(-1, size**2, levels**2)

@@ -13,14 +13,14 @@ _FEWEST_KICKS = 4
 
 
 class AveragedSpectra:
-    """`sweep` stands at the period's start. Kicks fall on `starts`, the last being its end."""
+    """G^R averaged over a period. `sweep` is at its start, and kicks fall on `starts`."""
 
     def __init__(self, sweep: Sweep, starts: Array, goal: Goal) -> None:
         self.sweep, self.starts, self.goal = sweep, starts, goal
         self._transforms: dict[tuple[int, int], TimeDomain] = {}
 
     def retarded(self, z: Array, flavour: int, goal: float) -> tuple[Array, Array]:
-        """With its error. The kicks are doubled until that meets `goal`, or each start has one."""
+        """G^R and its error. The kicks are doubled until that meets `goal`, or all are used."""
         count, values = _FEWEST_KICKS // 2, None
         while True:
             cruder, values = values, self._mean(z, flavour, count)
@@ -31,7 +31,7 @@ class AveragedSpectra:
             count *= 2
 
     def _mean(self, z: Array, flavour: int, count: int) -> Array:
-        """By the trapezoidal rule, which is exact for a periodic function of few harmonics."""
+        """The mean over so many kicks. The trapezoidal rule is exact for few harmonics."""
         times = self.sweep.timeline.grid.times[self.starts]
         places = np.searchsorted(
             times[:-1] + np.diff(times) / 2, times[-1] * np.arange(count) / count

@@ -16,7 +16,7 @@ _FIELDS = 0.08 * np.arange(1, 4)
 
 
 def cumulants(sweep_with: Callable[[Array], Sweep], problem: Problem, lead: int) -> Array:
-    """(step, order). `sweep_with` takes a counting field for each lead."""
+    """The cumulants as (step, order). `sweep_with` takes a counting field for each lead."""
 
     def logarithm(field: float) -> tuple[Array, bool]:
         sweep = sweep_with(field * (np.arange(problem.leads) == lead))

@@ -137,7 +137,7 @@ class Flux:
         return first, second
 
     def flows(self, baths: ByFlavour, origin: float) -> Array:
-        """Of particles, and of energy counted from `origin`."""
+        """The currents of particles, and of energy counted from `origin`."""
         flows, spectra = np.zeros(2), self.spectra
         for f, each in baths.items():
             twin = spectra.twin_of(f)

@@ -75,6 +75,6 @@ def warn_if_unphysical(rho: Array) -> None:
 
 
 def warn_if_full(levels: ModeLevels, rho: Array) -> None:
-    """All that a plain run knows of its levels."""
+    """Warn of a top level that fills, which is all that a run at fixed parameters knows of it."""
     if (weight := levels.now.top_weight(rho)) > _FULL:
         warn(f"The top level of a mode fills to {weight:.2g}: give it more levels, or pass tol=")

@@ -25,6 +25,8 @@ _WORK = 200  # numbers that one frequency or time takes on its way
 
 
 class MatsubaraFunctions:
+    """The Green's functions, susceptibilities, energy and currents of one run on the circle."""
+
     def __init__(
         self, problem: Problem, rho: Array, arcs: Arcs, times: Array, noise: float
     ) -> None:
@@ -118,7 +120,7 @@ class MatsubaraFunctions:
         return found
 
     def _tail(self, z: Array) -> Array:
-        """`_mean`, and the bosons that d shakes off at second order: what no step can resolve."""
+        """The tail of Sigma that no step resolves: `_mean`, and the bosons that d shakes off."""
         found = self._mean
         for poles, weights, matrix in self._shaken:
             found = found + np.multiply.outer(1 / (z[:, None] - poles) @ weights, matrix)
@@ -134,7 +136,7 @@ class MatsubaraFunctions:
         return np.tensordot(self._inverted(rows)[:, :-1], rest, 1)
 
     def _sigma(self, z: Array) -> Array:
-        """With the one-particle part of H: h + <<q; q^+>> - <<q; d^+>> <<d; d^+>>^-1 <<d; q^+>>.
+        """Sigma with H's one-particle part: h + <<q; q^+>> - <<q; d^+>> <<d; d^+>>^-1 <<d; q^+>>.
 
         This form has the exact tail, and is zero without interaction. Beside a bath of bosons q
         has that bath's X in it, so Sigma comes from Dyson's equation.
@@ -155,7 +157,7 @@ class MatsubaraFunctions:
         return in_batches(lambda z: np.linalg.inv(self._inverse(z, self._sigma(z))), z, _WORK)
 
     def self_energy(self, z: Array, row: int) -> Array:
-        """As in real time: all but the bare level and the bath, among the components it ties."""
+        """Sigma as in real time: all but the bare level and the bath, among tied components."""
         hamiltonian, sigma = self.hamiltonian, in_batches(self._sigma, z, _WORK)
         inverse = self._inverse(z, sigma)
         families = families_of(self.circle.bath.samples(self.beta))
@@ -168,7 +170,7 @@ class MatsubaraFunctions:
         return self._in_time(self.green, tau)[:, row, column]
 
     def _in_time(self, green: Callable[[Array], Array], tau: Array) -> Array:
-        """Through poles that fit it, as far out as the bands reach."""
+        """Transform a function of frequency to tau, through poles as far out as the bands reach."""
         poles = spread(self.beta, 10 * self._reach)
         n = np.unique(np.geomspace(1, 10 * self.beta * poles[-1], 2 * len(poles)).astype(int)) - 1
         z = 1j * np.pi * (2 * n + 1) / self.beta
@@ -218,13 +220,15 @@ class MatsubaraFunctions:
 
     @cached_property
     def _sizes(self) -> Array:
-        """Of G at each summed frequency. In a local moment the G of the two spins cancel in their
-        mean, so it counts as at least an atom's."""
+        """The size of G at each summed frequency, which counts as at least that of an atom.
+
+        In a local moment the G of the two spins would cancel in their mean.
+        """
         z, _, green = self._summed
         return np.maximum(abs(green).max(axis=(1, 2)), 1 / (z.imag + self.circle.energy))
 
     def _doubt(self, of_fit: Callable[[Fit], Array]) -> Array:
-        """Of the worst flavour, summed over the leads."""
+        """What the data leave open of the worst flavour, summed over the leads."""
         return sum(np.max(list(map(of_fit, fits)), axis=0) for fits in self.circle.fits)
 
     def _weighted(self, of_fit: Callable[[Fit], Array]) -> Array:
@@ -248,7 +252,7 @@ class MatsubaraFunctions:
         return float(self._noise * np.sqrt(2 * self.beta * weights @ self._sizes**2) + unseen)
 
     def _action_doubt(self, of_fit: Callable[[Fit], Array]) -> float:
-        """Of the sum of G Delta over frequencies and flavours, with the noise."""
+        """What noisy data leave open of the sum of G Delta over frequencies and flavours."""
         noise = 2 * self._noise * self._sizes[:SUMMED].sum()
         return float(self.flavours * (noise + self._weighted(of_fit).sum()))
 
@@ -256,7 +260,7 @@ class MatsubaraFunctions:
         return self._action_doubt(lambda fit: fit.unseen) / self.beta
 
     def entropy_doubt(self) -> float:
-        """That is a derivative by T, which moves the frequencies, so it needs Delta's slope too."""
+        """What the data leave open of the entropy, a derivative by T that needs Delta's slope."""
         return self._action_doubt(lambda fit: fit.slopes) + self.state_doubt()
 
 

@@ -20,6 +20,8 @@ _BATCH = 2048  # entries of rho that are worked out together
 
 
 class Recording(NamedTuple):
+    """What one sweep has seen of the impurity."""
+
     rho: Array
     currents: Array  # (kind, time, lead, flavour); NaN where the functional cannot tell
     trace_drift: float
@@ -28,7 +30,7 @@ class Recording(NamedTuple):
 
 
 def record(sweep: Sweep, wanted: Array) -> Recording:
-    """`wanted` lists steps, in any order."""
+    """Run a sweep to its end, and record the `wanted` steps, which may come in any order."""
     timeline, (steps, order) = sweep.timeline, np.unique(wanted, return_inverse=True)
     last, flavours = timeline.grid.steps, len(timeline.flavours)
     require_memory(
@@ -92,7 +94,7 @@ def settings_of(timeline: Timeline, state_bond: int) -> dict[str, Any]:
 
 
 def record_mean_currents(sweep: Sweep, wanted: Array) -> Recording:
-    """Without the part of the currents that flips its sign from step to step.
+    """Record, but drop the part of the currents that flips its sign from step to step.
 
     The weights are those of (1 + z)^2 (2 - z) / 4 on the last steps, exact for a straight line.
     """

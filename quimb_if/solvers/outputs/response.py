@@ -37,13 +37,13 @@ def fermionic(problem: Problem) -> list[int]:
 
 
 def of_all_leads(problem: Problem, derivative: Derivative) -> Derivative:
-    """From one for each lead of fermions."""
+    """Extend a change of each lead of fermions to all leads."""
     own = dict(zip(fermionic(problem), derivative))
     return tuple(own.get(k, (0.0, 0.0)) for k in range(problem.leads))
 
 
 def fitted_for(problem: Problem, *derivatives: Derivative) -> tuple[Derivative, ...]:
-    """Those that the modes must know: none where the spectrum alone gives the response."""
+    """The changes that the modes must know. There are none if the spectrum gives the response."""
     fillings = {(thermal(r.filling).beta, r.mu) for r in problem.reservoirs}
     return (
         () if len(fillings) == 1 and has_flux(problem) and is_proportional(problem) else derivatives
@@ -51,7 +51,7 @@ def fitted_for(problem: Problem, *derivatives: Derivative) -> tuple[Derivative, 
 
 
 def response(solution: Any, lead: int, derivative: Derivative) -> Array:
-    """Of the particle and the heat current."""
+    """The derivatives of a lead's particle current and heat current along one change."""
     if fitted := solution.numerics.derivatives:
         return solution.response(fitted.index(derivative))[[PARTICLE, HEAT], lead].sum(axis=-1)
     first = solution.problem.reservoirs[0]

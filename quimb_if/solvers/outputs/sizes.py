@@ -10,7 +10,7 @@ from ..setup.scales import potentials
 
 
 def currents(problem: Problem, *, of_all_flavours: bool = True) -> Array:
-    """For each lead its own gamma, at most Gamma.
+    """The size of each lead's current: its own gamma, and at most Gamma.
 
     In a steady state that keeps its particles, no more flows than the other leads can take.
     """
@@ -34,7 +34,7 @@ def noise(problem: Problem, leads: Sequence[int], *, is_static: bool = False) ->
 
 
 def dominant_lead(problem: Problem) -> int | None:
-    """One so much stronger than the rest that its steady current is best found from theirs."""
+    """The lead, if any, that is so strong that its current is best found from the others'."""
     if problem.leads == 1 and problem.is_closed(problem.segments[-1]):
         return None if problem.is_paired else 0
     shares = currents(problem) / currents(problem, of_all_flavours=False)
@@ -54,6 +54,6 @@ def conductance(problem: Problem, lead: int, bias: Sequence[float]) -> float:
 
 
 def fano(problem: Problem) -> float:
-    """That of Poissonian transfer in both directions, coth(V / 2T)."""
+    """The Fano factor of Poissonian transfer in both directions, coth(V / 2T)."""
     beta = min(getattr(r.filling, "beta", np.inf) for r in problem.reservoirs)
     return 1 / np.tanh(beta * bias / 2) if (bias := np.ptp(potentials(problem))) and beta else 1.0

@@ -35,7 +35,7 @@ Block = list[int]
 
 @dataclass(eq=False)
 class Spectra:
-    """`resolvent` takes a kick, and gives the Laplace transform of what follows it.
+    """The spectra of one run. `resolvent` gives the Laplace transform of what follows a kick.
 
     All frequencies have Im z >= 0.
     """
@@ -116,7 +116,7 @@ class Spectra:
 
     @cached_property
     def _commutators(self) -> Array:
-        """Of each component with all of H but its own bare level."""
+        """The commutator of each component with all of H but its own bare level."""
         d, h = self._operators, self.hamiltonian
         return d @ h - h @ d - self._levels[:, None, None] * d
 
@@ -170,7 +170,7 @@ class Spectra:
         return np.where(is_image, -green.conj(), green)
 
     def _folded(self, z: Array, block: Block) -> tuple[Array, Array]:
-        """Where particles and holes are alike, only one half of the axis is solved for."""
+        """Mirror frequencies into one half of the axis, where particles and holes are alike."""
         centre = self._reach[0]
         is_image = (z.real < centre) & (len(block) == 1 and self._is_half_filled)
         return np.where(is_image, 2 * centre - z.conj(), z), is_image[:, None, None]
@@ -182,7 +182,7 @@ class Spectra:
         return is_plain and has_particle_hole_symmetry(self.hamiltonian, self.end.generators)
 
     def _probe(self, operators: Array, z: Array, block: Block, kick: str = _RETARDED) -> Array:
-        """As (z, operator, the component whose adjoint has kicked the state)."""
+        """The transforms as (z, operator, the component whose adjoint has kicked the state)."""
         z, columns = self._within_reach(z), []
         operators = operators.reshape(len(operators), -1, *operators.shape[-2:])
         for key in ((component, kick) for component in block):

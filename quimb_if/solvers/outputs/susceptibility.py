@@ -11,7 +11,7 @@ Transform = Callable[[Array], Array]
 
 
 class Susceptibilities:
-    """`resolvent` takes a kick, and gives the Laplace transform of the traceless rho after it."""
+    """The susceptibilities of one run, from the `resolvent` of the traceless rho after a kick."""
 
     def __init__(self, flavours: int, resolvent: Callable[[Gate], Transform]) -> None:
         self.flavours, self.resolvent = flavours, resolvent

@@ -30,7 +30,7 @@ _QUADRATURE = 1e-8  # what the poles of a band, and the fits to correlators, lea
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Circle(Segment):
-    """It takes the identity to exp(-beta H), in steps up to beta / 2 on both ket and bra.
+    """The contour that takes the identity to exp(-beta H), by beta / 2 on both ket and bra.
 
     All energies are counted from `mu`. The poles of the leads act on (d, d^+).
     """
@@ -46,7 +46,7 @@ class Circle(Segment):
 
     @cached_property
     def bath(self) -> Poles:
-        """All leads together."""
+        """The hybridisation of all leads together."""
         return Poles.joined(self.leads, 2 * len(self.blocks.frame.flavours))
 
     @property
@@ -58,7 +58,7 @@ class Circle(Segment):
         return 2 * int(np.ceil(self.beta / dt / 4 - 1e-6))
 
     def steps(self, numerics: Numerics) -> Grid:
-        """Their number is even. A study begins with runs at -1, 0 and 1 halvings."""
+        """The steps up to beta / 2, an even number. A study begins with -1, 0 and 1 halvings."""
         if numerics.tol is None:
             steps = self.steps_of(self.dt or tuned.IMAGINARY_PHASE / self.energy / 8)
         else:

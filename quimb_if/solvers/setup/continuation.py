@@ -123,7 +123,7 @@ def _continued_levels(before: ModeLevels, now: ModeLevels) -> ModeLevels:
 
 
 def _overridden(bath: Bath, given: BuildOptions) -> Bath:
-    """With the settings that the user gives now, and those of its last run for the rest."""
+    """The bath with the settings that the user gives now, and otherwise those of its last run."""
     own = bath.used_options
     bond = given.max_bond or (None if given.cutoff else own.max_bond)
     own = replace(own, max_bond=bond, cutoff=given.cutoff, horizon=given.horizon or own.horizon)

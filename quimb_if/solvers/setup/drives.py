@@ -13,7 +13,7 @@ from ...leads.piecewise import MAX_PANELS, NODES, TO_LEGENDRE, bisect
 
 @dataclass(frozen=True, eq=False)
 class DriveProbe:
-    """`probes` times that share no period with any grid watch for what the steps do not see."""
+    """Watches a drive at so many `probes`, times that share no period with any grid."""
 
     signal: Signal
     t_max: float
@@ -29,7 +29,7 @@ class DriveProbe:
         return self.signal(self.times)
 
     def resolved(self, grid: Grid, negligible: float) -> Grid | None:
-        """With an edge on each jump, and short steps where the drive is fast or strong.
+        """Cut the grid at each jump, and into short steps where the drive is fast or strong.
 
         None if that takes too many. A `negligible` phase may be missed in each step.
         """

@@ -96,6 +96,7 @@ def thermal_problem(
 
 
 def _temperature_and_mu(leads: list[Any]) -> tuple[float, float]:
+    """The beta and the mu that all leads share. It raises if there are none."""
     elsewhere = "use steady_state or evolve, which work in real time"
     if any(lead.beta is None for lead in leads):
         raise ValueError(

@@ -39,7 +39,7 @@ class ModeLevels:
         return self.may_grow and self.climbed(1).now.size <= limits.LEVELS
 
     def warmed(self, ratio: float, tol: float) -> "ModeLevels":
-        """With enough levels for a thermal mode whose populations fall by `ratio` for each."""
+        """Add levels for a thermal mode whose populations fall by `ratio` from each to the next."""
         if not self.may_grow or not ratio:
             return self
         levels, needed = self, np.log(tol) / np.log(min(ratio, 1 - 1e-15))
@@ -54,7 +54,7 @@ class ModeLevels:
         return levels
 
     def at_temperature(self, hamiltonian: Array, beta: float, tol: float | None) -> "ModeLevels":
-        """With enough levels for a mode that may grow to be thermal, under a tolerance."""
+        """Add the levels that a thermal mode needs, if it may grow and there is a `tol`."""
         if not (self.may_grow and tol):
             return self
         first = len(hamiltonian) // self.given.size  # one quantum, and no fermion
@@ -66,11 +66,11 @@ class ModeLevels:
         return replace(self, rung=self.rung + rungs)
 
     def operators(self, matrices: Array) -> Array:
-        """From the user's levels to the run's."""
+        """Take operators from the user's levels to the run's."""
         return self.given.operators_on(self.now, matrices)
 
     def start(self, rho: Array) -> Array:
-        """From the user's levels to the run's."""
+        """Take a start from the user's levels to the run's."""
         return (
             self.given.start_on(self.now, rho)
             if self.may_grow
@@ -78,7 +78,7 @@ class ModeLevels:
         )
 
     def shown(self, rho: Array) -> Array:
-        """From the run's levels to the user's."""
+        """Take density matrices from the run's levels to the user's."""
         return self.now.states_on(self.given, rho)
 
     def report_hidden(self, rho: Array) -> None:

@@ -22,7 +22,10 @@ _PROBES, _SAME = 256, 1e-6
 def periodic_problem(
     impurity: Impurity, leads: Leads, period: float, times: Array, **options: Any
 ) -> tuple[Request, Problem, Grid]:
-    """With the user's own grid. A lead's mean shift is moved into it, so that its phase repeats."""
+    """The request, the problem and the user's own grid, for the arguments of `periodic_state`.
+
+    The mean of a lead's shift is moved into its reservoir, so that its phase repeats.
+    """
     period = checks.positive("period", period)
     default = stationary_tol(impurity)
     request = Request(impurity, leads, None, default, t_max=period, **options)

@@ -75,6 +75,7 @@ class Request:
             self.start = Problem(impurity.flavours, self.leads.baths, self.rho, levels=levels)
 
     def _listed(self, leads: Leads, merge: bool | None, as_built: bool) -> LeadList:
+        """Turn the list of leads into baths, and check that the options suit them."""
         flavours, on_modes = self.impurity.flavours, self.options.method == "modes"
         if merge is not None:
             checks.choice("merge", merge, (True, False))
@@ -135,7 +136,7 @@ class Request:
         )
 
     def centred(self, segment: Segment) -> Problem:
-        """With its zero of energy. An earlier run, or a built lead, has fixed that already."""
+        """The start with its zero of energy, unless an earlier run or a functional fixed it."""
         if self.earlier:
             return self.start
         if built := [x.built and x.built.generator for x in self.leads.lead_functionals]:
@@ -229,7 +230,7 @@ class Request:
             self.dt = step
 
     def _given_grid(self, times: Array, marks: Array, uneven: bool) -> Grid:
-        """That of dt or of the functionals; or else one for a first look at the drives."""
+        """The grid of dt or of the functionals; or else one for a first look at the drives."""
         t_max, dt = self.t_max, self.dt
         if self.leads.functionals:
             return self.leads.grid(t_max, dt)
@@ -286,7 +287,7 @@ class Request:
         return replace(problem, baths=tuple(baths), scales=found)
 
     def _with_horizons_of_others(self, problem: Problem) -> Problem:
-        """They remember a whole run; or else as long as the leads do, or until they forget."""
+        """Baths on operators remember a whole run, or as long as they or the leads need."""
         life, baths = problem.scales.relaxation, list(problem.on_wires)
         for bath in problem.on_operators:
             if (needed := problem.duration) == np.inf:

@@ -68,6 +68,7 @@ class Problem:
 
     @cached_property
     def traits(self) -> Traits:
+        """The facts that the error control may use."""
         first, wide = self.segments[0], is_wide(len(self.flavours))
         settles, least = first.is_endless and not self.is_direct, tuned.LEAST_BOND
         if settles:  # a tiny bond settles far sooner; but a wide state on it drifts for long
@@ -159,7 +160,7 @@ class Problem:
 
     @cached_property
     def gamma(self) -> float:
-        """Of the most strongly coupled flavour, with all its leads."""
+        """Gamma of the most strongly coupled flavour, with all its leads."""
         return max(self.strength(f, range(self.leads)) for f in range(len(self.flavours)))
 
     def strength(self, flavour: int, leads: Container[int]) -> float:

@@ -148,7 +148,7 @@ def _loss(liouvillian: Liouvillian) -> float:
 
 
 def diagnose(problem: Problem, horizon: float | None) -> Scales:
-    """With the slowest scale, which the leads must remember. `horizon` is the user's.
+    """Find the slowest scale, which the leads must remember. `horizon` is the user's.
 
     The run's end, the temperature, the bias and a splitting each cut slow dynamics off.
     """
@@ -192,7 +192,7 @@ def diagnose(problem: Problem, horizon: float | None) -> Scales:
 
 
 def typical(problem: Problem, segment: Segment) -> Liouvillian:
-    """One that links all the states that a driven one does at any time."""
+    """A constant Liouvillian that links all the states that a driven one does at any time."""
     found = []
     for samples in (segment.hamiltonians, *([] if segment.jumps is None else [segment.jumps])):
         moved = abs(samples - samples.mean(axis=0)).reshape(len(samples), -1)
@@ -203,7 +203,7 @@ def typical(problem: Problem, segment: Segment) -> Liouvillian:
 
 
 def _on_few_levels(problem: Problem, liouvillian: Liouvillian) -> tuple[Liouvillian, Array]:
-    """With the operators that bosons hang on. That is enough to tell a slow scale."""
+    """The Liouvillian and the baths' operators on few levels, enough to tell a slow scale."""
     given, couplings = problem.levels.given, problem.couplings(len(liouvillian.hamiltonian))
     cropped = partial(given.operators_on, given.at_most(tuned.PROBE_LEVELS))
     return liouvillian.mapped(cropped), cropped(couplings)
@@ -229,7 +229,7 @@ def _spin_life(problem: Problem, liouvillian: Liouvillian) -> float:
 
 
 def hot_relaxation_time(problem: Problem, liouvillian: Liouvillian) -> float:
-    """Of a weak link or a dark mode, on wide and hot leads, where Lindblad's equation is exact."""
+    """The life of a weak link or a dark mode on wide, hot leads, by Lindblad's equation."""
     liouvillian, couplings = _on_few_levels(problem, liouvillian)
     size = len(liouvillian.hamiltonian)
     count, plain, jumps = (

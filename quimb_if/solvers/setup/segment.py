@@ -45,7 +45,7 @@ class Segment:
     is_periodic: bool = False
 
     def on(self, ours: Oscillators, other: Oscillators) -> "Segment":
-        """For other numbers of levels."""
+        """The same segment for other numbers of levels."""
         if other == ours:
             return self
         jumps = self.jumps

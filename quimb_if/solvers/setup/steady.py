@@ -69,7 +69,7 @@ def longest_run(problem: Problem) -> float:
 
 
 def with_first_guess(problem: Problem, liouvillian: Liouvillian, tol: float | None) -> Problem:
-    """With a start, and with the levels that a mode needs at the temperature of the leads."""
+    """Give the problem a start, and the levels that a mode needs at the leads' temperature."""
     levels, hamiltonian = problem.levels, liouvillian.hamiltonian
     if not (liouvillian.jumps or problem.on_operators):  # which may cool it
         coldest = max(getattr(r.filling, "beta", np.inf) for r in problem.reservoirs)
@@ -117,7 +117,7 @@ def _at_rest(request: Request) -> tuple[Liouvillian, float]:
 
 
 def check_uniqueness(problem: Problem, liouvillian: Liouvillian) -> tuple[str, ...]:
-    """Raises where there cannot be a single steady state, and lists why there may not be one."""
+    """Raise where there cannot be a single steady state, and list why there may not be one."""
     hamiltonian = liouvillian.hamiltonian
     if liouvillian.jumps and not problem.on_wires:
         raise ValueError("A stationary state needs at least one lead beside the jumps: use evolve")

@@ -36,7 +36,7 @@ def grid_through(times: Array, widest: float, is_rigid: bool) -> Grid:
 def widest_step(
     t_max: float, rate: float, has_times: bool, controlled: bool, is_dear: bool
 ) -> float:
-    """For a round number of steps. A run that reports every step has enough to be plotted.
+    """The widest step that gives a round number. A run that reports all has enough to be plotted.
 
     Fewer have to do for that where each step `is_dear`.
     """
@@ -58,7 +58,7 @@ def with_breakpoints(grid: Grid, breakpoints: Any, is_rigid: bool) -> Grid:
 
 
 def longest_step(t_max: float, signal: Signal | None) -> float:
-    """That the drives allow everywhere."""
+    """The longest step that the drives allow everywhere."""
     grid = Grid(np.array([t_max]))
     found = DriveProbe(signal, t_max, _PLAIN_PROBES).resolved(grid, 1e-4) if signal else grid
     return found.widths.min() if found else 0.0

@@ -17,7 +17,7 @@ _FAIR_SHARE = 0.1  # of Gamma
 
 
 def bound_states(problem: Problem, hamiltonian: Array) -> list[str]:
-    """Outside the band. An interaction lets them decay, by several particles at once."""
+    """Describe the bound states outside the band, unless an interaction lets them decay."""
     if problem.has_neutral_legs:  # and so do they
         return []
     single, found = 1 << np.arange(len(problem.flavours)), []

@@ -77,7 +77,7 @@ def extended(
     *,
     together: bool = True,
 ) -> tuple[FlavourSpace, FlavourSpace]:
-    """Both parts grown. Two spins grow `together`, or the difference would act as a field."""
+    """Grow both parts. Two spins grow `together`, or their difference would act as a field."""
     first, second = spaces
     if not (first is second or (together and first.is_copy_of(second))):
         return first.grown(columns[0], least, most), second.grown(columns[1], least, most)
@@ -98,7 +98,7 @@ def weight(system: System, x: Array) -> float:
 def widened(
     system: System, x: Array, flavour: int, maps: Callable[[int], Array]
 ) -> tuple[System, Array]:
-    """`x` after a map from each sector of one space to the same sector of its whole."""
+    """Map `x` from each sector of one space to the same sector of that space's whole bond."""
     first, second = system.spaces
     wide = system.on((first, second.whole) if flavour else (first.whole, second))
     moved = np.zeros(wide.size, complex)
@@ -120,7 +120,7 @@ def directions(system: System, x: Array, flavour: int) -> dict[int, Array]:
 def carried_over(
     system: System, x: Array, spaces: tuple[FlavourSpace, FlavourSpace], accuracy: float
 ) -> tuple[tuple[FlavourSpace, FlavourSpace], Blocks]:
-    """`x` on other bonds, with their parts grown to hold it."""
+    """Carry `x` to other bonds, whose parts are grown to hold it."""
     embedded, used = [_embedded(system.spaces[0], spaces[0])] * 2, []
     if not all(first.is_copy_of(second) for first, second in (system.spaces, spaces)):
         embedded[1] = _embedded(system.spaces[1], spaces[1])

@@ -32,7 +32,7 @@ class Operator:
         self.concatenate = partial(do, "concatenate", like=self.like)
 
     def _cast(self, matrix: Array) -> Array:
-        """Only numpy takes a sparse one."""
+        """Convert a matrix to this library's arrays. Only numpy keeps a sparse one sparse."""
         if not sp.issparse(matrix):
             return self.cast(matrix)
         if isinstance(self.like, np.ndarray):
@@ -40,7 +40,7 @@ class Operator:
         return self.cast(matrix.toarray())
 
     def _by_pieces(self, maps: dict[Key, Map]) -> Map:
-        """Each map on its piece of a vector, with zero for all other pieces."""
+        """Join maps on the pieces of a vector into one, which is zero on all other pieces."""
         places = [self.layout.pieces[key][1] for key in maps]
         order = np.concatenate([np.zeros(0, int), *(x.ravel() for x in places)])
         back = np.full(self.layout.size, len(order))
@@ -81,7 +81,7 @@ class Operator:
         return self.cast(layout.trace), self.cast(layout.terms.damping * layout.mixed)
 
     def _local(self, vector: Array) -> Array:
-        """All of L that leaves the bonds alone."""
+        """Apply all of L that leaves the bonds alone."""
         found = self._impurity(vector)
         if not self.layout.neutral:
             return found
@@ -150,7 +150,7 @@ class Operator:
         )
 
     def corrector(self, shift: complex, careful: bool) -> Callable[[Array, float], Array]:
-        """Solves for a unit vector of the host, to a given residual."""
+        """A function that solves for a numpy vector of norm one, to a given residual."""
         shift = complex(shift)  # as in `without_tunnelling`
         on_even, on_odd = (self.without_tunnelling(shift, [x]) for x in (EVEN, ODD))
 
@@ -166,7 +166,7 @@ class Operator:
 
 
 def _product(matrices: list[Array], x: Array) -> Array:
-    """Of matrices that commute, with the first axis of `x`."""
+    """Apply matrices that commute to the first axis of `x`."""
     for matrix in matrices:
         x = (matrix @ x.reshape(len(x), -1)).reshape(x.shape)
     return x

@@ -22,7 +22,7 @@ Blocks = dict[Key, Array]
 
 
 class VectorLayout:
-    """On the sectors that `seeds` lead to. `neutral` states have a trace.
+    """A flat vector on the sectors that `seeds` lead to. `neutral` states have a trace.
 
     If the two spaces are one object, all states are symmetric between them.
     """
@@ -72,7 +72,7 @@ class VectorLayout:
         ]
 
     def signs(self, key: Key) -> Array:
-        """Of moving the second wire in front of the first bond."""
+        """The signs of moving the second wire in front of the first bond."""
         return 1 - 2 * (WIRE_PARITY[self.pieces[key][0] // self.terms.even % 4] * key[0] % 2)
 
     def blocks(self, vector: Array) -> Blocks:
@@ -83,7 +83,7 @@ class VectorLayout:
         return blocks
 
     def vector(self, blocks: Blocks) -> Array:
-        """`blocks` may be on the first states of each space only."""
+        """Flatten blocks, which may cover only the first states of each space."""
         vector = np.zeros(self.size, complex)
         for key in blocks.keys() & self.pieces.keys():
             (wires, places), (_, rows, columns) = self.pieces[key], blocks[key].shape
@@ -91,7 +91,7 @@ class VectorLayout:
         return vector
 
     def uncorrelated(self, wires: Array) -> Array:
-        """These values on the places, with both bonds empty."""
+        """The vector with these values on the places, and both bonds empty."""
         vector, (present, where) = np.zeros(self.size, complex), self._vacuum
         vector[where] = wires[present]
         return vector
@@ -104,7 +104,7 @@ class VectorLayout:
         return present, places[:, first.vacuum.argmax(), second.vacuum.argmax()]
 
     def wires(self, vector: Array) -> Array:
-        """With the leads traced out."""
+        """The values on the places once the leads are traced out."""
         wires, (present, where) = np.zeros(16 * self.terms.even, complex), self._vacuum
         wires[present] = vector[where]
         return wires

@@ -34,7 +34,7 @@ _RESIDUAL, _SLOW_RESIDUAL, _WORST_RESIDUAL = 1e-9, 1e-14, 1e-6
 
 
 class Stationary:
-    """`earlier` is the same problem on another bond, from whose solution this one starts.
+    """The equation L X = 0 on one bond. It starts from the solution of `earlier`, on another.
 
     Parts of the bond leave out only a `share` of what they usually may.
     """
@@ -96,7 +96,7 @@ class Stationary:
         )
 
     def density_matrices(self, system: System, states: Array) -> Array:
-        """Of rows of states, in the flavours: as `ImpurityTerms.as_matrices`."""
+        """Rows of states as density matrices in the flavours; see `ImpurityTerms.as_matrices`."""
         found = self.terms.as_matrices(np.array(list(map(system.wires, states))))
         return self.to_flavours(found) if self.to_flavours else found
 
@@ -118,6 +118,7 @@ class Stationary:
 
     @cached_property
     def solution(self) -> tuple[System, Array]:
+        """The system on the parts that the steady state needs, and that state, of trace one."""
         spaces, guess, accuracy = self.spaces(symmetric=True), None, self.accuracy
         if self._earlier is not None:
             spaces, guess = carried_over(*self._earlier.solution, spaces, 2 * accuracy)
@@ -192,6 +193,7 @@ class Stationary:
         return time
 
     def checkpoint(self, system: System, x: Array) -> Checkpoint:
+        """A solution as a `TreeState`, from which a sweep can go on."""
         sites: Sequence[dict] = {}, {}
         for (first, second), matrix in zip(system.keys, system.matrices(x)):
             left, right = (

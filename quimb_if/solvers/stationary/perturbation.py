@@ -21,13 +21,13 @@ Change = Callable[[FlavourSpace, int], Array]  # of L in one sector, times the s
 
 
 def _on_both(change: Change, system: System) -> list[Callable[[int], Array]]:
-    """For each of the two spaces, as a function of the sector that works nothing out twice."""
+    """The change on each of the two spaces, as a cached function of the sector."""
     first, second = (cache(partial(change, space)) for space in system.spaces)
     return [first, first if system.spaces[1].is_copy_of(system.spaces[0]) else second]
 
 
 def _applied(change: Change, system: System, states: Array) -> Array:
-    """To each row of `states`."""
+    """Apply the change to each row of `states`."""
     projected = _on_both(lambda space, q: space.lift(q).conj().T @ change(space, q), system)
     found = np.zeros_like(states)
     for x, row in zip(states, found):
@@ -81,7 +81,7 @@ def _by_fields(model: Stationary, *leads: int) -> Change:
 
 
 def _traces(change: Change, system: System, states: Array) -> Array:
-    """Of the change times each row of `states`."""
+    """The trace of the change times each row of `states`."""
     return _applied(change, system, states) @ system.trace
 
 
@@ -108,7 +108,7 @@ def later_noise(model: Stationary, lead: int, other: int, share: float) -> Ratio
 def perturbed_states(
     model: Stationary, derivative: int, amount: float, name: Hashable
 ) -> list[Checkpoint]:
-    """To first order, after the fillings have moved by plus and minus `amount`."""
+    """The states to first order, after the fillings have moved by plus and minus `amount`."""
     perturbed = {
         g: [FlavourSpace(g.perturbed(derivative, x)) for x in (amount, -amount)]
         for g in model.generators

@@ -19,7 +19,7 @@ from ...leads.quadrature import hybridisation
 def weak_jumps(
     flavours: int, hamiltonian: Array, generators: Sequence[Generator | None], memo: Memo
 ) -> list[Array]:
-    """They fade as the horizon grows, so its error covers theirs."""
+    """The jumps for all remote states. They fade with the horizon, whose error covers theirs."""
     size, count = len(hamiltonian), 2**flavours
     if size > count:  # each state of the flavours, with the modes at rest beside it
         lowest = [np.linalg.eigvalsh(hamiltonian[k::count, k::count])[0] for k in range(count)]
@@ -38,7 +38,7 @@ def weak_jumps(
 
 
 def _rates(reservoirs: list[Reservoir], scale: float, omega: Array) -> Array:
-    """Out of and into the impurity, in units of Gamma; zero where `omega` is not remote."""
+    """The rates out of and into the impurity, over Gamma. They vanish unless `omega` is remote."""
     gamma = sum(r.gamma(omega) for r in reservoirs if r.band.levels() is None)
     if np.all(gamma > tuned.FAINT * scale):
         return np.zeros((2, len(omega)))

@@ -74,6 +74,7 @@ class RationalKrylov:
         return self.scale * np.tensordot(fit[0], self.read(self.system, self.basis), 1)
 
     def _extend(self, z: complex) -> bool:
+        """Solve at this frequency, and extend the basis. Returns whether that grew."""
         require_memory(8.0 * self.known.size, "This spectrum", "Lower max_bond")
         old, accuracy = self.system, self.model.accuracy
         guess = old.blocks(self._fit(np.array([z]))[0][0] @ self.basis) if len(self.basis) else None

@@ -69,7 +69,7 @@ class FlavourSpace:
         return self.gauge[self.bond.positions(sector) % len(self.bond), None][: self.size(sector)]
 
     def as_swept(self, sector: int, columns: Array) -> Array:
-        """In the order and the gauge of a sweep."""
+        """Convert columns to the order and the gauge of a sweep."""
         return np.roll(columns, self.sizes.get(sector, 0), axis=0) / self._gauge_of(sector)
 
     def apply(self, sector: int, columns: Array, factors: Array | None = None) -> Array:
@@ -82,7 +82,7 @@ class FlavourSpace:
         return np.roll(self._gauge_of(sector) * moved, -self.sizes.get(sector, 0), axis=0)
 
     def lift(self, sector: int) -> Array:
-        """From this space's states of a sector to those of the whole bond."""
+        """The isometry from this space's states of a sector to those of the whole bond."""
         return np.eye(self.size(sector), dtype=complex)
 
     def matrix(self, sector: int) -> Array:
@@ -99,7 +99,7 @@ class FlavourSpace:
         return gauge * (block @ (columns / gauge)) - 1j * charge * self.generator.centre * columns
 
     def eigen(self, charge: int) -> tuple[Array, Array, Array]:
-        """Nearly the eigenvalues of `free`, with right and left eigenvectors."""
+        """Approximate eigenvalues of `free`, with right and left eigenvectors."""
         if charge not in self._eigen:
             self._eigen[charge] = self._diagonalised(charge)
         return self._eigen[charge]
@@ -183,7 +183,7 @@ class Subspace(FlavourSpace):
     def grown(
         self, columns: Mapping[int, Array], least: float, most: int | None = None
     ) -> "Subspace":
-        """With up to `most` new directions of each charge, of those heavier than `least`."""
+        """Add up to `most` new directions of each charge, from those heavier than `least`."""
         bases, rng = dict(self.bases), np.random.default_rng(0)
         for charge, new in columns.items():
             basis = self.basis(charge)
@@ -205,7 +205,7 @@ class Subspace(FlavourSpace):
 
 
 def nearly_diagonalised(matrix: Array) -> tuple[Array, Array, Array]:
-    """It only preconditions, so at an exceptional point a nearby matrix will do."""
+    """Diagonalise for a preconditioner, so at an exceptional point a nearby matrix will do."""
     noise = np.random.default_rng(0).normal(size=matrix.shape) * np.median(abs(matrix.diagonal()))
     for share in (0.0, 1e-4, 1e-2):
         values, vectors = scipy.linalg.eig(matrix + share * noise / np.sqrt(len(matrix)))

@@ -13,7 +13,7 @@ from .spaces import FlavourSpace
 
 
 class System(VectorLayout):
-    """Among `neutral` states, the steady one's eigenvalue is moved from 0 to minus the damping."""
+    """The linear system. Among `neutral` states the eigenvalue 0 is moved to minus the damping."""
 
     def on(self, spaces: tuple[FlavourSpace, FlavourSpace]) -> "System":
         return System(self.terms, spaces, self.seeds, self.neutral)
@@ -35,7 +35,7 @@ class System(VectorLayout):
         return self._devices[dtype]
 
     def roughly(self, source: Array, shift: complex) -> Array:
-        """As `solve`, but with no tunnelling; for that, single precision will do."""
+        """Solve without any tunnelling, for which single precision will do."""
         cast = partial(np.asarray, dtype=np.complex64)
         return Operator(self, cast).without_tunnelling(shift)(cast(source)).astype(complex)
 

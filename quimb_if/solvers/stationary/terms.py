@@ -38,6 +38,8 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ImpurityTerms:
+    """L on the places, with the eigenbases that precondition it."""
+
     liouvillian: Liouvillian
     bosons: Sequence[tuple[Array, BosonGenerator]]  # each with its O
     damping: float  # a typical rate of tunnelling
@@ -49,7 +51,7 @@ class ImpurityTerms:
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        """Of the places for one value of the wires: the state's even legs."""
+        """The sizes of the state's neutral legs, which count the places beside the wires."""
         levels = len(self.liouvillian.hamiltonian) >> self.liouvillian.flavours
         return *(levels,) * 2 * (levels > 1), *(g.size for _, g in self.bosons)
 
@@ -77,7 +79,7 @@ class ImpurityTerms:
         return reduce(lambda x, y: sp.kron(x, y, "csr"), factors, own)
 
     def as_places(self, rho: Array) -> Array:
-        """With all bosons of the baths at rest."""
+        """A density matrix on the places, with all baths on operators at rest."""
         found = np.zeros((16 * self.even // self._bonds, self._bonds), complex)
         found[self._first_wire, 0] = signs.to_wires(rho, self.liouvillian.flavours)
         return found.ravel()
@@ -117,7 +119,7 @@ class ImpurityTerms:
 
     @cached_property
     def _eigenbases(self) -> tuple[Array, list[sp.csr_array], list[sp.csr_array]]:
-        """Of H and of the bosons' own motion, with the damping that jumps give each state."""
+        """The eigenbases of H and of the baths' own motion, with the damping that jumps give."""
         liouvillian, flavours = self.liouvillian, self.liouvillian.flavours
         states, one = eigenbasis(liouvillian.hamiltonian)[1], np.eye(len(liouvillian.hamiltonian))
         seen = liouvillian.mapped(lambda x: states.conj().T @ x @ states)
@@ -140,7 +142,7 @@ class ImpurityTerms:
         return {}
 
     def piece(self, places: Array, flips: Array) -> Piece:
-        """With the signs of the places changed by `flips`. Large matrices stay sparse."""
+        """L among some places, whose signs are changed by `flips`. Large matrices stay sparse."""
 
         def part(matrix: sp.csr_array) -> Array:
             found = sp.csr_array(matrix[places][:, places] * flips[:, None] * flips)

@@ -122,7 +122,7 @@ class TimeDomain:
         return float((added * ratio / np.maximum(1 - ratio, 1e-300) / size).max())
 
     def _integrals(self, z: Array, starts: list[float]) -> Array:
-        """From each of `starts` to the end, as (start, z, ...).
+        """The integrals from each of `starts` to the end, as (start, z, ...).
 
         They are exact for straight lines between finer samples, so that no frequency aliases.
         """
