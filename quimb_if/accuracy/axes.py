@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..common import Array, tuned
+from . import policy
 from .numerics import Numerics, Traits
 from .solution import Output, Solution, largest
 
@@ -105,7 +106,7 @@ class StepAxis(Axis):
         return self.runs.traits.step_limit
 
     def error(self, numerics: Numerics) -> Array:
-        """The change of the extrapolation under half the step, on the cheapest bond that will do."""
+        """The change of the extrapolation under half the step, on the cheapest fit bond."""
         runs, traits = self.runs, self.runs.traits
         if (
             traits.is_wide
@@ -114,12 +115,12 @@ class StepAxis(Axis):
         ):
             # A further output needs these two runs anyway, and a small bond is no cheaper.
             change = abs(runs.values(runs.coarse(numerics)) - runs.values(numerics))
-            if largest(change) < runs.tol / 10:
+            if largest(change) < policy.negligible(runs.tol):
                 return change
         if not traits.keeps_bond:
-            bond = min(runs.bonds[-1], tuned.CIRCUIT_STEP_BOND)
+            bond = min(runs.bonds[-1], tuned.PROBE_BOND)
         elif (bond := runs.cheapest_bond(numerics)) == runs.bonds[0]:
-            bond = min(bond, tuned.STEP_BOND // (1 + traits.is_costly))
+            bond = min(bond, tuned.LEAST_BOND // (1 + traits.is_costly))
         cheap = replace(
             numerics,
             bond=bond,
@@ -134,7 +135,9 @@ class StepAxis(Axis):
         applied = self.applied / 4**numerics.halvings
         applied *= applied > 2 * largest(change)
         # A lone number may agree at two steps by chance.
-        if max(largest(change), applied) < runs.tol / 10 and (change.size > 1 or cheap.shows_step):
+        if max(largest(change), applied) < policy.negligible(runs.tol) and (
+            change.size > 1 or cheap.shows_step
+        ):
             return np.fmax(change, applied)  # so small that a third run is not worth its time
         # Twice the change also covers an error that falls only linearly.
         left = 2 * abs(runs.extrapolated(cheap) - runs.extrapolated(finer))
@@ -173,7 +176,7 @@ class StepAxis(Axis):
             smaller = [
                 x
                 for x in smaller
-                if 8 * x <= (numerics.bond or 0) >= 256
+                if 8 * x <= (numerics.bond or 0) >= tuned.LARGE_BOND
                 or not self._is_cut(replace(numerics, bond=x))
             ]
         for bond in (x for x in smaller if runs.is_alike(numerics, x)):
@@ -232,7 +235,7 @@ class BondAxis(Axis):
             return error
         # A state within a gap is filled and emptied by the bond's errors, and the ratio of two such
         # rates does not fall with them. So a large change counts in full.
-        error = np.fmax(error, change * min(largest(change) / tuned.STRAY, 1.0))
+        error = np.fmax(error, change * min(largest(change) / tuned.VISIBLE, 1.0))
         return error if largest(error) < tuned.UNSETTLED else np.inf
 
     def _drifts(self, best: Numerics) -> bool:
@@ -310,7 +313,7 @@ class PartAxis(Axis):
 
     def _alone(self, numerics: Numerics) -> Array:
         runs, best = self.runs, self.runs.coarse(numerics)
-        if (accuracy := runs.solution(best).part_accuracy) < runs.tol / 10:
+        if (accuracy := runs.solution(best).part_accuracy) < policy.negligible(runs.tol):
             return accuracy
         for bond in (x for x in runs.bonds if tuned.WHOLE_BOND < x <= (best.bond or 0)):
             small = replace(best, bond=bond)

@@ -27,7 +27,7 @@ def cutoff(tol: float | None, fixed: float, share: float, cap: float) -> float:
 
 def thermal_cutoff(tol: float | None) -> float:
     """The same for a partition function, which feels a cut only in second order."""
-    return tuned.CUTOFF_IMAGINARY * math.sqrt(tol or DEFAULT_TOL)
+    return tuned.CUTOFF_THERMAL * math.sqrt(tol or DEFAULT_TOL)
 
 
 def span_cutoff(tol: float | None, lacking: float) -> float:
@@ -45,7 +45,7 @@ def drift(tol: float | None, noise: float = 0.0, is_rung: bool = False) -> float
 
 def fixed_point(tol: float | None, pace: float) -> float:
     """How far a period may move its fixed point, if it removes the share `pace` of a distance."""
-    return (tol or negligible(None)) * tuned.PERIODIC_SHARE * pace
+    return (tol or negligible(None)) * tuned.FINE * pace
 
 
 def harmless_residual(tol: float | None, life: float) -> float:
@@ -69,7 +69,7 @@ def part_accuracy(lacking: float, bond: int, slowness: float | None, tol: float 
 
 def spectral_part(accuracy: float) -> float:
     """The same for a spectrum, on a state that was found to this `accuracy`."""
-    return min(tuned.LOOSER_PART * accuracy, tuned.LOOSEST_PART)
+    return min(tuned.LOOSER * accuracy, tuned.INNER * OUTPUT_TOL * DEFAULT_TOL)
 
 
 def spectral_residual(accuracy: float, solves: int) -> float:
@@ -88,3 +88,8 @@ def decayed(tol: float | None) -> float:
 def tail(tol: float | None) -> float:
     """The share of a decay's integral that may be missing."""
     return tuned.INNER * decayed(tol)
+
+
+def phase_per_step(is_studied: bool) -> float:
+    """The radians by which a step may turn the impurity. A study halves it and extrapolates."""
+    return tuned.PHASE_PER_STEP if is_studied else tuned.PHASE_PER_STEP / 4

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from ..common import Array, NotConverged, checks, tuned
+from ..common import Array, NotConverged, Note, checks, tuned
 from .numerics import Numerics
 
 Result = TypeVar("Result")
@@ -58,6 +58,8 @@ class Output:
     precision: float = 0.0  # of the reading itself, as a share of `size`
     own_error: Callable[[Any], Array] | None = None  # more of that, from a solution
     of_data: Callable[[Any], Array] | None = None  # the share that the user's data leave open
+    # Errors of how the value is shown, by part. No run lowers them, and they relax nothing else.
+    of_display: Callable[[Any], dict[str, Note]] = lambda solution: {}
     feels_slowest: bool = True  # a slow scale, such as 1 / T_K, must be resolved for it
     power: float = tuned.POWER  # of the weight left out: its error falls no faster than that
     pooled: float = tuned.POOLED  # the least error of an entry, as a share of the largest

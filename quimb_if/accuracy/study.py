@@ -12,6 +12,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ..common import Array, Note, held_notes, one_thread, pass_on, progress, tuned, warn
+from . import policy
 from .axes import Axis, Runs, StepAxis
 from .numerics import Numerics, Refinable
 from .solution import Estimate, Output, Solution, largest
@@ -49,7 +50,7 @@ class Study(Generic[Posed]):
             return self.solutions[numerics]
 
     def _threads(self, numerics: Numerics) -> AbstractContextManager[None]:
-        return one_thread(but_products=self.problem.product_size(numerics) >= tuned.THREADED_BOND)
+        return one_thread(but_products=self.problem.product_size(numerics) >= tuned.LARGE_BOND)
 
     def _nearest(self, numerics: Numerics) -> Any:
         """The solution from which this one is soonest reached, if there is any."""
@@ -141,19 +142,17 @@ class Study(Generic[Posed]):
         for is_last in (False, True):  # again, if what the solver leaves has broken the budget
             numerics, errors, limits = _refine(axes, numerics, goal)
             if isinstance(step := axes.get("step"), StepAxis):
-                room = min(
-                    tol * tuned.CORRECTION_SHARE, tol - largest(sum(errors.values(), solver))
+                room = min(tol * tuned.INNER, tol - largest(sum(errors.values(), solver)))
+                numerics, errors["step"] = step.corrected(
+                    numerics, room if room > 0 else policy.negligible(tol)
                 )
-                numerics, errors["step"] = step.corrected(numerics, room if room > 0 else tol / 10)
             solver, limits["solver"], unknowns = readings.leftovers(numerics.made)
             if largest(sum(errors.values(), solver)) <= tol or largest(solver) > tol:
                 break
             numerics = numerics if is_last else replace(numerics, step_bond=None)
 
-        value, unknowns = (
-            self.extrapolated(numerics, readings.value),
-            self._unknowns(output) + unknowns,
-        )
+        value = self.extrapolated(numerics, readings.value)
+        unknowns = self._unknowns(output) + unknowns
         total = sum(errors.values(), np.zeros(value.shape))
         total = (
             np.fmax(total, output.pooled * largest(total)) + solver + (np.inf if unknowns else 0.0)
@@ -161,7 +160,11 @@ class Study(Generic[Posed]):
         errors |= {"solver": solver, "unknown": np.inf if unknowns else 0.0}
         parts = {name: largest(errors.get(name, 0.0)) for name in _PARTS}
         parts |= {name: largest(x) for name, x in errors.items() if largest(x)}
-        found = Estimate(value, output.size * total, parts, numerics)
+        shown = self.peek(output.of_display, numerics.made)[0]
+        parts |= {name: parts.get(name, 0.0) + note.share for name, note in shown.items()}
+        pass_on(Note(note.text) for note in shown.values() if note.share > tol)
+        error = output.size * (total + sum(note.share for note in shown.values()))
+        found = Estimate(value, error, parts, numerics)
         if largest(total) <= tol:
             return found
         cause = unknowns[0] if unknowns else limits[max(parts, key=parts.__getitem__)]

@@ -230,7 +230,7 @@ class Place(NamedTuple):
 
 @singledispatch
 def baths_of(entry: Any, place: Place) -> list[Bath]:
-    """The baths that an entry of `leads` stands for. Each kind registers the types that it takes."""
+    """The baths that an entry of `leads` stands for. Each kind registers its own types."""
     if not isinstance(entry, OperatorBath):
         place.refuse(entry)
     return [replace(entry, entry=place.number, first_lead=place.first_lead)]

@@ -171,10 +171,8 @@ def _strength(lead: Any, other: Any) -> float:
     if is_discrete != bool(levels) or (levels and not np.array_equal(levels[0], energies)):
         return np.nan
     ours = levels[1] if levels else band.density(energies)
-    ratio, reach = (
-        ours.sum() / (theirs.sum() or np.nan),
-        (x.band.band.mesh()[-1] for x in (lead, other)),
-    )
+    ratio = ours.sum() / (theirs.sum() or np.nan)
+    reach = (x.band.band.mesh()[-1] for x in (lead, other))
     is_alike = abs(ours - ratio * theirs).max() <= 1e-12 * ours.max() and np.isclose(*reach)
     return float(ratio) if is_alike else np.nan
 

@@ -151,7 +151,7 @@ class OperatorSite:
 
 
 class Reversed(Site):
-    """A site that acts backwards in time: its transpose, of which `change` may take the conjugate."""
+    """A site that acts backwards in time: its transpose, which `change` may conjugate."""
 
     def __init__(self, site: Site, change: Callable[[Array], Array] = np.asarray) -> None:
         self.site, self.change, self.left, self.right = site, change, site.right, site.left

@@ -26,10 +26,7 @@ class _Bar:
         self.due, self.stays, self.stage = time.monotonic() + delay, bool(wanted), ""
         self.shown: Any = None
         self.task: object = None
-        self.farthest: tuple[object, float] = (
-            None,
-            0.0,
-        )  # an iteration, and the most digits it lacked
+        self.farthest: tuple[object, float] = None, 0.0  # an iteration, and its digits to go
 
     def show(self, task: object, name: str, done: int, total: int) -> None:
         if time.monotonic() < self.due:

@@ -44,10 +44,8 @@ def interpreted(timeline: Timeline, measurements: Sequence[Measurement]) -> tupl
     steps, rho = np.array(listed), _after(flavours, pending, np.array(wires))
     currents = np.zeros((2, len(steps), timeline.leads, flavours))
     for k in velocities[0]:  # such a bath loses the energy <O dX/dt>, in even shares by flavour
-        bath, moved = (
-            timeline.on_operators[k],
-            _after(flavours, pending, np.array([x[k] for x in velocities])),
-        )
+        bath = timeline.on_operators[k]
+        moved = _after(flavours, pending, np.array([x[k] for x in velocities]))
         operator, factors = bath.influence.operator, [bath.influence.velocity(m)[1] for m in listed]
         moved += np.reshape(factors, (-1, 1, 1)) * (operator @ rho)
         currents[1, :, bath.first_lead] = (

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from ..baths.sites import Bond, Site
-from ..common import Array, Grid, tuned
+from ..common import Array, Grid
 from ..impurity.operators import occupations, without_modes, without_noise
 from ..slices import signs
 from ..slices.coupling import Exchange
@@ -35,7 +35,7 @@ from ..tree.layout import Demand, chosen_layout, with_precision
 from ..tree.legs import Leg
 from ..tree.measure import Ends, closed, reduced
 from ..tree.operators import BlockOp, LocalOp
-from ..tree.options import SweepOptions
+from ..tree.options import SINGLE_ROUNDING, SweepOptions
 from ..tree.sectors import product_state
 from ..tree.state import TreeState
 from ..tree.workspace import Workspace
@@ -183,7 +183,7 @@ class Sweep:
     def rounding(self) -> float:
         """A bound on what single precision, where it was not asked for, adds to the error."""
         is_chosen = self.workspace.options.dtype != self.options.dtype
-        return tuned.SINGLE_ROUNDING * self.timeline.grid.steps if is_chosen else 0.0
+        return SINGLE_ROUNDING * self.timeline.grid.steps if is_chosen else 0.0
 
     @property
     def state_bond(self) -> int:

@@ -104,10 +104,8 @@ def correlator(
         steps = timeline.grid.nearest(times.max(initial=0.0) if place is None else latest)
 
         def traces(product: list[tuple[Array, float]], channels: Any = ()) -> Array:
-            reading, product = (
-                np.eye(timeline.dimension),
-                [(levels.operators(x), t) for x, t in product],
-            )
+            reading = np.eye(timeline.dimension)
+            product = [(levels.operators(x), t) for x, t in product]
             if product and place is not None:
                 reading, product = product[place][0], product[:place] + product[place + 1 :]
             placed = insertions(

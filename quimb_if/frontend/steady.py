@@ -51,5 +51,5 @@ def steady_state(
     [0.07 0.43 0.43 0.07]
     """
     request, problem = steady_problem(**locals())
-    cap = max_bond or tuned.LARGEST_DIRECT_BOND * problem.is_direct
+    cap = max_bond or 2 * tuned.LARGEST_BOND * problem.is_direct
     return SteadyState._from_study(Study(problem, steady_method(problem)), request, cap)

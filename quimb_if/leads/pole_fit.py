@@ -30,10 +30,8 @@ def fit_poles(rows: Sampling, delta: Array) -> Poles:
         norms = np.linalg.norm(matrix, axis=0)
         norms[norms < _UNSEEN * norms.max()] = np.inf
         weights, now = nnls(matrix / norms, _as_reals(target).ravel(), maxiter=100 * len(norms))
-        energies, vectors = (
-            energies[weights > 0],
-            (vectors.T * (weights / norms) ** 0.5).T[weights > 0],
-        )
+        energies = energies[weights > 0]
+        vectors = (vectors.T * (weights / norms) ** 0.5).T[weights > 0]
         if now < _EXACT or now > _PROGRESS * misfit:
             break
         energies, vectors = _polished(rows, target, energies, vectors)
@@ -70,10 +68,8 @@ def _polished(
 
     def slopes(x: Array) -> Array:
         at, v = poles(x)
-        kernel, moved = (
-            rows.poles(at),
-            _columns(rows.poles(at, slope=True) * np.hypot(at, unit), v, v),
-        )
+        kernel = rows.poles(at)
+        moved = _columns(rows.poles(at, slope=True) * np.hypot(at, unit), v, v)
         return np.hstack([moved, *(2 * _columns(kernel, v, lengths * d) for d in directions)])
 
     start = np.r_[

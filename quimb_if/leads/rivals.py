@@ -94,10 +94,8 @@ class Fit:
     def _spread(self, kernel: Array, directions: list[Array]) -> Array:
         """The largest change of `kernel @ weights` over the rivals at each direction's two ends."""
         columns = np.hstack([self.sampling.poles(self.poles.energies), self.sampling.on_grid])
-        weights, sides = (
-            np.r_[self.poles.weights, 0 * self.sampling.grid],
-            np.kron([[1], [-1]], directions),
-        )
+        weights = np.r_[self.poles.weights, 0 * self.sampling.grid]
+        sides = np.kron([[1], [-1]], directions)
         rivals = np.array([farthest(columns, weights, side, self.radius) for side in sides])
         return abs(kernel @ (rivals - weights).T).max(axis=1)
 

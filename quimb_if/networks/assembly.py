@@ -139,10 +139,8 @@ def line(
     used = [*[steps] * len(timeline.on_wires), *counts]
     for (name, each), first_unused, length in zip(named(timeline), used, lengths):
         for m in range(first_unused, length):
-            inds, tags = (
-                [names.physical_index(name, each.entry, m)],
-                names.site_tags(name, each.entry, m),
-            )
+            inds = [names.physical_index(name, each.entry, m)]
+            tags = names.site_tags(name, each.entry, m)
             yield Tensor(each.influence.idle, inds, ["CLOSE", *tags])
 
 

@@ -25,10 +25,8 @@ class BiasSweep(Record):
     def plot(self, quantity: str = "conductance", *, ax: Any = None) -> Any:
         """Plot the "conductance" or the "current", with its error as a band. Returns the axes."""
         checks.choice("quantity", quantity, ("conductance", "current"))
-        ax, order = (
-            checks.axes(ax),
-            np.argsort(self.biases),
-        )
+        ax = checks.axes(ax)
+        order = np.argsort(self.biases)
         values, error = (getattr(self, name)[order] for name in (quantity, f"{quantity}_error"))
         draw_band(ax, self.biases[order], values, error, label=quantity)
         ax.set(xlabel="bias V", ylabel="dI/dV" if quantity == "conductance" else "current")

@@ -47,12 +47,15 @@ class Equilibrium(StationaryState):
     ) -> Self:
         """Solve for rho, and keep the study for all other outputs."""
 
-        def read(solution: Thermal) -> Array:
-            solution.problem.levels.report_hidden(solution.rho)
-            return solution.problem.levels.shown(solution.rho)
-
-        problem, circle = study.problem, circle_of(study.problem)
-        found = study.found(_of_size_one(problem, "rho", read, MatsubaraFunctions.state_doubt), tol)
+        problem, circle, doubt = (
+            study.problem,
+            circle_of(study.problem),
+            MatsubaraFunctions.state_doubt,
+        )
+        output = _of_size_one(problem, "rho", lambda x: x.problem.levels.shown(x.rho), doubt)
+        found = study.found(
+            replace(output, of_display=lambda x: x.problem.levels.hidden(x.rho)), tol
+        )
         used = {"beta": circle.beta, "mu": circle.mu} | study.solution(found.numerics).settings
         result = cls(
             flavours=problem.flavours,
@@ -97,7 +100,7 @@ class Equilibrium(StationaryState):
         doubt: Doubt = MatsubaraFunctions.state_doubt,
         power: float = tuned.POWER,
     ) -> Estimate:
-        """The error of one number may vanish by chance, so it is judged beside all others and rho."""
+        """The error of one number may vanish by chance, so it is judged beside the rest and rho."""
         size = np.asarray(size)
 
         def beside_rho(solution: Thermal) -> Array:
@@ -112,7 +115,7 @@ class Equilibrium(StationaryState):
             return value if np.iscomplexobj(like) else value.real
 
         output = _of_size_one(self._problem, name, beside_rho, doubt)
-        found = self._found(replace(output, power=power, pooled=tuned.THERMAL_POOLED), tol)
+        found = self._found(replace(output, power=power, pooled=2 * tuned.POOLED), tol)
         return found.mapped(value_of, lambda errors: size * errors[: like.size].reshape(like.shape))
 
     def _green(self, z: Any, row: int, column: int, tol: float | None) -> Estimate:
@@ -216,7 +219,7 @@ class Equilibrium(StationaryState):
         -2.8
         """
         own = "the free energy", attrgetter("free_energy"), (size := self._circle.energy), tol
-        found = self._of_state(*own, lambda x: x.free_energy_doubt() / size, tuned.ENERGY_POWER)
+        found = self._of_state(*own, lambda x: x.free_energy_doubt() / size, tuned.LOW_POWER)
         return found.returned(return_error)
 
     def entropy(self, *, tol: float | None = None, return_error: bool = False) -> Any:
@@ -239,7 +242,7 @@ class Equilibrium(StationaryState):
         """
         size = max(1, self._circle.beta * self._problem.gamma)
         own = "the entropy", Thermal.entropy, size, tol
-        found = self._of_state(*own, lambda x: x.entropy_doubt() / size, tuned.ENERGY_POWER)
+        found = self._of_state(*own, lambda x: x.entropy_doubt() / size, tuned.LOW_POWER)
         return found.returned(return_error)
 
     def functionals(

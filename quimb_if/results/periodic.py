@@ -34,7 +34,7 @@ class PeriodicState(Trajectory):
         size = sizes.currents(problem)[lead] * (sizes.energy(problem) if kind == HEAT else 1.0)
         name = "the mean heat current" if kind == HEAT else "the mean current"
         output = Output(name, lambda x: flow(x.mean_currents, *which), size)
-        output = replace(output, power=tuned.ENERGY_POWER) if kind == HEAT else output
+        output = replace(output, power=tuned.LOW_POWER) if kind == HEAT else output
         return self._found(output, tol)
 
     def mean_current(

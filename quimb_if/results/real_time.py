@@ -47,11 +47,14 @@ class InRealTime(ImpurityState):
             return solution.problem.levels.shown(rho), currents
 
         def read(solution: Solved) -> Array:
-            solution.problem.levels.report_hidden(cls._observed(solution, **own)[0])
             rho, currents = shown(solution)
             return np.r_[rho.ravel(), (currents[PARTICLE].sum(axis=-1) / units).ravel()]
 
-        output = Output("rho and the currents", read, feels_slowest=not problem.hides_slowest)
+        def hidden(solution: Solved) -> dict[str, Any]:
+            return solution.problem.levels.hidden(cls._observed(solution, **own)[0])
+
+        feels = not problem.hides_slowest
+        output = Output("rho and the currents", read, of_display=hidden, feels_slowest=feels)
         numerics = (estimate := study.found(output, tol, cap)).numerics
         rho = study.extrapolated(numerics, lambda x: shown(study.solution(x))[0])
         last = study.solution(numerics.made)
@@ -213,7 +216,7 @@ class InRealTime(ImpurityState):
             sizes.currents(problem, of_all_flavours=not flavour)[lead] * energy,
             precision=tuned.SPECTRAL_PRECISION * is_steady,
             feels_slowest=not problem.hides_slowest,
-            power=tuned.POWER if is_steady and has_flux(problem) else tuned.ENERGY_POWER,
+            power=tuned.POWER if is_steady and has_flux(problem) else tuned.LOW_POWER,
         )
         return self._found(output, tol)
 

@@ -88,7 +88,7 @@ class ImpurityState(Record):
     def _held(
         self, name: str, pick: Pick, size: float, tol: float | None, return_error: bool
     ) -> Any:
-        """Return what the result holds already. Only its error, or a `tol` of its own, needs runs."""
+        """Return a value that it holds. Only the error, or a `tol` of its own, needs runs."""
 
         def studied() -> Estimate:
             return self._of_state(

@@ -21,10 +21,8 @@ def wire_map(flavours: int, levels: int = 1) -> tuple[Array, Array]:
     """
     dimension = levels << flavours
     ket, bra = occupations(flavours, dimension)[:, None], occupations(flavours, dimension)[None, :]
-    position, level = (
-        (2 * ket + bra) @ 4 ** np.arange(flavours)[::-1],
-        np.arange(dimension) >> flavours,
-    )
+    position = (2 * ket + bra) @ 4 ** np.arange(flavours)[::-1]
+    level = np.arange(dimension) >> flavours
     earlier_bras = np.cumsum(bra, axis=-1) - bra
     sign = 1 - 2 * ((earlier_bras * (ket + bra)).sum(axis=-1) % 2)
     return (position * levels + level[:, None]) * levels + level, sign

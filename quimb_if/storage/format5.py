@@ -51,10 +51,8 @@ def tree_state(
     first, stems = spine[0], {f"r{a}": stem(bond_leg(a)) for a in leaves}
     levels = first.ind_size(MODE_LEGS[0]) if MODE_LEGS[0] in first.inds else 1
     legs = grading.legs(flavour_of, bonds, levels, sum(ix[0] == "e" for ix in first.inds))
-    spine, leaves = (
-        tuple(x.reindex(stems) for x in spine),
-        {bond_leg(a): x.reindex(stems) for a, x in leaves.items()},
-    )
+    spine = tuple(x.reindex(stems) for x in spine)
+    leaves = {bond_leg(a): x.reindex(stems) for a, x in leaves.items()}
     return TreeState(grading.modulus, legs, spine, leaves, 0 if centre_is_first else len(spine) - 1)
 
 

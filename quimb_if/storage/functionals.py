@@ -18,7 +18,7 @@ from ..baths.two_time.influence import TwoTimeInfluence
 from ..common import Array, Grid
 from .kind import Kind
 
-_MODES = "omega=modes.omega inputs=modes.inputs outputs=modes.outputs hankel=modes.hankel misfit=modes.misfit"
+_MODES = " ".join(f"{x}=modes.{x}" for x in ("omega", "inputs", "outputs", "hankel", "misfit"))
 
 
 def _modes(record: dict[str, Any]) -> Modes:

@@ -1,4 +1,4 @@
-"""The records of what a user gives: bands, leads, baths and impurities. Functions are not stored."""
+"""The records of what a user gives: bands, leads, baths and impurities."""
 
 from typing import Any
 

@@ -12,7 +12,7 @@ class Kind:
     """One kind of record. `fields` lists its names, as `name` or as `name=attribute.path`.
 
     So classes can change while the format stays. `build` takes the fields by their names in the
-    file; by default they are the constructor's arguments. `write` gives fields that no path leads to.
+    file; by default they are the constructor's arguments. `write` gives any further fields.
     """
 
     cls: type

@@ -151,7 +151,8 @@ PARTS = {
     "scales": Kind(Scales, "centre energy horizon unresolved is_slow is_cold relaxation"),
     "problem": Kind(
         Problem,
-        "flavours oscillators=levels baths start=rho contour=segments scales cap=largest_bond voltage unknowns",
+        "flavours oscillators=levels baths start=rho contour=segments scales "
+        "cap=largest_bond voltage unknowns",
     ),
     "refinement": Kind(Numerics, "tol bond halvings doublings tighter step_bond finer_parts rungs"),
     "sparse": Kind(sp.csr_array, "data indices indptr shape", _sparse),
@@ -171,7 +172,8 @@ RESULTS = {
     "steady_state": _in_real_time(SteadyState, _IN_REAL_TIME),
     "equilibrium": Kind(
         Equilibrium,
-        f"{_VALUES} baths=_problem.on_operators oscillators=_problem.levels cap=_problem.largest_bond",
+        f"{_VALUES} baths=_problem.on_operators oscillators=_problem.levels "
+        "cap=_problem.largest_bond",
         _equilibrium,
         _circle_of,
     ),

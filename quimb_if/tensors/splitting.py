@@ -13,7 +13,7 @@ from .symmetric import Symmetric, to_numpy
 
 _METHOD = "quimb_if:svd"
 _TIE = 1e-9
-_GRAM_FLOOR = 3e-8
+GRAM_FLOOR = 3e-8
 
 
 class ZeroTensorError(ValueError):
@@ -67,7 +67,7 @@ def _split(matrix: Symmetric, absorb: Any, truncation: Truncation, log: list[Cut
     # The Gram matrix is several times faster, but blurs singular values below 1e-8.
     crowded = min(matrix.shape) > 1.5 * (truncation.max_bond or np.inf)
     gram = matrix.dtype in ("complex128", "float64") and (
-        crowded or truncation.cutoff >= _GRAM_FLOOR
+        crowded or truncation.cutoff >= GRAM_FLOOR
     )
     for by_block in (_by_gram, None) if gram else (None,):
         left, values, right = array_split(matrix, "svd", None, cutoff=0.0, fn=by_block)
@@ -76,7 +76,7 @@ def _split(matrix: Symmetric, absorb: Any, truncation: Truncation, log: list[Cut
             or not (spectrum := to_numpy(values.to_dense()).astype(float)).any()
         ):
             raise ZeroTensorError
-        if (floor := truncation.floor(spectrum)) >= _GRAM_FLOOR * spectrum.max():
+        if (floor := truncation.floor(spectrum)) >= GRAM_FLOOR * spectrum.max():
             break
     weights = (spectrum / spectrum.max()) ** 2
     kept = spectrum > floor

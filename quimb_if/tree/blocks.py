@@ -43,7 +43,7 @@ def after_blocks(state: AnyTree, ops: Sequence[BlockOp], new_leaves: Sequence[st
         return replace(state, spine=(_on_one_tensor(state, on),), legs=legs)
 
     order, log = from_the_centre(state, 0, len(state.spine) - 1), list[Cut]()
-    state, gentle = centred(state, order[0]), Truncation(None, tuned.LEAF_CUTOFF * cut.cutoff)
+    state, gentle = centred(state, order[0]), Truncation(None, tuned.INNER * cut.cutoff)
     spine, leaves = list(state.spine), dict(state.leaves)
     for k in order:
         first, *others = state.groups[k]
@@ -103,7 +103,7 @@ def _product(state: Tree, tensor: Tensor, op: BlockOp) -> Tensor:
 
 
 def _real_product(paths: Paths, tensor: Tensor, op: BlockOp, matrix: IndexMap) -> Tensor | None:
-    """A large block of sector zero takes half the time in the operator's real form, if it has one."""
+    """A large block of sector zero takes half the time in the operator's real form."""
     array, source, target = tensor.data, matrix.source, matrix.target
     if array.sectors != ((0, 0),) or source.modulus == 2:
         return None

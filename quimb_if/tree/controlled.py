@@ -18,11 +18,9 @@ def after_controlled(state: AnyTree, op: ControlledOp) -> AnyTree:
         return after_sparse(state, op.sparse)
     tensor = state.spine[place] if state.spine[1:] else with_first_legs_apart(state)
     tensor = regrouped(tensor, *([x] for x in op.controls))
-    array, axes, last = (
-        tensor.data,
-        list(map(tensor.inds.index, op.controls)),
-        tensor.inds.index(op.leg),
-    )
+    array = tensor.data
+    axes = list(map(tensor.inds.index, op.controls))
+    last = tensor.inds.index(op.leg)
     order = *axes, *(k for k in range(tensor.ndim) if k not in (*axes, last)), last
     back, transpose = tuple(np.argsort(order).tolist()), get_lib_fn(array.backend, "transpose")
 

@@ -15,9 +15,9 @@ import numpy as np
 from ..accuracy import policy
 from ..common import require_memory, tuned
 from ..common.memory import fits
-from ..tensors.splitting import Truncation
+from ..tensors.splitting import GRAM_FLOOR, Truncation
 from .legs import Leg, grouped
-from .options import SweepOptions
+from .options import SINGLE_ROUNDING, SweepOptions
 
 _COPIES, _USUAL_RANK, _USUAL_LEAF = 8, 64, 40  # for estimates of memory
 
@@ -105,7 +105,7 @@ def _truncation(options: SweepOptions, demand: Demand) -> Truncation:
     if cutoff is None:
         rate = policy.thermal_cutoff(tol) if options.is_thermal else policy.cutoff(tol, *rule)
         cutoff = rate * min(1.0, demand.angle()) / 3**options.tighter
-        cutoff = max(cutoff, min(10 * cutoff, tuned.GRAM_CUTOFF))
+        cutoff = max(cutoff, min(10 * cutoff, 5 * GRAM_FLOOR))
     else:
         cutoff /= 3**options.tighter
     bond = options.max_state_bond and math.ceil(options.max_state_bond * 1.5**options.tighter)
@@ -115,8 +115,8 @@ def _truncation(options: SweepOptions, demand: Demand) -> Truncation:
 def with_precision(options: SweepOptions, demand: Demand, steps: int) -> SweepOptions:
     """Choose single precision for one large tensor, if its rounding stays far below `tol`."""
     sizes = (len(demand.legs[x].charges) for _, *others in grouped(demand.legs) for x in others)
-    pays = demand.neutral * math.prod(sizes) > tuned.SINGLE_STATES
-    is_safe = tuned.SINGLE_ROUNDING * steps < policy.negligible(options.tol or 0)
+    pays = demand.neutral * math.prod(sizes) > tuned.SINGLE_SIZE
+    is_safe = SINGLE_ROUNDING * steps < policy.negligible(options.tol or 0)
     return replace(options, dtype=options.dtype or "complex64") if pays and is_safe else options
 
 

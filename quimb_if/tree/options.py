@@ -11,6 +11,7 @@ from autoray import do
 from ..common import Array, checks
 
 BACKENDS = "numpy", "jax", "torch", "cupy"
+SINGLE_ROUNDING = 3e-8  # what single precision adds to the error in each step
 
 
 @dataclass(frozen=True)

@@ -130,7 +130,10 @@ def _by_sites(
     homes = {x: state.holder(x) for x in op.legs} | ({CHARGE_LEG: 0} if legs else {})
     order = from_the_centre(state, min(homes.values()), max(homes.values()))
     cutoff = work.layout.truncation.cutoff if work.layout.truncation else 0.0
-    cut, found = Truncation(None, max(1e-14, tuned.GATE_CUTOFF * cutoff)), dict[int, Tensor]()
+    cut, found = (
+        Truncation(None, max(1e-14, tuned.INNER * tuned.FINE * cutoff)),
+        dict[int, Tensor](),
+    )
     for k, site in enumerate(order[:0:-1]):
         left = [ix for ix in tensor.inds if homes.get(ix.rstrip(OUT)) == site or ix == f"g{k - 1}"]
         found[site], tensor = split(tensor, left, f"g{k}", cut, [])
@@ -146,7 +149,7 @@ def _zipped(state: AnyTree, gate: dict[int, Tensor]) -> AnyTree:
     entries = 4 * max(sizes) * max(max(t.shape) for t in gate.values())
     require_memory(entries, "The state between slices", "Set or lower max_state_bond")
     if len(gate) > 2:  # between two sites the gauge is right
-        cut = Truncation(cut.max_bond and 2 * cut.max_bond, tuned.ZIP_CUTOFF * cut.cutoff)
+        cut = Truncation(cut.max_bond and 2 * cut.max_bond, tuned.INNER * cut.cutoff)
     sites = sorted(gate)
     tensors = [Tensor(t.data, t.inds, f"S{k}") for k in sites for t in (state.spine[k], gate[k])]
     tn = tensor_network_1d_compress(

@@ -72,10 +72,8 @@ class TreeState(Tree):
         if state.is_whole:
             spine, rest = [], state.spine[0]
             for k, group in enumerate(groups[:-1]):
-                rest, own = (
-                    regrouped(rest, *groups[k:]),
-                    [FUSED.join(group), link(k - 1), CHARGE_LEG],
-                )
+                rest = regrouped(rest, *groups[k:])
+                own = [FUSED.join(group), link(k - 1), CHARGE_LEG]
                 own += [name for name, leg in self.legs.items() if leg.site == k]
                 site, rest = split(rest, [ix for ix in rest.inds if ix in own], link(k), cut, [])
                 spine.append(site)

@@ -163,7 +163,7 @@ def test_cumulants_keep_their_digits_after_a_run_in_single_precision():
         study = qif.evolve(DOT, leads, initial=first, times=[1.0], tol=1e-2)._study
         run = study.solution(Numerics(bond=128, tol=1e-2, counted=True))
         assert run.rounding  # that of single precision
-        found = counting.cumulants(lambda x: run.sweep(run.timeline(x)), study.setup, 1)
+        found = counting.cumulants(lambda x: run.sweep(run.timeline(x)), study.problem, 1)
         return found[-1, :2] / gamma
 
     assert per_coupling(1e-6) == pytest.approx(per_coupling(1e-3), rel=1e-2)

@@ -43,7 +43,7 @@ class BosonBondAxis(Axis):
         falls = [(ours / x) ** self.power if ours > 1e-12 else 0.0 for x in theirs]
         last, both = (x - values for x in others)
         before = max(largest(both - last), largest(both))  # either may be small by chance
-        falls[0] = max(falls[0], tuned.BOSON_MARGIN * largest(last) / (before or np.inf))
+        falls[0] = max(falls[0], tuned.MARGIN * largest(last) / (before or np.inf))
         first, second = np.minimum(falls, tuned.SLOWEST_FALL)
         return np.fmax(abs(last) * first / (1 - first), abs(both) * second / (1 - second))
 

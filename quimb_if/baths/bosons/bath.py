@@ -69,7 +69,7 @@ class BosonModes(OperatorBath):
 
     @property
     def axes(self) -> tuple[Callable[..., Any], ...]:
-        return (partial(BosonBondAxis, power=tuned.BOSON_POWER),)
+        return (partial(BosonBondAxis, power=tuned.WARY_POWER),)
 
     def memory_beyond(self, generator: Any, memo: Memo, gamma: float) -> float:
         late = late_correlation(self.reservoir, generator.horizon)
@@ -86,8 +86,8 @@ class BosonModes(OperatorBath):
             )
         elif 2 * generator.horizon < run.duration < np.inf:
             warn(
-                f"This run lasts {run.duration:g} in all, but the bosons' memory was fitted only up "
-                f"to {generator.horizon:g}: give the first run a longer horizon=, or pass tol="
+                f"This run lasts {run.duration:g} in all, but the bosons' memory was fitted only "
+                f"up to {generator.horizon:g}: give the first run a longer horizon=, or pass tol="
             )
 
     @property

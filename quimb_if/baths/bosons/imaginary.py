@@ -46,20 +46,16 @@ class ImaginaryBosonInfluence(OperatorInfluence):
     """The second half of its sites are the transposes of the first."""
 
     def __init__(self, kernel: BosonKernel, operator: Array, max_bond: int) -> None:
-        self.kernel, self.operator, self.max_bond, self.steps = (
-            kernel,
-            operator,
-            max_bond,
-            kernel.steps,
-        )
+        self.kernel = kernel
+        self.operator = operator
+        self.max_bond = max_bond
+        self.steps = kernel.steps
         hankel = kernel.realisation.hankel * abs(self.values).max() ** 2
         hankel = hankel[hankel > 0]
-        weights = hankel * np.clip(hankel[:1], *tuned.IMAGINARY_BOSON_WEIGHTS) / hankel[:1]
+        weights = hankel * np.clip(hankel[:1], tuned.BOSON_FLOORS[1], tuned.HEAVIEST) / hankel[:1]
         self.states = BosonBasis.heaviest(weights, max_bond)
-        self.discarded_weight, self.start = (
-            self.states.left_out(weights),
-            np.eye(1, len(self.states))[0],
-        )
+        self.discarded_weight = self.states.left_out(weights)
+        self.start = np.eye(1, len(self.states))[0]
         entries = 3.0 * self.physical * len(self.states) ** 2
         require_memory(entries, "A step of this bath of bosons", "Lower max_bond")
 
@@ -115,7 +111,7 @@ class ThermalBosons(OperatorBath):
 
     @property
     def axes(self) -> tuple[Callable[..., Any], ...]:
-        return (partial(BosonBondAxis, power=tuned.IMAGINARY_BOSON_POWER),)
+        return (partial(BosonBondAxis, power=tuned.LOW_POWER),)
 
     def check_plain(self, influence: Any, run: Run, gamma: float, energy: float) -> None:
         check_plain_bond(influence, "a bath of bosons")

@@ -24,8 +24,8 @@ class CircuitBath(BandBath):
 
     @property
     def bond_cap(self) -> int:
-        return tuned.LARGEST_COSTLY_BOND
+        return tuned.LARGE_BOND
 
     def left_out(self, built: Any) -> float:
         """The weight that a circuit discards does not follow the error, but its bond does."""
-        return len(built.widest_bond) ** -tuned.CIRCUIT_POWER * (built.discarded_weight > 1e-13)
+        return len(built.widest_bond) ** -tuned.LOW_POWER * (built.discarded_weight > 1e-13)

@@ -84,7 +84,7 @@ def _default_boost(
     """Weigh an exchange with the lead by how long it acts, as the modes builder does."""
     scale = coupling_scale([r for r in reservoirs if r is not None])
     scale *= 1.0 if driving is None else driving.strength
-    duration = min(tuned.CIRCUIT_TAU / scale if scale else np.inf, grid.t_max / 4)
+    duration = min(tuned.CIRCUIT_TAU / scale if scale else np.inf, tuned.TAU_CAP * grid.t_max)
     return float(np.sqrt(max(2 * duration / grid.widths[0], 1.0)))
 
 

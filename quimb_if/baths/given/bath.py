@@ -54,7 +54,7 @@ def _by_flavour(given: Mapping[str, InfluenceFunctional], place: Place) -> list[
         if not same_modes(frames) or any(name not in mps.flavours for name, mps in given.items()):
             raise ValueError(
                 f"leads[{place.number}] mixes influence functionals that hang on different modes: "
-                "keep each under the name that it was built for, and each lead in an entry of its own"
+                "keep each under the name that it was built for, and each lead in its own entry"
             )
         if missing := set(frames[0].flavours) - set(place.flavours):
             raise ValueError(

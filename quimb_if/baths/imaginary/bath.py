@@ -33,7 +33,7 @@ class ImaginaryBath(Bath):
     strength: float  # Gamma of all leads
 
     # The bond is truncated after each step, so a shorter one costs more than is seen.
-    powers = tuned.WARY_POWER, tuned.IMAGINARY_POWER
+    powers = tuned.WARY_POWER, tuned.LOW_POWER
 
     def influence(self, run: Run) -> Influence:
         steps = run.grid.steps

@@ -105,10 +105,8 @@ class Kernel:
     def realisation(self) -> Realisation:
         """The modes from d on the ket and the bra to d^+ on the ket and -d^+ on the bra."""
         sites, circle = np.arange(self.steps * self.turns), 2 * self.steps
-        step, mode = (
-            sites // self.turns,
-            np.array([turn_of(site, self.turns) for site in sites.tolist()]),
-        )
+        step = sites // self.turns
+        mode = np.array([turn_of(site, self.turns) for site in sites.tolist()])
 
         def column(n: int) -> Array:
             near, far = step[n + 1 :] - step[n], step[n + 1 :] + step[n] + 1
@@ -122,7 +120,7 @@ class Kernel:
         """Each mode's Hankel value, times the time for which the impurity remembers an exchange."""
         rates = self.realisation.hankel * 2 * self.steps / self.beta
         return rates * min(
-            tuned.IMAGINARY_TAU / rates.max(initial=1e-300), tuned.IMAGINARY_TAU_CAP * self.beta
+            2 * tuned.LONG_TAU / rates.max(initial=1e-300), tuned.TAU_CAP * self.beta
         )
 
     def matrices(self, site: int, size: int) -> tuple[Array, Array, Array]:
@@ -132,11 +130,9 @@ class Kernel:
         inputs, outputs = found.inputs[site, modes], found.outputs[site, :, modes]
         moves, made, taken = matrices = np.zeros((3, size, size), self.kappa.dtype)
         matrices[:, 0, 0] = own[0], own[far], own[2 * self.steps - far]
-        moves[0, 1:], moves[1:, 0], moves[1:, 1:] = (
-            outputs[0],
-            inputs[:, 0],
-            found.moves[site, modes, modes],
-        )
+        moves[0, 1:] = outputs[0]
+        moves[1:, 0] = inputs[:, 0]
+        moves[1:, 1:] = found.moves[site, modes, modes]
         made[1:, 0], made[0, 1:] = inputs[:, 1], inputs[:, 1].conj()
         taken[0, 1:], taken[1:, 0] = outputs[1], outputs[1].conj()
         return moves, made, taken

@@ -62,19 +62,20 @@ class ModeBath(BandBath):
         if run.grids[1:]:
             if horizon < min(10 / scale, duration / 1.001) and not generator.is_complete:
                 warn(
-                    f"This continuation runs to {duration:g} in all, but the leads' memory was fitted "
-                    f"only up to {horizon:g}: give the first run horizon={duration:g}, or pass tol="
+                    f"This continuation runs to {duration:g} in all, but the leads' memory was "
+                    f"fitted only up to {horizon:g}: give the first run horizon={duration:g}, or "
+                    "pass tol="
                 )
         elif horizon < 0.1 * min(duration, 1 / scale):
             warn(
-                f"horizon={horizon:g} is so short that the lead has lost its memory, and with it its "
-                f"effect: leave it out, or give at least {min(duration, 5 / scale):.2g}"
+                f"horizon={horizon:g} is so short that the lead has lost its memory, and with it "
+                f"its effect: leave it out, or give at least {min(duration, 5 / scale):.2g}"
             )
         elif generator.tau * energy > _LONG_TAU and not generator.is_complete:
             warn(
-                f"This influence functional was built for exchanges that last tau={generator.tau:.2g}, "
-                "too long for this impurity's energies, so its bond holds the wrong states: pass the "
-                "Lead itself, or build it with a much larger max_bond"
+                "This influence functional was built for exchanges that last "
+                f"tau={generator.tau:.2g}, too long for this impurity's energies, so its bond "
+                "holds the wrong states: pass the Lead itself, or give it a much larger max_bond"
             )
 
 

@@ -35,10 +35,8 @@ class Blend:
             )
             triangle = triangle[: np.count_nonzero(triangle.diagonal())]
             # The first function is the constant, so a blend keeps the trace as the sites do.
-            self.nodes, self.weights = (
-                np.r_[0, 1 + order[: len(triangle)]],
-                np.zeros((len(points), 1 + len(triangle))),
-            )
+            self.nodes = np.r_[0, 1 + order[: len(triangle)]]
+            self.weights = np.zeros((len(points), 1 + len(triangle)))
             self.weights[:, 0], self.weights[1 + order, 1:] = 1, triangle.T / triangle.diagonal()
 
     def at(self, step: int, key: Hashable, exact: Callable[[int], Array], dtype: Any) -> Array:

@@ -82,7 +82,7 @@ def _tau(modes: Modes, share: float, horizon: float, strength: float) -> float:
     if not modes.hankel.size or not strength:
         return horizon
     # At weak coupling the run ends before the coupling's own time.
-    return float(min(share / modes.hankel[0], strength * horizon / 4))
+    return float(min(share / modes.hankel[0], tuned.TAU_CAP * strength * horizon))
 
 
 def _check_size(max_bond: int, reservoirs: Reservoirs) -> None:

@@ -68,7 +68,7 @@ class Generator:
         centre: float,
     ) -> "Generator":
         """Choose the bond's states by tau times the Hankel values, and scale the modes."""
-        weights = np.minimum(tau * modes.hankel, 0.9)
+        weights = np.minimum(tau * modes.hankel, tuned.HEAVIEST)
         basis, folded = kept_and_folded(weights, max_bond, cutoff * weights.max(initial=0.0))
         modes, own = modes.first(basis.mode_pairs), weights[: basis.mode_pairs]
         scale = np.sqrt(own) * (boosts := _boosts(modes, own, tau, horizon))

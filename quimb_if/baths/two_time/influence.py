@@ -62,7 +62,9 @@ def two_time_influence(
 ) -> "TwoTimeInfluence":
     """The functional of some `steps` of a run that lasts for `duration`."""
     hankel = modes.hankel[modes.hankel > 0]
-    tau = min(tuned.LONG_TAU / hankel.max(initial=1e-300), duration / 4, options.tau_cap)
+    tau = min(
+        tuned.LONG_TAU / hankel.max(initial=1e-300), tuned.TAU_CAP * duration, options.tau_cap
+    )
     weights, cutoff = tau * hankel, options.cutoff_or(1e-3, 1e-14)
     largest = min(options.max_bond or 30 / np.sqrt(cutoff or 1e-300), 4.0 ** len(weights))
     require_memory(_WORK_MATRICES * largest**2, f"A bond of {largest:.0f}", "Lower max_bond")
@@ -71,10 +73,8 @@ def two_time_influence(
     kept, window = slice(basis.mode_pairs), slice(steps.start, steps.stop + 1)
     scale = np.sqrt(weights[kept])
     moves = scale[:, None] * modes.moves[window, kept, kept] / scale
-    inputs, outputs = (
-        scale[:, None] * modes.inputs[window, kept],
-        modes.outputs[window, :, kept] / scale,
-    )
+    inputs = scale[:, None] * modes.inputs[window, kept]
+    outputs = modes.outputs[window, :, kept] / scale
     return TwoTimeInfluence(basis, moves, inputs, outputs, basis.left_out(weights), counting)
 
 

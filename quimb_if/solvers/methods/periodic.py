@@ -23,7 +23,7 @@ from ...common import (
 from ...engine.checkpoint import Checkpoint
 from ...engine.sweep import Sweep
 from ...slices.timeline import Timeline
-from ...tree.options import SweepOptions
+from ...tree.options import SINGLE_ROUNDING, SweepOptions
 from ...tree.sectors import Sectors, from_sectors, to_sectors
 from ...tree.state import TreeState
 from ..outputs.averaged import AveragedSpectra
@@ -63,7 +63,7 @@ class Periodic(Solved):
         self.pace = min(1.0, self.period / self.life)  # what a period removes of a displacement
         self.goal = policy.fixed_point(numerics.tol, self.pace)
         self.options = self._options(self.pace)
-        if tuned.SINGLE_ROUNDING * timeline.grid.steps > self.goal:
+        if SINGLE_ROUNDING * timeline.grid.steps > self.goal:
             self.options = replace(self.options, dtype=self.options.dtype or "complex128")
         if known := problem.known_end(1, numerics):
             self.end = known
@@ -75,7 +75,7 @@ class Periodic(Solved):
     def _options(self, pace: float) -> SweepOptions:
         """A slow state is kept whole where that is possible, so that GMRES can find it."""
         options = self.problem.sweep_options(self.problem.segments[0], self.numerics)
-        is_whole = pace < tuned.SLOW_PACE and self.problem.is_direct and not options.truncates
+        is_whole = pace < tuned.VISIBLE and self.problem.is_direct and not options.truncates
         return replace(options, state_cutoff=0.0) if is_whole else options
 
     def _slowest_life(self, near: Any) -> float:
@@ -86,7 +86,7 @@ class Periodic(Solved):
         if near:
             life, bond = near.life, near.numerics.bond or 0
         else:
-            bond = min(tuned.LIFE_BOND, *(g.max_bond for g in self.generators))
+            bond = min(tuned.LEAST_BOND, *(g.max_bond for g in self.generators))
             small = replace(self.numerics, bond=bond, halvings=0, doublings=0)
             with held_notes():
                 life = self._measured_life(problem.timeline(problem.segments[0], small), usual)
@@ -111,13 +111,11 @@ class Periodic(Solved):
         flat = _Flat(sweep.state, to_sectors(sweep.state) | to_sectors(rest.state))
         source, start = (flat.vector(to_sectors(x.state)) for x in (sweep, rest))
         first = sweep.rho()
-        summed = _correction(
-            sweep, flat, source, start, tuned.FORGOTTEN / 10 * np.linalg.norm(first)
-        )
+        summed = _correction(sweep, flat, source, start, tuned.VISIBLE / 10 * np.linalg.norm(first))
         sweep.state = flat.state(sweep, summed)
         overlap = abs(np.vdot(first, summed := sweep.rho()))
         # The overlap with what is no slow mode may cancel that of the slow one.
-        overlap = max(overlap, tuned.FORGOTTEN * np.linalg.norm(first) * np.linalg.norm(summed))
+        overlap = max(overlap, tuned.VISIBLE * np.linalg.norm(first) * np.linalg.norm(summed))
         return self.period * np.linalg.norm(summed) ** 2 / overlap if overlap else 0.0
 
     def sweep(self, start: Checkpoint | None) -> Sweep:

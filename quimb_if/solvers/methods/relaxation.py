@@ -55,7 +55,7 @@ def followed_lives(sweep: Sweep, go_on: Callable[[Sweep], float], longest: float
     It ends once all that is left decays at a steady rate, or at the time `longest`.
     """
     times, sizes = [0.0], [abs(sweep.rho())]
-    least = tuned.FORGOTTEN * sizes[0].max()
+    least = tuned.VISIBLE * sizes[0].max()
     while (is_left := sizes[-1] > least).any():
         progress.approach("slowest relaxation", sizes[-1].max(), least)
         if window := (len(times) - 1) // 3:

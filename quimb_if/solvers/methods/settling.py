@@ -25,7 +25,7 @@ def patience(problem: Problem, numerics: Numerics, life: float) -> float:
     if life > reachable_life(problem):
         return tuned.HORIZON / problem.gamma
     if numerics.tol and bond and bond != problem.largest_bond:
-        return min(longest, max(longest * bond / tuned.PATIENT_BOND, 10 * life))
+        return min(longest, max(longest * bond / tuned.LARGE_BOND, 10 * life))
     return longest
 
 
@@ -55,7 +55,7 @@ class Settling:
         self.marks: list[Array] = []
         self.goal = policy.drift(tol)
         if cut:  # a state that is truncated in every step never comes to rest
-            noise, traits = cut.cutoff * max(1, tuned.CUT_NOISE / (dt * self.unit)), problem.traits
+            noise, traits = cut.cutoff * max(1, tuned.INNER / (dt * self.unit)), problem.traits
             is_rung = (numerics.bond or 0) < min(4 * traits.least_bond, traits.bond_cap / 2)
             self.goal = policy.drift(tol, noise, is_rung)
         fewest = 1 if interval * self.unit > 4 else 2

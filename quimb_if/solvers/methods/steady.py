@@ -105,7 +105,7 @@ class Steady(Solved, ABC):
         inputs = [g.modes.inputs.sum(axis=0) for g in self.generators]
         if not (change := max(np.linalg.norm(x[:, 2 + derivative]) for x in inputs)):
             return 0 * self.observed[1]
-        amount = tuned.NUDGE * max(np.linalg.norm(x[:, :2]) for x in inputs) / change
+        amount = tuned.NEGLIGIBLE * max(np.linalg.norm(x[:, :2]) for x in inputs) / change
         above, below = (self._read(end)[1] for end in self.perturbed(derivative, float(amount)))
         return (above - below) / (2 * amount)
 
@@ -139,7 +139,7 @@ class Direct(Steady):
         earlier = near.model if near and self.has_neutral_legs_of(near) else None
         given = problem.flavours, self.liouvillian, self.timeline(1.0, 1).attachments, problem.memo
         # Noise rests on lighter states than a current does.
-        share = (tuned.COUNTED_PART if numerics.counted else 1.0) / 3**numerics.finer_parts
+        share = (tuned.INNER if numerics.counted else 1.0) / 3**numerics.finer_parts
         self.model = model = Stationary(*given, self.options, earlier, share)
         self.jump_rate, self.follows_horizon = model.jump_rate, bool(model.jump_rate)
         self.life = self._slowest_life(near)
@@ -285,7 +285,7 @@ class Evolving(Steady):
             return np.zeros(())
         if symmetric not in self._lives:
             # A first look needs neither the whole bond nor a fine cut of the state.
-            small = min(bond or tuned.LIFE_BOND, tuned.LIFE_BOND)
+            small = min(bond or tuned.LEAST_BOND, tuned.LEAST_BOND)
             rough = replace(self.numerics, bond=small, tighter=-2)
             try:
                 self._lives[symmetric] = self._followed(rough, symmetric, usual), -1
@@ -307,10 +307,8 @@ class Evolving(Steady):
             return stride * self.dt
 
         longest = min(tuned.LIFETIMES * usual, reachable_life(problem))
-        steps, generators = (
-            stride * int(longest / (stride * self.dt) + 5),
-            [problem.generators(numerics)[x] for x in problem.on_wires],
-        )
+        steps = stride * int(longest / (stride * self.dt) + 5)
+        generators = [problem.generators(numerics)[x] for x in problem.on_wires]
         timeline = self.timeline(self.dt, steps, generators=generators)
         options = problem.sweep_options(self.segment, numerics)
         with held_notes():

@@ -76,7 +76,7 @@ class Thermal(Solved):
 
     @cached_property
     def functions(self) -> MatsubaraFunctions:
-        noise = tuned.RIDGE_OF_CUTOFF * self._cutoff + tuned.RIDGE_OF_BOND * self.left_out
+        noise = tuned.NEGLIGIBLE * self._cutoff + tuned.FINE * self.left_out
         return MatsubaraFunctions(self.problem, self.rho, self.arcs, self.times, noise)
 
 

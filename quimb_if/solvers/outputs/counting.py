@@ -49,7 +49,7 @@ def for_counting(problem: Problem, numerics: Numerics, leads: Sequence[int]) -> 
         return numerics
     is_merged = any(len(bath.leads) > 1 for bath in problem.baths)
     return (
-        replace(numerics, counted=True, bond=max(tuned.COUNTING_BOND, *bonds))
+        replace(numerics, counted=True, bond=max(tuned.LARGE_BOND, *bonds))
         if is_merged
         else numerics
     )

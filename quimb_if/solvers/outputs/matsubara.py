@@ -21,6 +21,7 @@ from ..setup.circle import Circle, circle_of
 from ..setup.problem import Problem
 from .arcs import Arcs
 
+_RIDGE = 1e-7  # the noise that rounding leaves in a fit
 _WORK = 200  # numbers that one frequency or time takes on its way
 
 
@@ -39,7 +40,7 @@ class MatsubaraFunctions:
         # A correlator is a sum of decays, of which the faster ones are taken to be small.
         self.times = times
         self._poles = spread(self.beta, tuned.FASTEST_DECAY / times[1])
-        self._ridge = tuned.RIDGE + noise
+        self._ridge = _RIDGE + noise
         if self.bosons:
             # The step's error is noise too, which a close fit would blow up. This term falls
             # faster than that error, so that a comparison of steps shows what it has smoothed.
@@ -175,7 +176,7 @@ class MatsubaraFunctions:
         n = np.unique(np.geomspace(1, 10 * self.beta * poles[-1], 2 * len(poles)).astype(int)) - 1
         z = 1j * np.pi * (2 * n + 1) / self.beta
         values, z = np.concatenate([above := green(z), above.conj().mT]), np.r_[z, -z]
-        fit = tikhonov(z[:, None] / (z[:, None] - poles), tuned.RIDGE) * z
+        fit = tikhonov(z[:, None] / (z[:, None] - poles), _RIDGE) * z
         weights = -np.tensordot(fit, values, 1)
         return in_batches(
             lambda x: np.tensordot(decays(x, poles, self.beta), weights, 1), tau, _WORK

@@ -158,7 +158,7 @@ def _rates(transfers: Array, dt: float) -> Array:
 
 
 def flow(currents: Array, kind: int, lead: int, flavour: int | None) -> Any:
-    """One kind of current out of a lead, into one flavour or all. It raises if that is not known."""
+    """One kind of current out of a lead, into one flavour or all. It raises if unknown."""
     flows = currents[..., lead, :][..., slice(None) if flavour is None else [flavour]].sum(axis=-1)
     if np.isnan(flows[PARTICLE]).any():
         raise ValueError(

@@ -54,11 +54,9 @@ def _timeline(
 
 def functionals(problem: Problem, *resolution: Any) -> dict[str, InfluenceFunctional]:
     """The functional of each bath, by its name in a network. See `_timeline` for `resolution`."""
-    circle, timeline, found = (
-        circle_of(problem),
-        _timeline(problem, np.zeros(0), *resolution),
-        {},
-    )
+    circle = circle_of(problem)
+    timeline = _timeline(problem, np.zeros(0), *resolution)
+    found = {}
     served = [(problem.flavours[x.flavour], "all leads", x.influence) for x in timeline.on_wires]
     served += [
         (f"{BOSONS}{x.entry}", f"leads[{x.entry}]", x.influence) for x in timeline.on_operators

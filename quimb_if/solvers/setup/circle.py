@@ -60,12 +60,14 @@ class Circle(Segment):
     def steps(self, numerics: Numerics) -> Grid:
         """The steps up to beta / 2, an even number. A study begins with -1, 0 and 1 halvings."""
         if numerics.tol is None:
-            steps = self.steps_of(self.dt or tuned.IMAGINARY_PHASE / self.energy / 8)
+            steps = self.steps_of(self.dt or policy.phase_per_step(False) / self.energy)
         else:
             # The extrapolation leaves an error of fourth order.
-            phase = tuned.IMAGINARY_PHASE * np.clip(numerics.tol / policy.DEFAULT_TOL, 1, 8) ** 0.25
+            phase = (
+                2 * tuned.PHASE_PER_STEP * np.clip(numerics.tol / policy.DEFAULT_TOL, 1, 8) ** 0.25
+            )
             longest = np.ceil(self.beta / (self.dt or phase / self.energy) / 8 - 1e-6)
-            steps = max(int(longest), tuned.FEWEST_STEPS) * 2 ** (numerics.halvings + 2)
+            steps = max(int(longest), 2) * 2 ** (numerics.halvings + 2)
         return Grid.uniform(
             self.beta / (2 * (self.fixed_steps or steps)), self.fixed_steps or steps
         )
@@ -150,10 +152,8 @@ def has_like_flavours(problem: Problem) -> bool:
     # Pairing needs a sign beside the exchange of the spins.
     for order, sign in product(permutations(range(count)), (1, -1)):
         modes = np.eye(count, 2 * count)[list(order)] * sign ** np.arange(count)[:, None]
-        turn, frame = (
-            np.vstack([modes, np.roll(modes, count, axis=1)]),
-            Frame(problem.flavours, modes),
-        )
+        turn = np.vstack([modes, np.roll(modes, count, axis=1)])
+        frame = Frame(problem.flavours, modes)
         if order[0] in images or not np.allclose(turn @ samples @ turn.T, samples, 0, 1e-9):
             continue
         if all(np.allclose(frame.seen(x), x, 0, 1e-12 * size) for x, size in own):

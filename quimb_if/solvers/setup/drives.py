@@ -45,7 +45,7 @@ class DriveProbe:
             )
             curved = abs(series[:, 3:]).sum(axis=1) - tuned.CURVED * np.ptp(values, axis=1)
             is_rough = np.maximum(rough, curved.max(axis=1)) * 2 * half > negligible
-            is_strong = abs(values - usual).max(axis=(1, 2)) * 2 * half > tuned.MOST_PHASE
+            is_strong = abs(values - usual).max(axis=(1, 2)) * 2 * half > 2 * tuned.PHASE_PER_STEP
             middle[is_rough] = self._jumps(nodes[is_rough], values[is_rough], middle[is_rough])
             return (is_rough | is_strong) & (half > 1e-11 * self.t_max)
 

@@ -46,10 +46,8 @@ class LeadList:
         joining: tuple[Any, ...] = (),
     ) -> None:
         self.given: list[Any] = list(leads) if isinstance(leads, list | tuple) else [leads]
-        self.flavours, self.leads = (
-            impurity.flavours,
-            [x for x in self.given if isinstance(x, Lead)],
-        )
+        self.flavours = impurity.flavours
+        self.leads = [x for x in self.given if isinstance(x, Lead)]
         inner = (x.values() if isinstance(x, Mapping) else [x] for x in self.given)
         offered = {id(x): x for each in inner for x in each}.values()
         self.functionals: list[Any] = [x for x in offered if isinstance(x, InfluenceFunctional)]
@@ -163,7 +161,7 @@ class LeadList:
     def sampled(
         self, baths: Sequence[Bath], grid: Grid, before: Sequence[Frame | None] | None
     ) -> tuple[tuple[Driving | None, ...], tuple[Frame | None, ...]]:
-        """The driving and the frame of each bath on a wire. `before` has the last segment's frames."""
+        """The driving and the frame of each bath on a wire. `before` has the earlier frames."""
         drivings: list[Any] = []
         driving, frames = cache(Driving.of), dict[int, Any]()
         for a, bath in enumerate(baths):

@@ -7,10 +7,11 @@ import numpy as np
 from ...accuracy.axes import Axis, Runs
 from ...accuracy.numerics import Numerics
 from ...accuracy.solution import largest
-from ...common import Array, limits, report, tuned
+from ...common import Array, Note, limits, tuned
 from ...impurity.model import Impurity, oscillators_of
 from ...impurity.oscillators import Oscillators
 
+_LOOKED_DOWN = 2  # rungs below a run, which `LevelsAxis` compares it with
 _FEWEST_LEVELS = 6  # on which a study may begin
 
 
@@ -26,7 +27,7 @@ class ModeLevels:
     def of(cls, impurity: Impurity, is_studied: bool) -> "ModeLevels":
         """Modes that may grow have levels to spare, so a study begins below those."""
         given, may_grow = oscillators_of(impurity)
-        rungs = range(-tuned.SPARE_RUNGS * (may_grow and is_studied), 0)
+        rungs = range(-_LOOKED_DOWN * (may_grow and is_studied), 0)
         rung = next((k for k in rungs if given.climbed(k).size >= _FEWEST_LEVELS), 0)
         return cls(given, may_grow, rung)
 
@@ -81,15 +82,15 @@ class ModeLevels:
         """Take density matrices from the run's levels to the user's."""
         return self.now.states_on(self.given, rho)
 
-    def report_hidden(self, rho: Array) -> None:
-        """Note the most weight that `shown` moves down to the user's top level, as an error."""
+    def hidden(self, rho: Array) -> dict[str, Note]:
+        """The most weight that `shown` moves down to the top level, as a part of the error."""
         weights = np.diagonal(rho, 0, -2, -1).real
-        above = weights[..., self.given.size * rho.shape[-1] // self.now.size :]
-        report(
-            weight := max(float(above.sum(axis=-1).max()), 0.0),
+        weight = weights[..., self.given.size * rho.shape[-1] // self.now.size :].sum(axis=-1).max()
+        text = (
             f"The top level of the mode fills: in rho it also holds the weight {weight:.2g} of "
-            "higher ones. Give the impurity more levels",
+            "higher ones, which is part of the error. Give the impurity more levels"
         )
+        return {LevelsAxis.name: Note(text, float(weight))} if weight > 0 else {}
 
 
 class LevelsAxis(Axis):
@@ -109,14 +110,18 @@ class LevelsAxis(Axis):
         runs = self.runs
         best = runs.coarse(runs.on_cheapest_bond(numerics))
         try:
-            first, second, last = (runs.values(best.moved(self.name, -k)) for k in (2, 1, 0))
+            first, second, last = (
+                runs.values(best.moved(self.name, -k)) for k in range(_LOOKED_DOWN, -1, -1)
+            )
         except ArithmeticError:
             return np.inf
         change, before = abs(last - second), largest(second - first)
         if largest(change) > max(before, runs.tol) and before:  # the levels show no end
             return np.inf
-        fall = np.clip(largest(change) / before if before else 1.0, *tuned.LEVELS_FALL)
-        return tuned.LEVELS_MARGIN * change * fall / (1 - fall)
+        fall = np.clip(
+            largest(change) / before if before else 1.0, 1 - tuned.SLOWEST_FALL, tuned.SLOWEST_FALL
+        )
+        return tuned.MARGIN * change * fall / (1 - fall)
 
     def finer(self, numerics: Numerics) -> Numerics | None:
         has_room = self.levels.climbed(numerics.rung(self.name)).has_room

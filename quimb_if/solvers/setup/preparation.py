@@ -177,8 +177,7 @@ class Request:
         if tol and problem.takes_turns and not problem.is_apart:  # the steps are halved below
             rate /= 2
         if tol or is_free:
-            phase = tuned.PHASE_PER_STEP if tol else tuned.PHASE_PER_PLAIN_STEP
-            self._limit_steps(grid.t_max * rate / phase)
+            self._limit_steps(grid.t_max * rate / policy.phase_per_step(bool(tol)))
         if is_free:
             t_max = self.t_max or marks.max()
             # A period is gone through many times.
@@ -260,7 +259,7 @@ class Request:
         return self._with_horizons_of_others(problem)
 
     def _weighted(self, problem: Problem, segment: Segment, energy: float) -> Iterator[Bath]:
-        """The baths on wires, with the options that weigh their modes for this impurity and drive."""
+        """The baths on wires, with options that weigh their modes for this impurity and drive."""
         # A power of two, so that nearby problems get the same bond.
         tau = 2.0 ** round(np.log2(tuned.TAU_RADIANS / energy)) if energy else np.inf
         for bath, driving in zip(problem.on_wires, segment.drivings):

@@ -75,7 +75,7 @@ class Problem:
             least = 2 * least if wide else least // 2
         caps = [x.bond_cap for x in self.baths]
         if self.is_apart:
-            caps.append(tuned.LARGEST_BOND // 2 if self.is_turned else tuned.LARGEST_COSTLY_BOND)
+            caps.append(tuned.LARGEST_BOND // 2 if self.is_turned else tuned.LARGE_BOND)
         return Traits(
             unknowns=self.unknowns,
             too_slow=self._too_slow(),

@@ -46,10 +46,8 @@ def jump_rate(problem: Problem, segment: Segment) -> float:
 
 def exchanged_energy(problem: Problem, segment: Segment) -> float:
     """The largest that the impurity exchanges with a bath of bosons."""
-    sample, count = (
-        segment.hamiltonians[:: 1 + len(segment.hamiltonians) // 4],
-        len(problem.flavours),
-    )
+    sample = segment.hamiltonians[:: 1 + len(segment.hamiltonians) // 4]
+    count = len(problem.flavours)
     pairs = zip(problem.on_operators, problem.couplings(sample.shape[-1]))
     operators = [x / bath.size for bath, x in pairs if bath.rate]
     found = (abs(transition_energies(h, x, count)).max() for x in operators for h in sample)
@@ -232,11 +230,9 @@ def hot_relaxation_time(problem: Problem, liouvillian: Liouvillian) -> float:
     """The life of a weak link or a dark mode on wide, hot leads, by Lindblad's equation."""
     liouvillian, couplings = _on_few_levels(problem, liouvillian)
     size = len(liouvillian.hamiltonian)
-    count, plain, jumps = (
-        len(problem.flavours),
-        Frame.plain(problem.flavours),
-        list(liouvillian.jumps),
-    )
+    count = len(problem.flavours)
+    plain = Frame.plain(problem.flavours)
+    jumps = list(liouvillian.jumps)
     rates = [problem.memo.scale(problem.on_flavour(f).values()) for f in range(count)]
     is_damped = any(r.band.levels() is None for r in problem.reservoirs)
     is_damped &= size == 2**count

@@ -143,10 +143,8 @@ def check_uniqueness(problem: Problem, liouvillian: Liouvillian) -> tuple[str, .
         [r for r in problem.on_flavour(f).values() if not r.band.levels()] for f in flavours
     ]
     isolated = [not problem.memo.scale(reservoirs) for reservoirs in continua]
-    filled, (rows, columns) = (
-        occupations(len(flavours), len(seen))[:, isolated],
-        np.nonzero(abs(seen) + sum(map(abs, linking.seen(frame).jumps))),
-    )
+    filled = occupations(len(flavours), len(seen))[:, isolated]
+    (rows, columns) = np.nonzero(abs(seen) + sum(map(abs, linking.seen(frame).jumps)))
     changes = np.vstack([filled[rows] - filled[columns], np.zeros(sum(isolated))])
     if all(isolated) or (any(isolated) and np.linalg.matrix_rank(changes) < sum(isolated)):
         names = np.compress(isolated, problem.flavours).tolist()

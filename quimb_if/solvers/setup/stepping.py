@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...accuracy import policy
 from ...common import Array, Grid, checks, tuned, warn
 from ...impurity.model import Signal
 from .drives import DriveProbe
@@ -40,12 +41,7 @@ def widest_step(
 
     Fewer have to do for that where each step `is_dear`.
     """
-    steps = (
-        t_max
-        * rate
-        / (tuned.PHASE_PER_STEP if controlled else tuned.PHASE_PER_PLAIN_STEP)
-        * (1 - 1e-9)
-    )
+    steps = t_max * rate / policy.phase_per_step(controlled) * (1 - 1e-9)
     if controlled and has_times and steps < 20:
         return t_max / max(np.ceil(steps), 4)
     return t_max / (10 * np.ceil(max(steps, 20 if has_times or is_dear else 50) / 10))

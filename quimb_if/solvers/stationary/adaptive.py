@@ -34,7 +34,7 @@ def solved(
     for _ in range(_MOST_ROUNDS):
         vector = system.vector(source)
         # While the parts still grow, a rough solution shows where to.
-        rough = max(goal, tuned.ROUGH * min(change, 0.1) * float(np.linalg.norm(vector)))
+        rough = max(goal, tuned.FINE * min(change, 0.1) * float(np.linalg.norm(vector)))
         x, residual = system.solve(
             vector, shift, rough, None if guess is None else system.vector(guess)
         )
@@ -43,7 +43,7 @@ def solved(
         spaces, change = _grown(system, x, shift, accuracy)
         guess = system.blocks(x)
         size, system = system.size, system if spaces is None else system.on(spaces)
-        if system.size < tuned.LEAST_GROWTH * size:
+        if system.size < (1 + tuned.NEGLIGIBLE) * size:
             change = 0.0
     raise StalledError(
         "The stationary equations did not converge, which happens where the truncated leads are "

@@ -134,7 +134,7 @@ class Stationary:
         )
         goal = damping * (_RESIDUAL if is_plain and not self.jump_rate else _SLOW_RESIDUAL)
         if isinstance(spaces[0], Subspace) and not self.jump_rate:
-            goal = max(goal, damping * min(tuned.RESIDUAL_SHARE * accuracy, _WORST_RESIDUAL / 2))
+            goal = max(goal, damping * min(tuned.FINE * accuracy, _WORST_RESIDUAL / 2))
         if self.couplings:  # they make an iteration dear, so it stops well before rounding would
             goal = max(goal, min(self.harmless, damping * _WORST_RESIDUAL / 2))
         goal = min(goal, max(100 * self.harmless, damping * _SLOW_RESIDUAL))

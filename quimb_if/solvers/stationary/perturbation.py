@@ -58,9 +58,7 @@ def _first_order(model: Stationary, change: Change, name: Hashable) -> tuple[Sys
     if name in model.earlier_slopes:
         spaces, guess = carried_over(*model.earlier_slopes[name], grown.spaces, 2 * model.accuracy)
         grown = grown.on(spaces)
-    goal = max(1e-8, tuned.RESIDUAL_SHARE * model.accuracy) * float(
-        np.linalg.norm(grown.vector(source))
-    )
+    goal = max(1e-8, tuned.FINE * model.accuracy) * float(np.linalg.norm(grown.vector(source)))
     system, slope, _ = solved(grown, source, 0.0, goal, model.accuracy, guess)
     model.slopes[name] = system, slope
     return system, system.vector(model.solution[0].blocks(model.solution[1])), -slope

@@ -29,7 +29,7 @@ class FlavourSpace:
         self.bond = generator.bond if generator else NO_BOND
         self.gauge, self.vacuum = np.ones(1), np.ones(1, complex)
         if generator is not None:
-            weights = np.minimum(generator.tau * generator.modes.hankel, 0.9)
+            weights = np.minimum(generator.tau * generator.modes.hankel, tuned.HEAVIEST)
             self.gauge = generator.basis.products(
                 tuned.GAUGE[0] * weights ** (tuned.GAUGE[1] - 0.5) / generator.boosts
             )

@@ -28,10 +28,8 @@ def are_twins(
     if liouvillian.jumps:
         matrix = sp.coo_array(Gate(2, liouvillian.dissipator.sandwiches).matrix)
         places = np.arange(matrix.shape[0]).reshape(4, 4, -1)
-        swapped, charges = (
-            places.swapaxes(0, 1).ravel(),
-            WIRE_CHARGE[places.ravel() // places[0].size],
-        )
+        swapped = places.swapaxes(0, 1).ravel()
+        charges = WIRE_CHARGE[places.ravel() // places[0].size]
         kept = matrix.data * (charges[matrix.row] == charges[matrix.col])
         image = sp.coo_array((kept, (swapped[matrix.row], swapped[matrix.col])), matrix.shape)
         if abs(matrix - image).max() > 1e-13 * abs(matrix).max():

@@ -74,7 +74,7 @@ class TimeDomain:
         """What has decayed needs fewer digits, so the cutoff stays a share of the first norm."""
         sweep, layout = self.sweep, self.sweep.workspace.layout
         if (cut := layout.truncation) and (norm := sweep.norm()):
-            cutoff = cut.cutoff * np.clip(self.norm / norm, 1, tuned.MOST_LOOSENED)
+            cutoff = cut.cutoff * np.clip(self.norm / norm, 1, tuned.LOOSER)
             sweep.workspace.layout = replace(layout, truncation=replace(cut, cutoff=cutoff))
         progress.approach("spectrum", left, goal)
         try:
