@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from ..baths.sites import Bond, Site
+from ..baths.influence import Bond, Site
 from ..common import Array, Grid
 from ..impurity.operators import occupations, without_modes, without_noise
 from ..slices import signs

@@ -8,7 +8,7 @@ from ..baths.base import Memo, OperatorBath, Place, Run, baths_of
 from ..baths.bosons.spectra import BosonBath
 from ..baths.fishman_white.gaussian import GaussianInfluence
 from ..baths.given.functional import InfluenceFunctional, assembled, lazy_arrays
-from ..baths.modes.build import default_horizon, lasting_memories, warn_of_memory
+from ..baths.modes.bath import default_horizon, lasting_memories, warn_of_memory
 from ..baths.options import KERNELS, BuildOptions
 from ..baths.placement import is_paired, placed, running
 from ..baths.two_time.lead import TwoTimeLead

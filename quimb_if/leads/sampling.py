@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from scipy.special import expit
 
 from ..common import Array, tuned
-from .lehmann import decays, spread
 from .measure import Measure
+from .poles import decays, spread
 
 REACH = 100.0  # times the largest frequency: a band may be that much wider than the data show
 _BIN = 0.05  # samples this near to each other, relatively, tell nothing apart

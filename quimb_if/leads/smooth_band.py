@@ -7,7 +7,7 @@ from numpy.polynomial.legendre import leggauss
 from scipy.optimize import nnls
 
 from ..common import Array, tuned
-from .lehmann import spread
+from .poles import spread
 from .rivals import farthest
 from .sampling import Frequencies
 

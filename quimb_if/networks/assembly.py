@@ -11,7 +11,7 @@ from quimb.tensor import Tensor, TensorNetwork
 
 from ..baths import names
 from ..baths.given.functional import lazy_arrays
-from ..baths.sites import DEPOLARISE
+from ..baths.influence import DEPOLARISE
 from ..common import Array, require_memory
 from ..engine.checkpoint import Checkpoint
 from ..impurity.operators import parity_parts

@@ -12,7 +12,7 @@ from functools import cache, reduce
 import numpy as np
 from quimb.tensor import Tensor, TensorNetwork, tensor_contract
 
-from ..baths.sites import WIRE_PARITY
+from ..baths.influence import WIRE_PARITY
 from ..common import Array
 from ..slices.signs import wire_map, wire_values
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from quimb.tensor import Tensor, tensor_contract
 
-from ..baths.sites import WIRE_CHARGE, WIRE_PARITY
+from ..baths.influence import WIRE_CHARGE, WIRE_PARITY
 from ..common import counted, one_thread, require_memory
 from ..engine.sweep import opened, site_operators
 from ..slices import signs

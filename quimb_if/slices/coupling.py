@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..baths.sites import OperatorSite
+from ..baths.influence import OperatorSite
 from ..common import Array
 from ..impurity.operators import eigenbasis, without_noise
 from ..tree.operators import ControlledOp, LocalOp, Moves, SparseOp

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..baths.sites import WIRE_CHARGE
+from ..baths.influence import WIRE_CHARGE
 from ..common import Array
 from ..impurity.liouvillian import superoperator
 from ..impurity.operators import beside_modes, is_odd, without_noise

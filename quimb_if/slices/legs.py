@@ -12,7 +12,7 @@ from itertools import product
 
 import numpy as np
 
-from ..baths.sites import WIRE_CHARGE, Bond
+from ..baths.influence import WIRE_CHARGE, Bond
 from ..common import Array
 from ..impurity.operators import occupations
 from ..tree.legs import Leg

@@ -7,23 +7,19 @@ from typing import Any
 
 from ..accuracy.numerics import Numerics
 from ..baths.base import Bath
-from ..baths.bosons.axes import AXIS
-from ..baths.bosons.bath import BosonModes
+from ..baths.bosons.bath import AXIS, BosonModes
 from ..baths.bosons.fock import BosonBasis
-from ..baths.bosons.generator import BosonGenerator
+from ..baths.bosons.generator import BosonGenerator, BosonModeInfluence
 from ..baths.bosons.imaginary import ThermalBosons
-from ..baths.bosons.influence import BosonModeInfluence
 from ..baths.given.on_operator import StoredOperatorInfluence
-from ..baths.influence import StoredInfluence
+from ..baths.influence import Bond, StoredInfluence, StoredSite
 from ..baths.modes.bath import ModeBath
 from ..baths.modes.fit import Modes
 from ..baths.modes.fock import FockBasis
 from ..baths.modes.generator import Generator
 from ..baths.modes.influence import ModeInfluence
 from ..baths.options import BuildOptions
-from ..baths.sites import Bond, StoredSite
-from ..baths.two_time.bath import TwoTimeBath
-from ..baths.two_time.influence import TwoTimeInfluence
+from ..baths.two_time.bath import TwoTimeBath, TwoTimeInfluence
 from ..common import Grid, Note
 from ..engine.checkpoint import Checkpoint
 from ..impurity.oscillators import Oscillators

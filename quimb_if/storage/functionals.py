@@ -4,17 +4,15 @@ from itertools import pairwise
 from typing import Any
 
 from ..baths.bosons.fock import BosonBasis
-from ..baths.bosons.generator import BosonGenerator
-from ..baths.bosons.influence import BosonModeInfluence
+from ..baths.bosons.generator import BosonGenerator, BosonModeInfluence
 from ..baths.given.functional import InfluenceFunctional, assembled, lazy_arrays, written_arrays
 from ..baths.given.on_operator import StoredOperatorInfluence
-from ..baths.influence import Influence, StoredInfluence
+from ..baths.influence import Bond, Influence, StoredInfluence, StoredSite
 from ..baths.modes.fit import Modes
 from ..baths.modes.fock import FockBasis
 from ..baths.modes.generator import Generator
 from ..baths.modes.influence import ModeInfluence
-from ..baths.sites import Bond, StoredSite
-from ..baths.two_time.influence import TwoTimeInfluence
+from ..baths.two_time.bath import TwoTimeInfluence
 from ..common import Array, Grid
 from .kind import Kind
 

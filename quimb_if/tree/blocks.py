@@ -21,10 +21,9 @@ from quimb.tensor import Tensor
 from ..common import tuned
 from ..tensors.paths import Paths
 from ..tensors.splitting import Cut, Truncation, discarded
-from .gauge import centred, from_the_centre, split
 from .legs import FUSED, loose, regrouped, space_of, unfused
 from .operators import BlockOp
-from .tensors import AnyTree, Tree, link, stem
+from .tensors import AnyTree, Tree, centred, from_the_centre, link, split, stem
 from .workspace import OUT, IndexMap
 
 

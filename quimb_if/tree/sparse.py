@@ -1,4 +1,4 @@
-"""Applying a `SparseOp`: as one tensor, as a diagonal, or zipped along the spine by quimb.
+"""Applying a `SparseOp` or a `ControlledOp`: within one tensor, or zipped along the spine.
 
   |       |       |
 [ g ]---[ g ]---[ g ]     the operator, split by sites
@@ -11,15 +11,26 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
+import symmray as sr
+from autoray import get_lib_fn
 from quimb.tensor import Tensor, TensorNetwork, tensor_network_1d_compress
 
 from ..common import Array, require_memory, tuned
 from ..tensors.splitting import Cut, Truncation, ZeroTensorError, discarded
 from ..tensors.symmetric import Symmetric, converted, from_entries
-from .gauge import centred, from_the_centre, split
 from .legs import FUSED, regrouped
-from .operators import PARITY_LEG, SparseOp
-from .tensors import CHARGE_LEG, AnyTree, ChargeLeg, Tree, link, without_idle_charge_leg
+from .operators import PARITY_LEG, ControlledOp, SparseOp
+from .tensors import (
+    CHARGE_LEG,
+    AnyTree,
+    ChargeLeg,
+    Tree,
+    centred,
+    from_the_centre,
+    link,
+    split,
+    without_idle_charge_leg,
+)
 from .workspace import OUT, block_pattern
 
 
@@ -168,3 +179,30 @@ def _zipped(state: AnyTree, gate: dict[int, Tensor]) -> AnyTree:
         spine[k] = Tensor(tensor.data, [names.get(ix, ix) for ix in tensor.inds])
     lost = state.discarded_weight + discarded(log)
     return replace(state, spine=tuple(spine), centre=list(gate)[-1], discarded_weight=lost)
+
+
+def after_controlled(state: AnyTree, op: ControlledOp) -> AnyTree:
+    """Apply the operator, block by block. The centre stays where it is."""
+    place, work = state.holder(op.leg), state.workspace
+    if any(state.holder(x) != place for x in op.controls):
+        return after_sparse(state, op.sparse)
+    tensor = state.spine[place] if state.spine[1:] else with_first_legs_apart(state)
+    tensor = regrouped(tensor, *([x] for x in op.controls))
+    array = tensor.data
+    axes = list(map(tensor.inds.index, op.controls))
+    last = tensor.inds.index(op.leg)
+    order = *axes, *(k for k in range(tensor.ndim) if k not in (*axes, last)), last
+    back, transpose = tuple(np.argsort(order).tolist()), get_lib_fn(array.backend, "transpose")
+
+    known, blocks = work.kept(op, dict), {}
+    for sector, block in array.blocks.items():
+        if (charges := tuple(sector[axis] for axis in axes)) not in known:
+            chosen = np.ix_(*(state.charges(x) == q for x, q in zip(op.controls, charges)))
+            known[charges] = work.cast(op.matrices[op.labels[chosen]].mT)
+        shape = (block := transpose(block, order)).shape
+        moved = block.reshape(*shape[: len(axes)], -1, shape[-1]) @ known[charges]
+        blocks[sector] = transpose(moved.reshape(*shape[:-1], -1), back)
+    indices = list(array.indices)
+    indices[last] = sr.BlockIndex({0: op.matrices.shape[1]})
+    array = array.copy_with(indices=tuple(indices), blocks=blocks)
+    return state.holding(place, Tensor(array, tensor.inds))

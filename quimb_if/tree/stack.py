@@ -7,10 +7,9 @@ from quimb.tensor import Tensor
 from ..common import Array
 from ..tensors.splitting import Truncation
 from ..tensors.symmetric import converted, direct_sum, on_own_backend, to_numpy
-from .gauge import split
 from .legs import FUSED, loose
 from .state import TreeState
-from .tensors import CHARGE_LEG, STACK_LEG, link, stem
+from .tensors import CHARGE_LEG, STACK_LEG, link, split, stem
 
 
 def as_stack(state: TreeState) -> TreeState:

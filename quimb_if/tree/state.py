@@ -11,13 +11,11 @@ from ..common import Array
 from ..tensors.splitting import ZeroTensorError
 from ..tensors.symmetric import on_own_backend, to_numpy
 from .blocks import after_blocks
-from .controlled import after_controlled
-from .gauge import split
 from .legs import FUSED, loose, regrouped
 from .measure import Ends, closed, measured
 from .operators import BlockOp, ControlledOp, LocalOp, SparseOp
-from .sparse import after_sparse
-from .tensors import CHARGE_LEG, Tree, link
+from .sparse import after_controlled, after_sparse
+from .tensors import CHARGE_LEG, Tree, link, split
 from .workspace import Workspace
 
 

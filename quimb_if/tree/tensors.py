@@ -1,4 +1,4 @@
-"""The tensors of a state, and the names of the indices between them. Plain data.
+"""The tensors of a state, the indices between them, and their gauge.
 
 Each site has a tensor on the spine. A large leg hangs on it by a leaf, an isometry that maps the
 leg to the few of its states that are in use. All tensors but the centre are isometries too.
@@ -20,12 +20,14 @@ odd; it also counts the values of open legs. Beside it, `k*` counts the states o
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self, TypeVar
 
 import numpy as np
-from quimb.tensor import Tensor
+from quimb.tensor import Tensor, TensorNetwork
 
 from ..common import Array
+from ..tensors.splitting import Cut, Truncation
 from ..tensors.symmetric import converted
 from .legs import FUSED, Leg, Space, grouped, space_of
 from .operators import Cast
@@ -154,3 +156,29 @@ def without_idle_charge_leg(tensor: Tensor) -> Tensor:
     if tensor.data.indices[axis].chargemap != {0: 1}:
         return tensor
     return Tensor(tensor.data.squeeze(axis), [ix for ix in tensor.inds if ix != CHARGE_LEG])
+
+
+def split(
+    tensor: Tensor, left: list[str], bond: str, cut: Truncation, log: list[Cut]
+) -> tuple[Tensor, Tensor]:
+    """Split off an isometry on the indices `left`, by a truncated singular value decomposition."""
+    return tensor.split(left, absorb="right", bond_ind=bond, get="tensors", **cut.options(log))
+
+
+def from_the_centre(state: Tree, first: int, last: int) -> range:
+    """The sites from `first` to `last`, beginning at the end that is nearer to the centre."""
+    return range(first, last + 1)[:: 1 if 2 * state.centre <= first + last else -1]
+
+
+def centred(state: AnyTree, site: int) -> AnyTree:
+    """Move the centre to this site, without any truncation."""
+    if site == state.centre:
+        return state
+    path = from_the_centre(state, *sorted((site, state.centre)))
+    tn = TensorNetwork([Tensor(state.spine[k].data, state.spine[k].inds, f"S{k}") for k in path])
+    for here, there in pairwise(path):
+        tn.canonize_between(f"S{here}", f"S{there}")
+    spine = list(state.spine)
+    for k in path:
+        spine[k] = Tensor(tn[f"S{k}"].data, tn[f"S{k}"].inds)
+    return replace(state, spine=tuple(spine), centre=site)

@@ -1,4 +1,4 @@
-"""The bath of a `BosonBath` in real time."""
+"""The bath of a `BosonBath` in real time, and the ladder of its bond."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,20 +9,64 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from ...accuracy.axes import Axis, Runs
+from ...accuracy.numerics import Numerics
+from ...accuracy.solution import largest
 from ...common import Array, tuned, warn
 from ...leads.lead import Reservoir
 from ...leads.quadrature import late_correlation
 from ..base import Bath, Memo, OperatorBath, Place, Run, baths_of, check_plain_bond
 from ..influence import Influence
-from ..modes.build import fitted_modes
+from ..modes.bath import fitted_modes
 from ..options import BuildOptions
-from .axes import AXIS, BosonBondAxis, boson_bond
-from .generator import BosonGenerator
-from .influence import BosonModeInfluence
+from .generator import BosonGenerator, BosonModeInfluence
 from .spectra import BosonBath, dephasing_exponent, dephasing_rate, memory_time, reservoir_of_bosons
 
+AXIS = "bosons"
 _FALSE_DEPHASING = 0.05  # of a coherence, by which a bond may be off without a warning
 _COHERENT = 5.0  # over Gamma: for so long the leads leave a coherence alone
+
+
+def boson_bond(doublings: int, cap: int | None) -> int:
+    """The bond of a bath of bosons, after a study has doubled it so many times."""
+    return min(int(tuned.BOSON_BOND * 2.0**doublings), cap or tuned.LARGEST_BOSON_BOND)
+
+
+class BosonBondAxis(Axis):
+    """The distance from two smaller bonds, scaled as the weight left out has fallen.
+
+    Bosons multiply the state, so a small bond of the leads shows their error. A strong or slow bath
+    converges more slowly than its weights. The last change is therefore also continued as it has
+    fallen since the bond before.
+    """
+
+    name, steadies = AXIS, True
+    limit = "The bond of a bath of bosons has reached the largest allowed: raise max_bond"
+
+    def __init__(self, runs: Runs, power: float) -> None:
+        super().__init__(runs)
+        self.power = power
+
+    def error(self, numerics: Numerics) -> Array:
+        """The larger of the errors that the last two smaller bonds suggest."""
+        runs = self.runs
+        best = runs.coarse(runs.on_cheapest_bond(numerics))
+        ladder = [best.moved(AXIS, -fewer) for fewer in (0, 1, 2)]
+        try:
+            values, *others = map(runs.values, ladder)
+        except ArithmeticError:
+            return np.inf
+        ours, *theirs = (runs.solution(each).lacking[AXIS] for each in ladder)
+        falls = [(ours / x) ** self.power if ours > 1e-12 else 0.0 for x in theirs]
+        last, both = (x - values for x in others)
+        before = max(largest(both - last), largest(both))  # either may be small by chance
+        falls[0] = max(falls[0], tuned.MARGIN * largest(last) / (before or np.inf))
+        first, second = np.minimum(falls, tuned.SLOWEST_FALL)
+        return np.fmax(abs(last) * first / (1 - first), abs(both) * second / (1 - second))
+
+    def finer(self, numerics: Numerics) -> Numerics | None:
+        now, cap = numerics.rung(AXIS), self.runs.traits.given_cap
+        return numerics.moved(AXIS, 1) if boson_bond(now + 1, cap) > boson_bond(now, cap) else None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

@@ -1,4 +1,4 @@
-"""The generator on the bond, for the values x of O on the ket and y on the bra:
+"""The generator of a bath of bosons in real time, and its sites.
 
     L = -i a^+ Omega a - (x - y) C a + x B_0 a^+ - y B_1 a^+.
 
@@ -6,13 +6,15 @@ The next heaviest states are folded in as for a lead, which makes L quadratic in
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
-from ...common import Array, require_memory, tuned
+from ...common import Array, Grid, require_memory, tuned
 from ...leads.lead import Reservoir
+from ..influence import Bond, OperatorInfluence, OperatorSite
 from ..modes.fit import Modes
 from .fock import BosonBasis
 
@@ -111,3 +113,45 @@ class BosonGenerator:
         y = 1j * tuned.BOSON_FILTER * dt * omega
         slow = -1j * self.modes.outputs[0, 0] @ np.linalg.solve((one + y) @ (one + y), one + 2 * y)
         return self._reading(-1j * slow @ omega), slow @ self.modes.inputs[0] @ [1, -1]
+
+
+class BosonModeInfluence(OperatorInfluence):
+    """The functional with the sites exp(dt L). `dt_before` is the last step of any earlier run."""
+
+    generator: BosonGenerator
+
+    def __init__(
+        self, generator: BosonGenerator, operator: Array, grid: Grid, dt_before: float = 0.0
+    ) -> None:
+        self.generator, self.operator = generator, operator
+        self.grid, self.dt_before = grid, dt_before
+        self.steps, self.start, self.is_uniform = grid.steps, generator.vacuum, grid.is_uniform
+        self.discarded_weight = generator.discarded_weight
+        self._sites = lru_cache(8)(partial(_site, generator, self.values))
+        self._velocity = lru_cache(1)(generator.velocity)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BosonModeInfluence, (self.generator, self.operator, self.grid, self.dt_before)
+
+    @property
+    def widest_bond(self) -> Bond:
+        return self.bond(0)
+
+    def site(self, step: int) -> Any:
+        return self._sites(self.grid.widths[0 if self.is_uniform else step])
+
+    def step_before(self, step: int) -> float:
+        return self.grid.widths[step - 1] if step else self.dt_before
+
+    def velocity(self, step: int) -> tuple[Array, complex]:
+        return self._velocity(self.step_before(step))
+
+    def standing_at(self, step: int) -> "BosonModeInfluence":
+        return BosonModeInfluence(self.generator, self.operator, self.grid, self.step_before(step))
+
+
+def _site(generator: BosonGenerator, values: Array, dt: float) -> OperatorSite:
+    entries = 3.0 * (len(values) * generator.size) ** 2
+    require_memory(entries, "A step of this bath of bosons", "Lower max_bond")
+    exponents = np.array([[dt * generator.matrix(x, y) for y in values] for x in values])
+    return OperatorSite(scipy.linalg.expm(exponents))

@@ -12,10 +12,9 @@ from ...leads.measure import Measure
 from ...leads.piecewise import graded
 from ..base import OperatorBath, Run, check_plain_bond
 from ..imaginary.bath import OCTAVE_NODES
-from ..influence import Influence, OperatorInfluence
+from ..influence import Influence, OperatorInfluence, OperatorSite
 from ..realisation import Realisation, realise
-from ..sites import OperatorSite
-from .axes import AXIS, BosonBondAxis, boson_bond
+from .bath import AXIS, BosonBondAxis, boson_bond
 from .fock import BosonBasis
 from .spectra import BosonBath, oscillators_in
 

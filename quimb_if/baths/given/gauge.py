@@ -24,8 +24,7 @@ from ...tensors.symmetric import (
     symmetry_name,
     to_plain,
 )
-from ..influence import Influence, StoredInfluence
-from ..sites import TRANSFER, Bond, StoredSite, wrapped
+from ..influence import TRANSFER, Bond, Influence, StoredInfluence, StoredSite, wrapped
 
 _WEIGHTS = 2.0 ** np.bitwise_count(np.bitwise_xor.outer(np.arange(4), np.arange(4))).ravel()
 _CHARGES = range(-10, 11)  # more than any bond that fits in memory carries

@@ -8,8 +8,7 @@ from quimb.tensor import MatrixProductState
 
 from ...common import Array
 from ...tensors.splitting import Truncation
-from ..influence import OperatorInfluence
-from ..sites import OperatorSite
+from ..influence import OperatorInfluence, OperatorSite
 
 
 def _canonical(influence: OperatorInfluence) -> MatrixProductState:

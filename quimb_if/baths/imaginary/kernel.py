@@ -15,12 +15,10 @@ from typing import Any
 import numpy as np
 
 from ...common import Array, require_memory, tuned
-from ...leads.lehmann import matsubara_sum
-from ...leads.poles import Poles
-from ..influence import Influence
+from ...leads.poles import Poles, matsubara_sum
+from ..influence import Bond, Influence, Reversed, Site
 from ..modes.fock import FockBasis, heaviest_states
 from ..realisation import Realisation, realise, weighted
-from ..sites import Bond, Reversed, Site
 from .gaussian import GaussianSteps
 
 _KEPT_ENTRIES = 2**25  # in the sites of the first half, which the second uses again

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...common import Array, tuned
-from ..sites import Bond
+from ..influence import Bond
 
 State = tuple[int, ...]  # the filled modes, rising
 

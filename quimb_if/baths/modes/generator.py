@@ -19,7 +19,7 @@ from scipy.linalg import lu_factor, lu_solve
 
 from ...common import Array, tuned
 from ...leads.lead import Reservoir
-from ..sites import Bond
+from ..influence import Bond
 from .fit import Modes
 from .fock import FockBasis, kept_and_folded
 from .terms import PROBE_FACTOR, FreeModes, Terms

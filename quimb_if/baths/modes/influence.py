@@ -10,8 +10,7 @@ from autoray import do
 
 from ...common import Array, Grid
 from ...leads.lead import Driving
-from ..influence import Influence
-from ..sites import WIRE_CHARGE, Bond, Site
+from ..influence import WIRE_CHARGE, Bond, Influence, Site
 from .blend import Blend
 from .generator import Generator
 from .terms import tunnelling_factors

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...common import Array
-from ..sites import WIRE_PARITY
+from ..influence import WIRE_PARITY
 from .fit import Modes
 from .fock import FockBasis
 

@@ -5,7 +5,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from ...common import Array
-from ..sites import Site, StoredSite
+from ..influence import Site, StoredSite
 from .generator import Generator
 
 

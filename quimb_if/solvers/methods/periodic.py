@@ -32,8 +32,7 @@ from ..outputs.recording import PARTICLE, Recording, record
 from ..setup.problem import Problem
 from ..setup.warnings import check_plain_run
 from ..stationary.time_domain import Goal
-from .relaxation import disturbance, followed_lives, unsettled
-from .settling import Settling
+from .settling import Settling, disturbance, followed_lives, unsettled
 from .solved import Solved
 
 _MOST_ROUNDS, _LONGEST_CYCLE = 12, 150

@@ -33,8 +33,7 @@ from ..stationary import perturbation
 from ..stationary.model import Stationary
 from ..stationary.resolvent import RationalKrylov
 from ..stationary.time_domain import Goal, TimeDomain
-from .relaxation import disturbance, followed_lives, unsettled
-from .settling import Settling, patience, reachable_life
+from .settling import Settling, disturbance, followed_lives, patience, reachable_life, unsettled
 from .solved import Solved
 
 _LONGEST_SEEN = 1e13  # Over Gamma: rounding errors hide a longer life.

@@ -14,8 +14,8 @@ from ...baths.bosons.imaginary import ThermalBosons
 from ...common import Array, checks, in_batches, tuned
 from ...impurity.frames import nambu
 from ...leads.blocks import families_of
-from ...leads.lehmann import SUMMED, decays, matsubara_sum, spread, tikhonov
 from ...leads.matsubara import ON_GRID
+from ...leads.poles import SUMMED, decays, matsubara_sum, spread, tikhonov
 from ...leads.rivals import NUMBERS, Fit
 from ..setup.circle import Circle, circle_of
 from ..setup.problem import Problem

@@ -1,31 +1,86 @@
-"""The folded circle of imaginary time, as the one segment of a problem in equilibrium."""
+"""The folded circle of imaginary time, as the one segment of a problem in equilibrium.
 
-from collections.abc import Sequence
+Where a bath serves several modes, a step has a slice for each, and the gates swap that mode onto
+the wire on which the functional hangs.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import permutations, product
+from itertools import count, permutations, product
 from typing import Any
 
 import numpy as np
 
 from ...accuracy import policy
 from ...accuracy.numerics import Numerics
-from ...baths.imaginary.bath import ImaginaryBath
-from ...baths.imaginary.blocks import BathBlocks, in_blocks
+from ...baths.imaginary.bath import BathBlocks, ImaginaryBath, in_blocks
+from ...baths.imaginary.kernel import turn_of
 from ...baths.influence import values_of
 from ...baths.options import BuildOptions
 from ...common import Array, Grid, tuned
 from ...impurity.frames import Frame
 from ...impurity.model import energy_scale
+from ...impurity.operators import eigenstates, without_noise
 from ...leads.poles import Poles
 from ...leads.rivals import Fit
-from ...slices.imaginary import ImaginaryTimeline
-from ...slices.timeline import Attachment, Timeline
+from ...slices.coupling import Exchange
+from ...slices.gate import Gate
+from ...slices.timeline import Attachment, Slice, Timeline
 from ...tree.options import SweepOptions
 from .problem import Problem, Scales
 from .segment import Segment
 
 _QUADRATURE = 1e-8  # what the poles of a band, and the fits to correlators, leave
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ImaginaryTimeline(Timeline):
+    """The slices of the circle. `hamiltonians` holds all that the functionals do not."""
+
+    swaps: Array  # a unitary for each slice of a step
+    rate: float  # the largest energy that a step must resolve
+    offset: float  # the energy that was taken out of `hamiltonians`
+
+    @property
+    def dt(self) -> float:
+        return len(self.swaps) * float(self.grid.widths[0])
+
+    @property
+    def angle(self) -> float:
+        return self.rate * self.dt
+
+    @cached_property
+    def conserving(self) -> tuple[Array, list[Array]]:
+        return np.concatenate([self.linking, self.swaps]), []
+
+    def slice(self, step: int) -> Slice:
+        return self._slices(step % (2 * len(self.swaps)))
+
+    def exchanges(self, step: int) -> tuple[list[Exchange], list[Exchange]]:
+        """Baths on operators act once in a whole step, beside the slice of the last mode."""
+        whole, turns = step // len(self.swaps), len(self.swaps)
+        if turn_of(step, turns) != turns - 1:
+            return [], []
+        if not self._couplings:
+            self._couplings[0] = self._coupled(self.swaps[-1].conj().T)
+        sites = (x.influence.site(whole) for x in self.on_operators)
+        found = list(map(Exchange, count(), self._couplings[0], sites))
+        return (found[::-1], []) if whole % 2 else ([], found)
+
+    @cached_property
+    def _slices(self) -> Callable[[int], Slice]:
+        energies, states = eigenstates(self.hamiltonians[0])
+        half = without_noise((states * np.exp(-self.dt * energies / 2)) @ states.conj().T)
+        found, turns, one = [], len(self.swaps), np.eye(len(half))
+        for step in range(2 * turns):
+            swap = self.swaps[turn_of(step, turns)]
+            early = Gate.unitary(len(self.flavours), swap @ (one if step % turns else half))
+            late = Gate.unitary(
+                len(self.flavours), (one if (step + 1) % turns else half) @ swap.conj().T
+            )
+            found.append(Slice(early, self._layers, late, (None,) * len(self._layers), None))
+        return (found if turns > 1 else found[:1] * 2).__getitem__
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

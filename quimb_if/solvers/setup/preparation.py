@@ -8,7 +8,7 @@ import numpy as np
 
 from ...accuracy import policy
 from ...baths.base import Bath
-from ...baths.modes.build import default_horizon
+from ...baths.modes.bath import default_horizon
 from ...baths.options import BuildOptions
 from ...common import Array, Grid, checks, limits, one_thread, tuned
 from ...impurity.channels import Channel

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from ...baths.modes.build import built_generator, default_horizon
+from ...baths.modes.bath import built_generator, default_horizon
 from ...baths.modes.influence import ModeInfluence
 from ...common import Array, Grid, require_memory, tuned
 from ...impurity import model

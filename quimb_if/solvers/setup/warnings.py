@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...accuracy.numerics import Numerics
-from ...baths.modes.build import lasting_memories, warn_of_memory
+from ...baths.modes.bath import lasting_memories, warn_of_memory
 from ...baths.modes.generator import Generator
 from ...common import Array, warn
 from ...impurity.model import addition_energies

@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from ...baths.sites import WIRE_CHARGE, WIRE_PARITY
+from ...baths.influence import WIRE_CHARGE, WIRE_PARITY
 from ...common import Array, require_memory
 from .spaces import FlavourSpace
 from .terms import ImpurityTerms

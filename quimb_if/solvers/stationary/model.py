@@ -9,8 +9,8 @@ import numpy as np
 
 from ...accuracy import policy
 from ...baths.base import Memo
+from ...baths.influence import WIRE_CHARGE
 from ...baths.modes.generator import Generator
-from ...baths.sites import WIRE_CHARGE
 from ...common import Array, tuned
 from ...engine.checkpoint import Checkpoint
 from ...impurity.liouvillian import Liouvillian

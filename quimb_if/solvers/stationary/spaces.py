@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 from quimb.linalg.rand_linalg import rsvd
 
+from ...baths.influence import NO_BOND, WIRE_CHARGE, WIRE_PARITY, Bond
 from ...baths.modes.generator import Generator
-from ...baths.sites import NO_BOND, WIRE_CHARGE, WIRE_PARITY, Bond
 from ...common import Array, tuned
 
 Bases = Mapping[int, Array]  # for each charge of the bond, orthonormal columns

@@ -5,8 +5,8 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from ...baths.influence import WIRE_CHARGE
 from ...baths.modes.generator import Generator
-from ...baths.sites import WIRE_CHARGE
 from ...common import Array
 from ...engine.checkpoint import Checkpoint
 from ...impurity.liouvillian import Liouvillian

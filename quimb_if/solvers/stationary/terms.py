@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...baths.bosons.generator import POWERS, BosonGenerator
-from ...baths.sites import WIRE_CHARGE
+from ...baths.influence import WIRE_CHARGE
 from ...common import Array, require_memory
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.operators import eigenbasis, without_noise
