@@ -95,15 +95,25 @@ class Axis(ABC):
         return None
 
 
-class StepAxis(Axis):
-    """What Richardson's extrapolation leaves. A small bond shows that as well as a large one."""
+class HalvedStep(Axis):
+    """An axis that is refined by halving the time step."""
 
-    name, turn, share = "step", 0, 0.5
-    applied = 0.0  # the change that the value was corrected for, scaled to no halvings
+    name = "step"
 
     @property
     def limit(self) -> str:
         return self.runs.traits.step_limit
+
+    def finer(self, numerics: Numerics) -> Numerics | None:
+        more = replace(numerics, halvings=numerics.halvings + 1)
+        return more if more.halvings <= self.runs.traits.most_halvings else None
+
+
+class StepAxis(HalvedStep):
+    """What Richardson's extrapolation leaves. A small bond shows that as well as a large one."""
+
+    turn, share = 0, 0.5
+    applied = 0.0  # the change that the value was corrected for, scaled to no halvings
 
     def error(self, numerics: Numerics) -> Array:
         """The change of the extrapolation under half the step, on the cheapest fit bond."""
@@ -142,10 +152,6 @@ class StepAxis(Axis):
         # Twice the change also covers an error that falls only linearly.
         left = 2 * abs(runs.extrapolated(cheap) - runs.extrapolated(finer))
         return np.fmax(left, applied * min(largest(left) / (largest(change) or 1e-300), 1.0))
-
-    def finer(self, numerics: Numerics) -> Numerics | None:
-        more = replace(numerics, halvings=numerics.halvings + 1)
-        return more if more.halvings <= self.runs.traits.most_halvings else None
 
     def _is_cut(self, numerics: Numerics) -> bool:
         with suppress(ArithmeticError):

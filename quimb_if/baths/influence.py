@@ -40,6 +40,10 @@ class Bond:
         found, counts = np.unique(charges, return_counts=True)
         return cls(tuple(zip(found.tolist(), counts.tolist())), modulus)
 
+    @classmethod
+    def neutral(cls, size: int) -> "Bond":
+        return cls(((0, size),))
+
     @cached_property
     def charges(self) -> Array:
         return np.repeat(*np.transpose(self.sizes))
@@ -60,7 +64,7 @@ class Bond:
         return self.positions(sector) // len(self)
 
 
-NO_BOND = Bond(((0, 1),))
+NO_BOND = Bond.neutral(1)
 
 
 class Site(ABC):
@@ -164,6 +168,7 @@ class Influence(ABC):
     """What a sweep absorbs, and what an `InfluenceFunctional` is the dense view of."""
 
     steps: int
+    widest_bond = NO_BOND
     leads = 1  # how many leads are merged in it
     discarded_weight = 0.0
     start: Array = np.ones(1)  # the bath before it meets the impurity, on the first bond
@@ -179,13 +184,13 @@ class Influence(ABC):
     def site(self, step: int) -> Any:
         """The `Site` of this step, or on an operator the `OperatorSite`."""
 
-    @abstractmethod
     def bond(self, step: int) -> Bond:
-        """The bond after `step` steps."""
+        """The bond after `step` steps. By default it never changes."""
+        return self.widest_bond
 
-    @abstractmethod
     def closing(self, step: int) -> Array:
-        """The vector on the bond that traces the lead out after `step` steps."""
+        """The vector on the bond that traces the bath out after `step` steps."""
+        return self.start
 
     def probes(self, step: int) -> Array | None:
         """Rows on the bond that read currents, if there are any; see `Generator.probes`."""
@@ -212,10 +217,6 @@ class Influence(ABC):
     def idle(self) -> Array:
         """The vector that closes the physical index of a step beyond the run."""
         return DEPOLARISE + 0j
-
-    @property
-    def widest_bond(self) -> Bond:
-        return max(map(self.bond, range(self.steps + 1)), key=len)
 
     def first_alike(self, step: int) -> int:
         """The first step that has the same dense array."""
@@ -245,6 +246,7 @@ class StoredInfluence(Influence):
         self.sites, self.steps, self.start = list(sites), len(sites), np.ones(1, complex)
         self.leads, self.discarded_weight = leads, discarded_weight
         self.circuit_depth = circuit_depth
+        self.widest_bond = max(map(self.bond, range(self.steps + 1)), key=len)
         self._closings = [self.start] * (self.steps + 1)
         for step, site in reversed(list(enumerate(self.sites))):
             after = np.kron(WIRE_TRACE, self._closings[step + 1])[site.right.positions(0)]
@@ -281,7 +283,7 @@ class OperatorInfluence(Influence):
     """The functional of a bath on an operator O. A subclass sets `operator` and `steps`.
 
     Its physical index is K x + y, where x counts O's K different values on the ket, from the lowest
-    on, and y those on the bra. By default its bond is that of `start` at every step.
+    on, and y those on the bra.
     """
 
     @cached_property
@@ -295,9 +297,3 @@ class OperatorInfluence(Influence):
     @property
     def idle(self) -> Array:
         return np.eye(len(self.values), dtype=complex).ravel() / len(self.values)
-
-    def bond(self, step: int) -> Bond:
-        return Bond(((0, len(self.closing(step))),))
-
-    def closing(self, step: int) -> Array:
-        return self.start

@@ -1,7 +1,7 @@
 """Other modes of the impurity than its flavours, on which a lead may hang."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,7 @@ class Frame:
     angles: Array | None = None
     shifts: Array | None = None  # at each time
     gained: float = 0.0  # the integral of the shift, by the end
+    _carriers: dict[int, Array] = field(default_factory=dict, init=False)
 
     @classmethod
     def plain(cls, flavours: tuple[str, ...]) -> "Frame":
@@ -88,10 +89,6 @@ class Frame:
         particle, hole = np.split(parts.conj().transpose(0, 2, 1), 2)
         self._carriers[slot] = found = np.array([particle - hole, particle + hole])
         return found
-
-    @cached_property
-    def _carriers(self) -> dict[int, Array]:
-        return {}
 
 
 def nambu(flavours: int, rows: Array, dimension: int | None = None) -> Array:

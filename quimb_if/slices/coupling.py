@@ -1,6 +1,6 @@
 """How a bath on an operator O meets the impurity: in the eigenstates of O."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ class Coupling:
     dimension: int
     turn: Gate | None
     labels: Array
+    _latest: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, flavours: int, operator: Array, values: Array) -> "Coupling":
@@ -49,10 +50,6 @@ class Coupling:
         if self._latest.get(leg, [None])[0] is not site:
             self._latest[leg] = site, self._operators(site, leg)
         return self._latest[leg][1]
-
-    @cached_property
-    def _latest(self) -> dict[str, Any]:
-        return {}
 
     @cached_property
     def _controls(self) -> tuple[tuple[str, ...], Array, Array]:

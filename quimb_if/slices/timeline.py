@@ -89,6 +89,7 @@ class Timeline(Attached):
     insertions: dict[int, list[Gate]] = field(default_factory=dict)
     jumps: Array | None = None  # as (step or one for all, jump, row, column)
     is_periodic: bool = False  # a sweep may go round it again and again
+    _couplings: dict[int, list[Coupling]] = field(default_factory=dict, init=False)
 
     @property
     def leads(self) -> int:
@@ -169,10 +170,6 @@ class Timeline(Attached):
         sites = (x.influence.site(step) for x in self.on_operators)
         found = list(map(Exchange, count(), self._couplings[moment], sites))
         return (found[::-1], []) if (self.steps_before + step) % 2 else ([], found)
-
-    @cached_property
-    def _couplings(self) -> dict[int, list[Coupling]]:
-        return {}
 
     def _coupled(self, states: Array | None) -> list[Coupling]:
         """The coupling of each bath on an operator, in the basis of these `states`."""

@@ -5,7 +5,7 @@
 The next heaviest states are folded in as for a lead, which makes L quadratic in x and y.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -54,13 +54,7 @@ class BosonGenerator:
         weights = rates * heaviest / rates[:1]
         folded, size = BosonBasis.with_folded(weights, max_bond, cutoff)
         require_memory(10.0 * len(folded) ** 2, f"A bond of {size} for bosons", "Lower max_bond")
-        modes, scale = modes.first(folded.modes), np.sqrt(weights[: folded.modes])
-        modes = replace(
-            modes,
-            omega=scale[:, None] * modes.omega / scale,
-            inputs=modes.inputs * scale[:, None],
-            outputs=modes.outputs / scale,
-        )
+        modes = modes.first(folded.modes).scaled(np.sqrt(weights[: folded.modes]))
         rate = float(rates[:1].sum())
         lacking = folded.first(size).left_out(weights)
         return cls(reservoir, modes, folded, size, rate, horizon, max_bond, lacking)
@@ -126,16 +120,13 @@ class BosonModeInfluence(OperatorInfluence):
         self.generator, self.operator = generator, operator
         self.grid, self.dt_before = grid, dt_before
         self.steps, self.start, self.is_uniform = grid.steps, generator.vacuum, grid.is_uniform
+        self.widest_bond = Bond.neutral(generator.size)
         self.discarded_weight = generator.discarded_weight
         self._sites = lru_cache(8)(partial(_site, generator, self.values))
         self._velocity = lru_cache(1)(generator.velocity)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return BosonModeInfluence, (self.generator, self.operator, self.grid, self.dt_before)
-
-    @property
-    def widest_bond(self) -> Bond:
-        return self.bond(0)
 
     def site(self, step: int) -> Any:
         return self._sites(self.grid.widths[0 if self.is_uniform else step])

@@ -12,7 +12,7 @@ from ...leads.measure import Measure
 from ...leads.piecewise import graded
 from ..base import OperatorBath, Run, check_plain_bond
 from ..imaginary.bath import OCTAVE_NODES
-from ..influence import Influence, OperatorInfluence, OperatorSite
+from ..influence import Bond, Influence, OperatorInfluence, OperatorSite
 from ..realisation import Realisation, realise
 from .bath import AXIS, BosonBondAxis, boson_bond
 from .fock import BosonBasis
@@ -45,9 +45,7 @@ class ImaginaryBosonInfluence(OperatorInfluence):
     """The second half of its sites are the transposes of the first."""
 
     def __init__(self, kernel: BosonKernel, operator: Array, max_bond: int) -> None:
-        self.kernel = kernel
-        self.operator = operator
-        self.max_bond = max_bond
+        self.kernel, self.operator, self.max_bond = kernel, operator, max_bond
         self.steps = kernel.steps
         hankel = kernel.realisation.hankel * abs(self.values).max() ** 2
         hankel = hankel[hankel > 0]
@@ -55,6 +53,7 @@ class ImaginaryBosonInfluence(OperatorInfluence):
         self.states = BosonBasis.heaviest(weights, max_bond)
         self.discarded_weight = self.states.left_out(weights)
         self.start = np.eye(1, len(self.states))[0]
+        self.widest_bond = Bond.neutral(len(self.states))
         entries = 3.0 * self.physical * len(self.states) ** 2
         require_memory(entries, "A step of this bath of bosons", "Lower max_bond")
 

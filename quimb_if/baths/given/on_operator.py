@@ -8,7 +8,7 @@ from quimb.tensor import MatrixProductState
 
 from ...common import Array
 from ...tensors.splitting import Truncation
-from ..influence import OperatorInfluence, OperatorSite
+from ..influence import Bond, OperatorInfluence, OperatorSite
 
 
 def _canonical(influence: OperatorInfluence) -> MatrixProductState:
@@ -50,6 +50,7 @@ class StoredOperatorInfluence(OperatorInfluence):
     def __init__(self, arrays: Sequence[Array], operator: Array, discarded_weight: float) -> None:
         self.operator, self.discarded_weight = operator, discarded_weight
         self.arrays, self.steps, self.start = list(arrays), len(arrays), np.ones(1, complex)
+        self.widest_bond = Bond.neutral(max(map(len, arrays)))
         self._closings, count = [self.start] * (self.steps + 1), len(self.values)
         for step, array in reversed(list(enumerate(arrays))):
             closing = array[..., :: count + 1].mean(axis=-1) @ self._closings[step + 1]
@@ -63,3 +64,6 @@ class StoredOperatorInfluence(OperatorInfluence):
 
     def closing(self, step: int) -> Array:
         return self._closings[step]
+
+    def bond(self, step: int) -> Bond:
+        return Bond.neutral(len(self._closings[step]))

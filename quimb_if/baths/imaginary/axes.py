@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...accuracy.axes import Axis, BondAxis, Runs, StateAxis
-from ...accuracy.numerics import Numerics, Traits
+from ...accuracy.axes import BondAxis, HalvedStep, Runs, StateAxis
+from ...accuracy.numerics import Numerics
 from ...accuracy.solution import largest
 from ...common import Array, tuned
 
 
-class ImaginaryStep(Axis):
+class ImaginaryStep(HalvedStep):
     """What Richardson's extrapolation leaves, from one with steps twice as long.
 
     It takes the full bond, since a small one would show mostly its own error.
     """
 
-    name, turn, limit = "step", 5, Traits.step_limit
+    turn = 5
 
     def error(self, numerics: Numerics) -> Array:
         steps = (replace(numerics, halvings=numerics.halvings - k) for k in (2, 1, 0))
@@ -28,10 +28,6 @@ class ImaginaryStep(Axis):
         # Beside a bath on an operator, outputs lean on the fit between times, which has no order.
         share = 1.0 if self.runs.solution(numerics).lacking else tuned.IMAGINARY_STEP_SHARE
         return np.fmax(share * change, least)
-
-    def finer(self, numerics: Numerics) -> Numerics | None:
-        more = replace(numerics, halvings=numerics.halvings + 1)
-        return more if more.halvings <= self.runs.traits.most_halvings else None
 
 
 class ImaginaryBond(BondAxis):

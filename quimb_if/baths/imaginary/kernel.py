@@ -16,7 +16,7 @@ import numpy as np
 
 from ...common import Array, require_memory, tuned
 from ...leads.poles import Poles, matsubara_sum
-from ..influence import Bond, Influence, Reversed, Site
+from ..influence import Influence, Reversed, Site
 from ..modes.fock import FockBasis, heaviest_states
 from ..realisation import Realisation, realise, weighted
 from .gaussian import GaussianSteps
@@ -162,8 +162,9 @@ class ImaginaryInfluence(Influence):
         # What is left out counts as a share of the whole, however faint a hot bath makes that.
         cutoff = 1e-14 * min(kernel.weights.max(initial=0.0), 1.0)
         basis = FockBasis(heaviest_states(kernel.weights, max_bond, cutoff))
-        self.discarded_weight, self.start = basis.left_out(kernel.weights), 1.0 * (basis.sizes == 0)
-        self._steps, self._sites = GaussianSteps(basis), dict[int, Site]()
+        self.discarded_weight, self.start = basis.left_out(kernel.weights), basis.vacuum.real
+        self.widest_bond, self._steps = basis.bond, GaussianSteps(basis)
+        self._sites: dict[int, Site] = {}
         self._latest: tuple[int, Any] = -1, None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -179,13 +180,3 @@ class ImaginaryInfluence(Influence):
                 self._sites[step] = site
             self._latest = step, site if first == step else Reversed(site, np.conj)
         return self._latest[1]
-
-    def bond(self, step: int) -> Bond:
-        return self._steps.bond
-
-    @property
-    def widest_bond(self) -> Bond:
-        return self._steps.bond
-
-    def closing(self, step: int) -> Array:
-        return self.start

@@ -36,13 +36,14 @@ class Modes:
     misfit: float = 0.0  # of all modes that the fit found; see `_misfit`
 
     def first(self, count: int) -> "Modes":
-        return Modes(
-            self.omega[:count, :count],
-            self.inputs[:, :count],
-            self.outputs[..., :count],
-            self.hankel[:count],
-            self.misfit,
-        )
+        """Keep only the heaviest `count` modes."""
+        omega, inputs = self.omega[:count, :count], self.inputs[:, :count]
+        return Modes(omega, inputs, self.outputs[..., :count], self.hankel[:count], self.misfit)
+
+    def scaled(self, scale: Array) -> "Modes":
+        """Multiply each mode's amplitude by its `scale`, which leaves C(t) as it is."""
+        omega, inputs = scale[:, None] * self.omega / scale, self.inputs * scale[:, None]
+        return replace(self, omega=omega, inputs=inputs, outputs=self.outputs / scale)
 
     def report_misfit(self) -> None:
         report(

@@ -17,6 +17,11 @@ def charge(state: State) -> int:
     return sum(1 - 2 * (mode % 2) for mode in state)
 
 
+def with_partners(matrix: Array) -> Array:
+    """Extend a matrix on the modes by its conjugate on their partners."""
+    return np.kron(matrix, np.diag([1, 0])) + np.kron(matrix.conj(), np.diag([0, 1]))
+
+
 def heaviest_states(weights: Array, max_bond: int, cutoff: float) -> list[State]:
     """The `max_bond` states of largest product of `weights`, above `cutoff`. Ties stay together."""
     costs = np.repeat(-np.log(weights), 2).tolist()
@@ -74,6 +79,10 @@ class FockBasis:
     def sizes(self) -> Array:
         """The number of filled modes in each state."""
         return np.array(list(map(len, self.states)))
+
+    @cached_property
+    def vacuum(self) -> Array:
+        return (self.sizes == 0) + 0j
 
     @cached_property
     def families(self) -> Array:
@@ -166,22 +175,25 @@ class FockBasis:
         return sp.csr_array(self.padded_basis.T), sp.csr_array(self.padded_basis.conj().T)
 
     @cached_property
-    def _expansions(self) -> list[tuple[Array, Array, Array]]:
-        """The states of each family, the smallest first: their places, their modes, and the places
-        of each with one mode left out."""
-        found = []
+    def _expansions(self) -> dict[int, tuple[Array, Array, Array]]:
+        """For each family: its states, their modes, and the states with one of those left out."""
+        found = {}
         for family in np.unique(self.families[self.sizes > 0]):
             places = np.flatnonzero(self.families == family)
             states = [self.states[k] for k in places]
             less = [[self._index[x[:k] + x[k + 1 :]] for k in range(len(x))] for x in states]
-            found.append((places, np.array(states), np.array(less)))
+            found[family] = places, np.array(states), np.array(less)
         return found
 
-    def lifted(self, moves: Array) -> Array:
-        """A map of the modes, with its conjugate on their partners, as one of the states."""
-        both, table = np.zeros((2 * len(moves),) * 2, complex), np.diag(self.sizes == 0) + 0j
-        both[::2, ::2], both[1::2, 1::2] = moves, moves.conj()
-        for places, modes, less in self._expansions:  # Laplace's, along the first column
-            terms = both[modes[..., None], modes[:, 0]] * table[less[..., None], less[:, 0]]
-            table[places[:, None], places] = terms[:, ::2].sum(axis=1) - terms[:, 1::2].sum(axis=1)
+    def lifted(self, moves: Array, start: "FockBasis") -> Array:
+        """Lift a map of single modes to one from the Fock states of `start` to these.
+
+        Its entries are minors of the map, which Laplace's expansion builds from smaller ones.
+        """
+        both, table = with_partners(moves), np.outer(self.vacuum, start.vacuum)
+        for family in sorted(self._expansions.keys() & start._expansions.keys()):
+            rows, modes, less = self._expansions[family]
+            columns, filled, rest = start._expansions[family]
+            terms = both[modes[..., None], filled[:, 0]] * table[less[..., None], rest[:, 0]]
+            table[rows[:, None], columns] = terms[:, ::2].sum(axis=1) - terms[:, 1::2].sum(axis=1)
         return table

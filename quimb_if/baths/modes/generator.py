@@ -71,13 +71,7 @@ class Generator:
         weights = np.minimum(tau * modes.hankel, tuned.HEAVIEST)
         basis, folded = kept_and_folded(weights, max_bond, cutoff * weights.max(initial=0.0))
         modes, own = modes.first(basis.mode_pairs), weights[: basis.mode_pairs]
-        scale = np.sqrt(own) * (boosts := _boosts(modes, own, tau, horizon))
-        modes = replace(
-            modes,
-            omega=scale[:, None] * modes.omega / scale,
-            inputs=modes.inputs * scale[:, None],
-            outputs=modes.outputs / scale,
-        )
+        modes = modes.scaled(np.sqrt(own) * (boosts := _boosts(modes, own, tau, horizon)))
         settings = horizon, tau, max_bond, cutoff, basis.left_out(weights)
         return cls(reservoirs, modes, basis, *settings, folded, fold_rate, centre, boosts)
 
@@ -105,10 +99,6 @@ class Generator:
         perturbed = replace(self, modes=replace(self.modes, inputs=inputs))
         vars(perturbed)["_fold"] = self._fold  # the fillings do not enter it
         return perturbed
-
-    @cached_property
-    def vacuum(self) -> Array:
-        return (self.basis.sizes == 0) + 0j
 
     def probes(self, dt: float) -> Array:
         """Rows that read the currents after a step `dt`, as (slow or fast, kind, lead, state).

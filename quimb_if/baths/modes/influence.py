@@ -10,7 +10,7 @@ from autoray import do
 
 from ...common import Array, Grid
 from ...leads.lead import Driving
-from ..influence import WIRE_CHARGE, Bond, Influence, Site
+from ..influence import WIRE_CHARGE, Influence, Site
 from .blend import Blend
 from .generator import Generator
 from .terms import tunnelling_factors
@@ -167,8 +167,12 @@ class ModeInfluence(Influence):
         counting: Array | None = None,
     ) -> None:
         self.generator, self.grid, self.driving, self.counting = generator, grid, driving, counting
-        self.dt_before, self.basis = dt_before, generator.basis
-        self.steps, self.leads, self.start = grid.steps, len(generator.reservoirs), generator.vacuum
+        self.dt_before, self.basis, self.widest_bond = dt_before, generator.basis, generator.bond
+        self.steps, self.leads, self.start = (
+            grid.steps,
+            len(generator.reservoirs),
+            self.basis.vacuum,
+        )
         self.discarded_weight = generator.discarded_weight
         self.is_uniform = driving is None and grid.is_uniform
         self.first_phases = np.zeros(self.leads) if phases is None else np.array(phases)
@@ -190,10 +194,6 @@ class ModeInfluence(Influence):
         parts = self.generator, self.grid, self.driving, self.first_phases, self.dt_before
         return ModeInfluence, (*parts, self.counting)
 
-    @property
-    def widest_bond(self) -> Bond:
-        return self.generator.bond
-
     def ending(self, step: int) -> tuple[tuple[float, ...], float]:
         """The `phases` and `dt_before` of a run that goes on from `step`."""
         return tuple(self._phases[step]), self.grid.widths[step - 1] if step else self.dt_before
@@ -206,12 +206,6 @@ class ModeInfluence(Influence):
 
     def site(self, step: int) -> ModeSite:
         return self._sites(0 if self.is_uniform else self._first_alike[step])
-
-    def bond(self, step: int) -> Bond:
-        return self.generator.bond
-
-    def closing(self, step: int) -> Array:
-        return self.generator.vacuum
 
     def probes(self, step: int) -> Array:
         return self._probes(self.grid.widths[step - 1] if step else self.dt_before)

@@ -8,7 +8,6 @@ With the anticommuting superoperators d_L rho = d rho and d_R rho = P rho P d,
 where p are the partner modes. The wire comes before the bond in the fermionic order.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +16,7 @@ import scipy.sparse as sp
 from ...common import Array
 from ..influence import WIRE_PARITY
 from .fit import Modes
-from .fock import FockBasis
+from .fock import FockBasis, with_partners
 
 _D, _P, _ONE = np.array([[0, 1.0], [0, 0]]), np.diag([1.0, -1]), np.eye(2)
 _D_KET, _D_BRA = np.kron(_D, _ONE), np.kron(_P, (_P @ _D).T)
@@ -42,7 +41,7 @@ class FreeModes:
         omega, size = self.omega, len(self.basis.bond)
         if not len(mode):
             return sp.csr_array((size, size), dtype=complex)
-        rates = np.kron(-1j * omega, np.diag([1, 0])) + np.kron(1j * omega.conj(), np.diag([0, 1]))
+        rates = with_partners(-1j * omega)
         parents, parent = np.unique(row, return_inverse=True)
         shape = len(parents) * len(rates), size
         remove = sp.csr_array((sign, (parent * len(rates) + mode, column)), shape=shape)
@@ -56,50 +55,27 @@ class FreeModes:
         return self._sectors[sector]
 
 
-@dataclass(frozen=True, eq=False)
 class Terms:
     """The entries of L for some modes, on the Fock states of `free`."""
 
-    modes: Modes
-    free: FreeModes
-    present: tuple[bool, ...]  # for each lead
+    def __init__(self, modes: Modes, free: FreeModes, present: tuple[bool, ...]) -> None:
+        """`present` tells for each lead whether it is part of this bath."""
+        self.free, self.tunnelling, inputs = free, Tunnelling(free.basis), modes.inputs
+        if len(inputs) < len(present):  # the total input goes to the first lead that is present
+            inputs = np.eye(len(present))[np.argmax(present), :, None, None] * inputs
+        self.coefficients = coefficients(modes.outputs[0], inputs[..., 0], inputs[..., 1])
 
     def matrix(self, sector: int, factors: Array) -> sp.csr_array:
         """The matrix of L in one sector of charge: the modes' own part, and the tunnelling.
 
         `factors[lead]` multiplies that lead's terms with d_L^+, d_L, d_R^+ and d_R.
         """
-        own, (rows, columns, amplitudes) = self.free.in_sector(sector), self._sector(sector)
-        tunnelling = sp.csr_array((factors.ravel() @ amplitudes, (rows, columns)), shape=own.shape)
+        terms = np.einsum("lt,tlm->tm", np.repeat(factors, 2, axis=1), self.coefficients)
+        rows, columns, values = self.tunnelling.entries(sector, terms)
+        own = self.free.in_sector(sector)
+        tunnelling = sp.csr_array((values, (rows, columns)), shape=own.shape)
         tunnelling.eliminate_zeros()
         return tunnelling + own
-
-    @cached_property
-    def _sectors(self) -> dict[int, tuple[Array, ...]]:
-        return {}
-
-    def _sector(self, sector: int) -> tuple[Array, ...]:
-        """The tunnelling entries, with a row of values for each factor."""
-        if sector not in self._sectors:
-            bond = self.free.basis.bond
-            members = bond.positions(sector)
-            rows, columns, amplitudes = self._tunnelling_entries
-            inside = bond.sectors[rows] == sector
-            positions = (np.searchsorted(members, x[inside]) for x in (rows, columns))
-            self._sectors[sector] = *positions, amplitudes[:, inside]
-        return self._sectors[sector]
-
-    @cached_property
-    def _tunnelling_entries(self) -> tuple[Array, Array, Array]:
-        leads = len(self.present)
-        rows, columns, signs, term, mode = Tunnelling(self.free.basis).pattern
-        c, inputs = self.modes.outputs[0], self.modes.inputs
-        if len(inputs) < leads:  # the total input goes to the first lead that is present
-            first = int(np.argmax(self.present))
-            inputs = np.eye(leads)[first, :, None, None] * inputs
-        values = coefficients(c, inputs[..., 0], inputs[..., 1])[term, :, mode].T * signs
-        amplitudes = values[:, None] * (term // 2 == np.arange(4)[:, None])
-        return rows, columns, amplitudes.reshape(4 * leads, -1)
 
 
 def coefficients(c: Array, empty: Array, filled: Array) -> Array:

@@ -16,17 +16,7 @@ def transfer(old: Generator, new: Generator) -> sp.csr_array:
         kept = np.flatnonzero((places := old.basis.places_in(new.basis)) >= 0)
         return sp.csr_array((np.ones(len(kept)), (places[kept], kept)), shape)
     modes = np.linalg.lstsq(_overlaps(new, new), _overlaps(new, old), rcond=1e-10)[0]
-    modes = np.kron(modes, np.diag([1, 0])) + np.kron(modes.conj(), np.diag([0, 1]))
-    matrix, tables = np.zeros(shape, complex), (new.basis.table, old.basis.table)
-    for family in np.intersect1d(new.basis.families, old.basis.families):
-        rows, columns = (np.flatnonzero(x.basis.families == family) for x in (new, old))
-        size = new.basis.sizes[rows[0]]
-        for part in np.array_split(rows, 1 + len(rows) * len(columns) // 2**15):
-            out, into = tables[0][part, :size], tables[1][columns, :size]
-            matrix[np.ix_(part, columns)] = np.linalg.det(
-                modes[out[:, None, :, None], into[None, :, None, :]]
-            )
-    return sp.csr_array(matrix)
+    return sp.csr_array(new.basis.lifted(modes, old.basis))
 
 
 def _overlaps(first: Generator, second: Generator) -> Array:

@@ -16,7 +16,7 @@ from ...accuracy.axes import Axis
 from ...accuracy.numerics import Numerics
 from ...common import Array, require_memory, tuned
 from ..base import Bath, Place, Run, baths_of
-from ..influence import Bond, Influence, Site
+from ..influence import Influence, Site
 from ..modes.fock import FockBasis, heaviest_states
 from ..modes.terms import PROBE_FACTOR, Tunnelling, coefficients, tunnelling_factors
 from ..options import BuildOptions
@@ -90,7 +90,8 @@ class _Site(Site):
         self.basis = self.tunnelling.basis
         self.left = self.right = self.basis.bond
         terms = coefficients(outputs[step, 0], *inputs[step].T)
-        self.terms, self.carry = terms * factors.repeat(2)[:, None], self.basis.lifted(moves[step])
+        self.terms = terms * factors.repeat(2)[:, None]
+        self.carry = self.basis.lifted(moves[step], self.basis)
         self._blocks: dict[Any, Array] = {}
 
     def block(self, sector: int) -> Array:
@@ -134,7 +135,7 @@ class TwoTimeInfluence(Influence):
     ) -> None:
         self.basis, self.moves, self.inputs, self.outputs = basis, moves, inputs, outputs
         self.discarded_weight, self.counting = discarded_weight, counting
-        self.steps, self.start = len(moves) - 1, (basis.sizes == 0) + 0j
+        self.steps, self.start, self.widest_bond = len(moves) - 1, basis.vacuum, basis.bond
         factors = tunnelling_factors(np.ones(1), np.array(counting or 0.0))[0]
         self._sites = lru_cache(2)(
             partial(_Site, (Tunnelling(basis), moves, inputs, outputs, factors))
@@ -146,16 +147,6 @@ class TwoTimeInfluence(Influence):
 
     def site(self, step: int) -> Site:
         return self._sites(step)
-
-    def bond(self, step: int) -> Bond:
-        return self.basis.bond
-
-    @property
-    def widest_bond(self) -> Bond:
-        return self.basis.bond
-
-    def closing(self, step: int) -> Array:
-        return self.start
 
     def probes(self, step: int) -> Array:
         """The probe of the particle current. Nothing tells this bath's energy from its drive."""

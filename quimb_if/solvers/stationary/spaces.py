@@ -33,7 +33,7 @@ class FlavourSpace:
             self.gauge = generator.basis.products(
                 tuned.GAUGE[0] * weights ** (tuned.GAUGE[1] - 0.5) / generator.boosts
             )
-            self.vacuum = generator.vacuum[self.bond.charges == 0]
+            self.vacuum = generator.basis.vacuum[self.bond.charges == 0]
         self._matrices: dict[int, Array] = {}
         self._eigen: dict[int, tuple[Array, Array, Array]] = {}
 

@@ -6,7 +6,7 @@ ket and the bra of the modes; and within those the bond of each bath of bosons.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import product
 from typing import NamedTuple
@@ -44,6 +44,7 @@ class ImpurityTerms:
     bosons: Sequence[tuple[Array, BosonGenerator]]  # each with its O
     damping: float  # a typical rate of tunnelling
     arrays: SweepOptions  # in which corrections are sought
+    _pieces: dict[bytes, Piece] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         row = 40.0 + 4 * sum(g.size for _, g in self.bosons)  # of vectors, and of the matrix
@@ -136,10 +137,6 @@ class ImpurityTerms:
             for listed, basis in zip((back, forth), bases):
                 listed.append(self.on_places(Gate.unitary(flavours, one), k, basis))
         return rates, forth, back
-
-    @cached_property
-    def _pieces(self) -> dict[bytes, Piece]:
-        return {}
 
     def piece(self, places: Array, flips: Array) -> Piece:
         """L among some places, whose signs are changed by `flips`. Large matrices stay sparse."""
