@@ -6,13 +6,10 @@ from .baths.two_time.lead import TwoTimeLead
 from .common.convergence import ConvergenceWarning, NotConverged
 from .frontend.bias_sweep import bias_sweep
 from .frontend.correlators import correlator, green_functions, two_time
-from .frontend.equilibrium import equilibrium
-from .frontend.evolve import evolve
 from .frontend.functionals import gaussian_influence, influence_functional
 from .frontend.networks import gates, network
-from .frontend.periodic import periodic_state
 from .frontend.scan import FailedPoint, scan
-from .frontend.steady import steady_state
+from .frontend.states import equilibrium, evolve, periodic_state, steady_state
 from .impurity.channels import Channel
 from .impurity.model import Impurity
 from .impurity.models import AndersonHolstein, AndersonImpurity, DoubleDot, Kanamori, ResonantLevel

@@ -118,11 +118,8 @@ class StepAxis(HalvedStep):
     def error(self, numerics: Numerics) -> Array:
         """The change of the extrapolation under half the step, on the cheapest fit bond."""
         runs, traits = self.runs, self.runs.traits
-        if (
-            traits.is_wide
-            and numerics.bond in runs.bonds[2:]
-            and runs.tol > 3 * (numerics.tol or 0)
-        ):
+        is_further = runs.tol > 3 * (numerics.tol or 0)
+        if traits.is_wide and is_further and numerics.bond in runs.bonds[2:]:
             # A further output needs these two runs anyway, and a small bond is no cheaper.
             change = abs(runs.values(runs.coarse(numerics)) - runs.values(numerics))
             if largest(change) < policy.negligible(runs.tol):
@@ -131,23 +128,18 @@ class StepAxis(HalvedStep):
             bond = min(runs.bonds[-1], tuned.PROBE_BOND)
         elif (bond := runs.cheapest_bond(numerics)) == runs.bonds[0]:
             bond = min(bond, tuned.LEAST_BOND // (1 + traits.is_costly))
-        cheap = replace(
-            numerics,
-            bond=bond,
-            doublings=0,
-            # A state that is cut near the tolerance would bury the step's error in noise.
-            tighter=2 * (traits.is_wide and runs.tol < 3 * (numerics.tol or 0)),
-            shows_step=traits.truncates or traits.settles,
-        )
+        # A state that is cut near the tolerance would bury the step's error in noise.
+        tighter = 2 * (traits.is_wide and runs.tol < 3 * (numerics.tol or 0))
+        shows_step = traits.truncates or traits.settles
+        cheap = replace(numerics, bond=bond, doublings=0, tighter=tighter, shows_step=shows_step)
         coarse, finer = (replace(cheap, halvings=cheap.halvings + k) for k in (-1, 1))
         change = abs(runs.values(coarse) - runs.values(cheap))
         # A brief run, or a small bond, may feel the step less than the value itself has.
         applied = self.applied / 4**numerics.halvings
         applied *= applied > 2 * largest(change)
         # A lone number may agree at two steps by chance.
-        if max(largest(change), applied) < policy.negligible(runs.tol) and (
-            change.size > 1 or cheap.shows_step
-        ):
+        is_small = max(largest(change), applied) < policy.negligible(runs.tol)
+        if is_small and (change.size > 1 or cheap.shows_step):
             return np.fmax(change, applied)  # so small that a third run is not worth its time
         # Twice the change also covers an error that falls only linearly.
         left = 2 * abs(runs.extrapolated(cheap) - runs.extrapolated(finer))
@@ -179,11 +171,9 @@ class StepAxis(HalvedStep):
         smaller = [x for x in runs.bonds if x < (numerics.bond or 0)]
         if runs.traits.is_costly:
             # A state that is cut costs about the same on all but far larger bonds.
+            far = [x for x in smaller if 8 * x <= (numerics.bond or 0) >= tuned.LARGE_BOND]
             smaller = [
-                x
-                for x in smaller
-                if 8 * x <= (numerics.bond or 0) >= tuned.LARGE_BOND
-                or not self._is_cut(replace(numerics, bond=x))
+                x for x in smaller if x in far or not self._is_cut(replace(numerics, bond=x))
             ]
         for bond in (x for x in smaller if runs.is_alike(numerics, x)):
             small = replace(numerics, bond=bond)

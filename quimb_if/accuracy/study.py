@@ -119,13 +119,9 @@ class Study(Generic[Posed]):
         The notes of the final run add to the error, as the part "solver". A missed `tol` warns.
         """
         bonds, start = self.bonds(cap), start or Numerics()
-        numerics = replace(
-            start,
-            bond=next((x for x in bonds if x >= (start.bond or 0)), bonds[-1]),
-            halvings=max(start.halvings, 1),
-            tol=min(start.tol or tol, tol),
-            step_bond=None,
-        )
+        bond = next((x for x in bonds if x >= (start.bond or 0)), bonds[-1])
+        inner, halvings = min(start.tol or tol, tol), max(start.halvings, 1)
+        numerics = replace(start, bond=bond, halvings=halvings, tol=inner, step_bond=None)
         readings = _Readings(self, output)
         reads = self.solution, readings.relative, partial(self.extrapolated, read=readings.relative)
         runs = Runs(self.traits, output, tol, bonds, self.has_step, *reads)
@@ -154,9 +150,8 @@ class Study(Generic[Posed]):
         value = self.extrapolated(numerics, readings.value)
         unknowns = self._unknowns(output) + unknowns
         total = sum(errors.values(), np.zeros(value.shape))
-        total = (
-            np.fmax(total, output.pooled * largest(total)) + solver + (np.inf if unknowns else 0.0)
-        )
+        total = np.fmax(total, output.pooled * largest(total)) + solver
+        total = total + (np.inf if unknowns else 0.0)
         errors |= {"solver": solver, "unknown": np.inf if unknowns else 0.0}
         parts = {name: largest(errors.get(name, 0.0)) for name in _PARTS}
         parts |= {name: largest(x) for name, x in errors.items() if largest(x)}
@@ -206,11 +201,8 @@ class _Readings:
             output.precision, self.study.traits.precision, rounding
         )
         own = self.study.peek(output.own_error, numerics)[0] if output.own_error else 0.0
-        return (
-            sum(shares.values()) + own / output.size,
-            max(shares, key=shares.__getitem__),
-            unknowns,
-        )
+        chief = max(shares, key=shares.__getitem__)
+        return sum(shares.values()) + own / output.size, chief, unknowns
 
     def value(self, numerics: Numerics) -> Array:
         if isinstance(outcome := self._outcome(numerics), ArithmeticError):
@@ -233,9 +225,8 @@ def _refine(
         except (MemoryError, ArithmeticError) as failure:
             larger = axes["bond"].finer(numerics) if "bond" in axes else None
             if fallback:
-                cause = (
-                    "does not fit in memory" if isinstance(failure, MemoryError) else "is unstable"
-                )
+                is_large = isinstance(failure, MemoryError)
+                cause = "does not fit in memory" if is_large else "is unstable"
                 failures[fallback[1]] = f"A finer run, at bond {numerics.bond}, {cause}"
                 numerics, fallback = fallback[0], None
             elif larger and isinstance(failure, ArithmeticError) and "bond" not in failures:

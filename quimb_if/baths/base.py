@@ -211,10 +211,8 @@ class Place(NamedTuple):
 
     def served(self, names: Iterable[str] | None) -> list[int]:
         """The numbers of these flavours, which by default are all."""
-        if (
-            not set(names := list(self.flavours if names is None else names)) <= set(self.flavours)
-            or not names
-        ):
+        names = list(self.flavours if names is None else names)
+        if not (names and set(names) <= set(self.flavours)):
             raise ValueError(
                 f"leads[{self.number}] serves the flavours {names}, but the impurity has "
                 f"{list(self.flavours)}"

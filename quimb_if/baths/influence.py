@@ -102,17 +102,12 @@ class Site(ABC):
 
     def dense(self, start: Array | None = None, end: Array | None = None) -> Array:
         """The (left, right, physical) array, with a bond closed where it has a vector."""
-        left, right = (
-            np.arange(len(bond)) if vector is None else np.flatnonzero(vector)
-            for bond, vector in ((self.left, start), (self.right, end))
-        )
+        left = np.arange(len(self.left)) if start is None else np.flatnonzero(start)
+        right = np.arange(len(self.right)) if end is None else np.flatnonzero(end)
         wires = np.arange(4)[:, None]
-        matrix = self.matrix(
-            (wires * len(self.right) + right).ravel(), (wires * len(self.left) + left).ravel()
-        )
-        array = (
-            matrix.reshape(4, len(right), 4, -1).transpose(3, 1, 2, 0).reshape(len(left), -1, 16)
-        )
+        rows, columns = wires * len(self.right) + right, wires * len(self.left) + left
+        matrix = self.matrix(rows.ravel(), columns.ravel()).reshape(4, len(right), 4, -1)
+        array = matrix.transpose(3, 1, 2, 0).reshape(len(left), -1, 16)
         if start is not None:
             array = np.tensordot(start[left], array, 1)[None]
         return array if end is None else (end[right] @ array)[:, None]
@@ -129,13 +124,11 @@ class StoredSite(Site):
     @classmethod
     def from_dense(cls, array: Array, left: Bond, right: Bond) -> "StoredSite":
         """Cut a (left, right, physical) array into its sectors."""
-        matrix = (
-            array.reshape(len(left), -1, 4, 4).transpose(3, 1, 2, 0).reshape(4 * len(right), -1)
-        )
+        matrix = array.reshape(len(left), -1, 4, 4).transpose(3, 1, 2, 0)
+        matrix = matrix.reshape(4 * len(right), -1)
         shared = np.intersect1d(left.sectors, right.sectors).tolist()
-        return cls(
-            left, right, {q: matrix[np.ix_(right.positions(q), left.positions(q))] for q in shared}
-        )
+        blocks = {q: matrix[np.ix_(right.positions(q), left.positions(q))] for q in shared}
+        return cls(left, right, blocks)
 
     def block(self, sector: int) -> Array:
         return self.matrices[sector]
@@ -225,9 +218,8 @@ class Influence(ABC):
     def dense(self, step: int, open_start: bool = False) -> Array:
         """The (left, right, physical) array as it stands in a matrix product state."""
         start = self.start if step == 0 and not open_start else None
-        return self.site(step).dense(
-            start, self.closing(step + 1) if step + 1 == self.steps else None
-        )
+        end = self.closing(step + 1) if step + 1 == self.steps else None
+        return self.site(step).dense(start, end)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Influence":
         return self

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,22 +69,18 @@ def placed(
     if voltage is not None and joins_normal and len(junctions) == 1:
         (own, pairs), first = on_pairs[0], leads[paired[0]]
         if all(is_paired(x) or _joins(x, first, voltage) for x in leads):
-            return [
-                Placed(own.get(k) or shifted(x, -voltage), pairs, 0) for k, x in enumerate(leads)
-            ]
+            moved = (own.get(k) or shifted(x, -voltage) for k, x in enumerate(leads))
+            return [Placed(x, pairs, 0) for x in moved]
     spans = {k: _spans(lead, flavours) for k, lead in enumerate(leads) if k not in paired}
     groups: list[list[int]] = []
     for k in spans:
-        if (
-            home := next((g for g in groups if all(_commute(spans[k], spans[j]) for j in g)), None)
-        ) is None:
+        homes = (g for g in groups if all(_commute(spans[k], spans[j]) for j in g))
+        if (home := next(homes, None)) is None:
             groups.append(home := [])
         home.append(k)
-    found = {
-        k: Placed(lead, frame, number)
-        for number, (own, frame) in enumerate(on_pairs, len(groups))
-        for k, lead in own.items()
-    }
+    found: dict[int, Placed] = {}
+    for number, (own, pairs) in enumerate(on_pairs, len(groups)):
+        found |= {k: Placed(lead, pairs, number) for k, lead in own.items()}
     for number, group in enumerate(groups):
         modes = _common_modes([p for k in group for p in spans[k].values()], len(flavours))
         is_turned = np.count_nonzero(modes) > len(modes)
@@ -133,9 +130,8 @@ def _spans(lead: Lead, flavours: tuple[str, ...]) -> Spans:
 
 
 def _commute(first: Spans, second: Spans) -> bool:
-    return all(
-        abs(p @ q - q @ p).max() < _ROUNDING for p in first.values() for q in second.values()
-    )
+    pairs = product(first.values(), second.values())
+    return all(abs(p @ q - q @ p).max() < _ROUNDING for p, q in pairs)
 
 
 def _common_modes(projectors: list[Array], size: int) -> Array:
@@ -143,12 +139,8 @@ def _common_modes(projectors: list[Array], size: int) -> Array:
     spaces = [np.eye(size, dtype=complex)]
     for projector in projectors:
         pairs = [(space, *np.linalg.eigh(space.conj().T @ projector @ space)) for space in spaces]
-        spaces = [
-            space @ vectors[:, chosen]
-            for space, values, vectors in pairs
-            for chosen in (values > 0.5, values <= 0.5)
-            if chosen.any()
-        ]
+        parts = (x @ u[:, (values > 0.5) == side] for x, values, u in pairs for side in (1, 0))
+        spaces = [x for x in parts if x.size]
     labels = np.sqrt(np.arange(2, size + 2))[:, None]
     modes = np.hstack([x @ np.linalg.eigh(x.conj().T @ (labels * x))[1] for x in spaces]).conj().T
     modes = modes[linear_sum_assignment(-(abs(modes.T).round(9) ** 2))[1]]
@@ -180,13 +172,11 @@ def _strength(lead: Any, other: Any) -> float:
 def _are_alike(first: Any, second: Any, voltage: float | None) -> bool:
     """Whether two superconductors differ only in their phases and strengths, for all time."""
     ours, theirs = ((x.band.gap, x.band.dynes, x.beta, x.flavours) for x in (first, second))
-    return (
-        voltage is not None
-        and ours == theirs
-        and all(is_stationary(x) and not is_switched_off(x) for x in (first, second))
-        and all(drives_of(x)[1].equals(voltage) for x in (first, second))
-        and _strength(second, first) > 0
-    )
+    if voltage is None or ours != theirs:
+        return False
+    are_on = all(is_stationary(x) and not is_switched_off(x) for x in (first, second))
+    have_voltage = all(drives_of(x)[1].equals(voltage) for x in (first, second))
+    return are_on and have_voltage and _strength(second, first) > 0
 
 
 def _on_pairs(leads: dict[int, Any], flavours: tuple[str, ...]) -> tuple[dict[int, Lead], Frame]:
@@ -229,9 +219,5 @@ def running(frame: Frame, lead: Lead, grid: Grid, gained: float = 0.0) -> Frame:
     if not coupling.is_constant:
         angles[::2] -= np.angle(coupling.on_times(grid))
         angles[1::2] -= np.angle(coupling.on_steps(grid))
-    return replace(
-        frame,
-        angles=angles if coupling.is_constant else np.unwrap(angles),
-        shifts=shift.on_times(grid),
-        gained=end,
-    )
+    angles = angles if coupling.is_constant else np.unwrap(angles)
+    return replace(frame, angles=angles, shifts=shift.on_times(grid), gained=end)

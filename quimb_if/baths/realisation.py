@@ -75,9 +75,5 @@ def weighted(found: Realisation, wires: Array, memory: float) -> Realisation:
     scales = np.where(hankel > _NOISE * hankel.max(initial=0.0), hankel, np.inf)[:, None] ** -0.5
     into, back = (future @ u * scales).conj().mT[1:], (past @ vh.conj().mT * scales)[:-1]
     hankel = hankel.max(axis=0)
-    return Realisation(
-        into @ found.moves @ back,
-        into @ found.inputs,
-        found.outputs @ back,
-        hankel[hankel > 10 * _NOISE * hankel.max(initial=0.0)],
-    )
+    hankel = hankel[hankel > 10 * _NOISE * hankel.max(initial=0.0)]
+    return Realisation(into @ found.moves @ back, into @ found.inputs, found.outputs @ back, hankel)

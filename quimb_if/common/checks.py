@@ -118,7 +118,5 @@ def optional(module: str, extra: str) -> ModuleType:
 
 def axes(ax: Any, **figure: Any) -> Any:
     """The axes that the user gave, or else those of a new figure."""
-    return (
-        ax
-        or optional("matplotlib.pyplot", "plot").subplots(**{"layout": "constrained"} | figure)[1]
-    )
+    figure.setdefault("layout", "constrained")
+    return ax or optional("matplotlib.pyplot", "plot").subplots(**figure)[1]

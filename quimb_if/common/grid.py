@@ -82,9 +82,8 @@ class Grid:
     def refined(self, factor: int) -> "Grid":
         if factor == 1:
             return self
-        require_memory(
-            32.0 * self.steps * factor, f"A grid of {self.steps * factor} steps", "Shorten the run"
-        )
+        steps = self.steps * factor
+        require_memory(32.0 * steps, f"A grid of {steps} steps", "Shorten the run")
         return Grid(np.repeat(self.widths / factor, factor), self.given or self)
 
     def cut_at(self, times: Array) -> "Grid":
@@ -109,11 +108,9 @@ class Grid:
         return bool(np.all(offsets <= _ON_GRID * self.widths.min() + 1e-12 * self.t_max))
 
     def indices(self, name: str, times: Array) -> Array:
-        return (
-            self.nearest(times)
-            if self.holds(times)
-            else np.array([self.index(name, t) for t in times])
-        )
+        if self.holds(times):
+            return self.nearest(times)
+        return np.array([self.index(name, t) for t in times])
 
     def index(self, name: str, time: float) -> int:
         time = real(name, time)

@@ -21,9 +21,7 @@ class Measurement(NamedTuple):
     probed: dict[str, Array]
     pending: Gate | None
     to_flavours: Gate | None
-    velocities: dict[
-        int, Array
-    ]  # the wires under dX/dt, for each bath on an operator that can tell
+    velocities: dict[int, Array]  # the wires under dX/dt, for the baths on operators that have one
 
 
 def _after(flavours: int, gates: Sequence[Gate | None], wires: Array) -> Array:

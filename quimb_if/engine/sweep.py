@@ -14,14 +14,14 @@ where `late` waits as `pending`, so that it acts as one gate with the next `earl
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from ..baths.influence import Bond, Site
-from ..common import Array, Grid
+from ..common import Array, Grid, Note
 from ..impurity.operators import occupations, without_modes, without_noise
 from ..slices import signs
 from ..slices.coupling import Exchange
@@ -39,10 +39,23 @@ from ..tree.options import SINGLE_ROUNDING, SweepOptions
 from ..tree.sectors import product_state
 from ..tree.state import TreeState
 from ..tree.workspace import Workspace
-from .checkpoint import Checkpoint
 from .currents import Measurement
 
 _CLOSED = np.ones((1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint(Attached):
+    """The impurity and its baths together, at the end of a run."""
+
+    state: TreeState
+    pending: Array | None  # the impurity's last half step, still to be applied, as `Gate.stored`
+    steps: int  # of the run that ended here
+    steps_before: int
+    elapsed: float
+    to_flavours: Array | None = None  # the basis that `state` is in, which `pending` undoes
+    notes: tuple[Note, ...] = ()  # what the search for a stationary state has left undone
+    part_accuracy: float = 0.0  # what the direct solver's part of the bond may have left out
 
 
 def opened(
@@ -222,9 +235,8 @@ class Sweep:
     def enter_step(self) -> None:
         """Apply what happens in the next step before the baths on wires act."""
         early = self.timeline.slice(self.step).early
-        operators = list[LocalOp](
-            (self._joined(early, self.pending) if self.pending else early).operators
-        )
+        gate = self._joined(early, self.pending) if self.pending else early
+        operators = list[LocalOp](gate.operators)
         if self.others:
             before, self._owed = self.timeline.exchanges(self.step)
             operators += [op for each in before for op in each.operators]
@@ -235,10 +247,8 @@ class Sweep:
         piece, sites = self.timeline.slice(self.step), dict(self.sites()) | dict(other or {})
         operators = list[LocalOp]()
         for turn, layer in zip(piece.turns, piece.layers):
-            operators += [
-                *(turn.operators if turn else ()),
-                *site_operators((a, sites[a]) for a in layer),
-            ]
+            operators += turn.operators if turn else ()
+            operators += site_operators((a, sites[a]) for a in layer)
         state = self.state.apply(operators) if operators else self.state.truncate()
         self.state = state.apply(op for each in self._owed for op in each.operators)
         self.pending, self.to_flavours = piece.late, piece.to_flavours
@@ -325,9 +335,8 @@ class Sweep:
         return {operator_leg(k): x.closing(self.step + ahead) for k, x in enumerate(self.others)}
 
     def _wires_under(self, number: int, row: Array) -> Array:
-        return self.state.measure(self.ends(False), self.closings() | {operator_leg(number): row})[
-            0
-        ]
+        closings = self.closings() | {operator_leg(number): row}
+        return self.state.measure(self.ends(False), closings)[0]
 
     def measure(self, probed: bool = True) -> Measurement:
         """Read the wires, and if `probed` all that the currents need."""
@@ -335,11 +344,8 @@ class Sweep:
             read = self.dense_path.measure(self._dense, self.ends(probed))
         else:
             read = self.state.measure(self.ends(probed), self.closings())
-        velocities = {
-            k: self._wires_under(k, each.velocity(self.step)[0])
-            for k, each in enumerate(self.others)
-            if probed and each.generator
-        }
+        known = {k: x for k, x in enumerate(self.others) if probed and x.generator}
+        velocities = {k: self._wires_under(k, x.velocity(self.step)[0]) for k, x in known.items()}
         return Measurement(self.step, *read, self.pending, self.to_flavours, velocities)
 
     def _as_matrix(self, wires: Array) -> Array:
@@ -363,9 +369,8 @@ class Sweep:
         start, closings = closed(self.state, self.closings(not self._owed)), self.ends(False)
 
         def occupied(state: TreeState, ends: Ends) -> Array:
-            weights = without_modes(
-                signs.from_wires(state.measure(ends)[0], count), count
-            ).diagonal()
+            rho = signs.from_wires(state.measure(ends)[0], count)
+            weights = without_modes(rho, count).diagonal()
             return (weights @ occupations(count) / weights.sum()).real
 
         before, changes = occupied(start, closings), np.zeros(len(flavour_of))

@@ -20,7 +20,7 @@ from ..results.bias_sweep import BiasSweep
 from ..solvers.methods.steady import Steady, steady_method
 from ..solvers.outputs import response, sizes
 from ..solvers.outputs.recording import PARTICLE
-from ..solvers.setup.steady import steady_problem
+from ..solvers.setup.stationary import steady_problem
 from .scan import FailedPoint, hand_over, scan
 
 Point = tuple[Array, list[Note]] | BaseException  # the values with their errors, and the warnings
@@ -115,11 +115,8 @@ def _table(points: list[Point], count: int) -> Array:
 
 
 def _check_leads(leads: Any) -> None:
-    own = (
-        [x for x in leads if not isinstance(x, BosonBath)]
-        if isinstance(leads, list | tuple)
-        else []
-    )
+    listed = leads if isinstance(leads, list | tuple) else []
+    own = [x for x in listed if not isinstance(x, BosonBath)]
     if [isinstance(x, Lead) for x in own] != [True] * 2:
         raise TypeError(f"leads must be two Lead objects and any BosonBath, got {leads!r:.80}")
     if any(is_paired(lead) or lead.mu is None for lead in own):

@@ -26,7 +26,7 @@ from ..solvers.outputs.triangles import triangle_values
 from ..solvers.setup.lead_list import Leads
 from ..solvers.setup.preparation import Request
 from ..solvers.setup.stepping import requested_times
-from .evolve import start_of
+from .states import start_of
 
 
 class ComplexWithError(complex):
@@ -83,15 +83,10 @@ def correlator(
     operators, place, latest = _without_array(operators, impurity.dimension)
     channels = timed_channels(channels, impurity)
     flavours = len(impurity.flavours)
-    fixed = (
-        [*operators, *channels]
-        if place is None
-        else [*operators[:place], *operators[place + 1 :], *channels]
-    )
+    fixed = [x for k, x in enumerate(operators) if k != place] + channels
     times = np.r_[[checks.non_negative("a time", time) for _, time in fixed], latest.ravel()]
-    if place is not None and any(
-        time > latest.min() and Gate.of_channel(x.array, flavours).selects for x, time in channels
-    ):
+    later = (x for x, time in channels if place is not None and time > latest.min())
+    if any(Gate.of_channel(x.array, flavours).selects for x in later):
         raise ValueError(
             "channels selects an outcome after some of the times in the array, which one sweep "
             "cannot hold: ask for those times one by one"
@@ -111,25 +106,20 @@ def correlator(
             product = [(levels.operators(x), t) for x, t in product]
             if product and place is not None:
                 reading, product = product[place][0], product[:place] + product[place + 1 :]
-            placed = insertions(
-                flavours, timeline.grid, product, channels, (), place if product else None
-            )
-            placed = {
-                m: [x.on(levels.given, levels.now) for x in gates] for m, gates in placed.items()
-            }
+            on_bra = place if product else None
+            placed = insertions(flavours, timeline.grid, product, channels, (), on_bra)
+            placed = {m: [x.on(levels.given, levels.now) for x in xs] for m, xs in placed.items()}
             sweep = solution.sweep(replace(timeline, insertions=placed), conditional=False)
             return _traces(sweep, reading, steps)
 
         value = sum((traces(each, channels) for each in products), 0j * steps)
         # Truncation has cost some trace.
-        return (
-            value / traces([]) if solution.is_compressed or not problem.traits.keeps_bond else value
-        )
+        is_lossy = solution.is_compressed or not problem.traits.keeps_bond
+        return value / traces([]) if is_lossy else value
 
     estimate = Study(problem, Sweeping).found(Output("the correlator", read), request.tol)
-    found: Any = (
-        ComplexWithError(estimate.value) if place is None else estimate.value.view(ArrayWithError)
-    )
+    plain = estimate.value
+    found: Any = ComplexWithError(plain) if place is None else plain.view(ArrayWithError)
     found.error = estimate.largest_error
     return replace(estimate, value=found).returned(return_error)
 
@@ -137,21 +127,16 @@ def correlator(
 def _without_array(operators: Any, dimension: int) -> tuple[list[Any], int | None, Array]:
     """The operators with one time each; and the place and the times of those that had an array."""
     pairs = list(operators) if isinstance(operators, list | tuple) else []
-    places = [
-        k
-        for k, x in enumerate(pairs)
-        if isinstance(x, list | tuple) and len(x) == 2 and np.ndim(x[1])
-    ]
+    is_pair = [isinstance(x, list | tuple) and len(x) == 2 for x in pairs]
+    places = [k for k, x in enumerate(pairs) if is_pair[k] and np.ndim(x[1])]
     if not places:
         return timed_operators(operators, dimension), None, np.zeros(0)
     first, last, latest = places[0], places[-1], checks.finite_array("times", pairs[places[0]][1])
     requested_times("times", latest.ravel())
-    is_one = len(places) == last + 1 - first and all(
-        np.array_equal(pairs[k][1], latest) for k in places
-    )
-    found = timed_operators(
-        [(x[0], latest.max()) if k in places else x for k, x in enumerate(pairs)], dimension
-    )
+    are_neighbours = len(places) == last + 1 - first
+    is_one = are_neighbours and all(np.array_equal(pairs[k][1], latest) for k in places)
+    single = [(x[0], latest.max()) if k in places else x for k, x in enumerate(pairs)]
+    found = timed_operators(single, dimension)
     others = [checks.real("a time", time) for k, (_, time) in enumerate(found) if k not in places]
     if not is_one or max(others, default=0.0) > latest.min() * (1 + 1e-12):
         raise ValueError(
@@ -166,19 +151,10 @@ def _definite_products(
     operators: Sequence[tuple[Array, float]], flavours: int
 ) -> list[list[tuple[Array, float]]]:
     """Expand into products of even and odd factors. Those that are odd in all vanish."""
-    choices = [
-        [
-            (odd, (part, time))
-            for odd, part in enumerate(parity_parts(matrix, flavours))
-            if part.any()
-        ]
-        for matrix, time in operators
-    ]
-    return [
-        [pair for _, pair in each]
-        for each in product(*choices)
-        if sum(odd for odd, _ in each) % 2 == 0
-    ]
+    parts = [parity_parts(matrix, flavours) for matrix, _ in operators]
+    choices = ([odd for odd in (0, 1) if each[odd].any()] for each in parts)
+    even = (odds for odds in product(*choices) if sum(odds) % 2 == 0)
+    return [[(x[odd], t) for x, odd, (_, t) in zip(parts, odds, operators)] for odds in even]
 
 
 def _traces(sweep: Sweep, reading: Array, steps: Array) -> Array:
@@ -272,11 +248,8 @@ def _grids(
     request.keeps_lead_times = True
     problem, grid = request.prepared(wanted := requested_times("times", times))
     wanted = grid.times[np.unique(grid.nearest(wanted))] if wanted.size else grid.times
-    require_memory(
-        4.0 * len(pairs) * len(wanted) ** 2 * (8 if request.tol else 1),
-        "The two-time grid",
-        "Pick fewer times=",
-    )
+    entries = 4.0 * len(pairs) * len(wanted) ** 2 * (8 if request.tol else 1)
+    require_memory(entries, "The two-time grid", "Pick fewer times=")
 
     # Only terms that are even in all survive. If B is the adjoint of A, one triangle gives both.
     terms = [
@@ -306,7 +279,6 @@ def _grids(
 
     study = Study(problem, Sweeping)
     found = study.found(Output("the two-time grid", read), request.tol)
-    used = settings_from(
-        found, study.solution(found.numerics.made).settings, request.tol, problem.gamma
-    )
+    settings = study.solution(found.numerics.made).settings
+    used = settings_from(found, settings, request.tol, problem.gamma)
     return wanted, found, request.described() | used

@@ -147,13 +147,11 @@ def _alone(entry: Any, grid: Grid, options: BuildOptions, flavour: str | None) -
         raise ValueError(f"flavour={flavour!r} is not served by {entry!r}: leave it out")
     bath = baths_of(entry, Place(served or ("any",), options))[0]
     bath = replace(bath, options=replace(bath.options, horizon=options.horizon))
-    influence = bath.influence(
-        Run(grid, duration=grid.t_max, grids=(grid,), operator=bath.operator)
-    )
+    run = Run(grid, duration=grid.t_max, grids=(grid,), operator=bath.operator)
+    influence = bath.influence(run)
     described = served or None, ", ".join([repr(entry), *options.given])
-    return assembled(
-        list(lazy_arrays(influence)), float(grid.widths[0]), "modes", *described, influence
-    )
+    arrays = list(lazy_arrays(influence))
+    return assembled(arrays, float(grid.widths[0]), "modes", *described, influence)
 
 
 def _listed(lead: Any) -> list[Lead]:

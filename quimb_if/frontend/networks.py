@@ -17,7 +17,7 @@ from ..solvers.methods.sweeping import Sweeping
 from ..solvers.setup.lead_list import Leads
 from ..solvers.setup.preparation import Request
 from ..tree.options import SweepOptions
-from .evolve import start_of
+from .states import start_of
 
 _OPTIONS = {"t_max", "dt", "max_bond", "cutoff", "horizon", "method", "merge", "progbar"}
 
@@ -120,9 +120,8 @@ def _assemble(
             functionals.append(mps.on(name, each.entry))
             given.append(mps)
     lengths = [each.num_tensors for each in functionals]
-    line = assembly.line(
-        replace(timeline, insertions=placed), start, cuts, "final" in open_legs, lengths
-    )
+    timeline = replace(timeline, insertions=placed)
+    line = assembly.line(timeline, start, cuts, "final" in open_legs, lengths)
     tn = Network(line, virtual=True)
     assembly.match_arrays(tn, SweepOptions().following(given))
     for functional in functionals if with_functionals else ():

@@ -117,9 +117,8 @@ def _so_far(
     for future, k in futures.items():
         if future.done() and not future.cancelled() and future.exception() is None:
             outcomes[k] = future.result()
-    return [
-        outcomes[k][0] if k in outcomes else FailedPoint(x, interrupt) for k, x in enumerate(values)
-    ]
+    done = {k: result for k, (result, _) in outcomes.items()}
+    return [done.get(k, FailedPoint(x, interrupt)) for k, x in enumerate(values)]
 
 
 def _point(function: Callable[[Any], Any], value: Any, shared: bool) -> tuple[Any, list[Note]]:

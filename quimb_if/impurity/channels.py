@@ -33,9 +33,8 @@ class Channel:
     def __init__(self, array: Any, *, flavours: int | None = None) -> None:
         self.array = checks.finite_array("array", array, complex)
         size = len(self.array) if self.array.ndim else 0
-        self._flavours = (
-            size.bit_length() - 1 if flavours is None else checks.count("flavours", flavours)
-        )
+        usual = size.bit_length() - 1
+        self._flavours = usual if flavours is None else checks.count("flavours", flavours)
         if not size or self.array.shape != (size,) * 4 or size % 2**self._flavours:
             raise ValueError(
                 f"array must have shape (d, d, d, d) with d = 2^flavours, got {self.array.shape}. "

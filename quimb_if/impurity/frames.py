@@ -99,13 +99,7 @@ def nambu(flavours: int, rows: Array, dimension: int | None = None) -> Array:
 
 def same_modes(frames: Sequence[Frame | None]) -> bool:
     first, *others = frames
-    return all(
-        first is other
-        or (
-            first
-            and other
-            and first.flavours == other.flavours
-            and abs(first.modes - other.modes).max() < 1e-9
-        )
-        for other in others
-    )
+    if first is None:
+        return not any(others)
+    alike = [x for x in others if x and x.flavours == first.flavours]
+    return alike == others and all(abs(x.modes - first.modes).max() < 1e-9 for x in alike)

@@ -9,8 +9,7 @@ import numpy as np
 
 from ..common import Array, Drive, Grid, checks, require_memory
 from ..common.grid import per_step, sampled
-from .jumps import Jumps
-from .liouvillian import Liouvillian
+from .liouvillian import Jumps, Liouvillian
 from .operators import Operator, annihilator, as_matrix, parity_parts
 from .oscillators import Oscillators
 from .space import FockSpace
@@ -98,9 +97,8 @@ class Impurity(FockSpace):
         0.58
         """
         beta = checks.non_negative("beta", beta, infinite=True)
-        return thermal_state(
-            name, self.flavours, np.asarray(self.hamiltonian()), beta, self._may_grow
-        )
+        hamiltonian = np.asarray(self.hamiltonian())
+        return thermal_state(name, self.flavours, hamiltonian, beta, self._may_grow)
 
     def with_jumps(self, jumps: Sequence[Any]) -> Self:
         """A copy with the further terms L rho L^+ - {L^+ L, rho} / 2 in d rho / dt.
@@ -152,11 +150,8 @@ class Impurity(FockSpace):
         matrix = checks.finite_array("hamiltonian", hamiltonian, complex)
         if matrix.ndim == 0:
             return matrix * np.eye(self.dimension)
-        return (
-            matrix
-            if matrix.shape == (self.dimension,) * 2
-            else as_matrix("hamiltonian", matrix, self.dimension)
-        )
+        is_right = matrix.shape == (self.dimension,) * 2
+        return matrix if is_right else as_matrix("hamiltonian", matrix, self.dimension)
 
     def _checked(self, hamiltonian: Any) -> Array:
         if (matrix := checks.finite_array("hamiltonian", hamiltonian, complex)).ndim == 3:

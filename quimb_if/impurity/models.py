@@ -234,11 +234,8 @@ class Kanamori(ParametrisedImpurity):
                 numbers = {f"eps[{x!r}]": m.n(f"{x}_up") + m.n(f"{x}_down") for x in names}
                 own = {"eps": m.n()} if "eps" in levels else numbers
                 return {"U": repulsion, "J": hund, **own, "field": -m.sz()}
-            return {
-                "U": repulsion - (orbitals - 0.5) * m.n(),
-                "J": hund + 2.5 * (orbitals - 1) * m.n(),
-                "field": -m.sz(),
-            }
+            charge = repulsion - (orbitals - 0.5) * m.n()
+            return {"U": charge, "J": hund + 2.5 * (orbitals - 1) * m.n(), "field": -m.sz()}
 
         flavours = [f"{name}_{s}" for name in names for s in SPINS]
         super().__init__(flavours, terms, U=U, J=J, field=field, **levels)

@@ -212,11 +212,8 @@ class FockSpace:
         for flavour in self.flavours:
             arrow = re.sub(r"(^|_)up$", "↑", re.sub(r"(^|_)down$", "↓", flavour))
             mark = "" if self.flavours == ("d",) else arrow if arrow in "↑↓" else f"({arrow})"
-            named |= {
-                f"d{mark}": self.d(flavour),
-                f"d{mark}†": self.ddag(flavour),
-                f"n{mark}": self.n(flavour),
-            }
+            named |= {f"d{mark}": self.d(flavour), f"d{mark}†": self.ddag(flavour)}
+            named[f"n{mark}"] = self.n(flavour)
         for mode in self._oscillators.names:
             named |= {mode: self.b(mode), f"{mode}†": self.bdag(mode), f"n({mode})": self.n(mode)}
         with suppress(ValueError):

@@ -102,9 +102,8 @@ class Paired(BandShape):
         def gamma(omega: Array) -> Array:
             z = omega.ravel() + 1j * self.dynes
             xi = np.sqrt(z - self.gap) * np.sqrt(z + self.gap)
-            return -2 * ((z + self._along) / xi * hybridisation(normal, xi)).imag.reshape(
-                omega.shape
-            )
+            green = hybridisation(normal, xi)
+            return -2 * ((z + self._along) / xi * green).imag.reshape(omega.shape)
 
         return Piecewise.sample(gamma, self._mesh(), 1e-7)
 

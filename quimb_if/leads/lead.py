@@ -32,11 +32,8 @@ class Reservoir:
     def features(self, resolution: float, tolerance: float) -> list[Feature]:
         """The sharp places of filling and band, the most important first."""
         low, high = self.band.mesh()[[0, -1]]
-        found = [
-            (x, width)
-            for x, width in self.filling.features(resolution, tolerance)
-            if low - 40 * width <= x <= high + 40 * width and width < high - low
-        ]
+        edges = self.filling.features(resolution, tolerance)
+        found = [(x, w) for x, w in edges if low - 40 * w <= x <= high + 40 * w and w < high - low]
         found += self.band.features(resolution, tolerance)
         return [(x + self.shift, width) for x, width in found]
 
@@ -125,9 +122,8 @@ class Lead:
         coupling: DriveLike = 1.0,
         shift: DriveLike = 0.0,
     ) -> None:
-        self.band, flavours = renamed_scalars(
-            dict(band) if isinstance(band, Mapping) else band, flavours
-        )
+        copied = dict(band) if isinstance(band, Mapping) else band
+        self.band, flavours = renamed_scalars(copied, flavours)
         self._blocks = matrix_blocks(self.band, flavours)
         flavours = [name for block in self._blocks for name in block] or flavours
         self.flavours = None if flavours is None else checks.flavour_names(flavours)
@@ -186,9 +182,8 @@ def _shared_modes(couples_to: Any, band: Any, flavours: Any) -> list[dict[str, c
     if isinstance(band, dict | Ferromagnet | Superconductor):
         raise ValueError("couples_to goes with a plain band: give each band a Lead of its own")
     listed = [couples_to] if isinstance(couples_to, Mapping) else couples_to
-    if not (
-        isinstance(listed, Sequence) and listed and all(isinstance(x, Mapping) for x in listed)
-    ):
+    are_dicts = isinstance(listed, Sequence) and all(isinstance(x, Mapping) for x in listed)
+    if not (are_dicts and listed):
         raise TypeError(
             "couples_to must be a list of channels such as [{'a': 1, 'b': 1j}], "
             f"got {couples_to!r:.80}"
@@ -198,9 +193,8 @@ def _shared_modes(couples_to: Any, band: Any, flavours: Any) -> list[dict[str, c
         amplitudes = checks.finite_array("couples_to", list(each.values()), complex)
         if amplitudes.ndim != 1 or not amplitudes.any():
             raise ValueError(f"couples_to needs numbers, not all zero, in a channel; got {each!r}")
-        channels.append(
-            dict(zip(checks.flavour_names(each), np.real_if_close(amplitudes).tolist()))
-        )
+        values = np.real_if_close(amplitudes).tolist()
+        channels.append(dict(zip(checks.flavour_names(each), values)))
     return channels
 
 
@@ -256,9 +250,8 @@ def reservoir_of(lead: Lead, flavour: str | None) -> Reservoir | None:
 
 def is_plain(lead: Lead) -> bool:
     """Whether it gives each flavour a bath of its own."""
-    return not (
-        lead.couples_to or lead._blocks or isinstance(lead.band, Ferromagnet | Superconductor)
-    )
+    is_ordered = isinstance(lead.band, Ferromagnet | Superconductor)
+    return not (lead.couples_to or lead._blocks or is_ordered)
 
 
 def blocks_of(lead: Lead) -> dict[tuple[str, ...], Matsubara]:
@@ -268,9 +261,8 @@ def blocks_of(lead: Lead) -> dict[tuple[str, ...], Matsubara]:
 
 def fits_in(lead: Lead) -> tuple[Fit, ...]:
     """The lead's fits to Matsubara data, each weighted as its strongest channel is coupled."""
-    weight = max(
-        (sum(abs(x) ** 2 for x in each.values()) for each in lead.couples_to or ()), default=1
-    )
+    norms = (sum(abs(x) ** 2 for x in each.values()) for each in lead.couples_to or ())
+    weight = max(norms, default=1)
     weight = float(weight * abs(lead._coupling.value) ** 2)
     fits = (fit for band in dict.fromkeys(lead._fitted) for fit in band._fits)
     return tuple(fit if weight == 1 else replace(fit, weight=weight) for fit in fits)
@@ -349,10 +341,8 @@ class Driving:
         """Sample the drives of these leads; None if each stays as its reservoir is."""
         couplings, shifts = zip(*map(_drives, leads))
         base = [(r.coupling, r.shift) if r else (1.0, 0.0) for r in reservoirs]
-        if all(
-            reservoir is None or (coupling.equals(g) and shift.equals(v))
-            for coupling, shift, reservoir, (g, v) in zip(couplings, shifts, reservoirs, base)
-        ):
+        listed = zip(couplings, shifts, reservoirs, base)
+        if all(r is None or (x.equals(g) and y.equals(v)) for x, y, r, (g, v) in listed):
             return None
         base_couplings, base_shifts = (np.array(column) for column in zip(*base))
         return cls(

@@ -98,9 +98,8 @@ class Matsubara(BandShape):
 
     def _check_fit(self, largest: float) -> None:
         far = abs(self._poles.energies) > self.omega_n[-1]
-        tail = Poles(self._poles.energies[far], self._poles.couplings[far])(1j * self.omega_n[-1:])[
-            0
-        ]
+        distant = Poles(self._poles.energies[far], self._poles.couplings[far])
+        tail = distant(1j * self.omega_n[-1:])[0]
         constant, rest = (tail + tail.conj().T) / 2, abs(tail - tail.conj().T).max() / 2
         if abs(constant).max() > max(5 * rest, 5 * self.residual, 1e-3 * largest):
             raise ValueError(
@@ -272,10 +271,9 @@ class Matsubara(BandShape):
         return Continued(self, mu)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Matsubara) and all(
-            np.array_equal(getattr(self, name), getattr(other, name))
-            for name in ("omega_n", "_samples")
-        )
+        names = "omega_n", "_samples"
+        alike = (np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+        return isinstance(other, Matsubara) and all(alike)
 
     def __hash__(self) -> int:
         return hash(self._samples[:4].tobytes())

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..common import Array, checks
-from .table_text import column, odd_line, read_rows, used_columns
+from .table_file import column, odd_line, read_rows, used_columns
 
 LAYOUTS = {
     "columns": "omega_n, then Re and Im for each orbital",

@@ -78,11 +78,8 @@ class Superconductor:
         check_band("band", self.band)
         if isinstance(self.band, Matsubara):
             raise TypeError("A Superconductor needs its band on the real axis, not a Matsubara one")
-        for name, rule in (
-            ("gap", checks.non_negative),
-            ("phase", checks.real),
-            ("dynes", checks.non_negative),
-        ):
+        rules = {"gap": checks.non_negative, "phase": checks.real, "dynes": checks.non_negative}
+        for name, rule in rules.items():
             object.__setattr__(self, name, rule(name, getattr(self, name)))
         if not is_symmetric(self.band):
             raise ValueError(
@@ -98,13 +95,10 @@ def is_symmetric(band: BandShape) -> bool:
         near = 1e-9 * abs(energies).max()
         order = np.argsort(energies)
         total = np.r_[0, np.cumsum(weights[order])]
-        below, above = (
-            np.searchsorted(energies[order], [x - near, x + near]) for x in (energies, -energies)
-        )
-        return not near or bool(
-            abs(np.diff(total[below], axis=0) - np.diff(total[above], axis=0)).max()
-            <= 1e-9 * total[-1]
-        )
+        rising, sides = energies[order], (energies, -energies)
+        below, above = (np.searchsorted(rising, [x - near, x + near]) for x in sides)
+        unequal = np.diff(total[below], axis=0) - np.diff(total[above], axis=0)
+        return not near or bool(abs(unequal).max() <= 1e-9 * total[-1])
     mesh = band.mesh()
     omega = mesh[:-1] + np.diff(mesh) * [[0.31], [0.74]]
     weights = abs(band.density(omega) - band.density(-omega)) @ np.diff(mesh)

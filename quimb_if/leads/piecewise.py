@@ -103,9 +103,8 @@ class Piecewise:
         def too_long(middle: Array, half: Array) -> Array:
             fit = _fit(function, middle, half)
             misfit = _misfit(fit)
-            return (misfit > precision * np.maximum(peak, abs(fit[:, 0]))) & (
-                misfit * half > negligible
-            )
+            is_poor = misfit > precision * np.maximum(peak, abs(fit[:, 0]))
+            return is_poor & (misfit * half > negligible)
 
         edges = bisect(edges, too_long)
         half = np.diff(edges) / 2
@@ -115,9 +114,8 @@ class Piecewise:
         inside = np.clip(omega, self.edges[0], self.edges[-1])
         panel = np.clip(np.searchsorted(self.edges, inside, "right") - 1, 0, len(self.edges) - 2)
         x = (inside - self.edges[panel]) / (self.edges[panel + 1] - self.edges[panel])
-        return np.where(
-            inside == omega, polynomial.polyval(x, self.powers.take(panel, 1), False), 0.0
-        )
+        values = polynomial.polyval(x, self.powers.take(panel, 1), False)
+        return np.where(inside == omega, values, 0.0)
 
     @cached_property
     def _panel_integrals(self) -> PPoly:
@@ -143,9 +141,8 @@ class Piecewise:
 
         # A fixed offset keeps the cuts off round numbers, where a kink would pass for an edge.
         low, high = self.edges[[0, -1]]
-        edges = bisect(
-            np.array([low - 0.0137 * (high - low), high + 0.0291 * (high - low)]), too_long
-        )
+        ends = np.array([low - 0.0137 * (high - low), high + 0.0291 * (high - low)])
+        edges = bisect(ends, too_long)
         half = np.diff(edges) / 2
         neighbours = np.pad(half, 1, constant_values=np.inf)
         shortest = half < 1.5 * np.minimum(neighbours[:-2], neighbours[2:])

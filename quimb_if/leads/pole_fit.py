@@ -72,7 +72,6 @@ def _polished(
         moved = _columns(rows.poles(at, slope=True) * np.hypot(at, unit), v, v)
         return np.hstack([moved, *(2 * _columns(kernel, v, lengths * d) for d in directions)])
 
-    start = np.r_[
-        np.arcsinh(energies / unit), (directions.conj() @ (vectors / lengths).T).real.ravel()
-    ]
+    amplitudes = (directions.conj() @ (vectors / lengths).T).real
+    start = np.r_[np.arcsinh(energies / unit), amplitudes.ravel()]
     return poles(least_squares(misfit, start, slopes, ftol=1e-2, gtol=None, max_nfev=_STEPS).x)

@@ -39,9 +39,8 @@ def _panels(
     """Each rule with its panels' middles, half lengths, nodes and (empty, filled) weights."""
     band, mesh = reservoir.band, reservoir.band.mesh()
     low, high = mesh[[0, -1]]
-    smooth = np.union1d(
-        reservoir.filling.mesh(low, high), np.clip(np.r_[cuts, low, high], low, high)
-    )
+    marked = np.clip(np.r_[cuts, low, high], low, high)
+    smooth = np.union1d(reservoir.filling.mesh(low, high), marked)
     edges = np.union1d(mesh, smooth)
     half = np.diff(edges) / 2
     enclosing = np.diff(smooth)[np.searchsorted(smooth, edges[:-1], "right") - 1]
@@ -110,9 +109,8 @@ def hybridisation(reservoir: Reservoir, z: Array) -> Array:
             second_kind = [(np.log(x + 1) - np.log(x - 1)) / 2]
             second_kind.append(x * second_kind[0] - 1)
             for n in range(1, rule.order - 1):
-                second_kind.append(
-                    ((2 * n + 1) * x * second_kind[n] - n * second_kind[n - 1]) / (n + 1)
-                )
+                following = (2 * n + 1) * x * second_kind[n] - n * second_kind[n - 1]
+                second_kind.append(following / (n + 1))
             terms[near] = (moments[panel] * np.transpose(second_kind)).sum(axis=-1) / half[panel]
             total[chunk] += terms.sum(axis=1)
     return total
@@ -121,11 +119,8 @@ def hybridisation(reservoir: Reservoir, z: Array) -> Array:
 def _legendre_moments(weights: Array) -> Array:
     """The Legendre coefficients of the density on each panel, times the panel's length."""
     order = weights.shape[-1]
-    return (
-        weights
-        @ legendre.legvander(gauss_legendre(order)[0], order - 1)
-        * (2 * np.arange(order) + 1)
-    )
+    polynomials = legendre.legvander(gauss_legendre(order)[0], order - 1)
+    return weights @ polynomials * (2 * np.arange(order) + 1)
 
 
 def whole_bath(reservoirs: Sequence[Reservoir], cuts: Array = ()) -> Measure:
@@ -153,9 +148,8 @@ def coupling_scale(reservoirs: Sequence[Reservoir]) -> float:
             cuts = [graded(x, width / 2, low, high)[::2] for x in centres]
             bath = whole_bath(reservoirs, np.concatenate(cuts))
         for _ in range(3):
-            widths = [
-                bath.weights @ (1 / (1 + ((bath.energies - x) / width) ** 2)) for x in centres
-            ]
+            distances = ((bath.energies - x) / width for x in centres)
+            widths = [bath.weights @ (1 / (1 + x**2)) for x in distances]
             previous, width = width, float(max(widths) / width)
             if width > 0.99 * previous:
                 return width

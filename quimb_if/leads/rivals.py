@@ -77,11 +77,8 @@ class Fit:
     def slopes(self) -> Array:
         """The change of omega dDelta / domega there, which no sample shows."""
         slopes = self._omega / (1j * self._omega - self._energies) ** 2
-        return (
-            self.weight
-            * self._spread(slopes, [slopes[0].real, slopes[0].imag])
-            * (NUMBERS < _SLOPES)
-        )
+        doubt = self._spread(slopes, [slopes[0].real, slopes[0].imag])
+        return self.weight * doubt * (NUMBERS < _SLOPES)
 
     @property
     def _omega(self) -> Array:

@@ -51,9 +51,8 @@ class Sampling(ABC):
         """Gauss nodes, and the sums over each bin: of the samples, and of a kernel at the nodes."""
         edges = self._edges()
         nodes = Measure(self.points, np.ones(len(self.points))).reduced(edges, _NODES)
-        labels, owner, counts = np.unique(
-            np.searchsorted(edges, self.points), return_inverse=True, return_counts=True
-        )
+        bins = np.searchsorted(edges, self.points)
+        labels, owner, counts = np.unique(bins, return_inverse=True, return_counts=True)
         theirs: Array = np.searchsorted(labels, np.searchsorted(edges, nodes.energies))
         of_samples = sp.csr_array((counts[owner] ** -0.5, (owner, range(len(owner)))))
         shares = nodes.weights * counts[theirs] ** -0.5

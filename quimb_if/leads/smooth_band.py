@@ -82,9 +82,8 @@ class Continuations:
         allowed = radius + np.linalg.norm(self.kernel @ smooth - self.target) / 10
         scales = smooth + 1e-3 * smooth.max() * np.minimum(1, (omega[0] / self.nodes[1:-1]) ** 2)
         matrix = np.vstack([self.kernel * scales / allowed, np.eye(len(smooth))])
-        return (
-            scales * nnls(matrix, np.r_[self.target / allowed, wanted / scales], maxiter=10**5)[0]
-        )
+        targets = np.r_[self.target / allowed, wanted / scales]
+        return scales * nnls(matrix, targets, maxiter=10**5)[0]
 
     def points(self, rival: int = 0) -> tuple[Array, Array]:
         """omega and gamma of the smoothest band, or of one of its rivals."""

@@ -29,9 +29,8 @@ def _continuum(reservoirs: Sequence[Reservoir]) -> tuple[Measure, list[tuple[flo
     full = np.r_[False, between > floor, False]
     rises, falls = inside[full[1:] & ~full[:-1]], inside[full[:-1] & ~full[1:]]
     holes = list(zip([-np.inf, *falls], [*rises, np.inf]))
-    in_hole = np.any(
-        [(low < bath.energies) & (bath.energies < high) for low, high in holes], axis=0
-    )
+    within = [(low < bath.energies) & (bath.energies < high) for low, high in holes]
+    in_hole = np.any(within, axis=0)
     return bath.where(~in_hole), holes
 
 

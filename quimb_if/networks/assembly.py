@@ -13,7 +13,7 @@ from ..baths import names
 from ..baths.given.functional import lazy_arrays
 from ..baths.influence import DEPOLARISE
 from ..common import Array, require_memory
-from ..engine.checkpoint import Checkpoint
+from ..engine.sweep import Checkpoint
 from ..impurity.operators import parity_parts
 from ..slices import signs
 from ..slices.coupling import Coupling, Exchange
@@ -70,11 +70,8 @@ def named(timeline: Timeline) -> list[tuple[str, Any]]:
 def functional(attachment: Attachment, flavour: str, open_start: bool) -> TensorNetwork:
     tensors, entry, steps = [], attachment.entry, attachment.influence.steps
     for m, array in enumerate(lazy_arrays(attachment.influence, open_start=open_start)):
-        bonds = [
-            names.bond_index(flavour, entry, k)
-            for k in (m, m + 1)
-            if (k or open_start) and k < steps
-        ]
+        sides = (k for k in (m, m + 1) if (k or open_start) and k < steps)
+        bonds = [names.bond_index(flavour, entry, k) for k in sides]
         tags = names.IF_TAG, *names.site_tags(flavour, entry, m)
         tensors.append(LazyTensor(array, [*bonds, names.physical_index(flavour, entry, m)], tags))
     return TensorNetwork(tensors, virtual=True)
@@ -120,9 +117,8 @@ def line(
             state_is_odd ^= gate.is_odd
         ahead = _legs(m, "_in" if m in cuts else "")
         if m < steps:
-            yield LazyTensor(
-                lazy(timeline.slice(m).early), [*_legs(m, "_early"), *ahead], ["GATE", "EARLY", tag]
-            )
+            early = lazy(timeline.slice(m).early)
+            yield LazyTensor(early, [*_legs(m, "_early"), *ahead], ["GATE", "EARLY", tag])
             first, last_baths = timeline.exchanges(m) if timeline.on_operators else ([], [])
             legs = yield from coupled(m, first, _legs(m, "_early"))
             yield from _plumbing(timeline, m, legs, state_is_odd, lazy_signs, lazy, not last_baths)
@@ -131,11 +127,8 @@ def line(
         elif not open_final:
             yield Tensor(np.eye(dimension, dtype=complex), ahead, ["TRACE", tag])
         elif m in cuts:
-            yield LazyTensor(
-                lazy(Gate.unitary(len(timeline.flavours), np.eye(dimension))),
-                ["ket", "bra", *ahead],
-                ["FINAL", tag],
-            )
+            identity = Gate.unitary(len(timeline.flavours), np.eye(dimension))
+            yield LazyTensor(lazy(identity), ["ket", "bra", *ahead], ["FINAL", tag])
     used = [*[steps] * len(timeline.on_wires), *counts]
     for (name, each), first_unused, length in zip(named(timeline), used, lengths):
         for m in range(first_unused, length):
@@ -169,16 +162,14 @@ def _start(timeline: Timeline, start: Array | Checkpoint | None, legs: Legs) -> 
         if string is not None:
             inds.insert(len(timeline.on_wires), "string0_0")
             shape.insert(2 + len(timeline.on_wires), len(string))
-        yield LazyTensor(
-            LazyArray(partial(_correlated, start), tuple(shape), start), [*legs, *inds], tags
-        )
+        entangled = LazyArray(partial(_correlated, start), tuple(shape), start)
+        yield LazyTensor(entangled, [*legs, *inds], tags)
         return
     if start is None:
         # Only states of even parity exist, and the signs rely on that.
         even = parity_parts(np.ones((dimension,) * 2), len(timeline.flavours))[0]
-        yield Tensor(
-            np.diag(even.ravel() + 0j).reshape((dimension,) * 4), [*legs, "ket_in", "bra_in"], tags
-        )
+        projector = np.diag(even.ravel() + 0j).reshape((dimension,) * 4)
+        yield Tensor(projector, [*legs, "ket_in", "bra_in"], tags)
     else:
         yield Tensor(start, legs, tags)
     if string is not None:
@@ -210,23 +201,18 @@ def _plumbing(
         inds = [*outputs, *[string] * strings, *legs, *[f"string{m}_{place}"] * strings]
         pairs = tuple((timeline.flavour_of[a], a) for a in layer)
         tags = ["SIGN", *[LATE_TAG] * (ends_step and not (layer or turn)), names.step_tag(m)]
-        yield LazyTensor(
-            lazy(SignChange(*counts, pairs, previous, state_is_odd, levels)), inds, tags
-        )
+        change = SignChange(*counts, pairs, previous, state_is_odd, levels)
+        yield LazyTensor(lazy(change), inds, tags)
         legs, previous = list(outputs), pairs
         if turn:
             legs = [*_legs(m, f"_turned{place}")]
-            yield LazyTensor(
-                lazy_gate(turn), [*legs, *outputs], ["GATE", "TURN", names.step_tag(m)]
-            )
+            turn_tags = ["GATE", "TURN", names.step_tag(m)]
+            yield LazyTensor(lazy_gate(turn), [*legs, *outputs], turn_tags)
         for f, a in pairs:
             site = (timeline.flavours[f], timeline.on_wires[a].entry, m)
             legs[f] = f"{wires[f]}_out"
-            yield Tensor(
-                PORT,
-                [names.physical_index(*site), wires[f], legs[f]],
-                ["PORT", *names.site_tags(*site)],
-            )
+            joined = [names.physical_index(*site), wires[f], legs[f]]
+            yield Tensor(PORT, joined, ["PORT", *names.site_tags(*site)])
 
 
 def _correlated(start: Checkpoint) -> Array:
@@ -250,8 +236,7 @@ def _correlated(start: Checkpoint) -> Array:
     array = np.zeros((*shape, string_size(len(bonds)), len(dense)), complex)
     for parities in product((0, 1), repeat=len(bonds)):
         where = np.ix_(*(np.flatnonzero(b.charges % 2 == p) for b, p in zip(bonds, parities)))
-        array[where] = (
-            np.moveaxis(dense, 0, -1)[where][..., None, :] * string_state(parities)[:, None]
-        )
+        entries = np.moveaxis(dense, 0, -1)[where]
+        array[where] = entries[..., None, :] * string_state(parities)[:, None]
     array = array.reshape(*array.shape[:-1], 4**flavours * levels**2, -1)
     return np.moveaxis(signs.from_wires(array.mT, flavours), (-2, -1), (0, 1))

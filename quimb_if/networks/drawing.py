@@ -51,9 +51,8 @@ def draw(tn: TensorNetwork, *, dt: float | None = None, ax: Any = None) -> Any:
     scale = 1.0 if dt is None else checks.positive("dt", dt)
     rows: dict[tuple[str, str], dict[int, bool]] = {}
     for tensor in tn:
-        if (step := _step(tensor.tags)) is not None and (
-            flavour := _found(tensor.tags, "FLAVOUR_")
-        ):
+        step, flavour = _step(tensor.tags), _found(tensor.tags, "FLAVOUR_")
+        if step is not None and flavour:
             row = rows.setdefault((flavour, _found(tensor.tags, "LEAD") or "0"), {})
             row[step] = row.get(step, False) or IF_TAG in tensor.tags
     flavours = list(dict.fromkeys(flavour for flavour, _ in rows))
@@ -77,42 +76,20 @@ def draw(tn: TensorNetwork, *, dt: float | None = None, ax: Any = None) -> Any:
         legs[:, 0], legs[:, 1] = x, feet
         ax.plot(legs.ravel(), [height, 0, np.nan] * len(x), color=colour, lw=marker / 9, alpha=0.5)
         filled = x[[row[m] for m in sorted(row)]]
-        ax.plot(
-            filled,
-            np.full(len(filled), height),
-            "o-",
-            color=colour,
-            ms=marker,
-            lw=marker / 4,
-            zorder=3,
-        )
+        style = {"color": colour, "ms": marker, "lw": marker / 4, "zorder": 3}
+        ax.plot(filled, np.full(len(filled), height), "o-", **style)
     if gates:
         ax.plot([0, (gates[-1] + 1) * scale], [0, 0], color=_IMPURITY, lw=marker / 6)
-        ax.plot(
-            (np.array(gates) + 0.5) * scale, np.zeros(len(gates)), "s", color=_IMPURITY, ms=marker
-        )
+        middles = (np.array(gates) + 0.5) * scale
+        ax.plot(middles, np.zeros(len(gates)), "s", color=_IMPURITY, ms=marker)
     for step, marks in _marks(tn, gates[-1] + 1 if gates else 0).items():
         label = ", ".join(text for text, _, _ in marks)
-        ax.plot(
-            step * scale,
-            0,
-            marks[0][1],
-            color=marks[0][2],
-            mec="black",
-            ms=max(marker, 9),
-            zorder=5,
-        )
+        symbol, colour = marks[0][1:3]
+        ax.plot(step * scale, 0, symbol, color=colour, mec="black", ms=max(marker, 9), zorder=5)
         box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "0.6"}
         side = 1 if marks[0][1] != "v" else -1
-        ax.annotate(
-            label,
-            (step * scale, 0.45 * side),
-            ha="center",
-            va="center",
-            fontsize=8,
-            bbox=box,
-            zorder=6,
-        )
+        where = step * scale, 0.45 * side
+        ax.annotate(label, where, ha="center", va="center", fontsize=8, bbox=box, zorder=6)
 
     labels = [f"{flavour}, lead {lead}" for flavour, lead in rows]
     ax.set_yticks([*heights, 0], [*labels, "impurity"])
@@ -131,9 +108,8 @@ def _marks(tn: TensorNetwork, last: int) -> dict[int, list[tuple[str, str, str]]
         tags, step = set(tensor.tags), _step(tensor.tags)
         if step is None:
             near = [tn.tensor_map[k].tags for ix in tensor.inds for k in tn.ind_map[ix] if k != tid]
-            step = min(
-                (m + (LATE_TAG in t) for t in near if (m := _step(t)) is not None), default=0
-            )
+            moments = (m + (LATE_TAG in t) for t in near if (m := _step(t)) is not None)
+            step = min(moments, default=0)
         if "OPERATOR" in tags:
             number = next((tag[2:] for tag in tags if re.fullmatch(r"OP\d+", tag)), "")
             name = getattr(meaning_of(tensor), "label", None) or f"$O_{{{number}}}$"

@@ -8,6 +8,7 @@ functionals are never touched.
 import re
 from collections.abc import Sequence
 from functools import cache, reduce
+from itertools import product
 
 import numpy as np
 from quimb.tensor import Tensor, TensorNetwork, tensor_contract
@@ -25,11 +26,8 @@ _LARGEST_REGION = 16
 def klein_matrices(bonds: int) -> list[Array]:
     """Anticommuting square roots of one, for all bonds but the last."""
     qubits = max(bonds - 1, 0) // 2
-    factors = [
-        [_Z] * k + [pauli] + [np.eye(2)] * (qubits - k - 1)
-        for k in range(qubits)
-        for pauli in (_X, _Y)
-    ]
+    places = product(range(qubits), (_X, _Y))
+    factors = [[_Z] * k + [pauli] + [np.eye(2)] * (qubits - k - 1) for k, pauli in places]
     one: Array = np.eye(1)
     return [reduce(np.kron, each, one) for each in [*factors, [_Z] * qubits]][: bonds - 1]
 

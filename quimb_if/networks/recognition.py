@@ -17,7 +17,7 @@ from ..baths import names
 from ..baths.given.functional import influence_from
 from ..baths.influence import Influence
 from ..common import Array
-from ..engine.checkpoint import Checkpoint
+from ..engine.sweep import Checkpoint
 from ..slices.coupling import Coupling, Exchange
 from ..tensors.lazy import meaning_of
 from ..tensors.symmetric import on_own_backend, to_numpy
@@ -75,9 +75,8 @@ class Recognised:
         if (key := (id(tensor.data), expected if lazy else id(expected))) not in self._factors:
             ours: Array = expected.lazy().dense() if isinstance(expected, SignChange) else expected
             theirs = to_numpy(tensor.data)
-            factor = (
-                np.vdot(ours, theirs) / np.vdot(ours, ours) if ours.shape == theirs.shape else 0
-            )
+            has_shape = ours.shape == theirs.shape
+            factor = np.vdot(ours, theirs) / np.vdot(ours, ours) if has_shape else 0
             precision = 10 * np.finfo(np.result_type(theirs, np.float16)).eps * abs(factor)
             same = factor and abs(theirs - factor * ours).max() <= precision
             self._factors[key] = tensor.data, cmath.log(factor) if same else None
@@ -105,11 +104,8 @@ def recognised(tn: TensorNetwork) -> Recognised:
         raise ForeignNetwork("no port leads to a functional")
     layers = dict(sorted(layers.items()))
     first = next(iter(layers))
-    signs = next(
-        tn.tensor_map[k]
-        for k in tn.ind_map[next(iter(layers[first].values())).inds[1]]
-        if k in found.line
-    )
+    entering = next(iter(layers[first].values())).inds[1]
+    signs = next(tn.tensor_map[k] for k in tn.ind_map[entering] if k in found.line)
     found.flavours = [wire[1] for ix in signs.inds if (wire := _WIRE.fullmatch(ix))]
     sizes = (n for ix, n in zip(signs.inds, signs.shape) if ix.startswith("modes_"))
     found.levels = math.isqrt(next(sizes, 1))
@@ -126,9 +122,8 @@ def recognised(tn: TensorNetwork) -> Recognised:
         physical = [ports[place].inds[0] for ports in layers.values() if place in ports]
         if len(physical) != found.passages[-1].step + 1:
             raise ForeignNetwork("a step is missing")
-        found.influences.append(
-            _functional(found, physical, found.start.inds[2 + a] if found.start else None)
-        )
+        first_bond = found.start.inds[2 + a] if found.start else None
+        found.influences.append(_functional(found, physical, first_bond))
     _follow_couplings(found)
     return found
 
@@ -164,9 +159,8 @@ def _follow_signs(
 ) -> None:
     """Check the sign tensors around each layer of ports, and note each passage through them."""
     counts, size = (len(found.flavours), len(attached)), string_size(len(attached))
-    string: tuple[str, ...] | None = (
-        found.start.inds[2 + len(attached) :][: size > 1] if found.start else None
-    )
+    beyond = found.start.inds[2 + len(attached) :] if found.start else ()
+    string: tuple[str, ...] | None = beyond[: size > 1] if found.start else None
 
     def cross(
         tensor: Tensor, layer: Any, previous: Any, legs: Any, odd: bool | None
@@ -214,9 +208,8 @@ def _follow_signs(
 def _hanging(found: Recognised, physical: list[str], start: str | None) -> dict[int, list[Tensor]]:
     """Take all tensors that hang on these indices off the line, and return them by step."""
     tn = found.tn
-    tids = list(
-        dict.fromkeys(tid for ix in physical for tid in tn.ind_map[ix] if tid in found.line)
-    )
+    touching = (tid for ix in physical for tid in tn.ind_map[ix] if tid in found.line)
+    tids = list(dict.fromkeys(touching))
     seen = set(tids)
     for tid in tids:
         near = {k for ix in found.line[tid].inds for k in tn.ind_map[ix] if k in found.line} - seen
@@ -225,9 +218,8 @@ def _hanging(found: Recognised, physical: list[str], start: str | None) -> dict[
     by_step: dict[int, list[Tensor]] = {}
     for tid in tids:
         by_step.setdefault(found.times[tid], []).append(found.line.pop(tid))
-    whole = TensorNetwork(
-        [t for each in by_step.values() for t in each], virtual=True, check_collisions=False
-    )
+    members = [t for each in by_step.values() for t in each]
+    whole = TensorNetwork(members, virtual=True, check_collisions=False)
     if set(whole.outer_inds()) != {*physical, *[start] * bool(start)}:
         raise ForeignNetwork("a functional is missing, or is tied to something else")
     return by_step
@@ -242,13 +234,11 @@ def _functional(found: Recognised, physical: list[str], start: str | None) -> In
         raise ForeignNetwork("a functional has been changed after a correlated start")
     for m in range(max(by_step), steps - 1, -1):  # what lies beyond the run only closes it
         by_step.setdefault(m - 1, []).append(tensor_contract(*by_step.pop(m), preserve_tensor=True))
-    sites = [
-        tensor_contract(*by_step.get(m, [Tensor()]), preserve_tensor=True) for m in range(steps)
-    ]
+    groups = (by_step.get(m, [Tensor()]) for m in range(steps))
+    sites = [tensor_contract(*each, preserve_tensor=True) for each in groups]
     for m, (site, index) in enumerate(zip(sites, physical)):
-        neighbours = {
-            ix for other in sites[max(m - 1, 0) : m + 2] if other is not site for ix in other.inds
-        }
+        beside = (other for other in sites[max(m - 1, 0) : m + 2] if other is not site)
+        neighbours = {ix for other in beside for ix in other.inds}
         if set(site.inds) - neighbours != {index}:
             raise ForeignNetwork("a tensor on a functional spans several steps")
     try:
@@ -271,9 +261,8 @@ def _functional(found: Recognised, physical: list[str], start: str | None) -> In
 def _as_built(by_step: dict[int, list[Tensor]], physical: list[str]) -> Influence | None:
     """The builder's own functional, if these tensors are still an unchanged view of it."""
     meaning = next(filter(None, map(meaning_of, by_step.get(0, ()))), None)
-    if not isinstance(meaning, tuple) or sorted(by_step) != list(
-        range((influence := meaning[0]).steps)
-    ):
+    influence: Any = meaning[0] if isinstance(meaning, tuple) else None
+    if influence is None or sorted(by_step) != list(range(influence.steps)):
         return None
     bond = None
     for m in range(influence.steps):
@@ -281,16 +270,10 @@ def _as_built(by_step: dict[int, list[Tensor]], physical: list[str]) -> Influenc
         if m < len(physical):
             joined = not others and site.inds[-1] == physical[m]
         else:
-            joined = (
-                len(others) == 1
-                and others[0].inds == site.inds[-1:]
-                and np.array_equal(to_numpy(others[0].data), influence.idle)
-            )
-        if (
-            not joined
-            or meaning_of(site) != (influence, influence.first_alike(m))
-            or (m and site.inds[0] != bond)
-        ):
+            joined = len(others) == 1 and others[0].inds == site.inds[-1:]
+            joined = joined and np.array_equal(to_numpy(others[0].data), influence.idle)
+        is_own = meaning_of(site) == (influence, influence.first_alike(m))
+        if not (joined and is_own) or (m and site.inds[0] != bond):
             return None
         bond = site.inds[-2:][0]
     return influence

@@ -44,11 +44,8 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
     changes = [np.zeros((1, flavours), int)]
     for op in (*own, *turns):
         moves = [op.legs[wire_leg(f)] for f in range(flavours)]
-        changes.append(
-            np.unique(
-                np.transpose([WIRE_CHARGE[x.out] - WIRE_CHARGE[x.into] for x in moves]), axis=0
-            )
-        )
+        added = [WIRE_CHARGE[x.out] - WIRE_CHARGE[x.into] for x in moves]
+        changes.append(np.unique(np.transpose(added), axis=0))
 
     def angle() -> float:
         angles = [abs(op.values - np.equal(*op.as_matrix())).max() for op in own]
@@ -56,9 +53,8 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
 
     pairs = *zip(flavour_of, influences), *((0, each) for each in found.others)
     attached = Attached(tuple(found.flavours), tuple(Attachment(f, 0, 0, x) for f, x in pairs))
-    state = opened(
-        attached, start, options, Grading.keeping(np.vstack(changes)), found.levels, angle
-    )
+    grading = Grading.keeping(np.vstack(changes))
+    state = opened(attached, start, options, grading, found.levels, angle)
 
     def along(state: TreeState, line: Iterable[Gate | Exchange]) -> TreeState:
         return state.apply(op for each in line for op in each.operators)
@@ -70,9 +66,8 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
         state, operators = along(state, before), list[LocalOp]()
         is_as_assumed = (ChargeLeg.of(state).charges % 2 == passage.state_is_odd).all()
         for layer in passage.layers:
-            mends = [mend[passage.state_is_odd]] * (
-                len(flavour_of) - 1 in layer and not is_as_assumed
-            )
+            needs_mend = len(flavour_of) - 1 in layer and not is_as_assumed
+            mends = [mend[passage.state_is_odd]] * needs_mend
             sites = site_operators((a, influences[a].site(passage.step)) for a in layer)
             operators += [*mends, *sites, *mends]
         state = state.apply(operators)
@@ -88,13 +83,11 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
     rho = signs.from_wires(wires.reshape(len(wires), -1), flavours)
     legs = ChargeLeg.of(state).open_legs
     array = np.zeros((*map(tn.ind_size, legs), *rho.shape[1:]), complex)
-    np.add.at(
-        array[None], (np.zeros(len(rho), int), *legs.values()), rho * cmath.exp(found.logarithm)
-    )
+    where = np.zeros(len(rho), int), *legs.values()
+    np.add.at(array[None], where, rho * cmath.exp(found.logarithm))
     rest = [Tensor(options.cast(to_numpy(t.data)), t.inds) for t in found.line.values()]
-    result = tensor_contract(
-        Tensor(options.cast(array), [*legs, *last_legs]), *rest, output_inds=tn.outer_inds()
-    )
+    swept = Tensor(options.cast(array), [*legs, *last_legs])
+    result = tensor_contract(swept, *rest, output_inds=tn.outer_inds())
     return Tensor(result.data, result.inds, tn.tags) if isinstance(result, Tensor) else result
 
 
@@ -136,9 +129,8 @@ def _line_gates(found: Recognised) -> tuple[list[list[Any]], Legs, list[Gate]]:
         raise ForeignNetwork("a coupling to bosons has been rewired")
     pending, lines, product = sorted(found.line, key=found.times.__getitem__), [], _Products()
     for passage, (first, into), (last, out) in zip(found.passages, forward, backward):
-        count = next(
-            (k for k, tid in enumerate(pending) if found.times[tid] > passage.step), len(pending)
-        )
+        later = (k for k, tid in enumerate(pending) if found.times[tid] > passage.step)
+        count = next(later, len(pending))
         own, pending = [found.line.pop(tid) for tid in pending[:count]], pending[count:]
         middle = [_between(own, into, out, flavours, found.levels)] if own or into != out else []
         lines.append(product(line := [*first, *middle, *last[::-1]]))
@@ -169,13 +161,11 @@ def _between(
     tensors = [Tensor(to_numpy(t.data), t.inds) for t in tensors] or [Tensor()]
     counts = Counter(ix for t in tensors for ix in t.inds)
     sizes = {ix: size for t in tensors for ix, size in zip(t.inds, t.shape) if counts[ix] == 1}
-    require_memory(
-        4.0 * math.prod(sizes.values()), "Your tensors at one time", "Tag them with their steps"
-    )
+    entries = 4.0 * math.prod(sizes.values())
+    require_memory(entries, "Your tensors at one time", "Tag them with their steps")
     tensor = tensor_contract(*tensors, preserve_tensor=True, optimize="greedy")
-    where = np.nonzero(
-        tensor.data[None] if tensor.data.any() else np.ones((1,) * (tensor.ndim + 1))
-    )
+    pattern = tensor.data[None] if tensor.data.any() else np.ones((1,) * (tensor.ndim + 1))
+    where = np.nonzero(pattern)
     values, legs = tensor.data[None][where], dict(zip(tensor.inds, where[1:]))
     line, dimension = [*out, *(into or ())], levels << flavours
     missing = [ix for ix in dict.fromkeys(line) if ix not in legs]
@@ -184,13 +174,11 @@ def _between(
         legs[index] = np.tile(np.arange(dimension), len(values))
         values = np.repeat(values, dimension)
     places = [*(legs[ix] for ix in line), *[np.zeros(len(values), int)] * (4 - len(line))]
-    further = {
-        ix: x for ix, x in legs.items() if ix not in line or (ix in missing and line.count(ix) == 1)
-    }
+    dangling = [ix for ix in missing if line.count(ix) == 1]
+    further = {ix: x for ix, x in legs.items() if ix not in line or ix in dangling}
     shape = dimension, dimension, *(dimension if into else 2**flavours,) * 2
-    return Gate(
-        flavours, (), replace(sparse_map(flavours, places, values, shape), open_legs=further)
-    )
+    gate = sparse_map(flavours, places, values, shape)
+    return Gate(flavours, (), replace(gate, open_legs=further))
 
 
 def _parity_mend(flavours: int, flavour: int, assumed_odd: bool) -> SparseOp:

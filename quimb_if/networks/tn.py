@@ -96,12 +96,9 @@ class Network(TensorNetwork):
         if ours and optimize is None and all(t.backend == "numpy" for t in self):
             bond, inds = options.get("max_bond"), options.get("output_inds")
             if inds is None or set(inds) == set(self.outer_inds()):
-                found = contract(
-                    self,
-                    max_state_bond=None if bond == "auto" else bond,
-                    state_cutoff=options.get("cutoff", 1e-10),
-                    progbar=options.get("progbar"),
-                )
+                rank = None if bond == "auto" else bond
+                cutoff, progbar = options.get("cutoff", 1e-10), options.get("progbar")
+                found = contract(self, max_state_bond=rank, state_cutoff=cutoff, progbar=progbar)
                 return found.transpose(*inds) if inds else found
         if optimize is None:
             optimize = sweep_path(self)

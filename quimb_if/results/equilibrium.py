@@ -47,15 +47,11 @@ class Equilibrium(StationaryState):
     ) -> Self:
         """Solve for rho, and keep the study for all other outputs."""
 
-        problem, circle, doubt = (
-            study.problem,
-            circle_of(study.problem),
-            MatsubaraFunctions.state_doubt,
-        )
+        problem, circle = study.problem, circle_of(study.problem)
+        doubt = MatsubaraFunctions.state_doubt
         output = _of_size_one(problem, "rho", lambda x: x.problem.levels.shown(x.rho), doubt)
-        found = study.found(
-            replace(output, of_display=lambda x: x.problem.levels.hidden(x.rho)), tol
-        )
+        output = replace(output, of_display=lambda x: x.problem.levels.hidden(x.rho))
+        found = study.found(output, tol)
         used = {"beta": circle.beta, "mu": circle.mu} | study.solution(found.numerics).settings
         result = cls(
             flavours=problem.flavours,
@@ -104,9 +100,8 @@ class Equilibrium(StationaryState):
         size = np.asarray(size)
 
         def beside_rho(solution: Thermal) -> Array:
-            return np.r_[
-                np.ravel(read(solution) / size), solution.problem.levels.shown(solution.rho).ravel()
-            ]
+            rho = solution.problem.levels.shown(solution.rho)
+            return np.r_[np.ravel(read(solution) / size), rho.ravel()]
 
         like = np.asarray(self._peek(read))
 

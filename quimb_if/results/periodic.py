@@ -14,7 +14,7 @@ from ..solvers.outputs import sizes
 from ..solvers.outputs.recording import HEAT, PARTICLE, flow
 from ..solvers.setup.problem import Problem
 from ..solvers.stationary.symmetry import twin_of
-from .trajectory import Trajectory
+from .evolution import Trajectory
 
 
 class PeriodicState(Trajectory):

@@ -12,7 +12,7 @@ from ..accuracy import policy
 from ..accuracy.solution import Estimate, Output
 from ..accuracy.study import Study
 from ..common import Array, checks, one_thread, tuned
-from ..engine.checkpoint import Checkpoint
+from ..engine.sweep import Checkpoint
 from ..solvers.methods.solved import Solved
 from ..solvers.outputs import counting, sizes
 from ..solvers.outputs.flux import energy_flow, has_flux
@@ -120,11 +120,8 @@ class InRealTime(ImpurityState):
 
     def _flow(self, kind: int, lead: int, flavour: str | None) -> tuple[int, int, int | None]:
         """The checked arguments of `flow`. This refuses a current that cannot be known."""
-        found = (
-            kind,
-            self._lead(lead),
-            flavour_of_flow(self._problem, self.flavours, self._lead(lead), flavour),
-        )
+        lead = self._lead(lead)
+        found = kind, lead, flavour_of_flow(self._problem, self.flavours, lead, flavour)
         flow(self._currents, *found)
         return found
 
@@ -201,15 +198,12 @@ class InRealTime(ImpurityState):
         is_steady = problem.segments[-1].is_endless
 
         def read(solution: Solved) -> Array:
-            return (
-                energy_flow(solution, *which)
-                if is_steady
-                else flow(self._observe(solution)[1], *which)
-            )
+            if is_steady:
+                return energy_flow(solution, *which)
+            return flow(self._observe(solution)[1], *which)
 
-        energy = sizes.energy(problem) + (kind == ENERGY) * abs(
-            problem.scales.centre + problem.voltage
-        )
+        origin = problem.scales.centre + problem.voltage
+        energy = sizes.energy(problem) + (kind == ENERGY) * abs(origin)
         output = Output(
             "the heat current" if kind == HEAT else "the energy current",
             read,

@@ -49,12 +49,9 @@ class Record(ABC):
             )
             parts["_error"] = np.zeros(values.shape) + (np.nan if error is None else error)
             data |= {name + suffix: (axes, np.array(x)) for suffix, x in parts.items()}
-        attributes = {
-            name: json.dumps(x) if isinstance(x, list | dict) else x
-            for name, x in self.settings.items()
-            if x is not None
-        }
-        return checks.optional("xarray", "xarray").Dataset(data, labels, attributes)
+        known = {name: x for name, x in self.settings.items() if x is not None}
+        attrs = {k: json.dumps(x) if isinstance(x, list | dict) else x for k, x in known.items()}
+        return checks.optional("xarray", "xarray").Dataset(data, labels, attrs)
 
 
 def settings_from(

@@ -60,9 +60,8 @@ class SteadySpectra(StationaryState, InRealTime):
                 swapped = function(solution.spectra, upper, *components[::-1]).reshape(z.shape)
                 values = np.where(z.imag < 0, swapped.conj(), values)
             if solution.numerics.tol is None:
-                _warn_if_acausal(
-                    name, upper, *solution.spectra.mirrored(upper, *components), problem.gamma
-                )
+                moved = solution.spectra.mirrored(upper, *components)
+                _warn_if_acausal(name, upper, *moved, problem.gamma)
             return values
 
         def mirrored(solution: Steady) -> Array:
@@ -181,9 +180,7 @@ class SteadySpectra(StationaryState, InRealTime):
         """
         if omega is None:
             hamiltonian, count = self._problem.segments[0].hamiltonians[0], len(self.flavours)
-            energies = np.concatenate(
-                [addition_energies(hamiltonian, f, count) for f in range(count)]
-            )
+            energies = np.hstack([addition_energies(hamiltonian, f, count) for f in range(count)])
             margin = 5 * self._study.problem.gamma
             omega = np.linspace(energies.min() - margin, energies.max() + margin, 401)
         ax = self._plot(ax, omega, self.spectral_function, flavour)

@@ -29,9 +29,7 @@ class ImpurityState(Record):
     error: float | None
     _problem: Any  # a `Problem`; None if no further run can be made
     _numerics: Numerics  # of its finest run
-    _currents: Array = (
-        None  # as (particle, energy or heat; any time; lead; flavour), if it has them
-    )
+    _currents: Array = None  # any that it has, as (particle, energy or heat; time; lead; flavour)
 
     _looser = 1.0  # the default tolerance of its further outputs, over its own
 

@@ -104,9 +104,8 @@ class SteadyState(SteadySpectra):
         output = Output("the linear response", response.linear_response, np.array(size)).slowed(
             is_probed
         )
-        changes = (
-            response.of_all_leads(self._problem, x) for x in (response.BY_BIAS, response.BY_HEAT)
-        )
+        both = response.BY_BIAS, response.BY_HEAT
+        changes = (response.of_all_leads(self._problem, x) for x in both)
         found = self._differentiated(output, tol, *changes)
 
         def record(values: Array) -> response.LinearResponse:

@@ -52,18 +52,16 @@ class GreenFunctions(Record):
         """Colour one component, as `TwoTime.plot` does."""
         symbols = {"greater": ">", "lesser": "<", "retarded": "R", "keldysh": "K"}
         checks.choice("component", component, symbols)
-        return _plot(
-            self.times, getattr(self, component), f"$G^{symbols[component]}(t, t')$", part, ax
-        )
+        title = f"$G^{symbols[component]}(t, t')$"
+        return _plot(self.times, getattr(self, component), title, part, ax)
 
     def __repr__(self) -> str:
         return f"<GreenFunctions between {len(self.times)} times up to {self.times[-1]:g}>"
 
     def _labelled(self) -> tuple[dict[str, Variable], dict[str, Any]]:
         parts = {"greater": self.greater, "lesser": self.lesser}
-        return {name: (_AXES, x, self.error) for name, x in parts.items()}, dict.fromkeys(
-            _AXES, self.times
-        )
+        variables = {name: (_AXES, x, self.error) for name, x in parts.items()}
+        return dict[str, Variable](variables), dict.fromkeys(_AXES, self.times)
 
 
 def _plot(times: Array, values: Array, title: str, part: str, ax: Any) -> Any:
@@ -71,9 +69,8 @@ def _plot(times: Array, values: Array, title: str, part: str, ax: Any) -> Any:
     ax = checks.axes(ax)
     values = getattr(np, part)(values)
     top = abs(values).max() or 1.0
-    colours = (
-        {"cmap": "viridis"} if part == "abs" else {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
-    )
+    signed = {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
+    colours = {"cmap": "viridis"} if part == "abs" else signed
     mesh = ax.pcolormesh(times, times, values.T, shading="nearest", rasterized=True, **colours)
     ax.set(xlabel="t", ylabel="t'", aspect="equal", title=f"{part} {title}")
     ax.figure.colorbar(mesh, ax=ax)

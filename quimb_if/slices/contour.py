@@ -73,8 +73,7 @@ def insertions(
             )
         left, right = signs.insertion(even + odd, flavours, k >= peak, state_is_odd)
         tags = "OPERATOR", f"OP{k}", "KET" if k >= peak else "BRA"
-        placed.setdefault(steps[k], []).append(
-            Gate.sandwich(flavours, left, right, tags, labels[k] if labels else None)
-        )
+        gate = Gate.sandwich(flavours, left, right, tags, labels[k] if labels else None)
+        placed.setdefault(steps[k], []).append(gate)
         state_is_odd ^= bool(odd.any())
     return placed

@@ -39,9 +39,8 @@ class Coupling:
     def dense(self, values: int) -> Array:
         """[ket out, bra out, ket in, bra in, physical index], for an O of so many values."""
         size = self.dimension
-        projectors = (np.resize(self.labels, size) == np.arange(values)[:, None])[:, None] * np.eye(
-            size
-        )
+        has_value = np.resize(self.labels, size) == np.arange(values)[:, None]
+        projectors = has_value[:, None] * np.eye(size)
         projectors = self.turn.inverse(projectors) if self.turn else projectors
         return np.einsum("xac,ydb->abcdxy", projectors + 0j, projectors).reshape(*(size,) * 4, -1)
 
@@ -76,9 +75,8 @@ class Coupling:
             rows, columns, out, into = where = np.nonzero(array)
             legs = on_wires(self.flavours, rows, columns) | {leg: Moves(out, into, shape[2:])}
             return (SparseOp(array[where], legs),)
-        step = ControlledOp(
-            leg, controls, ket * shape[1] + bra, site.matrices.reshape(-1, *shape[2:])
-        )
+        matrices = site.matrices.reshape(-1, *shape[2:])
+        step = ControlledOp(leg, controls, ket * shape[1] + bra, matrices)
         return (*turn.operators, step, *turn.inverse.operators) if turn else (step,)
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -108,9 +109,8 @@ class Gate:
         size, sides = 2**self.flavours, []
         for side in zip(*self.sandwiches):
             own = [x[:size, :size] for x in side]
-            are_idle = self.levels == 1 or all(
-                np.array_equal(beside_modes(x, len(y)), y) for x, y in zip(own, side)
-            )
+            alike = (np.array_equal(beside_modes(x, len(y)), y) for x, y in zip(own, side))
+            are_idle = self.levels == 1 or all(alike)
             sides.append(own if are_idle else list(side))
         return sides
 
@@ -194,11 +194,8 @@ class Gate:
         if not (self.sandwiches and earlier.sandwiches):
             flat = self.flat @ earlier.flat
             return MapGate(self.flavours, array=flat if self.levels > 1 else without_noise(flat))
-        products = (
-            (without_noise(left @ first_left), without_noise(first_right @ right))
-            for left, right in self.sandwiches
-            for first_left, first_right in earlier.sandwiches
-        )
+        pairs = product(self.sandwiches, earlier.sandwiches)
+        products = ((without_noise(a @ c), without_noise(d @ b)) for (a, b), (c, d) in pairs)
         return Gate(self.flavours, tuple(products))
 
     @cached_property

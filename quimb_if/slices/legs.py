@@ -55,17 +55,15 @@ class Grading:
     def conserved_by(cls, flavours: int, matrices: Array, jumps: Iterable[Array] = ()) -> "Grading":
         """The finest grading that these matrices conserve. A jump may add a fixed charge."""
         filled = occupations(flavours, matrices.shape[-1])
-        kept, *others = (
-            np.subtract(*filled[np.argwhere(x).T]) for x in (matrices.any(axis=0), *jumps)
-        )
+        patterns = matrices.any(axis=0), *jumps
+        kept, *others = (np.subtract(*filled[np.argwhere(x).T]) for x in patterns)
         return cls.keeping(np.vstack([kept, *(x - x[:1] for x in others)]))
 
     @classmethod
     def keeping(cls, changes: Array) -> "Grading":
         """The finest in which each row of `changes`, a number for each flavour, is neutral."""
-        return cls._keeping(
-            changes.shape[1], frozenset(map(tuple, np.unique(changes, axis=0).tolist()))
-        )
+        rows = frozenset(map(tuple, np.unique(changes, axis=0).tolist()))
+        return cls._keeping(changes.shape[1], rows)
 
     @classmethod
     @lru_cache(maxsize=64)
@@ -83,9 +81,8 @@ class Grading:
         weights = _BASE ** np.arange(len(found)) @ np.array(found)
         # One more parity fits, such as that of an orbital under pair hopping.
         implied = {tuple(row) for row in (numbers % 2).tolist()}
-        others = [
-            row for row in candidates[~(moved % 2).any(axis=1)] if tuple(row % 2) not in implied
-        ]
+        parities = candidates[~(moved % 2).any(axis=1)]
+        others = [row for row in parities if tuple(row % 2) not in implied]
         weights = weights + sum(others[:1], 0 * weights) * (_MODULUS // 2)
         return cls(tuple((weights % _MODULUS).tolist()), _MODULUS)
 

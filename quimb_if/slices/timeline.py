@@ -10,7 +10,7 @@ Baths on operators take part in that order, after all leads.
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from itertools import count
+from itertools import count, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -120,9 +120,8 @@ class Timeline(Attached):
     def angle(self) -> float:
         """The angle by which a step turns the impurity. Leads in several bases add to it."""
         rates = [2 * g.modes.hankel[:1].sum() for g in self.generators if self.frames[1:]]
-        rates += [
-            x.influence.generator.fold_rate for x in self.on_operators if x.influence.generator
-        ]
+        generators = (x.influence.generator for x in self.on_operators)
+        rates += [g.fold_rate for g in generators if g]
         rates += [energy_scale(self.hamiltonians, len(self.flavours)), jump_rate(self.jumps)]
         return max(rates) * self.grid.widths.max()
 
@@ -175,11 +174,8 @@ class Timeline(Attached):
         """The coupling of each bath on an operator, in the basis of these `states`."""
         found = []
         for influence in (x.influence for x in self.on_operators):
-            seen = (
-                influence.operator
-                if states is None
-                else states.conj().T @ influence.operator @ states
-            )
+            operator = influence.operator
+            seen = operator if states is None else states.conj().T @ operator @ states
             found.append(Coupling.of(len(self.flavours), seen, influence.values))
         return found
 
@@ -199,10 +195,8 @@ class Timeline(Attached):
                 return Slice(half, layers[::order], half, (None,) * len(layers), None)
             ours = frames[::order]
             gates = [Gate.unitary(flavours, (x or plain).unitary(size, 2 * step + 1)) for x in ours]
-            turns = [
-                None if ours[k] is ours[k - 1] else gates[k].inverse.after(gates[k - 1])
-                for k in range(1, len(ours))
-            ]
+            changes = zip(pairwise(ours), pairwise(gates))
+            turns = [None if a is b else new.inverse.after(old) for (a, b), (old, new) in changes]
             early, late = gates[0].inverse.after(half), half.after(gates[-1])
             return Slice(early, layers[::order], late, (None, *turns), gates[-1])
 
@@ -213,9 +207,8 @@ class Timeline(Attached):
         places = [self.flavour_of[:k].count(flavour) for k, flavour in enumerate(self.flavour_of)]
         if self.frames:
             places = [each.entry for each in self.on_wires]
-        return tuple(
-            tuple(k for k, p in enumerate(places) if p == place) for place in sorted(set(places))
-        )
+        layers = ([k for k, p in enumerate(places) if p == place] for place in sorted(set(places)))
+        return tuple(map(tuple, layers))
 
     @cached_property
     def _half_step(self) -> Any:

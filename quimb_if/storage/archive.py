@@ -106,10 +106,8 @@ def save(obj: Any, path: str | os.PathLike[str]) -> None:
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist")
     root = writer.value(obj)
-    header = json.dumps(
-        {"format": FORMAT, "version": VERSION, "objects": writer.objects, "root": root},
-        allow_nan=False,
-    )
+    contents = {"format": FORMAT, "version": VERSION, "objects": writer.objects, "root": root}
+    header = json.dumps(contents, allow_nan=False)
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..common import Grid
-from ..engine.checkpoint import Checkpoint
+from ..engine.sweep import Checkpoint
 from ..slices.legs import Grading
 from ..slices.timeline import Attachment
 from ..tree.sectors import from_chain, from_sectors

@@ -13,8 +13,7 @@ from ..accuracy.numerics import Numerics
 from ..baths.base import Bath
 from ..baths.modes.bath import ModeBath
 from ..common import Array, Grid
-from ..engine.checkpoint import Checkpoint
-from ..engine.sweep import Sweep
+from ..engine.sweep import Checkpoint, Sweep
 from ..leads.lead import Driving
 from ..results.evolution import Result
 from ..results.steady import SteadyState
@@ -22,7 +21,7 @@ from ..slices.timeline import Attachment
 from ..solvers.setup.problem import Problem, Scales
 from ..solvers.setup.scales import hot_relaxation_time, near_energy
 from ..solvers.setup.segment import Segment
-from ..solvers.setup.steady import first_guess
+from ..solvers.setup.stationary import first_guess
 from ..tree.options import SweepOptions
 from .format4 import READERS_4
 from .format5 import old_result, tree_state
@@ -85,9 +84,8 @@ def _converted(settings: Any, end: Any, history: Any, steady: Array, control: An
     scales = replace(scales, energy=near_energy(setup, segments[-1]))
     if segments[0].is_endless:
         hamiltonian = segments[0].hamiltonians[0]
-        scales = replace(
-            scales, relaxation=hot_relaxation_time(setup, setup.liouvillian(segments[0]))
-        )
+        life = hot_relaxation_time(setup, setup.liouvillian(segments[0]))
+        scales = replace(scales, relaxation=life)
         setup = replace(setup, rho=first_guess(setup, hamiltonian))
     if any(gate.selects for x in segments for gates in x.insertions.values() for gate in gates):
         trace = Sweep.standing_at(end, segments[-1].hamiltonians[-1]).rho().trace()

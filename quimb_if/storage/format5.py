@@ -21,7 +21,7 @@ from ..baths.modes.influence import ModeInfluence
 from ..baths.options import BuildOptions
 from ..baths.two_time.bath import TwoTimeBath, TwoTimeInfluence
 from ..common import Grid, Note
-from ..engine.checkpoint import Checkpoint
+from ..engine.sweep import Checkpoint
 from ..impurity.oscillators import Oscillators
 from ..results.equilibrium import Equilibrium
 from ..results.evolution import Result
@@ -79,9 +79,8 @@ def _thermal(
         )
     )
     levels, bond = ladder or ModeLevels(), largest_bond or _BOND
-    return stored_circle(
-        baths=baths, oscillators=levels, cap=largest_bond, max_bond=bond, sweep=options, **own
-    )
+    own |= {"cap": largest_bond, "max_bond": bond, "sweep": options}
+    return stored_circle(baths=baths, oscillators=levels, **own)
 
 
 def old_result(cls: type, setup: Any, numerics: Any, **own: Any) -> Any:

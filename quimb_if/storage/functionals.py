@@ -25,9 +25,8 @@ def _modes(record: dict[str, Any]) -> Modes:
 
 def _fermion_modes(states: Array, folded: Array | None, **record: Any) -> Generator:
     wider = None if folded is None else FockBasis.from_table(folded)
-    return Generator(
-        modes=_modes(record), basis=FockBasis.from_table(states), folded=wider, **record
-    )
+    basis = FockBasis.from_table(states)
+    return Generator(modes=_modes(record), basis=basis, folded=wider, **record)
 
 
 def _boson_modes(states: Array, **record: Any) -> BosonGenerator:

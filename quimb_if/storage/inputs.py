@@ -39,9 +39,9 @@ def _sampled(cls: type[bands.SampledBand]) -> Kind:
 
 
 def _matsubara(omega_n: Array, samples: Array, tau: Array | None, beta: float) -> Matsubara:
-    return (
-        Matsubara(omega_n, samples) if tau is None else Matsubara.from_tau(tau, samples, beta=beta)
-    )
+    if tau is None:
+        return Matsubara(omega_n, samples)
+    return Matsubara.from_tau(tau, samples, beta=beta)
 
 
 def _lead(filling: Any, blocks: Any, flavours: Any, **given: Any) -> Lead:

@@ -15,7 +15,7 @@ from ..baths.modes.bath import ModeBath
 from ..baths.options import BuildOptions
 from ..baths.two_time.bath import TwoTimeBath
 from ..common import Array, Grid, Note
-from ..engine.checkpoint import Checkpoint
+from ..engine.sweep import Checkpoint
 from ..impurity.oscillators import Oscillators
 from ..leads.measure import Measure
 from ..results.bias_sweep import BiasSweep
@@ -62,9 +62,8 @@ def _tensor(
     inds: Any, duals: Any, symmetry: str, sectors: Array, shapes: Array, entries: Array
 ) -> Tensor:
     parts = np.split(entries, np.cumsum(shapes.prod(axis=1))[:-1])
-    blocks = {
-        tuple(key): x.reshape(shape) for key, shape, x in zip(sectors.tolist(), shapes, parts)
-    }
+    listed = zip(sectors.tolist(), shapes, parts)
+    blocks = {tuple(key): x.reshape(shape) for key, shape, x in listed}
     return Tensor(sr.FermionicArray.from_blocks(blocks, duals, 0, symmetry), inds)
 
 
@@ -80,9 +79,8 @@ def _state(legs: Any, notes: Any, **record: Any) -> Callable[[Problem], Checkpoi
     own: dict[str, Any] = {"state": state, "notes": tuple(Note(*x) for x in notes)} | record
 
     def checkpoint(problem: Problem) -> Checkpoint:
-        baths = (
-            Attachment(x.flavour, x.entry, x.first_lead, x.built, x.frame) for x in problem.baths
-        )
+        places = ((x.flavour, x.entry, x.first_lead, x.built, x.frame) for x in problem.baths)
+        baths = (Attachment(*each) for each in places)
         return Checkpoint(problem.flavours, tuple(baths), **own)
 
     return checkpoint

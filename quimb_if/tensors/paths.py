@@ -31,9 +31,7 @@ class Paths:
 
     def __call__(self, inputs: Any, output: Any, sizes: Any, **_: Any) -> Any:
         """The interface of an optimiser, for quimb's own routines."""
-        inputs, output, sizes, _path = ctg.utils.canonicalize_inputs(
-            inputs, output, size_dict=sizes
-        )
+        inputs, output, sizes, _path = ctg.utils.canonicalize_inputs(inputs, output, None, sizes)
         if (key := (inputs, output, _rounded(sizes.values()))) not in self._paths:
             optimize = self._optimiser(len(inputs))
             self._paths[key] = array_contract_path(inputs, output, sizes, optimize=optimize)
@@ -72,13 +70,10 @@ class Paths:
         key = inputs, output, _rounded(size for shape in shapes for size in shape)
         if key not in self._expressions:
             # symmray drops empty charges, so that the two ends of a leg may differ in size.
-            sizes = {
-                ix: size for term, shape in zip(inputs, shapes) for ix, size in zip(term, shape)
-            }
+            sizes = {ix: n for term, shape in zip(inputs, shapes) for ix, n in zip(term, shape)}
             path = self(inputs, output, sizes) if len(inputs) > 1 else "greedy"
-            self._expressions[key] = array_contract_expression(
-                inputs, output, sizes, optimize=path, cache=False
-            )
+            made = array_contract_expression(inputs, output, sizes, optimize=path, cache=False)
+            self._expressions[key] = made
         return self._expressions[key](*arrays)
 
 

@@ -71,16 +71,13 @@ def _split(matrix: Symmetric, absorb: Any, truncation: Truncation, log: list[Cut
     )
     for by_block in (_by_gram, None) if gram else (None,):
         left, values, right = array_split(matrix, "svd", None, cutoff=0.0, fn=by_block)
-        if (
-            not matrix.num_blocks
-            or not (spectrum := to_numpy(values.to_dense()).astype(float)).any()
-        ):
+        spectrum = to_numpy(values.to_dense()).astype(float) if matrix.num_blocks else np.zeros(0)
+        if not spectrum.any():
             raise ZeroTensorError
         if (floor := truncation.floor(spectrum)) >= GRAM_FLOOR * spectrum.max():
             break
     weights = (spectrum / spectrum.max()) ** 2
     kept = spectrum > floor
     log.append(Cut(spectrum[kept], float(weights[~kept].sum() / weights.sum())))
-    return truncate_svd_result_blocksparse(
-        left, values, right, spectrum[kept].min(), 1, -1, absorb, 0
-    )
+    least = spectrum[kept].min()
+    return truncate_svd_result_blocksparse(left, values, right, least, 1, -1, absorb, 0)

@@ -94,9 +94,8 @@ def direct_sum(first: Symmetric, second: Symmetric, axes: Sequence[int]) -> Symm
 def to_plain(array: Symmetric, legs: Sequence[Array]) -> Array:
     """The numpy array whose states have the charges `legs`, in that order."""
     plain = np.zeros([len(leg) for leg in legs], complex)
-    members = [
-        {q: np.flatnonzero(leg == q) for q in ix.charges} for leg, ix in zip(legs, array.indices)
-    ]
+    pairs = zip(legs, array.indices)
+    members = [{q: np.flatnonzero(leg == q) for q in ix.charges} for leg, ix in pairs]
     for sector, block in (array.phase_sync() if array.fermionic else array).blocks.items():
         plain[np.ix_(*(each[q] for each, q in zip(members, sector)))] = to_numpy(block)
     return plain
@@ -111,12 +110,8 @@ def to_entries(array: Symmetric, legs: Sequence[Array]) -> tuple[Array, Array]:
     for shape, found in by_shape.items():
         sectors, blocks = map(np.array, zip(*found))
         offsets = np.indices(shape).reshape(len(shape), -1)
-        places.append(
-            [
-                order[leg[order].searchsorted(charges)[:, None] + offset].ravel()
-                for leg, order, charges, offset in zip(legs, orders, sectors.T, offsets)
-            ]
-        )
+        firsts = (leg[order].searchsorted(q) for leg, order, q in zip(legs, orders, sectors.T))
+        places.append([x[k[:, None] + n].ravel() for x, k, n in zip(orders, firsts, offsets)])
         values.append(blocks.ravel())
     return np.hstack(places), np.concatenate(values)
 

@@ -73,12 +73,8 @@ def chosen_layout(options: SweepOptions, demand: Demand) -> Layout:
     crowded = tuned.LEAF_LIMIT_MANY_FLAVOURS if is_wide(sites) else tuned.LEAF_LIMIT
     if demand.modulus == 2:
         crowded = min(crowded, tuned.LEAF_LIMIT_PARITY)
-    leaves = [
-        x
-        for _, *others in groups
-        if math.prod(map(length.__getitem__, others)) > crowded and (is_wide(sites) or others[1:])
-        for x in others
-    ]
+    large = (x for _, *x in groups if math.prod(map(length.__getitem__, x)) > crowded)
+    leaves = [x for others in large if is_wide(sites) or others[1:] for x in others]
     length |= {x: min(length[x], _USUAL_LEAF) for x in leaves}
     rank = min(options.max_state_bond or _USUAL_RANK, whole / max(sizes)) ** min(sites - 1, 2)
     widest = max(math.prod(length[x] for x in others) for _, *others in groups)

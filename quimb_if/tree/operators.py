@@ -48,9 +48,8 @@ class SparseOp:
     def diagonal(self) -> Array | None:
         """The diagonal with one axis for each leg, or None if there are other entries."""
         moves = self.legs.values()
-        if self.open_legs or any(
-            x.shape[0] != x.shape[1] or (x.out != x.into).any() for x in moves
-        ):
+        is_moved = (x.shape[0] != x.shape[1] or (x.out != x.into).any() for x in moves)
+        if self.open_legs or any(is_moved):
             return None
         diagonal = np.zeros([x.shape[0] for x in moves], complex)
         np.add.at(diagonal, tuple(x.out for x in moves), self.values)

@@ -41,11 +41,8 @@ class SweepOptions:
                 )
         if self.dtype is not None:
             name = str(getattr(self.dtype, "__name__", self.dtype)).removeprefix("torch.")
-            name = (
-                np.dtype(name).name
-                if name in np.sctypeDict or name in np.typecodes["All"]
-                else name
-            )
+            is_known = name in np.sctypeDict or name in np.typecodes["All"]
+            name = np.dtype(name).name if is_known else name
             checks.choice("dtype", name, ("complex128", "complex64"))
             object.__setattr__(self, "dtype", name)
 

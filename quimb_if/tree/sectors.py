@@ -99,12 +99,8 @@ def to_sectors(state: Tree) -> Sectors:
     first, found = int(CHARGE_LEG in tensor.inds), Sectors()
     array = tensor.transpose(*[CHARGE_LEG] * first, *inds, *state.neutral).data.phase_sync()
     for charges, block in () if state.is_zero else array.blocks.items():
-        axes = [
-            _by_sector(space, space.positions(index, charge))
-            for space, index, charge in zip(
-                map(state.space, inds), array.indices[first:], charges[first:]
-            )
-        ]
+        listed = zip(map(state.space, inds), array.indices[first:], charges[first:])
+        axes = [_by_sector(space, space.positions(index, q)) for space, index, q in listed]
         block = to_numpy(block).reshape(block.shape[first:])
         for choice in product(*axes):
             sectors, sizes, theirs, ours = zip(*choice)

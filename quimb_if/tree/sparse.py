@@ -141,10 +141,8 @@ def _by_sites(
     homes = {x: state.holder(x) for x in op.legs} | ({CHARGE_LEG: 0} if legs else {})
     order = from_the_centre(state, min(homes.values()), max(homes.values()))
     cutoff = work.layout.truncation.cutoff if work.layout.truncation else 0.0
-    cut, found = (
-        Truncation(None, max(1e-14, tuned.INNER * tuned.FINE * cutoff)),
-        dict[int, Tensor](),
-    )
+    cut = Truncation(None, max(1e-14, tuned.INNER * tuned.FINE * cutoff))
+    found: dict[int, Tensor] = {}
     for k, site in enumerate(order[:0:-1]):
         left = [ix for ix in tensor.inds if homes.get(ix.rstrip(OUT)) == site or ix == f"g{k - 1}"]
         found[site], tensor = split(tensor, left, f"g{k}", cut, [])

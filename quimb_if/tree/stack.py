@@ -29,10 +29,8 @@ def stacked(first: TreeState, second: TreeState) -> TreeState:
     inner = {STACK_LEG, *map(link, range(len(first.spine))), *map(stem, first.leaves)}
 
     def summed(ours: Tensor, theirs: Tensor) -> Tensor:
-        fused = [
-            {ix: x.hashkey() for ix, x in zip(t.inds, t.data.indices) if FUSED in ix}
-            for t in (ours, theirs)
-        ]
+        indices = (zip(t.inds, t.data.indices) for t in (ours, theirs))
+        fused = [{ix: x.hashkey() for ix, x in each if FUSED in ix} for each in indices]
         if fused[0] != fused[1]:
             ours, theirs = loose(ours), loose(theirs)
         axes = [k for k, ix in enumerate(ours.inds) if ix in inner]

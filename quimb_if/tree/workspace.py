@@ -100,10 +100,8 @@ class IndexMap:
                     self._blocks[id(columns)] = self.entries(rows, columns)
                 blocks[charge, charge] = self._blocks[id(columns)]
             symmetry = symmetry_name(self.source.modulus)
-            self._latest = (
-                key,
-                sr.FermionicArray((out, index.conj()), 0, blocks, symmetry=symmetry),
-            )
+            array = sr.FermionicArray((out, index.conj()), 0, blocks, symmetry=symmetry)
+            self._latest = key, array
         return self._latest[1]
 
 

@@ -89,11 +89,8 @@ class BosonModes(OperatorBath):
             options = replace(options, max_bond=bond, cutoff=None)
         if (horizon := options.horizon or run.duration) < run.duration * (1 - 1e-9):
             horizon *= 2**numerics.doublings
-        if built and (built.max_bond, built.horizon, None) == (
-            options.max_bond,
-            horizon,
-            options.cutoff,
-        ):
+        wanted = options.max_bond, horizon, options.cutoff
+        if built and (built.max_bond, built.horizon, None) == wanted:
             return built
         modes = fitted_modes(run.memo, (self.reservoir,), horizon, False, ())
         size = options.max_bond or tuned.LARGEST_BOSON_BOND, options.cutoff_or(1e-3, 0.0)
@@ -136,9 +133,8 @@ class BosonModes(OperatorBath):
 
     @property
     def used_options(self) -> BuildOptions:
-        return BuildOptions(
-            max_bond=self.built.generator.max_bond, horizon=self.built.generator.horizon
-        )
+        generator = self.built.generator
+        return BuildOptions(max_bond=generator.max_bond, horizon=generator.horizon)
 
     def renewed(self, now: Any) -> Bath | None:
         is_moved = abs(self.operator - now.operator).max() > 1e-12 * self.size
@@ -149,9 +145,8 @@ class BosonModes(OperatorBath):
 def _of_bath(bath: BosonBath, place: Place) -> list[Bath]:
     """A `BosonBath` is always built from modes, whatever the method of the leads."""
     options = BuildOptions("modes", place.options.max_bond, place.options.cutoff)
-    found = BosonModes(
-        operator=bath.couples_to, reservoir=reservoir_of_bosons(bath), options=options
-    )
+    reservoir = reservoir_of_bosons(bath)
+    found = BosonModes(operator=bath.couples_to, reservoir=reservoir, options=options)
     return baths_of(found, place)
 
 

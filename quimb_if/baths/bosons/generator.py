@@ -48,9 +48,8 @@ class BosonGenerator:
         """Choose the bond's states. `strength` is the square of the size of O."""
         rates = strength * modes.hankel[: len(modes.hankel) * bool(strength)]
         life = 1 / (abs(modes.omega[:1, :1]).sum() + 4 / horizon)
-        heaviest = np.clip(
-            tuned.BOSON_TAU * rates[:1] * life, tuned.BOSON_FLOORS[0], tuned.HEAVIEST
-        )
+        heaviest = tuned.BOSON_TAU * rates[:1] * life
+        heaviest = np.clip(heaviest, tuned.BOSON_FLOORS[0], tuned.HEAVIEST)
         weights = rates * heaviest / rates[:1]
         folded, size = BosonBasis.with_folded(weights, max_bond, cutoff)
         require_memory(10.0 * len(folded) ** 2, f"A bond of {size} for bosons", "Lower max_bond")

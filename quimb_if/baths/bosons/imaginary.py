@@ -68,9 +68,8 @@ class ImaginaryBosonInfluence(OperatorInfluence):
         pairs = np.stack(np.broadcast_arrays(x, y), axis=-1)
         made = states.displacing(pairs @ found.inputs[first, modes].T).mT
         taken = states.displacing(pairs @ found.outputs[first, :, modes])
-        matrices = (
-            own[..., None, None] * made @ states.lifted(found.moves[first, modes, modes]) @ taken
-        )
+        moved = states.lifted(found.moves[first, modes, modes])
+        matrices = own[..., None, None] * made @ moved @ taken
         return OperatorSite(matrices if first == step else matrices.mT)
 
 
@@ -90,9 +89,8 @@ class ThermalBosons(OperatorBath):
         edges = graded(0.0, 1 / given.beta, 0.0, given.J.mesh()[-1])
         levels = oscillators_in(given.J, edges)
         # The weights g^2 / omega multiply only what is smooth down to zero frequency.
-        levels = Measure(levels.energies, levels.weights / levels.energies).reduced(
-            edges, OCTAVE_NODES
-        )
+        levels = Measure(levels.energies, levels.weights / levels.energies)
+        levels = levels.reduced(edges, OCTAVE_NODES)
         own = {x.name: getattr(bath, x.name) for x in fields(OperatorBath)}
         spectrum = Measure(levels.energies, levels.weights * levels.energies)
         return cls(spectrum=spectrum, beta=given.beta, dephasing=bath.rate, **own)

@@ -208,9 +208,8 @@ def dephasing_exponent(reservoir: Reservoir, times: Array) -> Array:
     phases = np.outer(times, bath.energies)
     # The nodes of a continuum do not resolve many turns, which average out.
     fading = 1.0 if reservoir.band.levels() else np.exp(-((phases / 30) ** 2))
-    kernel = fading * np.sinc(phases / (2 * np.pi)) ** 2 / 2 + (1 - fading) / np.maximum(
-        phases**2, 1
-    )
+    averaged = (1 - fading) / np.maximum(phases**2, 1)
+    kernel = fading * np.sinc(phases / (2 * np.pi)) ** 2 / 2 + averaged
     return times**2 * (kernel @ bath.weights) / 2
 
 

@@ -57,13 +57,11 @@ def fishman_white_influence(
     to_wires = _to_wires(modes)
 
     def dense(array: Symmetric, left: Array, right: Array) -> Array:
-        plain = (to_plain(array, (left, right, _ADDED)).reshape(-1, 16) @ to_wires.T).reshape(
-            len(left), -1, 16
-        )
+        plain = to_plain(array, (left, right, _ADDED)).reshape(-1, 16) @ to_wires.T
+        plain = plain.reshape(len(left), -1, 16)
         if options.centre:  # what the bond holds turns with it, and the circuit left that out
-            plain *= np.exp(-0.5j * grid.widths[0] * options.centre * np.add.outer(left, right))[
-                ..., None
-            ]
+            charges = np.add.outer(left, right)[..., None]
+            plain *= np.exp(-0.5j * grid.widths[0] * options.centre * charges)
         return plain
 
     return StoredInfluence(stored_sites(steps, dense), len(reservoirs), discarded, circuit.depth)
@@ -107,9 +105,8 @@ def _merge(modes: list[Tensor], step: int) -> Symmetric:
     order = f"b{4 * step}", f"b{4 * step + 4}", *(f"k{4 * step + j}" for j in range(4))
     merged = ((modes[0] @ modes[1]) @ (modes[2] @ modes[3])).transpose(*order)
     blocks: dict[tuple[int, int, int], Array] = {}
-    for (left, right, *filled), block in oriented(
-        merged.data, [False, True, *[False] * 4]
-    ).blocks.items():
+    array = oriented(merged.data, [False, True, *[False] * 4])
+    for (left, right, *filled), block in array.blocks.items():
         state = int(np.dot(filled, (8, 4, 2, 1)))
         key = (2 * step - left, 2 * step + 2 - right, 2 - sum(filled))
         peers = _ADDED == _ADDED[state]

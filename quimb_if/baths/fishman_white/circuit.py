@@ -134,11 +134,8 @@ def _operator(gates: dict[int, Array], carried: int, taken: int, dtype: Any) -> 
         unitary = two_mode_gate(gates[k]).reshape(4, 4) @ unitary.reshape(2**k, 4, -1)
     legs = [_fock_states(modes) for modes in (1, carried + taken - 1, carried, 1)[: 3 + taken]]
     array = unitary.reshape([sum(map(len, leg.values())) for leg in legs])
-    blocks = {
-        key: array[np.ix_(*(leg[n] for leg, n in zip(legs, key)))]
-        for key in product(*legs)
-        if sum(key[:2]) == sum(key[2:])
-    }
+    keys = (key for key in product(*legs) if sum(key[:2]) == sum(key[2:]))
+    blocks = {key: array[np.ix_(*(leg[n] for leg, n in zip(legs, key)))] for key in keys}
     return sr.U1Array.from_blocks(blocks, (False, False, True, True)[: len(legs)], 0)
 
 
@@ -168,18 +165,13 @@ def run_circuit(circuit: Circuit, truncation: Truncation) -> tuple[list[Tensor],
         centre = max(following - 1, *(first + k + len(stair) for k, stair in enumerate(stairs)))
         for j in range(first, centre):
             carried, taken = min(_STAIRS, centre + 1 - j), j + _STAIRS <= centre
-            gates = {
-                k: stair[j - first] for k, stair in enumerate(stairs) if j - first < len(stair)
-            }
+            depth = j - first
+            gates = {k: stair[depth] for k, stair in enumerate(stairs) if depth < len(stair)}
             inds = (f"k{j}", "onward", "carried", f"k{j + _STAIRS}")[: 3 + taken]
             carry = carry @ chain[j + _STAIRS] if taken else carry
-            chain[j], carry = (Tensor(_operator(gates, carried, taken, dtype), inds) @ carry).split(
-                (f"b{j}", f"k{j}"),
-                absorb="right",
-                bond_ind=f"b{j + 1}",
-                get="tensors",
-                **truncation.options(log),
-            )
+            moved = Tensor(_operator(gates, carried, taken, dtype), inds) @ carry
+            how = {"absorb": "right", "bond_ind": f"b{j + 1}", **truncation.options(log)}
+            chain[j], carry = moved.split((f"b{j}", f"k{j}"), get="tensors", **how)
             carry.reindex_({"onward": "carried"})
         chain[centre], lost = carry.reindex_({"carried": f"k{centre}"}), lost + discarded(log)
     _move_back(chain, centre, 0)

@@ -36,9 +36,8 @@ def _levels(reservoir: Reservoir, grid: Grid) -> list[Measure]:
         return list(discretise(reservoir))
     dt, longest = grid.widths[0], 2 * _ORDER / grid.t_max
     low, high = reservoir.band.mesh()[[0, -1]] + reservoir.shift
-    edges = bisect(
-        np.array([low, high]), lambda mid, half: half > np.maximum(abs(mid) / 2, longest / 2)
-    )
+    ends = np.array([low, high])
+    edges = bisect(ends, lambda mid, half: half > np.maximum(abs(mid), longest) / 2)
     parts = discretise(reservoir, edges)
     bath = parts[0] + parts[1]
     # Levels far above 1 / dt only dress the impurity, by their weight over omega^2.
@@ -98,9 +97,8 @@ def floquet_scattering(
     else:
         for m in reversed(range(steps)):
             drive = driving.shift[m], driving.coupling[m]
-            if m == steps - 1 or not np.array_equal(
-                drive, (driving.shift[m + 1], driving.coupling[m + 1])
-            ):
+            later = (driving.shift[m + 1], driving.coupling[m + 1]) if m < steps - 1 else ()
+            if not np.array_equal(drive, later):
                 step = propagator(energies + drive[0][lead], amplitudes * drive[1][lead])
             rows[m, 0] = 1
             rows[m:] = rows[m:] @ step
@@ -120,9 +118,8 @@ def continuum_scattering(
         amplitude = np.full(steps, dt, complex)
         if driving is not None:
             shift = driving.shift[:, lead]
-            amplitude *= driving.coupling[:, lead] * np.exp(
-                -1j * dt * (np.cumsum(shift) - shift / 2)
-            )
+            phases = dt * (np.cumsum(shift) - shift / 2)
+            amplitude *= driving.coupling[:, lead] * np.exp(-1j * phases)
         for total, values in zip(both, correlations(reservoir, grid.times[:-1])):
             total += scipy.linalg.toeplitz(values) * np.outer(amplitude, amplitude.conj())
     retarded = np.tril(both.sum(axis=0))

@@ -45,9 +45,8 @@ def _of_functional(mps: InfluenceFunctional, place: Place) -> list[Bath]:
 @baths_of.register(Mapping)
 def _by_flavour(given: Mapping[str, InfluenceFunctional], place: Place) -> list[Bath]:
     """The baths of a dict of functionals, which must all hang on the same modes."""
-    if not all(
-        isinstance(x, InfluenceFunctional) and not is_on_operator(x) for x in given.values()
-    ):
+    values = given.values()
+    if not all(isinstance(x, InfluenceFunctional) and not is_on_operator(x) for x in values):
         place.refuse(given)
     flavours, frames = place.served(given), [mps.frame for mps in given.values()]
     if any(frames):

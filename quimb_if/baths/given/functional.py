@@ -97,10 +97,8 @@ class InfluenceFunctional(MatrixProductState):
                 "mps must have open ends and one tensor for each site, whose physical index is "
                 "4 * wire_in + wire_out, of size 16"
             )
-        arrays = [
-            mps[m].transpose(*left, *right, mps.site_ind(m)).data
-            for m, (left, right) in enumerate(_bonds([mps[m] for m in range(mps.L)]))
-        ]
+        bonds = enumerate(_bonds([mps[m] for m in range(mps.L)]))
+        arrays = [mps[m].transpose(*a, *b, mps.site_ind(m)).data for m, (a, b) in bonds]
         own = assembled(arrays, checks.positive("dt", dt), "user", None, "a user's MPS", None)
         own.exponent = mps.exponent
         return own
@@ -277,11 +275,8 @@ def written_arrays(mps: InfluenceFunctional) -> dict[int, Array]:
     written, ordered = {}, {}
     for m, (tensor, left, right) in enumerate(_sites(mps)):
         order = (*left, *right, mps.site_ind(m))
-        if (
-            mps.built
-            and tensor.inds == order
-            and meaning_of(tensor) == (mps.built, mps.built.first_alike(m))
-        ):
+        is_view = mps.built and meaning_of(tensor) == (mps.built, mps.built.first_alike(m))
+        if is_view and tensor.inds == order:
             continue
         data, axes = tensor.data, tuple(map(tensor.inds.index, order))
         if (id(data), axes) not in ordered:  # sites that share an array keep sharing it
@@ -300,10 +295,8 @@ def is_as_built(mps: InfluenceFunctional) -> bool:
         built = mps.built.dense(m)
         if now.size != built.size:
             return False
-        if (
-            not abs(now.ravel() - built.ravel()).max()
-            <= 4 * np.finfo(now.dtype).eps * abs(built).max()
-        ):
+        rounding = 4 * np.finfo(now.dtype).eps * abs(built).max()
+        if not abs(now.ravel() - built.ravel()).max() <= rounding:
             return False
     return True
 

@@ -138,9 +138,8 @@ def with_charges(
     # Twice the bond leaves room to see what breaks the symmetry.
     cut = Truncation(2 * max(len(tensor.data) for tensor in dense) + 2, precision)
     for modulus in (0, 2):
-        counted = _chain(
-            _counted(t.data, _CHARGES if m else [0], modulus) for m, t in enumerate(dense)
-        )
+        sites = (_counted(t.data, _CHARGES if m else [0], modulus) for m, t in enumerate(dense))
+        counted = _chain(sites)
         chain, log = _swept(counted, "zipup", cut, canonize=False, sweep_reverse=True)
         last = chain[-1].data
         charged = sum(np.linalg.norm(x) ** 2 for key, x in last.blocks.items() if key[1])
@@ -162,6 +161,5 @@ def _counted(array: Array, charges: Iterable[int], modulus: int) -> Symmetric:
     transfer = wrapped(TRANSFER, modulus)
     parts = {added: array[..., transfer == added] for added in index_of(transfer).charges}
     lefts = {wrapped(charge, modulus) for charge in charges}
-    return _array(
-        {(q, wrapped(q + k, modulus), k): x for q in lefts for k, x in parts.items()}, modulus
-    )
+    blocks = {(q, wrapped(q + k, modulus), k): x for q in lefts for k, x in parts.items()}
+    return _array(blocks, modulus)

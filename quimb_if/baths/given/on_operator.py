@@ -32,9 +32,8 @@ def entanglement(influence: OperatorInfluence) -> Array:
 def compressed(influence: OperatorInfluence, truncation: Truncation) -> OperatorInfluence:
     if influence.steps == 1:
         return influence
-    (mps := _canonical(influence)).left_compress(
-        max_bond=truncation.max_bond, cutoff=truncation.cutoff, cutoff_mode="rel"
-    )
+    mps = _canonical(influence)
+    mps.left_compress(max_bond=truncation.max_bond, cutoff=truncation.cutoff, cutoff_mode="rel")
     mps.permute_arrays("lrp")
     arrays, lost = list(mps.arrays), max(1 - mps[-1].norm() ** 2, 0.0)
     arrays[0], arrays[-1] = arrays[0][None], arrays[-1][:, None]

@@ -132,9 +132,8 @@ def poles_of(lead: Lead, flavours: tuple[str, ...], beta: float) -> Poles:
     if blocks := blocks_of(lead):
         strength = abs(drives_of(lead)[0].value)
         for names, band in blocks.items():
-            parts.append(
-                band._poles.in_nambu(strength * plain.modes[list(map(flavours.index, names))])
-            )
+            served = plain.modes[list(map(flavours.index, names))]
+            parts.append(band._poles.in_nambu(strength * served))
     elif not is_switched_off(lead):
         own, frame, _ = placed([lead], flavours)[0]
         reservoirs = [reservoir_of(own, name) for name in flavours]

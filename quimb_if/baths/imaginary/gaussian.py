@@ -11,7 +11,7 @@ holds every part of each of its states, so the three factors are exact on it.
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, product
 
 import numpy as np
 import scipy.sparse as sp
@@ -44,11 +44,8 @@ class GaussianSteps:
 
     def __init__(self, basis: FockBasis) -> None:
         self.bond, self.size = basis.bond, basis.mode_pairs + 1
-        self._states = [
-            (_with_wire(ket, state, 0), _with_wire(bra, state, 1))
-            for ket, bra in ((0, 0), (0, 1), (1, 0), (1, 1))
-            for state in basis.states
-        ]
+        positions = product((0, 1), (0, 1), basis.states)
+        self._states = [(_with_wire(ket, x, 0), _with_wire(bra, x, 1)) for ket, bra, x in positions]
         sets = sorted({each for state in self._states for each in state}, key=lambda x: (len(x), x))
         self._place = {each: k for k, each in enumerate(sets)}
         self._sectors: dict[int, _Sector] = {}
@@ -90,29 +87,25 @@ class GaussianSteps:
             for sign, rest, factor in self._removals(particles, holes):
                 entries.append((k, index[rest], sign, factor, 0))
                 # Of two pairs one holds the bra and one the ket, and their order does not matter.
-                entries += [
-                    (k, index[last], sign * again, factor, other)
-                    for again, last, other in self._removals(*rest)
-                    if factor < other
-                ]
+                for again, last, other in self._removals(*rest):
+                    if factor < other:
+                        entries.append((k, index[last], sign * again, factor, other))
         full, rest, signs, *factors = np.transpose(entries)
         order = np.array([(-1) ** ((0 in h) * (len(p) - (0 in p))) for p, h in states])
         sums = sp.csr_array((1 + np.arange(len(full)), (full, rest)), shape=(len(states),) * 2)
         particles, holes = np.transpose([[self._place[each] for each in state] for state in states])
         return _Sector(particles, holes, sums, signs * order[full], np.array(factors))
 
-    def _removals(self, particles: State, holes: State) -> list[tuple[int, tuple[State, ...], int]]:
+    def _removals(
+        self, particles: State, holes: State
+    ) -> list[tuple[int, tuple[State, State], int]]:
         """The terms of h taken p on one state: sign, what is left, and the number of the factor."""
-        return [
-            (
-                (-1) ** (i + len(particles) - 1 + j),
-                (_without(particles, p), _without(holes, h)),
-                1 + h * self.size + p,
-            )
-            for i, p in enumerate(particles)
-            for j, h in enumerate(holes)
-            if not (p and h)
-        ]
+        found = []
+        for (i, p), (j, h) in product(enumerate(particles), enumerate(holes)):
+            if not (p and h):
+                rest = _without(particles, p), _without(holes, h)
+                found.append(((-1) ** (i + len(particles) - 1 + j), rest, 1 + h * self.size + p))
+        return found
 
 
 def _with_wire(filled: int, state: State, kind: int) -> State:

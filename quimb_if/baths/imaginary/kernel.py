@@ -117,9 +117,8 @@ class Kernel:
     def weights(self) -> Array:
         """Each mode's Hankel value, times the time for which the impurity remembers an exchange."""
         rates = self.realisation.hankel * 2 * self.steps / self.beta
-        return rates * min(
-            2 * tuned.LONG_TAU / rates.max(initial=1e-300), tuned.TAU_CAP * self.beta
-        )
+        tau = min(2 * tuned.LONG_TAU / rates.max(initial=1e-300), tuned.TAU_CAP * self.beta)
+        return rates * tau
 
     def matrices(self, site: int, size: int) -> tuple[Array, Array, Array]:
         """`moves`, `made` and `taken` in the first half, on the wire and `size` - 1 modes."""
@@ -156,9 +155,8 @@ class ImaginaryInfluence(Influence):
     def __init__(self, kernel: Kernel, max_bond: int) -> None:
         self.kernel, self.max_bond, self.steps = kernel, max_bond, kernel.steps * kernel.turns
         largest = min(max_bond, 4 ** len(kernel.weights))
-        require_memory(
-            _WORK_MATRICES * float(largest) ** 2, f"A bond of {largest}", "Lower max_bond"
-        )
+        entries = _WORK_MATRICES * float(largest) ** 2
+        require_memory(entries, f"A bond of {largest}", "Lower max_bond")
         # What is left out counts as a share of the whole, however faint a hot bath makes that.
         cutoff = 1e-14 * min(kernel.weights.max(initial=0.0), 1.0)
         basis = FockBasis(heaviest_states(kernel.weights, max_bond, cutoff))
@@ -173,9 +171,8 @@ class ImaginaryInfluence(Influence):
     def site(self, step: int) -> Site:
         if self._latest[0] != step:  # flavours with equal baths ask for it in a row
             first = min(step, self.steps - 1 - step)
-            site = self._sites.pop(first, None) or _Site(
-                self._steps, *self.kernel.matrices(first, self._steps.size)
-            )
+            site = self._sites.pop(first, None)
+            site = site or _Site(self._steps, *self.kernel.matrices(first, self._steps.size))
             if first == step and (self.steps // 2 - step) * 4 * len(site.left) ** 2 < _KEPT_ENTRIES:
                 self._sites[step] = site
             self._latest = step, site if first == step else Reversed(site, np.conj)

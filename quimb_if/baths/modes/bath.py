@@ -162,22 +162,15 @@ class ModeBath(BandBath):
 
 def _options_of(generator: Generator) -> BuildOptions:
     """The options that build this generator again."""
-    return BuildOptions(
-        max_bond=generator.max_bond,
-        horizon=generator.horizon,
-        tau_cap=generator.tau,
-        centre=generator.centre,
-        separate=len(generator.modes.inputs) > 1,
-    )
+    size = BuildOptions(max_bond=generator.max_bond, horizon=generator.horizon)
+    separate = len(generator.modes.inputs) > 1
+    return replace(size, tau_cap=generator.tau, centre=generator.centre, separate=separate)
 
 
 def _is_built_with(generator: Generator, options: BuildOptions) -> bool:
     names = "max_bond", "cutoff", "horizon"
-    return (
-        all(getattr(options, name) in (None, getattr(generator, name)) for name in names)
-        and generator.is_separate >= options.separate
-        and generator.tau <= options.tau_cap
-    )
+    alike = all(getattr(options, name) in (None, getattr(generator, name)) for name in names)
+    return alike and generator.is_separate >= options.separate and generator.tau <= options.tau_cap
 
 
 @baths_of.register

@@ -30,9 +30,8 @@ class Blend:
             rng = np.random.default_rng(0)
             slopes = rng.normal(size=(_FUNCTIONS, points.shape[1]))
             values = np.sin(slopes @ points.T + 2 * np.pi * rng.random((_FUNCTIONS, 1)))
-            triangle, order = scipy.linalg.qr(
-                values[:, 1:] - values[:, :1], mode="r", pivoting=True
-            )
+            changes = values[:, 1:] - values[:, :1]
+            triangle, order = scipy.linalg.qr(changes, mode="r", pivoting=True)
             triangle = triangle[: np.count_nonzero(triangle.diagonal())]
             # The first function is the constant, so a blend keeps the trace as the sites do.
             self.nodes = np.r_[0, 1 + order[: len(triangle)]]

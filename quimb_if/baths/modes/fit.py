@@ -111,9 +111,8 @@ def _poles(features: list[Feature], horizon: float, ratio: float) -> tuple[Array
     poles = np.zeros(0, complex)
     for point, width in zip(points, widths):
         ladder = rungs[rungs * np.sqrt(ratio) > width] - 1j * point
-        near = (ladder.real[:, None] == poles.real) & (
-            abs(ladder[:, None] - poles) <= (ratio - 1) * poles.real
-        )
+        near = abs(ladder[:, None] - poles) <= (ratio - 1) * poles.real
+        near &= ladder.real[:, None] == poles.real
         poles = np.r_[poles, ladder[~near.any(axis=1)]]
         if len(poles) > _MAX_POLES:
             break
@@ -159,9 +158,8 @@ class _RationalBasis:
             if derivatives:  # no mode can follow a Fermi edge that is much sharper than this
                 fermi = thermal(reservoir.filling, coldest=4 / self.discount)
                 band = Measure.__add__(*self.levels(replace(reservoir, filling=fermi)))
-                slopes = (
-                    fermi.slope(band.energies - reservoir.shift, *x[lead]) for x in derivatives
-                )
+                unshifted = band.energies - reservoir.shift
+                slopes = (fermi.slope(unshifted, *x[lead]) for x in derivatives)
                 parts += [(band.energies, band.weights * slope) for slope in slopes]
             for kind, (energies, weights) in enumerate(parts):
                 values = self(energies)
@@ -193,9 +191,8 @@ def _balance(
     present, each = norms > 0, np.eye(leads)[norms > 0]
     boost = np.maximum(tuned.WEAKEST_LEAD * norms.max() / norms[present], 1)[:, None]
     rows: Array = np.vstack([total, boost * each]) if len(each) > 1 else total
-    columns: Array = (
-        np.vstack([total, tuned.OWN_INPUTS * each]) if separate and len(each) > 1 else total
-    )
+    is_apart = separate and len(each) > 1
+    columns: Array = np.vstack([total, tuned.OWN_INPUTS * each]) if is_apart else total
     # These span at most one dimension for each lead, and the Hankel values see only their metric.
     rows, columns = (np.linalg.qr(x, mode="r") for x in (rows * present, columns * present))
     rows, columns = (x[abs(x).max(axis=1) > 1e-12] for x in (rows, columns))
@@ -203,16 +200,14 @@ def _balance(
         # What leads across is read like a further lead's current, from the same inputs.
         above, below = (basis.moments(x, derivatives) for x in _across(reservoirs, angles))
         singles, pairs = (np.hstack([x, a - b]) for x, a, b in zip((singles, pairs), above, below))
-        rows = scipy.linalg.block_diag(
-            rows, boost[present.cumsum()[angles] - 1] * np.eye(leads)[angles]
-        )
+        further = boost[present.cumsum()[angles] - 1] * np.eye(leads)[angles]
+        rows = scipy.linalg.block_diag(rows, further)
         columns, groups = np.tile(columns, 2), np.tile(groups, 2)
     blocks = np.einsum("ra,ca,paxij->pricxj", rows, columns, pairs)
     # A derivative has other units than a filling, so it is weighed by its own norm.
     norms = np.sqrt((abs(blocks[0]) ** 2).sum(axis=(0, 1, 2, 4)))
-    weights = np.r_[
-        1, 1, tuned.OWN_INPUTS * norms[:2].max() / np.where(norms[2:], norms[2:], np.inf)
-    ]
+    own = np.where(norms[2:], norms[2:], np.inf)
+    weights = np.r_[1, 1, tuned.OWN_INPUTS * norms[:2].max() / own]
     hankel, moved = (blocks * weights[:, None]).reshape(2, len(rows) * size, -1)
     try:
         u, sigma, vh = scipy.linalg.svd(hankel, full_matrices=False)
@@ -225,9 +220,8 @@ def _balance(
     inputs = np.einsum("kri,ra,ga,axi->gkx", projector, rows, groups, singles[0], optimize=True)
     projector = right.reshape(len(columns), -1, size, len(sigma)) * weights[:, None, None]
     outputs = np.einsum("paxj,ca,cxjk->pak", singles, columns, projector, optimize=True)
-    return Modes(
-        left @ moved @ right, inputs, np.vstack(np.hsplit(outputs, 1 + bool(angles))), sigma
-    )
+    outputs = np.vstack(np.hsplit(outputs, 1 + bool(angles)))
+    return Modes(left @ moved @ right, inputs, outputs, sigma)
 
 
 def _has_angle(reservoir: Reservoir | None) -> bool:
@@ -250,9 +244,6 @@ def _misfit(modes: Modes, reservoirs: Sequence[Reservoir | None], horizon: float
         return 0.0
     shortest = min(horizon / 100, 1 / abs(modes.omega).max()) if modes.omega.any() else horizon
     times = np.r_[np.geomspace(shortest, horizon / 3, 8), horizon * np.sqrt([0.2, 0.45, 0.7, 1])]
-    errors = [
-        abs(fitted - correlations(reservoir, times))
-        for fitted, reservoir in zip(modes.correlations(times), reservoirs)
-        if reservoir is not None
-    ]
+    pairs = zip(modes.correlations(times), reservoirs)
+    errors = [abs(fitted - correlations(r, times)) for fitted, r in pairs if r is not None]
     return float((errors * times * np.exp(-times / horizon)).max() / modes.hankel[0])

@@ -51,9 +51,8 @@ def kept_and_folded(
     kept, size = FockBasis(heaviest), len(heaviest)
     if len(wider := heaviest_states(weights, tuned.FOLDED * size, 0.0)) == size:
         return kept, None
-    modes = max(
-        kept.mode_pairs, min(FockBasis(wider).mode_pairs, int(size * tuned.MOST_SINGLES / 2))
-    )
+    most = int(size * tuned.MOST_SINGLES / 2)
+    modes = max(kept.mode_pairs, min(FockBasis(wider).mode_pairs, most))
     folded = FockBasis(heaviest_states(weights[:modes], tuned.FOLDED * size, 0.0))
     rank = np.where(folded.sizes < 2, np.inf, folded.products(weights))
     least = np.sort(rank)[-size - 1] * (1 + 1e-9) if len(rank) > size else 0.0
@@ -146,9 +145,8 @@ class FockBasis:
         """A unitary whose columns are Hermitian states of the neutral sector. L is real in it."""
         partners, signs = self.partners
         wire, state = np.divmod(self.bond.positions(0), len(self.bond))
-        partner = np.searchsorted(
-            self.bond.positions(0), np.array([0, 2, 1, 3])[wire] * len(self.bond) + partners[state]
-        )
+        images = np.array([0, 2, 1, 3])[wire] * len(self.bond) + partners[state]
+        partner = np.searchsorted(self.bond.positions(0), images)
         own, sign = np.arange(len(partner)), signs[state]
         phase = np.where((own < partner) | ((own == partner) & (sign > 0)), 1, 1j)
         phase = phase / np.where(own == partner, 2, np.sqrt(2))

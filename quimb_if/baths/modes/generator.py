@@ -1,4 +1,11 @@
-"""The generator L on the bond. A site tensor is exp(dt L).
+"""The generator L of a wire and its bond. A site tensor is exp(dt L).
+
+With the anticommuting superoperators d_L rho = d rho and d_R rho = P rho P d,
+
+    L = -i b^+ Omega b - c (d_L^+ + d_R^+) b + b^+ (B^> d_L - B^< d_R)
+        + i p^+ Omega* p + c* (d_L + d_R) p + p^+ (B^>* d_R^+ - B^<* d_L^+),
+
+where p are the partner modes. The wire comes before the bond in the fermionic order.
 
 The bond keeps the heaviest Fock states P. Dropping the next ones, Q, would take from P the damping
 that they give it, so they are folded back in:
@@ -19,13 +26,117 @@ from scipy.linalg import lu_factor, lu_solve
 
 from ...common import Array, tuned
 from ...leads.lead import Reservoir
-from ..influence import Bond
+from ..influence import WIRE_PARITY, Bond
 from .fit import Modes
-from .fock import FockBasis, kept_and_folded
-from .terms import PROBE_FACTOR, FreeModes, Terms
+from .fock import FockBasis, kept_and_folded, with_partners
 
+_D, _P, _ONE = np.array([[0, 1.0], [0, 0]]), np.diag([1.0, -1]), np.eye(2)
+_D_KET, _D_BRA = np.kron(_D, _ONE), np.kron(_P, (_P @ _D).T)
+_DAG_KET, _DAG_BRA = np.kron(_D.T, _ONE), np.kron(_P, (_P @ _D.T).T)
+_STRING = np.diag(1.0 - 2 * WIRE_PARITY)
+
+# The current is twice the real part of a probe, read where the wire has this value.
+PROBED_WIRE = 1
+PROBE_FACTOR = -((_DAG_KET + _DAG_BRA) @ _STRING)[3, PROBED_WIRE]
 _KEPT_SIZE = 1000
 _COMPLETE = 1e-5  # a bond that discards less weight holds even a lasting memory
+
+
+class FreeModes:
+    """The modes' own part of L."""
+
+    def __init__(self, omega: Array, basis: FockBasis) -> None:
+        self.omega, self.basis, self._sectors = omega, basis, dict[int, sp.csr_array]()
+
+    @cached_property
+    def matrix(self) -> sp.csr_array:
+        """The matrix of F on the bond alone."""
+        mode, row, column, sign = self.basis.removals
+        omega, size = self.omega, len(self.basis.bond)
+        if not len(mode):
+            return sp.csr_array((size, size), dtype=complex)
+        rates = with_partners(-1j * omega)
+        parents, parent = np.unique(row, return_inverse=True)
+        shape = len(parents) * len(rates), size
+        remove = sp.csr_array((sign, (parent * len(rates) + mode, column)), shape=shape)
+        return remove.T @ (sp.kron(sp.eye_array(len(parents)), sp.csr_array(rates)) @ remove)
+
+    def in_sector(self, sector: int) -> sp.csr_array:
+        if sector not in self._sectors:
+            members = self.basis.bond.positions(sector)
+            every = sp.csr_array(sp.kron(sp.eye_array(4), self.matrix, "csr"))
+            self._sectors[sector] = every[members][:, members]
+        return self._sectors[sector]
+
+
+class Terms:
+    """The entries of L for some modes, on the Fock states of `free`."""
+
+    def __init__(self, modes: Modes, free: FreeModes, present: tuple[bool, ...]) -> None:
+        """`present` tells for each lead whether it is part of this bath."""
+        self.free, self.tunnelling, inputs = free, Tunnelling(free.basis), modes.inputs
+        if len(inputs) < len(present):  # the total input goes to the first lead that is present
+            inputs = np.eye(len(present))[np.argmax(present), :, None, None] * inputs
+        self.coefficients = coefficients(modes.outputs[0], inputs[..., 0], inputs[..., 1])
+
+    def matrix(self, sector: int, factors: Array) -> sp.csr_array:
+        """The matrix of L in one sector of charge: the modes' own part, and the tunnelling.
+
+        `factors[lead]` multiplies that lead's terms with d_L^+, d_L, d_R^+ and d_R.
+        """
+        terms = np.einsum("lt,tlm->tm", np.repeat(factors, 2, axis=1), self.coefficients)
+        rows, columns, values = self.tunnelling.entries(sector, terms)
+        own = self.free.in_sector(sector)
+        tunnelling = sp.csr_array((values, (rows, columns)), shape=own.shape)
+        tunnelling.eliminate_zeros()
+        return tunnelling + own
+
+
+def coefficients(c: Array, empty: Array, filled: Array) -> Array:
+    """The coefficients of d_L^+, d_L, d_R^+ and d_R, each of which absorbs or emits a mode."""
+    return np.array([-c, -filled.conj(), c.conj(), empty, -c, empty.conj(), c.conj(), -filled])
+
+
+class Tunnelling:
+    """Where each of the eight terms has its entries, between the positions of a wire and bond."""
+
+    def __init__(self, basis: FockBasis) -> None:
+        self.basis, self._sectors = basis, dict[int, tuple[Array, ...]]()
+
+    @cached_property
+    def pattern(self) -> tuple[Array, ...]:
+        """The row, column, sign, term and mode of each entry."""
+        (mode, lower, upper, sign), size, parts = self.basis.removals, len(self.basis.bond), []
+        for factor, wire in enumerate((_DAG_KET, _D_KET, _DAG_BRA, _D_BRA)):
+            both = (wire @ _STRING, lower, upper), (_STRING @ wire, upper, lower)
+            for emits, (matrix, to, start) in enumerate(both):
+                mine = mode % 2 == (factor + emits) % 2
+                for out, into in zip(*np.nonzero(matrix)):
+                    places = out * size + to[mine], into * size + start[mine]
+                    signs, term = int(matrix[out, into]) * sign[mine], 2 * factor + emits
+                    parts.append([*places, signs, term + 0 * signs, mode[mine] // 2])
+        return tuple(np.hstack(parts))
+
+    def entries(self, sector: int, terms: Array) -> tuple[Array, Array, Array]:
+        """The rows, columns and values in one sector, from `coefficients` of one lead."""
+        if sector not in self._sectors:
+            bond = self.basis.bond
+            inside = bond.sectors[self.pattern[0]] == sector
+            rows, columns, *rest = (x[inside] for x in self.pattern)
+            place = bond.positions(sector).searchsorted
+            self._sectors[sector] = place(rows), place(columns), *rest
+        rows, columns, signs, term, mode = self._sectors[sector]
+        return rows, columns, signs * terms[term, mode]
+
+
+def tunnelling_factors(amplitudes: Array, counting: Array | float = 0.0) -> Array:
+    """The factors for leads whose t_k are multiplied by `amplitudes`, with counting fields.
+
+    A particle that enters the impurity from a lead gains exp(i counting).
+    """
+    half = np.exp(0.5j * np.asarray(counting))
+    enter, leave = amplitudes, np.conj(amplitudes)
+    return np.transpose([enter * half, leave / half, enter / half, leave * half])
 
 
 def _boosts(modes: Modes, weights: Array, tau: float, horizon: float) -> Array:
@@ -114,9 +225,8 @@ class Generator:
         slow = outputs @ np.linalg.solve(one + y @ numerator / 2, numerator)
         turn = np.exp(0.5j * dt * self.centre)  # undoes what the site leaves on the wire
         rows = np.zeros((2, *outputs.shape[:2], len(self.bond)), complex)
-        rows[..., self.basis.single_modes] = PROBE_FACTOR * np.array(
-            [slow, (outputs - slow) * turn]
-        )
+        both = np.array([slow, (outputs - slow) * turn])
+        rows[..., self.basis.single_modes] = PROBE_FACTOR * both
         return rows
 
     def apply(self, sector: int, columns: Array, factors: Array | None = None) -> Array:
@@ -189,7 +299,6 @@ class _Fold:
             used = np.flatnonzero(part.any(axis=0))
             # scipy shifts the pivots in place during a solve, so threads must not share them.
             factors, pivots = self._factors[family]
-            solved[rows[:, None], used] = lu_solve(
-                (factors, pivots.copy()), part[:, used], check_finite=False
-            )
+            found = lu_solve((factors, pivots.copy()), part[:, used], check_finite=False)
+            solved[rows[:, None], used] = found
         return solved

@@ -1,23 +1,48 @@
-"""The sites that a generator gives on a grid, stationary or driven."""
+"""The sites that a generator gives on a grid, and the step from one generator to another."""
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 from autoray import do
 
 from ...common import Array, Grid
 from ...leads.lead import Driving
-from ..influence import WIRE_CHARGE, Influence, Site
+from ..influence import WIRE_CHARGE, Influence, Site, StoredSite
 from .blend import Blend
-from .generator import Generator
-from .terms import tunnelling_factors
-from .transfer import transfer_site
+from .generator import Generator, tunnelling_factors
 
 _FIELD = 1e-3
 _KEPT_ENTRIES = 2**22  # in the squared bonds of the sites that are kept
+
+
+def transfer(old: Generator, new: Generator) -> sp.csr_array:
+    """The map from the states of `old` to those of `new` that act most alike on the impurity."""
+    shape, shared = (len(new.bond), len(old.bond)), min(len(x.modes.hankel) for x in (old, new))
+    if np.array_equal(old.modes.omega[:shared, :shared], new.modes.omega[:shared, :shared]):
+        kept = np.flatnonzero((places := old.basis.places_in(new.basis)) >= 0)
+        return sp.csr_array((np.ones(len(kept)), (places[kept], kept)), shape)
+    modes = np.linalg.lstsq(_overlaps(new, new), _overlaps(new, old), rcond=1e-10)[0]
+    return sp.csr_array(new.basis.lifted(modes, old.basis))
+
+
+def _overlaps(first: Generator, second: Generator) -> Array:
+    """The overlaps of two sets of modes' outputs, with late times discounted as in the fit."""
+    omegas = first.modes.omega, second.modes.omega
+    ours, theirs = (1j * x + np.eye(len(x)) / first.horizon for x in omegas)
+    outputs = first.modes.outputs[0].conj().T @ second.modes.outputs[0]
+    return scipy.linalg.solve_sylvester(ours.conj().T, theirs, outputs)
+
+
+def transfer_site(old: Generator, new: Generator) -> Site:
+    """The map of `transfer` as a step that takes no time."""
+    matrix = sp.kron(sp.eye_array(4), transfer(old, new), "csr")
+    sectors = np.intersect1d(old.bond.sectors, new.bond.sectors).tolist()
+    blocks = {q: matrix[new.bond.positions(q)][:, old.bond.positions(q)].toarray() for q in sectors}
+    return StoredSite(old.bond, new.bond, blocks)
 
 
 class ModeSite(Site):
@@ -119,9 +144,8 @@ class CountingSlope(Site):
     def __init__(self, site: ModeSite, lead: int) -> None:
         self.left = self.right = site.left
         field = -1j * _FIELD * np.eye(len(site.amplitudes))[lead]
-        self.sites = [
-            ModeSite(site.generator, site.dt, site.amplitudes, x) for x in (field, -field)
-        ]
+        make = partial(ModeSite, site.generator, site.dt, site.amplitudes)
+        self.sites = make(field), make(-field)
 
     def block(self, sector: int) -> Array:
         return (self.sites[0].block(sector) - self.sites[1].block(sector)) / (2 * _FIELD)
@@ -168,11 +192,8 @@ class ModeInfluence(Influence):
     ) -> None:
         self.generator, self.grid, self.driving, self.counting = generator, grid, driving, counting
         self.dt_before, self.basis, self.widest_bond = dt_before, generator.basis, generator.bond
-        self.steps, self.leads, self.start = (
-            grid.steps,
-            len(generator.reservoirs),
-            self.basis.vacuum,
-        )
+        self.steps, self.leads = grid.steps, len(generator.reservoirs)
+        self.start = generator.basis.vacuum
         self.discarded_weight = generator.discarded_weight
         self.is_uniform = driving is None and grid.is_uniform
         self.first_phases = np.zeros(self.leads) if phases is None else np.array(phases)

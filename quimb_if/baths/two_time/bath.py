@@ -18,7 +18,7 @@ from ...common import Array, require_memory, tuned
 from ..base import Bath, Place, Run, baths_of
 from ..influence import Influence, Site
 from ..modes.fock import FockBasis, heaviest_states
-from ..modes.terms import PROBE_FACTOR, Tunnelling, coefficients, tunnelling_factors
+from ..modes.generator import PROBE_FACTOR, Tunnelling, coefficients, tunnelling_factors
 from ..options import BuildOptions
 from ..realisation import Realisation, realise
 from .lead import TwoTimeLead, extends, on_steps, require_length
@@ -56,9 +56,8 @@ def two_time_modes(
     found = realise(column, steps + 1, tuned.TWO_TIME_MODES)
     outputs = np.r_[found.outputs[1:], found.last_outputs[None]] / [[1], [weight]]
     moves = np.roll(found.moves, -1, axis=0)
-    return Realisation(
-        moves, found.inputs * size**0.5, outputs * size**0.5, found.hankel * size / usual
-    )
+    root = size**0.5
+    return Realisation(moves, found.inputs * root, outputs * root, found.hankel * size / usual)
 
 
 def two_time_influence(
@@ -66,9 +65,8 @@ def two_time_influence(
 ) -> "TwoTimeInfluence":
     """The functional of some `steps` of a run that lasts for `duration`."""
     hankel = modes.hankel[modes.hankel > 0]
-    tau = min(
-        tuned.LONG_TAU / hankel.max(initial=1e-300), tuned.TAU_CAP * duration, options.tau_cap
-    )
+    longest = min(tuned.TAU_CAP * duration, options.tau_cap)
+    tau = min(tuned.LONG_TAU / hankel.max(initial=1e-300), longest)
     weights, cutoff = tau * hankel, options.cutoff_or(1e-3, 1e-14)
     largest = min(options.max_bond or 30 / np.sqrt(cutoff or 1e-300), 4.0 ** len(weights))
     require_memory(_WORK_MATRICES * largest**2, f"A bond of {largest:.0f}", "Lower max_bond")
@@ -104,12 +102,10 @@ class _Site(Site):
             # To third order, which keeps the trace and has the step's own order of error.
             series = exponent + sparse @ (exponent / 2 + sparse @ exponent / 6)
             series[np.diag_indices(len(states))] += 1
-            parts = np.split(
-                np.arange(len(states)), np.flatnonzero(np.diff(self.left.wires(sector))) + 1
-            )
-            self._blocks[sector] = np.vstack(
-                [self.carry[states[k, None], states[k]] @ series[k] for k in parts]
-            )
+            starts = np.flatnonzero(np.diff(self.left.wires(sector))) + 1
+            parts = np.split(np.arange(len(states)), starts)
+            carried = [self.carry[states[k, None], states[k]] @ series[k] for k in parts]
+            self._blocks[sector] = np.vstack(carried)
         return self._blocks[sector]
 
     def padded(self, dtype: Any) -> Array:
@@ -137,9 +133,8 @@ class TwoTimeInfluence(Influence):
         self.discarded_weight, self.counting = discarded_weight, counting
         self.steps, self.start, self.widest_bond = len(moves) - 1, basis.vacuum, basis.bond
         factors = tunnelling_factors(np.ones(1), np.array(counting or 0.0))[0]
-        self._sites = lru_cache(2)(
-            partial(_Site, (Tunnelling(basis), moves, inputs, outputs, factors))
-        )
+        parts = Tunnelling(basis), moves, inputs, outputs, factors
+        self._sites = lru_cache(2)(partial(_Site, parts))
 
     def __reduce__(self) -> tuple[Any, ...]:
         parts = self.basis, self.moves, self.inputs, self.outputs

@@ -20,8 +20,7 @@ from ...common import (
     progress,
     tuned,
 )
-from ...engine.checkpoint import Checkpoint
-from ...engine.sweep import Sweep
+from ...engine.sweep import Checkpoint, Sweep
 from ...slices.timeline import Timeline
 from ...tree.options import SINGLE_ROUNDING, SweepOptions
 from ...tree.sectors import Sectors, from_sectors, to_sectors
@@ -214,16 +213,9 @@ def _correction(sweep: Sweep, flat: "_Flat", residual: Array, start: Array, goal
 
     room = available_bytes() / (2 * COMPLEX_BYTES * len(residual))
     operator = LinearOperator((len(residual),) * 2, apply, dtype=float)
-    return gmres(
-        operator,
-        residual,
-        rtol=1e-6,
-        atol=goal,
-        restart=int(np.clip(room, 5, _LONGEST_CYCLE)),
-        maxiter=1,
-        callback=show,
-        callback_type="pr_norm",
-    )[0]
+    cycle = {"restart": int(np.clip(room, 5, _LONGEST_CYCLE)), "maxiter": 1}
+    shown = {"callback": show, "callback_type": "pr_norm"}
+    return gmres(operator, residual, rtol=1e-6, atol=goal, **cycle, **shown)[0]
 
 
 def _fill_sectors(sweep: Sweep) -> None:

@@ -17,7 +17,7 @@ from ...impurity.operators import eigenstates, occupations, without_noise
 from ...tensors.splitting import Truncation
 from ..setup.problem import Problem
 from ..setup.scales import typical
-from ..setup.steady import longest_run
+from ..setup.stationary import longest_run
 
 _DEGENERATE = 1e-9
 _GOLDEN = 0.6180339887

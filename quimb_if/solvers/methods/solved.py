@@ -10,7 +10,7 @@ from ...accuracy.axes import BondAxis
 from ...accuracy.numerics import Numerics
 from ...accuracy.solution import Solution
 from ...baths.base import Bath
-from ...engine.checkpoint import Checkpoint
+from ...engine.sweep import Checkpoint
 from ...slices.timeline import Timeline
 from ..setup.problem import Problem
 from ..setup.warnings import is_damped, slow_convergence

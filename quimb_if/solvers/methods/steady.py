@@ -15,19 +15,17 @@ from ...accuracy.numerics import Numerics
 from ...baths.modes.generator import Generator
 from ...baths.modes.influence import CountingSlope
 from ...common import Array, Grid, held_notes, limits, pass_on, progress, tuned
-from ...engine.checkpoint import Checkpoint
 from ...engine.currents import interpreted
-from ...engine.sweep import Sweep
+from ...engine.sweep import Checkpoint, Sweep
 from ...slices.gate import Gate
 from ...slices.timeline import Timeline
 from ..outputs import counting, sizes
 from ..outputs.guards import watch
 from ..outputs.recording import PARTICLE, at_rest, observed, settings_of
-from ..outputs.spectra import Spectra
-from ..outputs.susceptibility import Susceptibilities
+from ..outputs.spectra import Spectra, Susceptibilities
 from ..setup.problem import Problem
 from ..setup.scales import fastest_rate
-from ..setup.steady import longest_run
+from ..setup.stationary import longest_run
 from ..setup.warnings import check_plain_run
 from ..stationary import perturbation
 from ..stationary.model import Stationary
@@ -157,9 +155,8 @@ class Direct(Steady):
         if near and (near.life <= tuned.SLOW_LIFE * usual or model.has_parts):
             return near.life
         if not model.has_parts:
-            return float(
-                np.clip(model.relaxation_time(symmetric=True), least, _LONGEST_SEEN / problem.gamma)
-            )
+            life = model.relaxation_time(symmetric=True)
+            return float(np.clip(life, least, _LONGEST_SEEN / problem.gamma))
         with suppress(ArithmeticError), held_notes():
             return Direct(problem, replace(self.numerics, bond=tuned.PROBE_BOND)).life
         return least
@@ -171,9 +168,8 @@ class Direct(Steady):
         return replace(end, notes=(note,), part_accuracy=model.accuracy * model.has_parts)
 
     def perturbed(self, derivative: int, amount: float) -> list[Checkpoint]:
-        return perturbation.perturbed_states(
-            self.model, derivative, amount, self.numerics.derivatives[derivative]
-        )
+        name = self.numerics.derivatives[derivative]
+        return perturbation.perturbed_states(self.model, derivative, amount, name)
 
     def resolvent(self, kick: Gate) -> RationalKrylov:
         return RationalKrylov(self.model, *self.model.kicked(kick))
@@ -210,15 +206,11 @@ class Evolving(Steady):
         self.dt = step / self.parts
         # By symmetry, the lives that were last measured, and on which bond.
         self._lives: dict[bool, tuple[Array, int]] = near._lives if near else {}
-        if (
-            near
-            and len(problem.flavours) > 2
-            and replace(near.numerics, halvings=numerics.halvings) != numerics
-        ):
+        is_other = near and replace(near.numerics, halvings=numerics.halvings) != numerics
+        if is_other and problem.traits.is_wide:
             near = None  # it would hand on its error in the slow multiplets, and so hide ours
-        self.end = problem.known_end(1, numerics) or self._settled(
-            near.end if near and self.has_neutral_legs_of(near) else None
-        )
+        guess = near.end if near and self.has_neutral_legs_of(near) else None
+        self.end = problem.known_end(1, numerics) or self._settled(guess)
         self.is_compressed = bool(self.end.state.discarded_weight)
         pass_on(self.end.notes)
 
@@ -244,9 +236,8 @@ class Evolving(Steady):
         lives = self._measured_lives(symmetric=True)
         longest = patience(problem, self.numerics, max(lives.max(), problem.scales.relaxation))
         sweep = self._sweep(stride * int(longest / (stride * dt) + 4), start)
-        settling = Settling(
-            problem, self.numerics, sweep.truncation, dt, stride * dt, lives, before
-        )
+        cut = sweep.truncation
+        settling = Settling(problem, self.numerics, cut, dt, stride * dt, lives, before)
         for m in sweep.walk():
             watch(sweep)
             if m % stride == 0:
@@ -328,9 +319,8 @@ class Evolving(Steady):
 
     def perturbed(self, derivative: int, amount: float) -> list[Checkpoint]:
         both = ({g: g.perturbed(derivative, x) for g in self.generators} for x in (amount, -amount))
-        return [
-            self._run(self._relaxing_steps, [each[g] for g in self.generators]) for each in both
-        ]
+        steps = self._relaxing_steps
+        return [self._run(steps, [each[g] for g in self.generators]) for each in both]
 
     def _going_on(self) -> tuple[Sweep, Goal]:
         """A sweep from the steady state, and how far a kick to it is followed."""
@@ -348,9 +338,8 @@ class Evolving(Steady):
             # An even kick may break a symmetry, and stir a mode that the state left alone.
             life = self._life(symmetric=False)
             goal = goal._replace(rate=goal.rate + self.problem.scales.energy, life=life)
-        rest = Sweep.standing_at(
-            self.end, self.hamiltonian
-        ).displaced()  # a cut lets a little of it in
+        # A truncation lets a little of the steady state into the kicked one.
+        rest = Sweep.standing_at(self.end, self.hamiltonian).displaced()
         rest /= rest[0].trace()
         return TimeDomain(sweep, goal, lambda x: (y := x.displaced()) - y[0].trace() * rest)
 
@@ -391,17 +380,13 @@ class Evolving(Steady):
         """The noise that no step resolves, whose weight the cumulants tell."""
         if lead != other:
             return 0.0
-        return (
-            self.current_and_noise(lead)[1]
-            - 2 * self._noises(lead, lead)(np.zeros(1, complex))[0].real
-        )
+        whole = self.current_and_noise(lead)[1]
+        return whole - 2 * self._noises(lead, lead)(np.zeros(1, complex))[0].real
 
     def current_and_noise(self, lead: int) -> tuple[float, float]:
         """The slope of the cumulants over the end of the run."""
         late = 2 * (3 * (steps := self._relaxing_steps) // 8)
-        values = counting.cumulants(
-            lambda fields: self._sweep(steps, counting=fields), self.problem, lead
-        )
+        values = counting.cumulants(lambda x: self._sweep(steps, counting=x), self.problem, lead)
         return tuple((values[-1, :2] - values[late, :2]) / ((steps - late) * self.dt))
 
 

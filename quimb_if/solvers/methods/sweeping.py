@@ -58,9 +58,8 @@ class Sweeping(Solved):
     def timeline(self, counting: Array | None = None) -> Timeline:
         """The slices of the last segment."""
         problem = self.problem
-        timeline = problem.timeline(
-            problem.segments[-1], self.numerics, self.start, counting=counting
-        )
+        last = problem.segments[-1]
+        timeline = problem.timeline(last, self.numerics, self.start, counting=counting)
         if self.numerics.tol is None:
             check_plain_run(problem, timeline)
         self.weigh(timeline)

@@ -61,10 +61,8 @@ class Thermal(Solved):
         """The entropy. It is beta times a difference of energies, so small errors ruin it."""
         circle = self.circle
         share = self.left_out + _OF_STEP * (self.settings["dt"] * circle.energy) ** 2
-        if (
-            self.numerics.tol is None
-            and (doubt := circle.beta * self.problem.gamma * share) > _RUINED
-        ):
+        doubt = circle.beta * self.problem.gamma * share
+        if self.numerics.tol is None and doubt > _RUINED:
             warn(
                 f"At beta={circle.beta:g} this step and bond can move the entropy by about "
                 f"{doubt:.1g}: shorten dt and raise max_bond, or pass tol="

@@ -44,9 +44,7 @@ class Arcs:
         size = long.timeline.dimension
         entries = _WORK * size**4 / (1 if size == 2**self.flavours else 2**self.flavours)
         require_memory(entries, "The correlators of this impurity", "Use fewer flavours")
-        first, second = (
-            x.pending.sandwiches[0][0] if x.pending else np.eye(size) for x in (long, short)
-        )
+        first, second = (x.pending.stored if x.pending else np.eye(size) for x in (long, short))
         joined = self._joined(short, long, open_modes=True)
         self._cuts.insert(0, _Cut(share * self.beta, joined, (first, second)))
 

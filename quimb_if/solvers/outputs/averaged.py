@@ -33,9 +33,8 @@ class AveragedSpectra:
     def _mean(self, z: Array, flavour: int, count: int) -> Array:
         """The mean over so many kicks. The trapezoidal rule is exact for few harmonics."""
         times = self.sweep.timeline.grid.times[self.starts]
-        places = np.searchsorted(
-            times[:-1] + np.diff(times) / 2, times[-1] * np.arange(count) / count
-        )
+        middles = times[:-1] + np.diff(times) / 2
+        places = np.searchsorted(middles, times[-1] * np.arange(count) / count)
         places = np.unique(places % (len(times) - 1))
         gaps = np.diff(np.r_[times[places], times[-1]])
         timeline, steps = self.sweep.timeline, self.starts[places]
@@ -46,8 +45,7 @@ class AveragedSpectra:
             while walker.step < step:
                 walker.advance()
             (kicked := walker.fork()).apply(kick)
-            self._transforms[flavour, step] = TimeDomain(
-                kicked, self.goal, lambda x: -1j * np.trace(d @ x.rho())
-            )
+            transform = TimeDomain(kicked, self.goal, lambda x: -1j * np.trace(d @ x.rho()))
+            self._transforms[flavour, step] = transform
         weights = (gaps + np.roll(gaps, 1)) / (2 * times[-1])
         return weights @ np.array([self._transforms[flavour, m](z) for m in steps.tolist()])

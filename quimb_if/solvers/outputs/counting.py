@@ -48,8 +48,5 @@ def for_counting(problem: Problem, numerics: Numerics, leads: Sequence[int]) -> 
     if not (bonds := [g.max_bond for x, g in problem.generators(numerics).items() if x.leads]):
         return numerics
     is_merged = any(len(bath.leads) > 1 for bath in problem.baths)
-    return (
-        replace(numerics, counted=True, bond=max(tuned.LARGE_BOND, *bonds))
-        if is_merged
-        else numerics
-    )
+    counted = replace(numerics, counted=True, bond=max(tuned.LARGE_BOND, *bonds))
+    return counted if is_merged else numerics

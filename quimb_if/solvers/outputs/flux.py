@@ -35,9 +35,8 @@ def is_proportional(problem: Problem) -> bool:
     """Whether each lead has the same share of gamma at every energy, and on every flavour."""
     edges = np.unique(np.concatenate([r.band.mesh() + r.shift for r in problem.reservoirs]))
     omega = (edges[:-1] + 0.37 * np.diff(edges))[:: 1 + len(edges) // 2000]
-    gammas = np.hstack(
-        [[r.gamma(omega) if r else 0 * omega for r in x.reservoirs] for x in problem.on_wires]
-    )
+    baths = (x.reservoirs for x in problem.on_wires)
+    gammas = np.hstack([[r.gamma(omega) if r else 0 * omega for r in x] for x in baths])
     shares = gammas.sum(axis=1, keepdims=True) / gammas.sum()
     is_alike = (abs(gammas - shares * gammas.sum(axis=0)) <= 1e-12 * gammas.sum(axis=0)).all()
     return bool(is_alike) and problem.is_closed(problem.segments[0])
@@ -65,27 +64,19 @@ class Flux:
         }
         count = len(spectra.end.flavours)
         energies = (e for f in baths for e in addition_energies(spectra.hamiltonian, f, count))
-        ladders = [
-            graded(x, width, low, high)
-            for x, width in marks | {(e, 4 * resolution) for e in energies}
-        ]
-        edges = np.unique(
-            np.concatenate(ladders + [np.r_[m[:: 1 + len(m) // 200], m[-1]] for m in meshes])
-        )
+        marks |= {(e, 4 * resolution) for e in energies}
+        ladders = [graded(x, width, low, high) for x, width in marks]
+        thinned = [np.r_[m[:: 1 + len(m) // 200], m[-1]] for m in meshes]
+        edges = np.unique(np.concatenate(ladders + thinned))
         self._lay(edges)
         self.origin = spectra.end.generators[0].centre
         # The currents sum to zero, so any share of the sum may be subtracted. For proportional
         # leads one share removes N altogether.
-        if conserves_number(spectra.hamiltonian, count) and not (
-            alone or spectra.liouvillian.jumps
-        ):
+        is_open = alone or spectra.liouvillian.jumps
+        if conserves_number(spectra.hamiltonian, count) and not is_open:
             window = self.weights / (1 + ((self.omega - self.origin) / (10 * resolution)) ** 2)
-            rates = [
-                (k == lead, r.gamma(self.omega) @ window)
-                for bath in baths.values()
-                for k, r in enumerate(bath)
-                if r is not None
-            ]
+            numbered = (x for bath in baths.values() for x in enumerate(bath))
+            rates = [(k == lead, r.gamma(self.omega) @ window) for k, r in numbered if r]
             self.share = sum(rate for own, rate in rates if own) / sum(rate for _, rate in rates)
         self._lay(self._resolving(spectra, variants, edges))
 
@@ -96,9 +87,7 @@ class Flux:
     def _resolving(self, spectra: Spectra, variants: Sequence[ByFlavour], edges: Array) -> Array:
         """Halves panels until G is smooth on them. Its slow tails betray the narrowest pole."""
         x, dx = gauss_legendre(tuned.FLUX_ORDER)
-        highest = (
-            legendre.legvander(x, tuned.FLUX_ORDER - 1)[:, -2:] * dx[:, None] * tuned.FLUX_ORDER
-        )
+        highest = legendre.legvander(x, len(x) - 1)[:, -2:] * dx[:, None] * len(x)
 
         def size(omega: Array, flavour: int) -> Array:
             return sum(abs(k) for each in variants for k in self._kernels(each[flavour], omega))
@@ -109,30 +98,23 @@ class Flux:
             nodes, rough = middle[:, None] + half[:, None] * x, np.zeros(len(middle), bool)
             for f in least:
                 if (used := size(nodes, f).max(axis=1) > least[f]).any():
-                    green = spectra.retarded(nodes[used].ravel(), spectra.twin_of(f)).reshape(
-                        -1, tuned.FLUX_ORDER
-                    )
+                    green = spectra.retarded(nodes[used].ravel(), spectra.twin_of(f))
+                    green = green.reshape(-1, len(x))
                     # Not for G near a zero or a band's edge, where the panel holds no weight.
                     wiggle = abs(green @ highest).max(axis=1)
-                    rough[used] |= (wiggle > tuned.FLUX_SMOOTH * abs(green).max(axis=1)) & (
-                        wiggle * half[used] > 1e-5
-                    )
+                    is_rough = wiggle > tuned.FLUX_SMOOTH * abs(green).max(axis=1)
+                    rough[used] |= is_rough & (wiggle * half[used] > 1e-5)
             return rough
 
         return bisect(edges, too_long)
 
     def _kernels(self, reservoirs: Reservoirs, omega: Array) -> tuple[Array, Array]:
         """What multiplies A and N, zeroed where that is only rounding."""
-        terms = [
-            ((k == self.lead) - self.share, r.gamma(omega), r.occupation(omega))
-            for k, r in enumerate(reservoirs)
-            if r is not None
-        ]
+        shares = (((k == self.lead) - self.share, r) for k, r in enumerate(reservoirs) if r)
+        terms = [(x, r.gamma(omega), r.occupation(omega)) for x, r in shares]
         noise = sum((1e-15 + 1e-13 * abs(x)) * gamma for x, gamma, _ in terms)
-        kernels = (
-            sum(x * gamma * f for x, gamma, f in terms),
-            -sum(x * gamma for x, gamma, _ in terms),
-        )
+        of_spectrum = sum(x * gamma * f for x, gamma, f in terms)
+        kernels = of_spectrum, -sum(x * gamma for x, gamma, _ in terms)
         first, second = (np.where(abs(kernel) > noise, kernel, 0.0) for kernel in kernels)
         return first, second
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...common import Array, warn
+from ...common import Array, in_batches, warn
 from ...engine.sweep import Sweep
 from ...impurity.model import energy_scale
 from ...slices.timeline import Timeline
@@ -49,9 +49,7 @@ def watch(sweep: Sweep, allowance: float = 1.0, *, last: bool = False) -> None:
 
 def negativity(rho: Array) -> Array:
     """How far each density matrix is from positive."""
-    return -np.concatenate(
-        [np.linalg.eigvalsh(rho[k : k + 1024])[:, 0] for k in range(0, len(rho), 1024)]
-    )
+    return -in_batches(lambda x: np.linalg.eigvalsh(x)[:, 0], rho, 4 * rho.shape[-1] ** 2)
 
 
 def refuse_slow_growth(timeline: Timeline, times: Array, rho: Array) -> None:

@@ -88,13 +88,11 @@ class MatsubaraFunctions:
         """-T sum_nu kernel(nu) <A(nu) O(-nu)>, which for the bath's propagator is <A X>."""
         flat, one = operators.reshape(-1, *self.rho.shape), np.eye(len(self.rho))
         means, own = np.einsum("aij,ji->a", flat, self.rho), np.trace(self.rho @ bath.operator)
-        weights = self._weights(
-            flat - means[:, None, None] * one, (bath.operator - own * one)[None], False
-        )
+        first, second = flat - means[:, None, None] * one, bath.operator - own * one
+        weights = self._weights(first, second[None], False)
         nu, shares = matsubara_sum(self.beta, self._reach, bosonic=True)
-        spectra = (
-            np.tanh(self.beta * self._poles / 2) * self._poles / (self._poles**2 + nu[:, None] ** 2)
-        )
+        poles = self._poles
+        spectra = np.tanh(self.beta * poles / 2) * poles / (poles**2 + nu[:, None] ** 2)
         found = 2 * (shares * kernel(nu)) @ spectra @ weights[..., 0]
         return -(found + kernel(np.zeros(1)) * means * own).reshape(operators.shape[:-2])
 
@@ -102,9 +100,8 @@ class MatsubaraFunctions:
     def _motion(self) -> Array:
         """The spectra of (d, q)."""
         d, hamiltonian = self._components, self.hamiltonian
-        both = np.concatenate(
-            [d, d @ hamiltonian - hamiltonian @ d - np.tensordot(self._mean, d, 1)]
-        )
+        q = d @ hamiltonian - hamiltonian @ d - np.tensordot(self._mean, d, 1)
+        both = np.concatenate([d, q])
         return self._weights(both, both.conj().swapaxes(1, 2), True)
 
     @cached_property
@@ -115,9 +112,8 @@ class MatsubaraFunctions:
             moved, omega = d @ x.operator - x.operator @ d, x.spectrum.energies + self.circle.energy
             first, second = moved[:, None], moved.conj().mT
             for poles, product in ((omega, first @ second), (-omega, second @ first)):
-                found.append(
-                    (poles, x.spectrum.weights, np.einsum("abij,ji->ab", product, self.rho))
-                )
+                matrix = np.einsum("abij,ji->ab", product, self.rho)
+                found.append((poles, x.spectrum.weights, matrix))
         return found
 
     def _tail(self, z: Array) -> Array:
@@ -178,9 +174,8 @@ class MatsubaraFunctions:
         values, z = np.concatenate([above := green(z), above.conj().mT]), np.r_[z, -z]
         fit = tikhonov(z[:, None] / (z[:, None] - poles), _RIDGE) * z
         weights = -np.tensordot(fit, values, 1)
-        return in_batches(
-            lambda x: np.tensordot(decays(x, poles, self.beta), weights, 1), tau, _WORK
-        )
+        beta = self.beta
+        return in_batches(lambda x: np.tensordot(decays(x, poles, beta), weights, 1), tau, _WORK)
 
     def susceptibility(self, z: Array, first: Array, second: Array) -> Array:
         one = np.eye(len(first))

@@ -33,16 +33,12 @@ def record(sweep: Sweep, wanted: Array) -> Recording:
     """Run a sweep to its end, and record the `wanted` steps, which may come in any order."""
     timeline, (steps, order) = sweep.timeline, np.unique(wanted, return_inverse=True)
     last, flavours = timeline.grid.steps, len(timeline.flavours)
-    require_memory(
-        2.0 * len(steps) * (timeline.dimension**2 + timeline.leads * flavours),
-        f"The density matrix at {len(steps)} times",
-        "Raise dt, or shorten t_max",
-    )
+    entries = 2.0 * len(steps) * (timeline.dimension**2 + timeline.leads * flavours)
+    job = f"The density matrix at {len(steps)} times"
+    require_memory(entries, job, "Raise dt, or shorten t_max")
     rho = np.empty((len(steps), timeline.dimension, timeline.dimension), complex)
     currents = np.zeros((3, len(steps), timeline.leads, flavours))
-    unprobed = {
-        each.flavour for each in timeline.on_wires if not (each.influence.basis or timeline.frames)
-    }
+    unprobed = {x.flavour for x in timeline.on_wires if not (x.influence.basis or timeline.frames)}
     transfers = np.zeros((last if unprobed else 0, len(timeline.on_wires)))
     # A current without a probe comes from the steps on both sides, and at the end from three.
     counted = {*steps, *(steps - 1), *range(last - 3, last)} if unprobed else ()
@@ -76,9 +72,8 @@ def record(sweep: Sweep, wanted: Array) -> Recording:
     refuse_slow_growth(timeline, timeline.grid.times[steps], rho)
     chosen = slice(None) if np.array_equal(steps, wanted) else order
     settings = settings_of(timeline, state_bond)
-    return Recording(
-        rho[chosen], currents[:, chosen], drift, sweep.state.discarded_weight, settings
-    )
+    discarded = sweep.state.discarded_weight
+    return Recording(rho[chosen], currents[:, chosen], drift, discarded, settings)
 
 
 def settings_of(timeline: Timeline, state_bond: int) -> dict[str, Any]:
@@ -100,9 +95,8 @@ def record_mean_currents(sweep: Sweep, wanted: Array) -> Recording:
     """
     found = record(sweep, np.concatenate([wanted - lag * (wanted > 2) for lag in (0, 1, 3)]))
     now, before, earlier = np.split(found.currents, 3, axis=1)
-    return found._replace(
-        rho=found.rho[: len(wanted)], currents=(2 * now + 3 * before - earlier) / 4
-    )
+    smooth = (2 * now + 3 * before - earlier) / 4
+    return found._replace(rho=found.rho[: len(wanted)], currents=smooth)
 
 
 def observed(timeline: Timeline, measurements: list[Measurement]) -> tuple[Array, Array, float]:

@@ -45,9 +45,8 @@ def of_all_leads(problem: Problem, derivative: Derivative) -> Derivative:
 def fitted_for(problem: Problem, *derivatives: Derivative) -> tuple[Derivative, ...]:
     """The changes that the modes must know. There are none if the spectrum gives the response."""
     fillings = {(thermal(r.filling).beta, r.mu) for r in problem.reservoirs}
-    return (
-        () if len(fillings) == 1 and has_flux(problem) and is_proportional(problem) else derivatives
-    )
+    is_spectral = len(fillings) == 1 and has_flux(problem) and is_proportional(problem)
+    return () if is_spectral else derivatives
 
 
 def response(solution: Any, lead: int, derivative: Derivative) -> Array:
@@ -60,19 +59,14 @@ def response(solution: Any, lead: int, derivative: Derivative) -> Array:
     step = 2e-3 * (max(temperature, resolution) if beta else resolution) / np.abs(derivative).max()
 
     def moved(reservoirs: Reservoirs, x: float) -> Reservoirs:
-        return tuple(
-            r
-            and replace(
-                r,
-                filling=Fermi(1 / (temperature + x * dT) if dT else beta, r.mu - r.shift + x * dmu),
-            )
-            for r, (dmu, dT) in zip(reservoirs, derivative)
-        )
+        found = []
+        for r, (dmu, dT) in zip(reservoirs, derivative):
+            inverse = 1 / (temperature + x * dT) if dT else beta
+            found.append(r and replace(r, filling=Fermi(inverse, r.mu - r.shift + x * dmu)))
+        return tuple(found)
 
-    baths = [
-        {x.flavour: moved(x.reservoirs, s) for x in solution.problem.on_wires}
-        for s in (step, -step)
-    ]
+    on_wires = solution.problem.on_wires
+    baths = [{x.flavour: moved(x.reservoirs, s) for x in on_wires} for s in (step, -step)]
     flux = Flux(solution.spectra, lead, baths)
     return np.subtract(*(flux.flows(each, first.mu) for each in baths)) / (2 * step)
 
@@ -91,9 +85,8 @@ def common_beta(problem: Problem) -> float:
 def linear_response(solution: Any) -> Array:
     """The fields of `LinearResponse`."""
     first, changes = fermionic(solution.problem)[0], (BY_BIAS, BY_HEAT)
-    by_bias, by_heat = (
-        response(solution, first, of_all_leads(solution.problem, x)) for x in changes
-    )
+    derivatives = (of_all_leads(solution.problem, x) for x in changes)
+    by_bias, by_heat = (response(solution, first, x) for x in derivatives)
     if not by_bias[0]:
         raise ValueError("No current can flow between these leads, so there is no thermopower")
     if len(solution.liouvillian.jumps):  # they draw a current at rest, whose heat moves with mu

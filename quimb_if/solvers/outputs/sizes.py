@@ -20,9 +20,8 @@ def currents(problem: Problem, *, of_all_flavours: bool = True) -> Array:
     for lead in range(problem.leads):
         groups = {lead}, set(range(problem.leads)) - {lead}
         own, rest = (max(problem.strength(f, leads) for f in flavours) for leads in groups)
-        sizes.append(
-            min(filter(None, [problem.gamma, 2 * own, 2 * rest * is_balanced]), default=1.0)
-        )
+        bounds = problem.gamma, 2 * own, 2 * rest * is_balanced
+        sizes.append(min(filter(None, bounds), default=1.0))
     for bath in problem.on_operators:  # for its heat
         sizes[bath.first_lead] = min(filter(None, [problem.gamma, bath.rate]), default=1.0)
     return np.array(sizes)

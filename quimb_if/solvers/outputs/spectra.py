@@ -1,4 +1,4 @@
-"""The Green's functions of a steady state.
+"""The Green's functions and susceptibilities of a steady state.
 
 They are matrices on (d, d^+), whose *components* count from 0 to twice the flavours. Only the
 block that the leads tie to the components asked for is worked out: one number, for plain leads.
@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...baths.modes.generator import Generator
 from ...common import Array, Note, held_notes, pass_on
-from ...engine.checkpoint import Checkpoint
+from ...engine.sweep import Checkpoint
 from ...impurity.frames import Frame, nambu
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.model import energy_scale
@@ -31,6 +31,7 @@ _FAR = 1e6  # times the largest energy
 _RETARDED, _LESSER, _DRESSED = "retarded", "lesser", "dressed"
 
 Block = list[int]
+Transform = Callable[[Array], Array]
 
 
 @dataclass(eq=False)
@@ -72,9 +73,8 @@ class Spectra:
         half = self._probe(d, omega, block, _LESSER)
         if self.end.on_operators:  # F^< would need their X at both times
             return (half + _adjoint(half))[place].real / (2 * np.pi) * (omega == wanted)
-        mixed = self._probe(q, omega, block, _LESSER) + _adjoint(
-            self._probe(d, omega, block, _DRESSED)
-        )
+        dressed = self._probe(d, omega, block, _DRESSED)
+        mixed = self._probe(q, omega, block, _LESSER) + _adjoint(dressed)
         fed = mixed - self._ratio(omega, block) @ (half + _adjoint(half))
         fed = fed @ np.linalg.inv(_adjoint(self._direct(omega, block)))
         fed = (fed + _adjoint(fed)) / (4 * np.pi)
@@ -137,9 +137,8 @@ class Spectra:
 
     @cached_property
     def _families(self) -> Array:
-        return connected_components(
-            sum(abs(x) for *_, x in self._projected_baths(slice(None))) > 0
-        )[1]
+        ties = sum(abs(x) for *_, x in self._projected_baths(slice(None)))
+        return connected_components(ties > 0)[1]
 
     def _block(self, row: int, column: int | None = None) -> tuple[Block, tuple[Any, ...]]:
         """The components that are needed, and the place of the wanted entry among them."""
@@ -232,3 +231,32 @@ def _causal(sigma: Array) -> Array:
     if not (rates > 0).any():
         return sigma
     return sigma - 2j * (vectors * np.maximum(rates, 0)[:, None]) @ _adjoint(vectors)
+
+
+class Susceptibilities:
+    """The susceptibilities of one run, from the `resolvent` of the traceless rho after a kick."""
+
+    def __init__(self, flavours: int, resolvent: Callable[[Gate], Transform]) -> None:
+        self.flavours, self.resolvent = flavours, resolvent
+        self._transforms: dict[bytes, Transform] = {}
+
+    def __call__(self, z: Array, A: Array, B: Array) -> Array:
+        """Below the real axis it goes on as chi_AB(z*) = chi_{B^+ A^+}(z)*."""
+        values, below = np.zeros(len(z), complex), z.imag < 0
+        values[~below] = self._above(z[~below], A, B)
+        values[below] = self._above(z[below].conj(), B.conj().T, A.conj().T).conj()
+        return values
+
+    def _above(self, z: Array, A: Array, B: Array) -> Array:
+        one = np.eye(len(B))
+        if not (len(z) and (B := B - B[0, 0] * one).any()):
+            return np.zeros(len(z), complex)
+        # After a Hermitian kick the state stays Hermitian, so half of the axis tells the rest.
+        is_hermitian = np.array_equal(B, B.conj().T)
+        mirrored = np.heaviside(-z.real, 0.5) * is_hermitian
+        if (key := B.tobytes()) not in self._transforms:
+            kick = Gate(self.flavours, ((1j * B, one), (one, -1j * B)))
+            self._transforms[key] = self.resolvent(kick)
+        rho = self._transforms[key](np.where(mirrored > 0, -z.conj(), z))[:, 0]
+        direct, image = np.einsum("ij,zji->z", A, rho), np.einsum("ij,zij->z", A, rho.conj())
+        return direct + mirrored * (image - direct)

@@ -72,9 +72,8 @@ def functionals(problem: Problem, *resolution: Any) -> dict[str, InfluenceFuncti
 def network(problem: Problem, operators: Any, *resolution: Any) -> Network:
     """The whole network, whose gates are scaled so that without operators it contracts to one."""
     circle = circle_of(problem)
-    space = FockSpace(
-        problem.flavours, dict(zip(problem.levels.given.names, problem.levels.given.levels))
-    )
+    given = problem.levels.given
+    space = FockSpace(problem.flavours, dict(zip(given.names, given.levels)))
     operators = timed_operators(operators, space.dimension)
     times = checked_times("an operator's time", [time for _, time in operators], circle.beta)
     if (np.diff(times) > 0).any():
@@ -82,10 +81,8 @@ def network(problem: Problem, operators: Any, *resolution: Any) -> Network:
             f"operators must have times that fall from left to right, got {times.tolist()}"
         )
     timeline, one = _timeline(problem, times, *resolution), np.eye(space.dimension)
-    folded = [
-        (circle.blocks.frame.seen(operator), min(time, abs(circle.beta - time)))
-        for operator, time in operators
-    ]
+    seen = circle.blocks.frame.seen
+    folded = [(seen(x), min(time, abs(circle.beta - time))) for x, time in operators]
     labels = [space._name_of(operator) for operator, _ in operators]
     on_bra = int((times > circle.beta / 2).sum())
     placed = insertions(len(problem.flavours), timeline.grid, folded, (), labels, on_bra)
@@ -95,9 +92,7 @@ def network(problem: Problem, operators: Any, *resolution: Any) -> Network:
     logarithm = sweep.log_probability + np.log(sweep.rho().trace().real)
     shifted = timeline.hamiltonians + logarithm / circle.beta * one
     timeline = replace(timeline, hamiltonians=shifted, insertions=placed)
-    functionals = [
-        assembly.functional(each, name, False) for name, each in assembly.named(timeline)
-    ]
+    functionals = [assembly.functional(x, name, False) for name, x in assembly.named(timeline)]
     lengths = [each.num_tensors for each in functionals]
     tn = Network(assembly.line(timeline, one + 0j, set(), False, lengths), virtual=True)
     for functional in functionals:

@@ -109,10 +109,8 @@ class _Reader:
     ) -> None:
         self.reading, self.values, self.steps = triangles[0][0], values, steps
         flavours = len(sweep.timeline.flavours)
-        self.kicks = [
-            Gate.sandwich(flavours, *signs.insertion(x, flavours, on_ket))
-            for _, x, on_ket in triangles
-        ]
+        sides = (signs.insertion(x, flavours, on_ket) for _, x, on_ket in triangles)
+        self.kicks = [Gate.sandwich(flavours, *each) for each in sides]
         self.futures = _futures(sweep, self.reading, int(np.ptp(steps)), copies)
         lacking = max((x.influence.discarded_weight for x in sweep.timeline.attachments), default=0)
         self.span, self.fresh = Span(policy.span_cutoff(sweep.options.tol, lacking)), list[Sweep]()
@@ -154,9 +152,8 @@ def _futures(sweep: Sweep, reading: Array, lags: int, copies: int) -> Sectors | 
         early, late = early.after(to_flavours), to_flavours.inverse.after(late)
         reading = without_noise(to_flavours.inverse(reading))
     bonds = math.prod(len(each.widest_bond) for each in timeline.influences)
-    if not fits(
-        2.0 * copies * lags * bonds * (3**flavours if early.entries.diagonal is None else 1)
-    ):
+    sectors = 3**flavours if early.entries.diagonal is None else 1
+    if not fits(2.0 * copies * lags * bonds * sectors):
         return None
     vectors = {leg: rows[0] for leg, rows in sweep.ends(False).items()}
     vectors |= {wire_leg(f): np.eye(4)[0] for f in range(flavours)}

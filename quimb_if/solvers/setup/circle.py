@@ -76,9 +76,8 @@ class ImaginaryTimeline(Timeline):
         for step in range(2 * turns):
             swap = self.swaps[turn_of(step, turns)]
             early = Gate.unitary(len(self.flavours), swap @ (one if step % turns else half))
-            late = Gate.unitary(
-                len(self.flavours), (one if (step + 1) % turns else half) @ swap.conj().T
-            )
+            after = one if (step + 1) % turns else half
+            late = Gate.unitary(len(self.flavours), after @ swap.conj().T)
             found.append(Slice(early, self._layers, late, (None,) * len(self._layers), None))
         return (found if turns > 1 else found[:1] * 2).__getitem__
 
@@ -118,14 +117,12 @@ class Circle(Segment):
             steps = self.steps_of(self.dt or policy.phase_per_step(False) / self.energy)
         else:
             # The extrapolation leaves an error of fourth order.
-            phase = (
-                2 * tuned.PHASE_PER_STEP * np.clip(numerics.tol / policy.DEFAULT_TOL, 1, 8) ** 0.25
-            )
+            looser = np.clip(numerics.tol / policy.DEFAULT_TOL, 1, 8)
+            phase = 2 * tuned.PHASE_PER_STEP * looser**0.25
             longest = np.ceil(self.beta / (self.dt or phase / self.energy) / 8 - 1e-6)
             steps = max(int(longest), 2) * 2 ** (numerics.halvings + 2)
-        return Grid.uniform(
-            self.beta / (2 * (self.fixed_steps or steps)), self.fixed_steps or steps
-        )
+        steps = self.fixed_steps or steps
+        return Grid.uniform(self.beta / (2 * steps), steps)
 
     def laid(self, numerics: Numerics) -> Segment:
         return replace(self, grid=self.steps(numerics))
@@ -145,15 +142,9 @@ class Circle(Segment):
 
     def timeline(self, problem: Any, attachments: tuple[Attachment, ...], before: int) -> Timeline:
         offset = np.linalg.eigvalsh(rest := self._rest(problem))[0]
-        return ImaginaryTimeline(
-            problem.flavours,
-            attachments,
-            self.grid.refined(self.blocks.turns),
-            rest[None] - offset * np.eye(len(rest)),
-            swaps=self.blocks.swaps(len(rest)),
-            rate=self.energy,
-            offset=offset,
-        )
+        grid, shifted = self.grid.refined(self.blocks.turns), rest - offset * np.eye(len(rest))
+        own: Any = {"swaps": self.blocks.swaps(len(rest)), "rate": self.energy, "offset": offset}
+        return ImaginaryTimeline(problem.flavours, attachments, grid, shifted[None], **own)
 
 
 def _centred(operators: Array) -> Array:
@@ -176,18 +167,15 @@ def on_circle(bare: Problem, hamiltonian: Array, options: BuildOptions, **given:
     flavours, beta = bare.flavours, given["beta"]
     poles = Poles.joined(given["leads"], 2 * len(flavours))
     gamma, operators = poles.scale(beta), bare.couplings(len(hamiltonian))
-    energy = (
-        energy_scale(hamiltonian[None], len(flavours)) + (gamma + bare.operator_rate) or 1 / beta
-    )
+    rate = gamma + bare.operator_rate
+    energy = energy_scale(hamiltonian[None], len(flavours)) + rate or 1 / beta
     blocks = in_blocks(flavours, _displaced(hamiltonian, bare.baths, operators), poles, beta)
     shared = {"beta": beta, "turns": blocks.turns, "rate": energy, "strength": gamma}
-    baths = [
-        ImaginaryBath(flavour=f, star=x, options=options, **shared) for f, x in blocks.stars.items()
-    ]
+    stars = blocks.stars.items()
+    baths = [ImaginaryBath(flavour=f, star=x, options=options, **shared) for f, x in stars]
     given["options"] = given.pop("sweep")
-    circle = Circle(
-        Grid(np.array([beta / 2])), hamiltonian[None], (), (), energy=energy, blocks=blocks, **given
-    )
+    half = Grid(np.array([beta / 2]))
+    circle = Circle(half, hamiltonian[None], (), (), energy=energy, blocks=blocks, **given)
     return replace(
         bare, baths=(*baths, *bare.baths), segments=(circle,), scales=Scales(energy=energy)
     )

@@ -10,7 +10,7 @@ from ...accuracy.numerics import Numerics
 from ...baths.base import Bath
 from ...baths.options import BuildOptions
 from ...common import Array
-from ...engine.checkpoint import Checkpoint
+from ...engine.sweep import Checkpoint
 from ...impurity.frames import Frame, same_modes
 from ...impurity.space import FockSpace
 from ...leads.derived import Paired
@@ -37,9 +37,8 @@ def continued_leads(
 ) -> LeadList:
     """The leads of a continuation, which are merged as they were unless `merge` says otherwise."""
     merge = _is_merged(earlier.on_wires) if merge is None else merge
-    found = LeadList(
-        leads, impurity, options, merge, joining=(earlier.voltage, not earlier.is_apart)
-    )
+    joining = earlier.voltage, not earlier.is_apart
+    found = LeadList(leads, impurity, options, merge, joining=joining)
     # Superconductors that share a functional must have been alike all along.
     if (now := _junctions(found.baths)) and now != _junctions(earlier.baths):
         found = LeadList(leads, impurity, options, merge, joining=(None,))
@@ -54,10 +53,8 @@ def _is_merged(baths: Sequence[Bath]) -> bool:
 
 def _renewed(before: Sequence[Bath], now: Sequence[Bath]) -> list[Bath]:
     """The baths to go on with. Each that has no bands must be there again, and judges its match."""
-    old, new = (
-        {(x.flavour, x.first_lead, type(x)): x for x in each if not x.reservoirs}
-        for each in (before, now)
-    )
+    old = {(x.flavour, x.first_lead, type(x)): x for x in before if not x.reservoirs}
+    new = {(x.flavour, x.first_lead, type(x)): x for x in now if not x.reservoirs}
     found = {x: x.renewed(new[key]) for key, x in old.items() if key in new}
     for key, bath in (new | old).items():
         if key not in old or found.get(bath) is None:
@@ -108,9 +105,8 @@ def continued(
     else:
         ends = {Numerics(): earlier.finest()}
     known = {(len(segments), numerics): end for numerics, end in ends.items()}
-    return replace(
-        problem, baths=(*before, *others), segments=tuple(segments), levels=levels, ends=known
-    )
+    problem = replace(problem, baths=(*before, *others), segments=tuple(segments))
+    return replace(problem, levels=levels, ends=known)
 
 
 def _continued_levels(before: ModeLevels, now: ModeLevels) -> ModeLevels:
@@ -166,9 +162,8 @@ def _regrouped(segment: Segment, before: Sequence[Bath], now: Sequence[Bath]) ->
         for k in x.leads
         if k in running and x.frame
     }
-    return replace(
-        segment, drivings=drivings, frames=tuple(frames.get(x.entry, x.frame) for x in now)
-    )
+    placed = tuple(frames.get(x.entry, x.frame) for x in now)
+    return replace(segment, drivings=drivings, frames=placed)
 
 
 def _on_own_mode(reservoir: Reservoir, mode: Array) -> tuple[Reservoir, Array]:

@@ -55,16 +55,14 @@ def thermal_problem(
         if entry in leads:
             place.served(entry.flavours)
         else:
-            bosons.append(
-                ThermalBosons.of(entry, checked_coupling(baths_of(entry, place)[0], impurity))
-            )
+            in_real_time = checked_coupling(baths_of(entry, place)[0], impurity)
+            bosons.append(ThermalBosons.of(entry, in_real_time))
     if has_jumps(impurity):
         raise ValueError(
             "An impurity with jumps has no thermal equilibrium: leave them out, or use steady_state"
         )
-    if (hamiltonian := constant_hamiltonian(impurity)) is None or not all(
-        map(is_stationary, leads)
-    ):
+    hamiltonian = constant_hamiltonian(impurity)
+    if hamiltonian is None or not all(map(is_stationary, leads)):
         raise ValueError(
             "A driven impurity or lead has no equilibrium: give constants, or use evolve"
         )
@@ -76,17 +74,13 @@ def thermal_problem(
         )
     levels = ModeLevels.of(impurity, bool(tol)).at_temperature(hamiltonian, beta, tol)
     none = Poles.joined([], 2 * count)
-    problem = on_circle(
-        Problem(flavours, tuple(bosons), None, largest_bond=bond if tol else None, levels=levels),
-        hamiltonian - mu * particle_number(len(hamiltonian), count),
-        options,
-        beta=beta,
-        mu=mu,
-        leads=tuple(poles_of(x, flavours, beta) if x in leads else none for x in given),
-        fits=tuple(filter(None, map(fits_in, leads))),
-        dt=(dt := None if dt is None else checks.positive("dt", dt)),
-        sweep=sweep,
-    )
+    dt = None if dt is None else checks.positive("dt", dt)
+    poles = tuple(poles_of(x, flavours, beta) if x in leads else none for x in given)
+    fits = tuple(filter(None, map(fits_in, leads)))
+    bare = Problem(flavours, tuple(bosons), None, largest_bond=bond if tol else None, levels=levels)
+    hamiltonian = hamiltonian - mu * particle_number(len(hamiltonian), count)
+    circle = {"beta": beta, "mu": mu, "leads": poles, "fits": fits, "dt": dt, "sweep": sweep}
+    problem = on_circle(bare, hamiltonian, options, **circle)
     name, energy = f"The circle at beta={beta:g}", problem.scales.energy
     unit = f"radians of its largest energy, {energy:.3g}"
     cure = "lower beta, or use steady_state, which reaches T = 0"

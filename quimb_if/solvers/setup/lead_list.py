@@ -78,11 +78,8 @@ class LeadList:
         together = iter(placed(self.leads, self.flavours, *joining) if self.merge else ())
         found = []
         for k, entry in enumerate(self.given):
-            alone = (
-                placed([entry], self.flavours)[0]
-                if isinstance(entry, Lead) and not self.merge
-                else None
-            )
+            is_alone = isinstance(entry, Lead) and not self.merge
+            alone = placed([entry], self.flavours)[0] if is_alone else None
             is_merged, own = isinstance(entry, Lead) and self.merge, alone or Placed(entry, None, 0)
             found.append(next(together) if is_merged else own._replace(group=len(self.given) + k))
         # A network names each functional by its group, so those count without gaps.
@@ -100,15 +97,9 @@ class LeadList:
 
     def _alone(self, lead: Lead, frame: Frame | None, place: Place) -> list[Bath]:
         kind = partial(BATH_OF_METHOD[place.options.method], options=place.options, frame=frame)
-        return [
-            kind(
-                entry=place.entry,
-                first_lead=place.first_lead,
-                flavour=f,
-                reservoirs=(reservoir_of(lead, self.flavours[f]),),
-            )
-            for f in place.served(lead.flavours)
-        ]
+        kind = partial(kind, entry=place.entry, first_lead=place.first_lead)
+        served = {f: reservoir_of(lead, self.flavours[f]) for f in place.served(lead.flavours)}
+        return [kind(flavour=f, reservoirs=(reservoir,)) for f, reservoir in served.items()]
 
     @property
     def lead_functionals(self) -> list[Any]:

@@ -59,9 +59,8 @@ class ModeLevels:
         if not (self.may_grow and tol):
             return self
         first = len(hamiltonian) // self.given.size  # one quantum, and no fermion
-        return self.warmed(
-            np.exp(-beta * (hamiltonian[first, first] - hamiltonian[0, 0]).real), tol
-        )
+        quantum = (hamiltonian[first, first] - hamiltonian[0, 0]).real
+        return self.warmed(np.exp(-beta * quantum), tol)
 
     def climbed(self, rungs: int) -> "ModeLevels":
         return replace(self, rung=self.rung + rungs)
@@ -72,11 +71,8 @@ class ModeLevels:
 
     def start(self, rho: Array) -> Array:
         """Take a start from the user's levels to the run's."""
-        return (
-            self.given.start_on(self.now, rho)
-            if self.may_grow
-            else self.given.states_on(self.now, rho)
-        )
+        convert = self.given.start_on if self.may_grow else self.given.states_on
+        return convert(self.now, rho)
 
     def shown(self, rho: Array) -> Array:
         """Take density matrices from the run's levels to the user's."""
@@ -110,17 +106,15 @@ class LevelsAxis(Axis):
         runs = self.runs
         best = runs.coarse(runs.on_cheapest_bond(numerics))
         try:
-            first, second, last = (
-                runs.values(best.moved(self.name, -k)) for k in range(_LOOKED_DOWN, -1, -1)
-            )
+            ladder = (best.moved(self.name, -k) for k in range(_LOOKED_DOWN, -1, -1))
+            first, second, last = map(runs.values, ladder)
         except ArithmeticError:
             return np.inf
         change, before = abs(last - second), largest(second - first)
         if largest(change) > max(before, runs.tol) and before:  # the levels show no end
             return np.inf
-        fall = np.clip(
-            largest(change) / before if before else 1.0, 1 - tuned.SLOWEST_FALL, tuned.SLOWEST_FALL
-        )
+        fall = largest(change) / before if before else 1.0
+        fall = np.clip(fall, 1 - tuned.SLOWEST_FALL, tuned.SLOWEST_FALL)
         return tuned.MARGIN * change * fall / (1 - fall)
 
     def finer(self, numerics: Numerics) -> Numerics | None:

@@ -128,12 +128,9 @@ class Request:
     def segment(self, grid: Grid, samples: int = 1) -> Segment:
         fine, past = grid.refined(samples), self.start.segments[-1:]
         drives = self.leads.sampled(self.start.on_wires, fine, past[0].frames if past else None)
-        found = Segment(
-            grid, hamiltonians(self.impurity, fine), *drives, self.sweep, samples=samples
-        )
-        return replace(
-            found, jumps=sampled_jumps(self.impurity, fine), is_periodic=self.is_periodic
-        )
+        matrices, jumps = hamiltonians(self.impurity, fine), sampled_jumps(self.impurity, fine)
+        found = Segment(grid, matrices, *drives, self.sweep, samples=samples)
+        return replace(found, jumps=jumps, is_periodic=self.is_periodic)
 
     def centred(self, segment: Segment) -> Problem:
         """The start with its zero of energy, unless an earlier run or a functional fixed it."""
@@ -198,9 +195,8 @@ class Request:
             energy = max(energy, scales.exchanged_energy(problem, segment))
             stepping.check_plain_steps(steps, energy * (not look.followed), signal)
         at = {int(segment.grid.nearest(grid.times[m])): gates for m, gates in placed.items()}
-        return self.completed(
-            problem, replace(segment, insertions=at, followed=look.followed)
-        ), grid
+        segment = replace(segment, insertions=at, followed=look.followed)
+        return self.completed(problem, segment), grid
 
     def _limit_steps(self, steps: float) -> None:
         if self.is_periodic:
@@ -214,9 +210,8 @@ class Request:
 
         A run at fixed parameters also takes its step.
         """
-        if self.leads.functionals or not (
-            given := [x.times for x in self.start.baths if x.times is not None]
-        ):
+        given = [x.times for x in self.start.baths if x.times is not None]
+        if self.leads.functionals or not given:
             return
         step, before = float(given[0][1]), self.start.duration
         if self.t_max is None and not times.size:

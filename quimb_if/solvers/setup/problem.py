@@ -17,7 +17,7 @@ from ...accuracy.axes import Axis
 from ...accuracy.numerics import Numerics, Traits
 from ...baths.base import Bath, Memo, OperatorBath, Run
 from ...common import Array, tuned
-from ...engine.checkpoint import Checkpoint
+from ...engine.sweep import Checkpoint
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.model import energy_scale
 from ...impurity.operators import conserves_number, particle_number
@@ -105,11 +105,8 @@ class Problem:
 
     def _step_limit(self) -> dict[str, Any]:
         """Far states can be skipped only while a step is far longer than their period."""
-        most = [
-            np.log2(self.energy_in(x) * x.grid.widths.max() / 2) - x.halvings
-            for x in self.segments
-            if x.followed and not x.is_endless
-        ]
+        skipping = [x for x in self.segments if x.followed and not x.is_endless]
+        most = [np.log2(self.energy_in(x) * x.grid.widths.max() / 2) - x.halvings for x in skipping]
         limit = "The currents ripple at the frequency of a far state: move it further away"
         halvings = int(np.clip(min(most, default=0), 1, Traits.most_halvings))
         return {"most_halvings": halvings, "step_limit": limit} if most else {}
@@ -166,9 +163,8 @@ class Problem:
     def strength(self, flavour: int, leads: Container[int]) -> float:
         """Gamma of some leads together, on one flavour."""
         own = (x.gamma for x in self.baths if x.flavour == flavour and x.first_lead in leads)
-        return self.memo.scale(r for k, r in self.on_flavour(flavour).items() if k in leads) + sum(
-            own
-        )
+        bands = (r for k, r in self.on_flavour(flavour).items() if k in leads)
+        return self.memo.scale(bands) + sum(own)
 
     @property
     def operator_rate(self) -> float:
@@ -294,23 +290,16 @@ class Problem:
         """
         before, laid = start if isinstance(start, Checkpoint) else None, segment.laid(numerics)
         is_first = numerics == Numerics() and counting is None and len(self.segments) == 1
-        run = replace(
-            self.run(numerics),
-            grid=laid.grid,
-            segment=self.segments.index(segment) if segment in self.segments else 0,
-            is_as_given=is_first and segment.duration < math.inf,
-        )
+        number = self.segments.index(segment) if segment in self.segments else 0
+        is_as_given = is_first and segment.duration < math.inf
+        run = replace(self.run(numerics), grid=laid.grid, segment=number, is_as_given=is_as_given)
         operators, attachments = [*[None] * len(self.on_wires), *laid.couplings(self)], []
         parts = zip_longest(self.baths, operators, laid.drivings, laid.frames, generators)
         for a, (bath, operator, driving, frame, generator) in enumerate(parts):
-            own = replace(
-                run,
-                operator=operator,
-                driving=driving,
-                counting=None if counting is None else tuple(counting[bath.span]),
-                generator=generator,
-                past=(before.attachments[a].influence, before.steps) if before else None,
-            )
+            fields = None if counting is None else tuple(counting[bath.span])
+            past = (before.attachments[a].influence, before.steps) if before else None
+            own = replace(run, operator=operator, driving=driving, generator=generator)
+            own = replace(own, counting=fields, past=past)
             place = bath.flavour, bath.entry, bath.first_lead
             attachments.append(Attachment(*place, bath.influence(own), frame))
         steps = before.steps_before + before.steps if before else 0

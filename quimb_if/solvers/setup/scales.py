@@ -31,9 +31,7 @@ def zero_of_energy(problem: Problem, hamiltonians: Array) -> float:
     if problem.is_paired or not problem.knows_bands or not problem.conserves_number(hamiltonians):
         return 0.0
     sample, flavours = hamiltonians[:: 1 + len(hamiltonians) // 4], range(len(problem.flavours))
-    levels = np.concatenate(
-        [addition_energies(h, f, len(flavours)) for h in sample for f in flavours]
-    )
+    levels = np.hstack([addition_energies(h, f, len(flavours)) for h in sample for f in flavours])
     return energies.zero_of_energy(problem.reservoirs, levels, problem.gamma)
 
 
@@ -100,13 +98,10 @@ def fastest_rate(
     if segment.followed:
         # The bands' tails, aliased onto a far state, must pump little into it.
         continua = [r for r in problem.reservoirs if r.band.levels() is None]
-        energy = energy_scale(
-            matrices, len(problem.flavours), tuned.UNFOLLOWED * (tails := _reach(problem))
-        )
-        aliases = (
-            problem.scales.centre
-            + np.array([-8.0, 8.0]) * tails * 2 ** np.arange(0, 60, 0.5)[:, None]
-        )
+        tails = _reach(problem)
+        energy = energy_scale(matrices, len(problem.flavours), tuned.UNFOLLOWED * tails)
+        octaves = 2 ** np.arange(0, 60, 0.5)[:, None]
+        aliases = problem.scales.centre + np.array([-8.0, 8.0]) * tails * octaves
         pumped = duration * sum((r.gamma(aliases).sum(axis=1) for r in continua), np.zeros(1))
         rate = max(rate, tails * 2 ** (np.argmax(pumped <= 0.3) / 2))
     elif usual and len(matrices) > 1:
@@ -117,9 +112,8 @@ def fastest_rate(
 
 
 def potentials(problem: Problem) -> list[float]:
-    return [r.mu for r in problem.reservoirs if isinstance(r.filling, Fermi)] or [
-        problem.scales.centre
-    ]
+    found = [r.mu for r in problem.reservoirs if isinstance(r.filling, Fermi)]
+    return found or [problem.scales.centre]
 
 
 def _relaxing_rate(problem: Problem, reservoir: Reservoir) -> float:
@@ -171,16 +165,12 @@ def diagnose(problem: Problem, horizon: float | None) -> Scales:
     number = particle_number(len(hamiltonian), len(problem.flavours))
     levels = np.linalg.eigvalsh(hamiltonian - np.mean(mus) * number)
     splitting = max(np.ptp(mus), levels[1] - levels[0])
-    is_one_orbital = len(problem.flavours) == 2 and not (
-        problem.is_apart and (problem.is_turned or not problem.knows_bands)
-    )
+    can_merge = not problem.is_apart or (problem.knows_bands and not problem.is_turned)
+    is_one_orbital = len(problem.flavours) == 2 and can_merge
     if not is_one_orbital or splitting * default >= tuned.LIFETIMES:
         return scales
-    wanted = min(
-        wanted,
-        tuned.LIFETIMES
-        / max(1 / _spin_life(problem, problem.liouvillian(last)), splitting, 1e-300),
-    )
+    slowest = max(1 / _spin_life(problem, problem.liouvillian(last)), splitting, 1e-300)
+    wanted = min(wanted, tuned.LIFETIMES / slowest)
     if wanted > longest:
         return replace(scales, unresolved=wanted if wanted < 1e200 else np.inf)
     # In steps, so that a scan does not pick up the probe's noise.
@@ -218,12 +208,8 @@ def _spin_life(problem: Problem, liouvillian: Liouvillian) -> float:
         attachments.append(Attachment(bath.flavour, 0, 0, influence, bath.frame))
     if len(attachments) < 2:
         return 1e-300
-    return Stationary(
-        problem.flavours,
-        _on_few_levels(problem, liouvillian)[0],
-        tuple(attachments),
-        problem.memo,
-    ).relaxation_time()
+    cropped = _on_few_levels(problem, liouvillian)[0]
+    return Stationary(problem.flavours, cropped, tuple(attachments), problem.memo).relaxation_time()
 
 
 def hot_relaxation_time(problem: Problem, liouvillian: Liouvillian) -> float:
@@ -242,16 +228,13 @@ def hot_relaxation_time(problem: Problem, liouvillian: Liouvillian) -> float:
         rate = sum(_relaxing_rate(problem, r) for r in bath.leads.values())
         mode = np.sqrt(rate) * nambu(count, (bath.frame or plain).modes[bath.flavour], size)
         jumps += [mode, mode.conj().T]
-    jumps += [
-        x * np.sqrt(y.rate) / y.spread for x, y in zip(couplings, problem.on_operators) if y.rate
-    ]
+    pairs = zip(couplings, problem.on_operators)
+    jumps += [x * np.sqrt(y.rate) / y.spread for x, y in pairs if y.rate]
     grading = Grading.conserved_by(count, liouvillian.hamiltonian[None], jumps)
     charges = occupations(count, size) @ np.array(grading.weights) % grading.modulus
     ket, bra = np.nonzero(charges[:, None] == charges)
     require_memory(4.0 * len(ket) ** 2, "The search for dark modes", "Use evolve")
-    matrix: Array = sum(
-        left[ket[:, None], ket] * right.T[bra[:, None], bra]
-        for left, right in replace(liouvillian, jumps=tuple(jumps)).sandwiches
-    )
+    sides = replace(liouvillian, jumps=tuple(jumps)).sandwiches
+    matrix: Array = sum(x[ket[:, None], ket] * y.T[bra[:, None], bra] for x, y in sides)
     rate = np.sort(-scipy.linalg.eigvals(matrix).real)[1]
     return 1 / rate if rate > 1e-14 * abs(matrix).max() else np.inf

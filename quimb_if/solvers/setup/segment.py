@@ -133,19 +133,12 @@ class Segment:
             entries = 3.0 * grid.steps * hamiltonians[0].size
             require_memory(entries, "The driven Hamiltonian", "Raise tol, or shorten the run")
             hamiltonians = on_steps(hamiltonians)
-        return replace(
-            self,
-            grid=grid,
-            hamiltonians=hamiltonians,
-            drivings=tuple(x and driving(x) for x in self.drivings),
-            frames=tuple(x and frame(x) for x in self.frames),
-            insertions={parts * step: gates for step, gates in self.insertions.items()},
-            samples=1,
-            jumps=self.jumps
-            if self.jumps is None or len(self.jumps) == 1
-            else on_steps(self.jumps),
-            halvings=0,
-        )
+        jumps = self.jumps if self.jumps is None or len(self.jumps) == 1 else on_steps(self.jumps)
+        drivings = tuple(x and driving(x) for x in self.drivings)
+        frames = tuple(x and frame(x) for x in self.frames)
+        placed = {parts * step: gates for step, gates in self.insertions.items()}
+        laid = replace(self, grid=grid, samples=1, halvings=0, insertions=placed, jumps=jumps)
+        return replace(laid, hamiltonians=hamiltonians, drivings=drivings, frames=frames)
 
 
 class DriveAxis(Axis):

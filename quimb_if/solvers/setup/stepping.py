@@ -51,9 +51,8 @@ class DriveProbe:
             nodes = middle[:, None] + half[:, None] * NODES * (1 - 1e-7)
             values = self.signal(nodes.ravel()).reshape(*nodes.shape, -1)
             series = TO_LEGENDRE @ values
-            rough = np.maximum(
-                abs(series[:, -2:]).max(axis=(1, 2)), self._misfit(middle, half, series)
-            )
+            tail = abs(series[:, -2:]).max(axis=(1, 2))
+            rough = np.maximum(tail, self._misfit(middle, half, series))
             curved = abs(series[:, 3:]).sum(axis=1) - tuned.CURVED * np.ptp(values, axis=1)
             is_rough = np.maximum(rough, curved.max(axis=1)) * 2 * half > negligible
             is_strong = abs(values - usual).max(axis=(1, 2)) * 2 * half > 2 * tuned.PHASE_PER_STEP
@@ -101,9 +100,8 @@ class DriveProbe:
         nodes = cells.midpoints[:, None] + cells.widths[:, None] / 2 * x
         values = self.signal(nodes.ravel()).reshape(*nodes.shape, -1)
         assumed = self.signal(grid.midpoints)[np.searchsorted(grid.times, cells.midpoints) - 1]
-        gained = np.cumsum(
-            (weights @ values + values[:, 1] - assumed) * cells.widths[:, None], axis=0
-        )
+        missed = (weights @ values + values[:, 1] - assumed) * cells.widths[:, None]
+        gained = np.cumsum(missed, axis=0)
         return float(abs(gained[cells.nearest(grid.times[1:]) - 1]).max())
 
 
@@ -176,12 +174,9 @@ def check_plain_phase(dt: float, energy: float) -> bool:
 
 def check_plain_steps(grid: Grid, energy: float, signal: Signal | None) -> None:
     dt = grid.widths.max()
-    if (
-        not check_plain_phase(dt, energy)
-        and signal
-        and (phase := DriveProbe(signal, grid.t_max, _PLAIN_PROBES).missed_phase(grid))
-        > _MISSED_PHASE
-    ):
+    if check_plain_phase(dt, energy) or not signal:
+        return
+    if (phase := DriveProbe(signal, grid.t_max, _PLAIN_PROBES).missed_phase(grid)) > _MISSED_PHASE:
         warn(
             f"dt={dt:g} does not resolve a drive, and misses a phase of {phase:.2g}: shorten it, "
             "list the jumps in breakpoints=, or pass tol="

@@ -34,12 +34,8 @@ def slow_convergence(problem: Problem, generators: Sequence[Generator]) -> list[
     reasons, last = lasting_memories(problem.memo, generators), problem.segments[-1]
     if problem.is_paired and problem.scales.unresolved:
         reasons.append("an Andreev level rings for longer than the horizon, unless it is damped")
-    if not (
-        all(g.is_complete for g in generators)
-        or problem.is_turned
-        or not problem.knows_bands
-        or last.is_endless
-    ):
+    has_plain_bands = problem.knows_bands and not problem.is_turned
+    if has_plain_bands and not (last.is_endless or all(g.is_complete for g in generators)):
         reasons += bound_states(problem, last.hamiltonians[-1])
     return list(dict.fromkeys(reasons))
 

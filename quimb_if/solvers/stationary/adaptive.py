@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...baths.modes.transfer import transfer
+from ...baths.modes.influence import transfer
 from ...common import Array, tuned
 from .krylov import StalledError
 from .layout import Blocks
@@ -35,9 +35,8 @@ def solved(
         vector = system.vector(source)
         # While the parts still grow, a rough solution shows where to.
         rough = max(goal, tuned.FINE * min(change, 0.1) * float(np.linalg.norm(vector)))
-        x, residual = system.solve(
-            vector, shift, rough, None if guess is None else system.vector(guess)
-        )
+        start = None if guess is None else system.vector(guess)
+        x, residual = system.solve(vector, shift, rough, start)
         if not change or not x.any():
             return system, x, residual
         spaces, change = _grown(system, x, shift, accuracy)
@@ -61,12 +60,10 @@ def _grown(
         wide, outside = widened(system, x, f, space.remainder)
         wanted.append(directions(wide, wide.roughly(outside, shift), f))
     change = max(float(np.linalg.norm(x)) for each in wanted for x in each.values()) / size
-    spaces = extended(
-        system.spaces, wanted, accuracy * size, tuned.NEW_STATES, together=system.neutral
-    )
-    return (
-        None if [s.sizes for s in spaces] == [s.sizes for s in system.spaces] else spaces
-    ), change
+    least = accuracy * size
+    spaces = extended(system.spaces, wanted, least, tuned.NEW_STATES, together=system.neutral)
+    is_same = [s.sizes for s in spaces] == [s.sizes for s in system.spaces]
+    return None if is_same else spaces, change
 
 
 def extended(
@@ -129,13 +126,10 @@ def carried_over(
         spans: Array = ((q, np.linalg.qr(y.T, "r")) for q, y in columns if bases[q].size)
         used.append({q: bases[q] @ triangle.T for q, triangle in spans})
     if isinstance(spaces[0], Subspace):
-        spaces = extended(
-            spaces, used[: 1 + (spaces[0] is not spaces[1])], accuracy * weight(system, x)
-        )
-    first, second = (
-        {q: space.basis(q).conj().T @ y for q, y in each.items()}
-        for space, each in zip(spaces, embedded)
-    )
+        needed = used[: 1 + (spaces[0] is not spaces[1])]
+        spaces = extended(spaces, needed, accuracy * weight(system, x))
+    pairs = zip(spaces, embedded)
+    first, second = ({q: s.basis(q).conj().T @ y for q, y in each.items()} for s, each in pairs)
     return spaces, {(p, q): first[p] @ y @ second[q].T for (p, q), y in system.blocks(x).items()}
 
 
@@ -145,7 +139,5 @@ def _embedded(old: FlavourSpace, new: FlavourSpace) -> dict[int, Array]:
     if old.generator and new.generator:
         moved = transfer(old.generator, new.generator)
     moved = sp.csr_array(moved * new.whole.gauge[:, None] / old.whole.gauge)
-    return {
-        q: moved[new.whole.bond.charges == q][:, old.whole.bond.charges == q] @ old.basis(q)
-        for q in old.sizes
-    }
+    rows, columns = new.whole.bond.charges, old.whole.bond.charges
+    return {q: moved[rows == q][:, columns == q] @ old.basis(q) for q in old.sizes}

@@ -38,15 +38,9 @@ class VectorLayout:
         self.keys = [key for key in self.seeds if spaces[0].size(key[0]) and spaces[1].size(key[1])]
         for key in self.keys:
             reached = ((key[0] + first, key[1] + second) for first, second in terms.moves)
-            self.keys += [
-                k
-                for k in reached
-                if k not in self.keys and spaces[0].size(k[0]) and spaces[1].size(k[1])
-            ]
-        self.shapes = [
-            (terms.even, spaces[0].size(first), spaces[1].size(second))
-            for first, second in self.keys
-        ]
+            new = (k for k in reached if k not in self.keys)
+            self.keys += [k for k in new if spaces[0].size(k[0]) and spaces[1].size(k[1])]
+        self.shapes = [(terms.even, spaces[0].size(p), spaces[1].size(q)) for p, q in self.keys]
         self.ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         self.size = self.ends[-1]
         require_memory(40.0 * self.size, "The steady state at this bond", "Lower max_bond")
@@ -54,22 +48,18 @@ class VectorLayout:
 
         found: dict[Key, dict[int, Array]] = {}
         for key, places in zip(self.keys, self.matrices(np.arange(self.size))):
-            for (w0, rows), (w1, columns) in product(
-                *(s.spans(q).items() for s, q in zip(spaces, key))
-            ):
+            spans = (s.spans(q).items() for s, q in zip(spaces, key))
+            for (w0, rows), (w1, columns) in product(*spans):
                 bonds = int(key[0] - WIRE_CHARGE[w0]), int(key[1] - WIRE_CHARGE[w1])
                 found.setdefault(bonds, {})[4 * w0 + w1] = places[:, rows, columns]
         # For each pair of bond charges: the places beside them, and where their entries lie.
         every = np.arange(16 * terms.even).reshape(16, -1)
-        self.pieces = {
-            key: (every[list(x)].ravel(), np.concatenate(list(x.values())))
-            for key, x in found.items()
-        }
+        joined = {key: np.concatenate(list(x.values())) for key, x in found.items()}
+        self.pieces = {key: (every[list(x)].ravel(), joined[key]) for key, x in found.items()}
 
     def matrices(self, vector: Array) -> list[Array]:
-        return [
-            vector[a:b].reshape(shape) for a, b, shape in zip(self.ends, self.ends[1:], self.shapes)
-        ]
+        parts = zip(self.ends, self.ends[1:], self.shapes)
+        return [vector[a:b].reshape(shape) for a, b, shape in parts]
 
     def signs(self, key: Key) -> Array:
         """The signs of moving the second wire in front of the first bond."""

@@ -12,7 +12,7 @@ from ...baths.base import Memo
 from ...baths.influence import WIRE_CHARGE
 from ...baths.modes.generator import Generator
 from ...common import Array, tuned
-from ...engine.checkpoint import Checkpoint
+from ...engine.sweep import Checkpoint
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.operators import parity_parts
 from ...leads.lead import present
@@ -24,11 +24,10 @@ from ...tree.sectors import from_chain
 from .adaptive import carried_over, solved
 from .krylov import StalledError
 from .layout import Blocks, Key
-from .remote import weak_jumps
 from .spaces import WIRES, FlavourSpace, Subspace
 from .symmetry import are_twins
 from .system import System
-from .terms import ImpurityTerms
+from .terms import ImpurityTerms, weak_jumps
 
 _RESIDUAL, _SLOW_RESIDUAL, _WORST_RESIDUAL = 1e-9, 1e-14, 1e-6
 
@@ -56,9 +55,8 @@ class Stationary:
         frame, others = attachments[0].frame, self.attached.on_operators
         size = len(liouvillian.hamiltonian)
         self.to_flavours = Gate.unitary(count, frame.unitary(size)) if frame else None
-        self.couplings = [
-            frame.seen(x.influence.operator) if frame else x.influence.operator for x in others
-        ]
+        operators = (x.influence.operator for x in others)
+        self.couplings = [frame.seen(x) if frame else x for x in operators]
         liouvillian = liouvillian.seen(frame)
         hamiltonian, self.jumps = liouvillian.hamiltonian, liouvillian.jumps
         self.flavours, self.hamiltonian = flavours, hamiltonian
@@ -85,15 +83,10 @@ class Stationary:
         """What a part of the bond may leave out: less than the bond itself does."""
         lacking = max(g.discarded_weight for g in generators)
         slowness = max(g.horizon for g in generators) * damping / tuned.HORIZON
-        is_biased = (
-            len({(r.filling, r.shift) for g in generators for r in present(g.reservoirs)}) > 1
-        )
-        return policy.part_accuracy(
-            lacking,
-            max(len(g.bond) for g in generators),
-            None if self.has_twins else slowness,
-            (self.arrays.tol or policy.DEFAULT_TOL) if is_biased else None,
-        )
+        fillings = {(r.filling, r.shift) for g in generators for r in present(g.reservoirs)}
+        tol = (self.arrays.tol or policy.DEFAULT_TOL) if len(fillings) > 1 else None
+        bond = max(len(g.bond) for g in generators)
+        return policy.part_accuracy(lacking, bond, None if self.has_twins else slowness, tol)
 
     def density_matrices(self, system: System, states: Array) -> Array:
         """Rows of states as density matrices in the flavours; see `ImpurityTerms.as_matrices`."""
@@ -126,12 +119,8 @@ class Stationary:
         system, damping = System(self.terms, spaces, [(0, 0)], True), self.terms.damping
         source = system.blocks(-damping * system.mixed)
         # These usually have no slow mode, so a looser residual will do unless one was measured.
-        is_plain = (
-            self.has_twins
-            or isinstance(spaces[0], Subspace)
-            or not self.flavours[1:]
-            and self.terms.even > 1
-        )
+        is_one_beside_modes = not self.flavours[1:] and self.terms.even > 1
+        is_plain = self.has_twins or isinstance(spaces[0], Subspace) or is_one_beside_modes
         goal = damping * (_RESIDUAL if is_plain and not self.jump_rate else _SLOW_RESIDUAL)
         if isinstance(spaces[0], Subspace) and not self.jump_rate:
             goal = max(goal, damping * min(tuned.FINE * accuracy, _WORST_RESIDUAL / 2))
@@ -148,16 +137,11 @@ class Stationary:
 
     def kicked(self, gate: Gate) -> tuple[System, Blocks]:
         """The steady state after an operator, with the system that it then lies in."""
-        gate = (
-            self.to_flavours.inverse.after(gate.after(self.to_flavours))
-            if self.to_flavours
-            else gate
-        )
+        if self.to_flavours:
+            gate = self.to_flavours.inverse.after(gate.after(self.to_flavours))
         (system, x), matrix = self.solution, self.terms.on_places(gate)
-        blocks = {
-            key: (matrix @ y.reshape(len(y), -1)).reshape(y.shape)
-            for key, y in system.blocks(x).items()
-        }
+        before = system.blocks(x).items()
+        blocks = {key: (matrix @ y.reshape(len(y), -1)).reshape(y.shape) for key, y in before}
         seeds: set[Key] = {
             (first + int(WIRE_CHARGE[wires // 4]), second + int(WIRE_CHARGE[wires % 4]))
             for (first, second), block in blocks.items()
@@ -166,9 +150,8 @@ class Stationary:
         # An even kick meets the zero mode, and must leave the steady state's own equation alone.
         terms = self._physical if any(sum(key) % 2 for key in seeds) else self.terms
         found = System(terms, apart(system.spaces), sorted(seeds), False)
-        return (
-            System(terms, found.spaces, found.seeds, True) if (0, 0) in found.keys else found
-        ), blocks
+        neutral = (0, 0) in found.keys
+        return System(terms, found.spaces, found.seeds, True) if neutral else found, blocks
 
     def relaxation_time(self, *, symmetric: bool = False) -> float:
         """The life of the slowest mode, by inverse iteration on the impurity's traceless states.
@@ -181,9 +164,8 @@ class Stationary:
         matrix = parity_parts(matrix, len(self.flavours))[0]
         for _ in range(2):
             matrix = matrix + matrix.conj().T
-            source = system.uncorrelated(
-                self.terms.as_places(matrix - matrix.trace() / size * np.eye(size))
-            )
+            traceless = matrix - matrix.trace() / size * np.eye(size)
+            source = system.uncorrelated(self.terms.as_places(traceless))
             source = system.host.symmetrised(source)
             x, residual = system.solve(source / np.linalg.norm(source), 0.0, 1e-3)
             if residual > 1e-2:
@@ -196,9 +178,8 @@ class Stationary:
         """A solution as a `TreeState`, from which a sweep can go on."""
         sites: Sequence[dict] = {}, {}
         for (first, second), matrix in zip(system.keys, system.matrices(x)):
-            left, right = (
-                s.whole.as_swept(q, s.lift(q)) for s, q in zip(system.spaces, (first, second))
-            )
+            pairs = zip(system.spaces, (first, second))
+            left, right = (s.whole.as_swept(q, s.lift(q)) for s, q in pairs)
             isometry, rest = np.linalg.qr(right)
             block = np.moveaxis(left @ matrix @ rest.T, 0, -1)
             sites[0][0, first, second] = block.reshape(1, *block.shape[:2], *self.terms.shape)

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from ...common import Array, tuned
-from ...engine.checkpoint import Checkpoint
+from ...engine.sweep import Checkpoint
 from .adaptive import carried_over, directions, extended, solved, weight, widened
 from .layout import Blocks
 from .model import Stationary
@@ -107,11 +107,8 @@ def perturbed_states(
     model: Stationary, derivative: int, amount: float, name: Hashable
 ) -> list[Checkpoint]:
     """The states to first order, after the fillings have moved by plus and minus `amount`."""
-    perturbed = {
-        g: [FlavourSpace(g.perturbed(derivative, x)) for x in (amount, -amount)]
-        for g in model.generators
-        if g
-    }
+    amounts, baths = (amount, -amount), filter(None, model.generators)
+    perturbed = {g: [FlavourSpace(g.perturbed(derivative, x)) for x in amounts] for g in baths}
 
     def change(space: FlavourSpace, sector: int) -> Array:
         if space.generator is None:

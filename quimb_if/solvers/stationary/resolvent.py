@@ -44,16 +44,14 @@ class RationalKrylov:
     @property
     def goal(self) -> float:
         """The residual that is aimed at."""
-        return max(
-            self.share * policy.spectral_residual(self.model.accuracy, len(self.basis)), _FLOOR
-        )
+        residual = policy.spectral_residual(self.model.accuracy, len(self.basis))
+        return max(self.share * residual, _FLOOR)
 
     def _hold(self, system: System, basis: list[Array]) -> None:
         self.system, self.basis = system, np.array(basis).reshape(len(basis), system.size)
         # The source, and each basis vector followed by its image; then their overlaps.
-        self.known = np.array(
-            [system.vector(self.source), *(v for x in basis for v in (x, self._image(x)))]
-        )
+        with_images = (v for x in basis for v in (x, self._image(x)))
+        self.known = np.array([system.vector(self.source), *with_images])
         self.gram = self.known.conj() @ self.known.T
 
     def _image(self, x: Array) -> Array:
@@ -78,14 +76,8 @@ class RationalKrylov:
         require_memory(8.0 * self.known.size, "This spectrum", "Lower max_bond")
         old, accuracy = self.system, self.model.accuracy
         guess = old.blocks(self._fit(np.array([z]))[0][0] @ self.basis) if len(self.basis) else None
-        system, vector, _ = solved(
-            old,
-            self.source,
-            1j * z,
-            self.goal / 2,
-            policy.spectral_part(accuracy),
-            guess,
-        )
+        part = policy.spectral_part(accuracy)
+        system, vector, _ = solved(old, self.source, 1j * z, self.goal / 2, part, guess)
         if system is not old:
             self._hold(system, [system.vector(old.blocks(x)) for x in self.basis])
         length = np.linalg.norm(vector)
@@ -107,11 +99,8 @@ class RationalKrylov:
 
     def _least_squares(self, z: Array) -> Array:
         gram, shift = self.gram, 1j * (z - self.centre)[:, None, None]
-        normal = (
-            gram[2::2, 2::2]
-            + shift * gram[2::2, 1::2]
-            + shift.conj() * (gram[1::2, 2::2] + shift * gram[1::2, 1::2])
-        )
+        normal = gram[2::2, 2::2] + shift * gram[2::2, 1::2]
+        normal += shift.conj() * (gram[1::2, 2::2] + shift * gram[1::2, 1::2])
         right = gram[2::2, :1] + shift.conj() * gram[1::2, :1]
         coefficients = -np.linalg.solve(normal, right)
         squares = abs(1 + (right.conj() * coefficients).sum(axis=(1, 2)))

@@ -30,9 +30,8 @@ class FlavourSpace:
         self.gauge, self.vacuum = np.ones(1), np.ones(1, complex)
         if generator is not None:
             weights = np.minimum(generator.tau * generator.modes.hankel, tuned.HEAVIEST)
-            self.gauge = generator.basis.products(
-                tuned.GAUGE[0] * weights ** (tuned.GAUGE[1] - 0.5) / generator.boosts
-            )
+            factors = tuned.GAUGE[0] * weights ** (tuned.GAUGE[1] - 0.5) / generator.boosts
+            self.gauge = generator.basis.products(factors)
             self.vacuum = generator.basis.vacuum[self.bond.charges == 0]
         self._matrices: dict[int, Array] = {}
         self._eigen: dict[int, tuple[Array, Array, Array]] = {}
@@ -110,9 +109,8 @@ class FlavourSpace:
         values, vectors, inverse = np.zeros(len(free), complex), 0j * free, 0j * free
         for family in np.unique(families):
             block = np.ix_(families == family, families == family)
-            values[families == family], vectors[block], inverse[block] = nearly_diagonalised(
-                free[block]
-            )
+            found = nearly_diagonalised(free[block])
+            values[families == family], vectors[block], inverse[block] = found
         return values, vectors, inverse
 
     def basis(self, charge: int) -> Array:
@@ -138,10 +136,8 @@ class Subspace(FlavourSpace):
         """The vacuum, and what it couples to."""
         spans, vacuum = whole.spans(0), cls(whole, {0: whole.vacuum[:, None]})
         image = vacuum.image(0)
-        return vacuum.grown(
-            {-WIRE_CHARGE[w]: image[spans[w]] for w in (1, 2) if w in spans},
-            1e-12 * abs(image).max(),
-        )
+        reached = {-WIRE_CHARGE[w]: image[spans[w]] for w in (1, 2) if w in spans}
+        return vacuum.grown(reached, 1e-12 * abs(image).max())
 
     @property
     def whole(self) -> FlavourSpace:
@@ -157,9 +153,8 @@ class Subspace(FlavourSpace):
         """L times `lift`."""
         for wire, span in self.whole.spans(sector).items():
             basis = self.basis(sector - WIRE_CHARGE[wire])
-            known = self._images.setdefault(
-                (sector, wire), np.zeros((self.whole.size(sector), 0), complex)
-            )
+            none = np.zeros((self.whole.size(sector), 0), complex)
+            known = self._images.setdefault((sector, wire), none)
             if missing := basis.shape[1] - known.shape[1]:
                 columns = np.zeros((len(known), missing), complex)
                 columns[span] = basis[:, -missing:]
@@ -176,9 +171,8 @@ class Subspace(FlavourSpace):
         return self.image(sector) - self.lift(sector) @ self.matrix(sector)
 
     def _diagonalised(self, charge: int) -> tuple[Array, Array, Array]:
-        return nearly_diagonalised(
-            self.bases[charge].conj().T @ self.whole.free(charge, self.bases[charge])
-        )
+        basis = self.bases[charge]
+        return nearly_diagonalised(basis.conj().T @ self.whole.free(charge, basis))
 
     def grown(
         self, columns: Mapping[int, Array], least: float, most: int | None = None

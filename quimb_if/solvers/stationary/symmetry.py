@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ...baths.influence import WIRE_CHARGE
 from ...baths.modes.generator import Generator
 from ...common import Array
-from ...engine.checkpoint import Checkpoint
+from ...engine.sweep import Checkpoint
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.operators import particle_number
 from ...slices.gate import Gate

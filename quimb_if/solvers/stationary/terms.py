@@ -1,7 +1,10 @@
-"""The part of L that does not touch the bonds of the leads: the impurity, and all bosons.
+"""The part of L that does not touch the bonds of the leads: the impurity, and any jumps.
 
 A *place* counts the 16 values of two wires, of which the second may be missing; within those the
 ket and the bra of the modes; and within those the bond of each bath of bosons.
+
+The modes do not know the leads' filling at such an energy, and would leave those states at any
+occupation. The jumps' rate lies between the modes' errors there and the rates that matter.
 """
 
 import math
@@ -14,11 +17,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ...baths.base import Memo
 from ...baths.bosons.generator import POWERS, BosonGenerator
 from ...baths.influence import WIRE_CHARGE
-from ...common import Array, require_memory
+from ...baths.modes.generator import Generator
+from ...common import Array, require_memory, tuned
 from ...impurity.liouvillian import Liouvillian
-from ...impurity.operators import eigenbasis, without_noise
+from ...impurity.operators import annihilator, beside_modes, eigenbasis, eigenstates, without_noise
+from ...leads.lead import Reservoir, present
+from ...leads.quadrature import hybridisation
 from ...slices import signs
 from ...slices.gate import Gate
 from ...tree.options import SweepOptions
@@ -88,9 +95,8 @@ class ImpurityTerms:
     def as_matrices(self, places: Array) -> Array:
         """rho, and then rho under X of each bath."""
         vacua = [g.vacuum for _, g in self.bosons]
-        ends = [
-            [*vacua[:k], g.displacement, *vacua[k + 1 :]] for k, (_, g) in enumerate(self.bosons)
-        ]
+        displacements = enumerate(g.displacement for _, g in self.bosons)
+        ends = [[*vacua[:k], row, *vacua[k + 1 :]] for k, row in displacements]
         rows = np.array([reduce(np.kron, [np.ones(1), *each]) for each in (vacua, *ends)])
         wires = places.reshape(*places.shape[:-1], -1, self._bonds)[..., self._first_wire, :]
         return signs.from_wires(rows @ wires.mT, self.liouvillian.flavours)
@@ -113,9 +119,8 @@ class ImpurityTerms:
     def moves(self) -> list[tuple[int, ...]]:
         """The changes of the two wires' charges that it makes."""
         charges = np.array(list(product(WIRE_CHARGE, repeat=2)))
-        rows, columns = np.divmod(
-            np.unique([16, 1] @ (np.array(self.matrix.nonzero()) // self.even)), 16
-        )
+        wires = np.array(self.matrix.nonzero()) // self.even
+        rows, columns = np.divmod(np.unique([16, 1] @ wires), 16)
         return sorted(set(map(tuple, (charges[rows] - charges[columns]).tolist())))
 
     @cached_property
@@ -156,3 +161,38 @@ class ImpurityTerms:
     def with_jumps(self, jumps: Sequence[Array]) -> "ImpurityTerms":
         more = replace(self.liouvillian, jumps=(*self.liouvillian.jumps, *jumps))
         return replace(self, liouvillian=more) if jumps else self
+
+
+def weak_jumps(
+    flavours: int, hamiltonian: Array, generators: Sequence[Generator | None], memo: Memo
+) -> list[Array]:
+    """The jumps for all remote states. They fade with the horizon, whose error covers theirs."""
+    size, count = len(hamiltonian), 2**flavours
+    if size > count:  # each state of the flavours, with the modes at rest beside it
+        lowest = [np.linalg.eigvalsh(hamiltonian[k::count, k::count])[0] for k in range(count)]
+        hamiltonian = hamiltonian[:count, :count] * (1 - np.eye(count)) + np.diag(lowest)
+    (energies, states), jumps = eigenstates(hamiltonian), []
+    for f, generator in enumerate(generators):
+        if generator is None:
+            continue
+        d = states.conj().T @ annihilator(len(hamiltonian), f) @ states
+        rates, allowed = np.zeros((2, *d.shape)), abs(d) > 1e-9
+        omega, scale = (energies - energies[:, None])[allowed], memo.scale(generator.reservoirs)
+        rates[:, allowed] = _rates(present(generator.reservoirs), scale, omega)
+        out, into = d * np.sqrt(rates * tuned.HORIZON / generator.horizon)
+        jumps += [states @ x @ states.conj().T for x in (out, into.conj().T) if x.any()]
+    return [beside_modes(x, size) for x in jumps]
+
+
+def _rates(reservoirs: list[Reservoir], scale: float, omega: Array) -> Array:
+    """The rates out of and into the impurity, over Gamma. They vanish unless `omega` is remote."""
+    gamma = sum(r.gamma(omega) for r in reservoirs if r.band.levels() is None)
+    if np.all(gamma > tuned.FAINT * scale):
+        return np.zeros((2, len(omega)))
+    visits = np.array([-hybridisation(r, omega + 1j * scale).imag / scale for r in reservoirs])
+    total = visits.sum(axis=0)
+    filling = (visits * [r.occupation(omega) for r in reservoirs]).sum(axis=0) / total
+    remote = (gamma <= tuned.FAINT * scale) & (total < tuned.VIRTUAL)
+    # A jump also ends virtual visits, which shifts the other rates by about `rate * total`.
+    rate = np.clip(tuned.JUMP_BIAS / abs(total), np.sqrt(abs(total)), tuned.FASTEST_JUMP)
+    return remote * rate * np.clip([1 - filling, filling], 0, 1)

@@ -87,9 +87,8 @@ class TimeDomain:
 
     def _highest(self, start: float, end: float) -> float:
         """The largest sample between two times, with the one just before them."""
-        return max(
-            self.heights[max(bisect(self.times, start) - 1, 0) : bisect(self.times, end) + 1]
-        )
+        first, last = bisect(self.times, start), bisect(self.times, end)
+        return max(self.heights[max(first - 1, 0) : last + 1])
 
     def _follow(self, level: float, damping: float) -> None:
         """Go on until the last fifth of the samples has fallen to this share of their peak."""

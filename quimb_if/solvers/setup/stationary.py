@@ -1,4 +1,4 @@
-"""The problem of a steady state, unless it is plain that there is none, or more than one."""
+"""The problem of a steady or a periodic state, unless there plainly is none, or more than one."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...accuracy import policy
+from ...accuracy.numerics import Numerics
 from ...baths.placement import is_paired
-from ...common import Array, Grid, one_thread, tuned
+from ...common import Array, Grid, checks, one_thread, tuned
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.model import Impurity, constant_liouvillian, with_hamiltonian
 from ...impurity.operators import eigenstates, is_odd, occupations, particle_number
@@ -20,6 +21,8 @@ from .problem import Problem, merged
 from .segment import Segment
 from .warnings import bound_states
 
+_PROBES, _SAME = 256, 1e-6
+
 
 @one_thread()
 def steady_problem(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Request, Problem]:
@@ -29,9 +32,8 @@ def steady_problem(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Re
     liouvillian, voltage = _at_rest(request)
     hamiltonian, jumps = liouvillian.hamiltonian, liouvillian.jumps
     if voltage:
-        hamiltonian = hamiltonian - voltage * particle_number(
-            len(hamiltonian), liouvillian.flavours
-        )
+        number = particle_number(len(hamiltonian), liouvillian.flavours)
+        hamiltonian = hamiltonian - voltage * number
         leads = [shifted(x, -voltage) if isinstance(x, Lead) else x for x in request.leads.given]
         request = Request(with_hamiltonian(impurity, hamiltonian), leads, None, default, **options)
     problem, baths = request.start, request.start.on_wires
@@ -42,9 +44,8 @@ def steady_problem(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Re
         baths = tuple(replace(x, options=own) for x in merged(baths))
     baths = tuple(x for x in baths if problem.memo.scale(x.reservoirs))
     request.start = problem = replace(problem, baths=baths + problem.on_operators, voltage=voltage)
-    unknowns = check_uniqueness(
-        problem, liouvillian := replace(liouvillian, hamiltonian=hamiltonian)
-    )
+    liouvillian = replace(liouvillian, hamiltonian=hamiltonian)
+    unknowns = check_uniqueness(problem, liouvillian)
     if problem.is_direct and (request.dt or request.sweep.truncates):
         raise ValueError(
             "This steady state is solved directly: leave out dt, max_state_bond and state_cutoff"
@@ -56,9 +57,8 @@ def steady_problem(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Re
     # A step that is left open is the longer of a study's two. A plain run takes a shorter one.
     segment = replace(segment, halvings=0 if request.tol or request.dt else 2 - problem.is_apart)
     problem = request.centred(segment)
-    problem = with_first_guess(
-        replace(problem, unknowns=problem.unknowns + unknowns), liouvillian, request.tol
-    )
+    problem = replace(problem, unknowns=problem.unknowns + unknowns)
+    problem = with_first_guess(problem, liouvillian, request.tol)
     if not problem.is_direct and (request.tol or not request.dt):
         segment = scales.skipping_far_states(problem, segment, problem.rho, ())
     return asked, request.completed(problem, segment)
@@ -105,9 +105,8 @@ def _at_rest(request: Request) -> tuple[Liouvillian, float]:
     shifts = {float(drives_of(lead)[1].value) for lead in leads if is_paired(lead)}
     number = particle_number(len(found.hamiltonian), found.flavours).diagonal()
     added = (np.unique((number[:, None] - number)[x != 0]) for x in found.jumps)
-    has_no_phase = request.start.conserves_number(found.hamiltonian) and all(
-        len(x) < 2 for x in added
-    )
+    has_no_phase = all(len(x) < 2 for x in added)
+    has_no_phase &= request.start.conserves_number(found.hamiltonian)
     if len(shifts if has_no_phase else shifts | {0.0}) > 1:
         raise ValueError(
             "A biased junction has no stationary state: the phase across it runs, and drives an "
@@ -139,9 +138,8 @@ def check_uniqueness(problem: Problem, liouvillian: Liouvillian) -> tuple[str, .
     frame = next((x.frame for x in problem.on_wires), None)
     seen, flavours = frame.seen(hamiltonian) if frame else hamiltonian, range(len(problem.flavours))
     linking = replace(liouvillian, jumps=(*liouvillian.jumps, *couplings))
-    continua = [
-        [r for r in problem.on_flavour(f).values() if not r.band.levels()] for f in flavours
-    ]
+    offers = (problem.on_flavour(f).values() for f in flavours)
+    continua = [[r for r in each if not r.band.levels()] for each in offers]
     isolated = [not problem.memo.scale(reservoirs) for reservoirs in continua]
     filled = occupations(len(flavours), len(seen))[:, isolated]
     (rows, columns) = np.nonzero(abs(seen) + sum(map(abs, linking.seen(frame).jumps)))
@@ -174,3 +172,75 @@ def _check_modes(problem: Problem, matrices: Array) -> None:
 def stationary_tol(impurity: Any) -> float:
     """The default tolerance of a steady or a periodic state."""
     return policy.WIDE_TOL if len(getattr(impurity, "flavours", ())) > 3 else policy.DEFAULT_TOL
+
+
+@one_thread()
+def periodic_problem(
+    impurity: Impurity, leads: Leads, period: float, times: Array, **options: Any
+) -> tuple[Request, Problem, Grid]:
+    """The request, the problem and the user's own grid, for the arguments of `periodic_state`.
+
+    The mean of a lead's shift is moved into its reservoir, so that its phase repeats.
+    """
+    period = checks.positive("period", period)
+    default = stationary_tol(impurity)
+    request = Request(impurity, leads, None, default, t_max=period, **options)
+    if request.leads.functionals or request.is_sampled:
+        raise ValueError(
+            "A periodic state needs Lead objects, not influence functionals or a TwoTimeLead"
+        )
+    if times.max(initial=0) > period * (1 + 1e-12):
+        raise ValueError(f"times reaches {times.max():g}, beyond the period, {period:g}")
+    if not request.start.gamma:
+        raise ValueError("A periodic state needs a coupled lead of fermions: use evolve")
+    if request.dt and abs(period / request.dt - round(period / request.dt)) > 1e-6:
+        steps = max(round(period / request.dt), 1)
+        raise ValueError(f"dt={request.dt:g} does not divide the period: use {period / steps:.12g}")
+    _check_drives(request, period)
+    request.is_periodic = True
+    problem, grid = request.prepared(times, uneven=True)
+    segment = problem.segments[0].laid(Numerics(halvings=3 * bool(request.tol)))
+    if any(x and x.shift.any() for x in segment.drivings):
+        baths = list(request.start.baths)
+        for a, driving in ((a, x) for a, x in enumerate(segment.drivings) if x):
+            means = segment.grid.widths @ driving.shift / period
+            baths[a] = replace(baths[a], reservoirs=_moved(baths[a].reservoirs, means))
+        request.start = replace(request.start, baths=tuple(baths))
+        problem, grid = request.prepared(times, uneven=True)
+    (segment,) = problem.segments
+    _check_phases(segment.frames, period)
+    if problem.takes_turns and segment.grid.steps % 2:
+        raise ValueError("These leads act by turns, so the period needs an even number of steps dt")
+    typical = scales.typical(problem, segment)
+    unknowns = problem.unknowns + check_uniqueness(problem, typical)
+    problem = with_first_guess(replace(problem, unknowns=unknowns), typical, request.tol)
+    return request, problem, grid
+
+
+def _moved(reservoirs: Any, shifts: Array) -> tuple[Any, ...]:
+    return tuple(r and replace(r, shift=r.shift + x) for r, x in zip(reservoirs, shifts.tolist()))
+
+
+def _check_drives(request: Request, period: float) -> None:
+    cells = np.arange(_PROBES)
+    times = (cells + 0.1 + cells * 0.6180339887 % 0.8) * period / _PROBES
+    for name, signal in request.leads.signals(request.impurity, request.start.memo).items():
+        now, later = signal(times), signal(times + period)
+        change, size = abs(later - now).max(axis=1), np.ptp(now, axis=0).max()
+        if change.max() > _SAME * max(size, 1 / period):
+            raise ValueError(
+                f"period={period:g} is no period of {name}, which differs between "
+                f"t={times[change.argmax()]:.4g} and one period later: give a common period of "
+                "all drives, or use evolve"
+            )
+
+
+def _check_phases(frames: Any, period: float) -> None:
+    for frame in (x for x in frames if x and x.angles is not None):
+        turns = (frame.angles[-1] - frame.angles[0]) / (2 * np.pi)
+        if abs(turns - round(turns)) > _SAME:
+            raise ValueError(
+                f"period={period:g} is no period of a superconductor, whose shift turns its modes "
+                f"{turns:.6g} times in it: give a period in which they turn a whole number of "
+                "times, such as 2 pi / shift, or count all energies from it"
+            )
