@@ -21,8 +21,7 @@ from .networks.drawing import draw
 from .networks.order import sweep_path
 from .networks.tn import contract
 from .results.equilibrium import Equilibrium
-from .results.evolution import Result
-from .results.periodic import PeriodicState
+from .results.evolution import PeriodicState, Result
 from .results.steady import SteadyState
 from .storage.archive import load, save
 

@@ -29,13 +29,13 @@ class Runs:
     extrapolated: Callable[[Numerics], Array]
 
     def coarse(self, numerics: Numerics) -> Numerics:
-        """The same numerics at twice the step, which show every error but the step's own."""
+        """Return these numerics at twice the step, which shows every error but the step's own."""
         longer = self.has_step and self.traits.keeps_bond  # a circuit's truncation changes with it
         return replace(numerics, halvings=numerics.halvings - longer)
 
     @property
     def least_bond(self) -> int:
-        """Below it nothing is known of the error."""
+        """The smallest bond on which an error can be estimated at all."""
         return tuned.KONDO_BOND * (self.traits.is_slow and self.output.feels_slowest)
 
     def is_alike(self, numerics: Numerics, bond: int) -> bool:
@@ -48,7 +48,7 @@ class Runs:
             distance = largest(self.values(replace(best, bond=bond)) - self.values(best))
         except ArithmeticError:
             return False
-        return distance < max(tuned.ALIKE, 3 * self.tol)
+        return distance < max(tuned.ALIKE, self.tol / tuned.INNER)
 
     def cheapest_bond(self, numerics: Numerics) -> int:
         """The least bond of the ladder that `is_alike`."""
@@ -88,7 +88,7 @@ class Axis(ABC):
 
     @abstractmethod
     def error(self, numerics: Numerics) -> Array:
-        """Its part of the error of each entry at these numerics, as a share of the size."""
+        """Estimate this axis's error of each entry of the output, as a share of its size."""
 
     def finer(self, numerics: Numerics) -> Numerics | None:
         """The next finer numerics, or None if there are none."""
@@ -118,7 +118,7 @@ class StepAxis(HalvedStep):
     def error(self, numerics: Numerics) -> Array:
         """The change of the extrapolation under half the step, on the cheapest fit bond."""
         runs, traits = self.runs, self.runs.traits
-        is_further = runs.tol > 3 * (numerics.tol or 0)
+        is_further = tuned.INNER * runs.tol > (numerics.tol or 0)  # an output beyond the first
         if traits.is_wide and is_further and numerics.bond in runs.bonds[2:]:
             # A further output needs these two runs anyway, and a small bond is no cheaper.
             change = abs(runs.values(runs.coarse(numerics)) - runs.values(numerics))
@@ -129,7 +129,7 @@ class StepAxis(HalvedStep):
         elif (bond := runs.cheapest_bond(numerics)) == runs.bonds[0]:
             bond = min(bond, tuned.LEAST_BOND // (1 + traits.is_costly))
         # A state that is cut near the tolerance would bury the step's error in noise.
-        tighter = 2 * (traits.is_wide and runs.tol < 3 * (numerics.tol or 0))
+        tighter = 2 * (traits.is_wide and not is_further)
         shows_step = traits.truncates or traits.settles
         cheap = replace(numerics, bond=bond, doublings=0, tighter=tighter, shows_step=shows_step)
         coarse, finer = (replace(cheap, halvings=cheap.halvings + k) for k in (-1, 1))
@@ -145,9 +145,9 @@ class StepAxis(HalvedStep):
         left = 2 * abs(runs.extrapolated(cheap) - runs.extrapolated(finer))
         return np.fmax(left, applied * min(largest(left) / (largest(change) or 1e-300), 1.0))
 
-    def _is_cut(self, numerics: Numerics) -> bool:
+    def _is_cut(self, numerics: Numerics, bond: int) -> bool:
         with suppress(ArithmeticError):
-            self.runs.values(coarse := self.runs.coarse(numerics))
+            self.runs.values(coarse := self.runs.coarse(replace(numerics, bond=bond)))
             return self.runs.solution(coarse).is_compressed
         return True
 
@@ -172,9 +172,7 @@ class StepAxis(HalvedStep):
         if runs.traits.is_costly:
             # A state that is cut costs about the same on all but far larger bonds.
             far = [x for x in smaller if 8 * x <= (numerics.bond or 0) >= tuned.LARGE_BOND]
-            smaller = [
-                x for x in smaller if x in far or not self._is_cut(replace(numerics, bond=x))
-            ]
+            smaller = [x for x in smaller if x in far or not self._is_cut(numerics, x)]
         for bond in (x for x in smaller if runs.is_alike(numerics, x)):
             small = replace(numerics, bond=bond)
             try:
@@ -268,7 +266,7 @@ class HorizonAxis(Axis):
         smaller = [x for x in runs.bonds if x < (best.bond or 0)]
         if not (solution.lacking or (solution.left_out and smaller)):
             return 0.0
-        if (memory := solution.memory_beyond_horizon()) < runs.tol / 100:
+        if (memory := solution.memory_beyond_horizon()) < policy.imperceptible(runs.tol):
             return memory
         bond_error = BondAxis(runs).error(numerics)
         try:

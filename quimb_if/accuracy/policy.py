@@ -20,19 +20,25 @@ def negligible(tol: float | None) -> float:
     return tuned.NEGLIGIBLE * (DEFAULT_TOL if tol is None else tol)
 
 
+def imperceptible(error: float) -> float:
+    """What is negligible even beside a negligible share of this error."""
+    return tuned.NEGLIGIBLE**2 * error
+
+
 def cutoff(tol: float | None, fixed: float, share: float, cap: float) -> float:
     """The cutoff of the state, per radian that a step turns it."""
     return min(share * tol, cap) if tol else fixed
 
 
 def thermal_cutoff(tol: float | None) -> float:
-    """The same for a partition function, which feels a cut only in second order."""
+    """The cutoff per radian in imaginary time, where truncation acts only in second order."""
     return tuned.CUTOFF_THERMAL * math.sqrt(tol or DEFAULT_TOL)
 
 
 def span_cutoff(tol: float | None, lacking: float) -> float:
     """The cutoff of a stack of states, on bonds that are `lacking` this share of their weight."""
-    return max(min(tuned.SPAN_SHARE * lacking, min(tol or 1, DEFAULT_TOL) / 100), 1e-13)
+    finest = min(tol or 1, DEFAULT_TOL)
+    return max(min(tuned.SPAN_SHARE * lacking, imperceptible(finest)), 1e-13)
 
 
 def drift(tol: float | None, noise: float = 0.0, is_rung: bool = False) -> float:
@@ -61,14 +67,14 @@ def part_accuracy(lacking: float, bond: int, slowness: float | None, tol: float 
     """
     coarsest = DEFAULT_TOL
     if slowness is not None:
-        floor = np.clip(lacking / 100, negligible(None), tuned.INNER * DEFAULT_TOL)
+        floor = np.clip(imperceptible(lacking), negligible(None), tuned.INNER * DEFAULT_TOL)
         coarsest = max(DEFAULT_TOL / max(slowness, 1) ** 4, floor)
     coarsest = min(coarsest, tuned.INNER * tol) if tol else coarsest
     return float(np.clip(min(negligible(lacking), 0.5 / bond), 1e-7, coarsest))
 
 
 def spectral_part(accuracy: float) -> float:
-    """The same for a spectrum, on a state that was found to this `accuracy`."""
+    """What a part of the bond may leave out of a spectrum, given the state's `accuracy`."""
     return min(tuned.LOOSER * accuracy, tuned.INNER * OUTPUT_TOL * DEFAULT_TOL)
 
 

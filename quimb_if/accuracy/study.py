@@ -139,9 +139,8 @@ class Study(Generic[Posed]):
             numerics, errors, limits = _refine(axes, numerics, goal)
             if isinstance(step := axes.get("step"), StepAxis):
                 room = min(tol * tuned.INNER, tol - largest(sum(errors.values(), solver)))
-                numerics, errors["step"] = step.corrected(
-                    numerics, room if room > 0 else policy.negligible(tol)
-                )
+                room = room if room > 0 else policy.negligible(tol)
+                numerics, errors["step"] = step.corrected(numerics, room)
             solver, limits["solver"], unknowns = readings.leftovers(numerics.made)
             if largest(sum(errors.values(), solver)) <= tol or largest(solver) > tol:
                 break
@@ -197,9 +196,8 @@ class _Readings:
         shares = {x.text: x.share for x in sorted(self._notes[numerics], key=lambda x: x.share)}
         unknowns = [text for text, share in shares.items() if share == np.inf]
         shares = {text: share for text, share in shares.items() if text not in unknowns}
-        shares["That is the precision of its solver"] = max(
-            output.precision, self.study.traits.precision, rounding
-        )
+        precision = max(output.precision, self.study.traits.precision, rounding)
+        shares["That is the precision of its solver"] = precision
         own = self.study.peek(output.own_error, numerics)[0] if output.own_error else 0.0
         chief = max(shares, key=shares.__getitem__)
         return sum(shares.values()) + own / output.size, chief, unknowns

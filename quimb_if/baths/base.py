@@ -85,7 +85,7 @@ class Bath(ABC):
 
     @abstractmethod
     def influence(self, run: Run) -> Influence:
-        """Its functional on the steps of this run."""
+        """Build the bath's influence functional on the steps of this run."""
 
     def generator(self, run: Run) -> Any:
         """The matrix L whose exponential gives every step, if there is one."""
@@ -95,7 +95,7 @@ class Bath(ABC):
 
     @property
     def gamma(self) -> float:
-        """Its rate of tunnelling, beyond what its `reservoirs` tell."""
+        """The rate of tunnelling, for a bath that has no `reservoirs` to tell it."""
         return 0.0
 
     @property
@@ -131,7 +131,7 @@ class Bath(ABC):
         return self
 
     def refined(self, numerics: Numerics) -> BuildOptions:
-        """Its options, with the bond and the horizon of one run."""
+        """Return the bath's options, with the bond and the horizon of one run."""
         options = self.options
         if numerics.bond:
             options = replace(options, max_bond=numerics.bond, cutoff=None)
@@ -170,7 +170,7 @@ class Bath(ABC):
 
     @property
     def leads(self) -> dict[int, Reservoir]:
-        """Its reservoirs, by the numbers of their leads."""
+        """The bath's reservoirs, by the numbers of their leads."""
         return {k: r for k, r in enumerate(self.reservoirs, self.first_lead) if r is not None}
 
     def __repr__(self) -> str:

@@ -105,9 +105,8 @@ def _spans(lead: Lead, flavours: tuple[str, ...]) -> Spans:
         weights, vectors = np.linalg.eigh(channels.conj().T @ channels)
         for weight, vector in zip(weights[::-1], vectors.T[::-1]):
             if weight > _ROUNDING * weights[-1]:
-                weight = float(
-                    f"{weights[abs(weights - weight) < _ROUNDING * weights[-1]][0]:.13g}"
-                )
+                first = weights[abs(weights - weight) < _ROUNDING * weights[-1]][0]
+                weight = float(f"{first:.13g}")
                 band = lead.band if weight == 1 else Scaled(lead.band, weight)
                 parts.append((band, np.outer(vector, vector.conj())))
     elif blocks := blocks_of(lead):

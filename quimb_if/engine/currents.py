@@ -46,9 +46,8 @@ def interpreted(timeline: Timeline, measurements: Sequence[Measurement]) -> tupl
         moved = _after(flavours, pending, np.array([x[k] for x in velocities]))
         operator, factors = bath.influence.operator, [bath.influence.velocity(m)[1] for m in listed]
         moved += np.reshape(factors, (-1, 1, 1)) * (operator @ rho)
-        currents[1, :, bath.first_lead] = (
-            np.einsum("ij,tji->t", operator, moved).real[:, None] / flavours
-        )
+        loss = np.einsum("ij,tji->t", operator, moved).real
+        currents[1, :, bath.first_lead] = loss[:, None] / flavours
     for leg, each in ((bond_leg(a), x) for a, x in enumerate(timeline.on_wires)):
         if leg not in probed[0]:
             continue

@@ -31,11 +31,10 @@ from ..slices.timeline import Attached, Timeline
 from ..tensors.splitting import Truncation
 from ..tensors.symmetric import on_own_backend
 from ..tree.dense import DensePath
-from ..tree.layout import Demand, chosen_layout, with_precision
+from ..tree.layout import SINGLE_ROUNDING, Demand, SweepOptions, chosen_layout, with_precision
 from ..tree.legs import Leg
 from ..tree.measure import Ends, closed, reduced
 from ..tree.operators import BlockOp, LocalOp
-from ..tree.options import SINGLE_ROUNDING, SweepOptions
 from ..tree.sectors import product_state
 from ..tree.state import TreeState
 from ..tree.workspace import Workspace

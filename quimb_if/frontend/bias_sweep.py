@@ -151,7 +151,6 @@ def _stretch(impurity: Impurity, leads: list[Any], tol: float, biases: Array) ->
 
 def _solved(study: Study, tol: float) -> Array:
     """The current, dI/dV and their errors, from runs whose modes know how the fillings move."""
-
     problem = study.problem
     lead, change = response.fermionic(problem)[0], response.of_all_leads(problem, response.BY_BIAS)
 

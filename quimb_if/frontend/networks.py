@@ -16,7 +16,7 @@ from ..slices.contour import insertions, timed_channels, timed_operators
 from ..solvers.methods.sweeping import Sweeping
 from ..solvers.setup.lead_list import Leads
 from ..solvers.setup.preparation import Request
-from ..tree.options import SweepOptions
+from ..tree.layout import SweepOptions
 from .states import start_of
 
 _OPTIONS = {"t_max", "dt", "max_bond", "cutoff", "horizon", "method", "merge", "progbar"}

@@ -12,8 +12,7 @@ from ..impurity.channels import Channel
 from ..impurity.model import Impurity
 from ..leads.lead import Lead
 from ..results.equilibrium import Equilibrium
-from ..results.evolution import Result
-from ..results.periodic import PeriodicState
+from ..results.evolution import PeriodicState, Result
 from ..results.state import ImpurityState
 from ..results.steady import SteadyState
 from ..slices.contour import timed_channels
@@ -26,7 +25,7 @@ from ..solvers.setup.lead_list import Leads
 from ..solvers.setup.preparation import Request
 from ..solvers.setup.stationary import periodic_problem, steady_problem
 from ..solvers.setup.stepping import requested_times
-from ..tree.options import SweepOptions
+from ..tree.layout import SweepOptions
 
 _NOT_OPTIONS = "impurity", "leads", "initial", "times", "channels"
 

@@ -49,9 +49,8 @@ class Impurity(FockSpace):
     ) -> None:
         super().__init__(flavours, bosons)
         if callable(hamiltonian) and not _takes_time(hamiltonian):
-            hamiltonian = checks.called(
-                "hamiltonian", hamiltonian, FockSpace(self.flavours, self.bosons)
-            )
+            space = FockSpace(self.flavours, self.bosons)
+            hamiltonian = checks.called("hamiltonian", hamiltonian, space)
         self._hamiltonian = hamiltonian if callable(hamiltonian) else self._checked(hamiltonian)
 
     def hamiltonian(self, t: float = 0.0) -> Operator:

@@ -50,7 +50,7 @@ def beside_modes(matrix: Array, dimension: int) -> Array:
 
 
 def without_modes(rho: Array, flavours: int) -> Array:
-    """The trace over them."""
+    """Trace the oscillators out of a density matrix."""
     if (levels := rho.shape[-1] >> flavours) == 1:
         return rho
     return np.trace(rho.reshape(*rho.shape[:-2], *(levels, 2**flavours) * 2), 0, -4, -2)
@@ -84,7 +84,7 @@ def is_odd(matrix: Array, flavours: int) -> bool:
 
 
 def eigenbasis(hamiltonians: Array) -> tuple[Array, Array]:
-    """Block by block and in each block's own places, so that what is conserved stays so."""
+    """Diagonalise block by block, so that each eigenstate keeps its conserved numbers."""
     linked = hamiltonians.reshape(-1, *hamiltonians.shape[-2:]).any(axis=0)
     labels = connected_components(linked)[1]
     energies, states = np.zeros(hamiltonians.shape[:-1]), np.zeros(hamiltonians.shape, complex)

@@ -55,7 +55,7 @@ class Oscillators:
         return reduce(np.kron, factors)
 
     def climbed(self, rungs: int) -> "Oscillators":
-        """Each rung up adds a third to the levels, and each one down takes a quarter."""
+        """Return more or fewer levels: a rung up adds a third, and one down takes a quarter."""
         levels = self.levels
         for _ in range(abs(rungs)):
             levels = tuple(

@@ -45,7 +45,7 @@ class FockSpace:
         return self._operator(np.eye(self.dimension))
 
     def d(self, flavour: str) -> Operator:
-        """The annihilator.
+        """The operator that annihilates a particle of one flavour.
 
         Parameters
         ----------
@@ -64,7 +64,7 @@ class FockSpace:
         return self._operator(annihilator(self.dimension, flavour_index(self.flavours, flavour)))
 
     def ddag(self, flavour: str) -> Operator:
-        """The creator.
+        """The operator that creates a particle of one flavour.
 
         Parameters
         ----------
@@ -123,7 +123,7 @@ class FockSpace:
         return self.b(mode).H
 
     def n(self, flavour: str | None = None) -> Operator:
-        """The occupation.
+        """The number operator of one flavour, of one oscillator, or of all flavours.
 
         Parameters
         ----------
@@ -147,7 +147,7 @@ class FockSpace:
         return self._operator(np.diag(filled[:, flavour_index(self.flavours, flavour)]))
 
     def sx(self, orbital: str | None = None) -> Operator:
-        """Spin x.
+        """The operator of the spin along x.
 
         Parameters
         ----------
@@ -167,7 +167,7 @@ class FockSpace:
         return (raising + raising.H) / 2
 
     def sy(self, orbital: str | None = None) -> Operator:
-        """Spin y.
+        """The operator of the spin along y.
 
         Parameters
         ----------
@@ -187,7 +187,7 @@ class FockSpace:
         return (raising - raising.H) / 2j
 
     def sz(self, orbital: str | None = None) -> Operator:
-        """Spin z.
+        """The operator of the spin along z.
 
         Parameters
         ----------
@@ -232,8 +232,5 @@ class FockSpace:
                 f"Spin operators need flavours named '{prefix}up' and '{prefix}down', but this "
                 f"impurity has {list(self.flavours)}"
             )
-        pairs = [
-            [annihilator(self.dimension, self.flavours.index(stem + s)) for s in ("up", "down")]
-            for stem in stems
-        ]
-        return self._operator(sum(up.T @ down for up, down in pairs))
+        pairs = ((self.d(f"{stem}up"), self.d(f"{stem}down")) for stem in stems)
+        return sum((up.H @ down for up, down in pairs), 0 * self.identity)

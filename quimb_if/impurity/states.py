@@ -39,7 +39,7 @@ def thermal_state(
 
 
 def density_matrix(name: str, state: Any, space: FockSpace) -> Array:
-    """A name leaves the modes in their vacuum."""
+    """Check a state and return its density matrix. A name leaves oscillators in their vacuum."""
     flavours, dimension = space.flavours, space.dimension
     if isinstance(state, str):
         state = np.eye(dimension)[_named(name, state, flavours)]

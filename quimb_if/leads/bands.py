@@ -177,7 +177,7 @@ class Semicircle(BandShape):
 
 @dataclass(frozen=True, eq=False)
 class Levels(BandShape):
-    """Discrete levels.
+    """A band of discrete levels.
 
     Parameters
     ----------
@@ -193,10 +193,8 @@ class Levels(BandShape):
     couplings: Array
 
     def __post_init__(self) -> None:
-        self._check(
-            energies=lambda name, x: np.atleast_1d(checks.finite_array(name, x)),
-            couplings=lambda name, x: np.atleast_1d(checks.finite_array(name, x, complex)),
-        )
+        self._check(energies=lambda name, x: np.atleast_1d(checks.finite_array(name, x)))
+        self._check(couplings=lambda name, x: np.atleast_1d(checks.finite_array(name, x, complex)))
         if self.couplings.ndim > 1:
             raise ValueError(f"couplings is a matrix, but {MIXING_BATH}")
         if self.energies.shape != self.couplings.shape or not self.energies.size:

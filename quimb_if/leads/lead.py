@@ -279,9 +279,8 @@ def stand_in(lead: Lead, bands: dict[str, BandShape], *, paired: bool = False) -
     plain.band, plain.flavours, plain.couples_to, plain._blocks = bands, tuple(bands), None, {}
     if paired:
         g = lead._coupling.value
-        plain._coupling = Drive(
-            "coupling", (lambda t: abs(g(t))) if callable(g) else abs(g), complex
-        )
+        size = (lambda t: abs(g(t))) if callable(g) else abs(g)
+        plain._coupling = Drive("coupling", size, complex)
         plain._shift = Drive("shift", 0.0)
     return plain
 

@@ -24,17 +24,12 @@ def _matsubara(omega: Array) -> str | None:
     """Whether a table looks like Matsubara data. Its grid cannot tell, so its values decide."""
     lowest = np.sort(omega[omega > 0])[:3]
     mirrored = omega.min() > 0 or np.allclose(np.sort(omega), -np.sort(omega)[::-1], 1e-3, 0)
-    if (
-        len(lowest) == 3
-        and mirrored
-        and omega.all()
-        and np.allclose(abs(np.diff(omega)), 2 * lowest[0], 0.1) | (omega.min() > 0)
-        and np.allclose(lowest / lowest[0], [1, 3, 5], 1e-2)
-    ):
-        return (
-            "frequencies are in the ratio 1:3:5, as in Matsubara data "
-            f"(beta = {np.pi / lowest[0]:.4g})"
-        )
+    if len(lowest) < 3 or not (mirrored and omega.all()):
+        return None
+    is_even = omega.min() > 0 or np.allclose(abs(np.diff(omega)), 2 * lowest[0], 0.1)
+    if is_even and np.allclose(lowest / lowest[0], [1, 3, 5], 1e-2):
+        beta = np.pi / lowest[0]
+        return f"frequencies are in the ratio 1:3:5, as in Matsubara data (beta = {beta:.4g})"
     return None
 
 

@@ -13,9 +13,8 @@ def is_matrix(band: object) -> bool:
 def renamed_scalars(band: Any, flavours: Any) -> tuple[Any, Any]:
     """Rewrite `band` and `flavours` of a `Lead` as scalars, if all its matrices have one row."""
     bands = list(band.values()) if isinstance(band, dict) else [band]
-    is_rows = isinstance(flavours, list | tuple) and all(
-        isinstance(x, list | tuple) and len(x) == 1 for x in flavours
-    )
+    is_listed = isinstance(flavours, list | tuple)
+    is_rows = is_listed and all(isinstance(x, list | tuple) and len(x) == 1 for x in flavours)
     if not is_rows or not flavours or any(map(is_matrix, bands)):
         return band, flavours
     names = checks.flavour_names([name for (name,) in flavours])

@@ -118,7 +118,11 @@ class Matsubara(BandShape):
 
     @classmethod
     def from_tau(cls, tau: Any, delta: Any, *, beta: float | None = None) -> "Matsubara":
-        """From Delta(tau) = -sum_k |t_k|^2 exp(-omega_k tau) (1 - f(omega_k)), which is negative.
+        """Fit Delta(tau) = -sum_k
+
+        t_k
+
+        ^2 exp(-omega_k tau) (1 - f(omega_k)), which is negative.
 
         Parameters
         ----------
@@ -157,7 +161,7 @@ class Matsubara(BandShape):
 
     @classmethod
     def from_gf(cls, gf: Any) -> Any:
-        """From a Green's function of TRIQS.
+        """Fit a hybridisation that is given as a Green's function of TRIQS.
 
         Parameters
         ----------

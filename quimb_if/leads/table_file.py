@@ -63,10 +63,8 @@ def _rows(text: str) -> list[Row]:
     limits.at_most("it", filled, limits.POINTS, "lines", "keep fewer of them")
     text = _MISSING.sub("nan", unicodedata.normalize("NFKC", text))
     text = text.replace("\u2212", "-").replace("\ufeff", "").replace("\x1a", "")
-    lines = [
-        (number, _BRACKETED.sub(_as_one_word, _COMMENT.sub("", line)))
-        for number, line in enumerate(text.splitlines(), 1)
-    ]
+    uncommented = enumerate((_COMMENT.sub("", line) for line in text.splitlines()), 1)
+    lines = [(number, _BRACKETED.sub(_as_one_word, line)) for number, line in uncommented]
     lines = [(number, line) for number, line in lines if line.strip(" \t\xa0,;|\"'")]
     numeric = [line for _, line in lines if _STARTS_AS_NUMBER.match(line)]
     separator = _separator(numeric[len(numeric) // 2 :])

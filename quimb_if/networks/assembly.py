@@ -22,8 +22,8 @@ from ..slices.legs import MODE_LEGS, bond_leg, wire_leg
 from ..slices.timeline import Attachment, Layer, Timeline
 from ..tensors.lazy import LazyArray, LazyTensor
 from ..tensors.symmetric import to_plain
+from ..tree.layout import SweepOptions
 from ..tree.legs import loose
-from ..tree.options import SweepOptions
 from ..tree.tensors import CHARGE_LEG, ChargeLeg
 from ..tree.workspace import Workspace
 from .klein_string import change_of_signs, string_size, string_state

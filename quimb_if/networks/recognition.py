@@ -246,13 +246,9 @@ def _functional(found: Recognised, physical: list[str], start: str | None) -> In
     except ValueError as error:
         raise ForeignNetwork(f"a functional has no charge sectors ({error})") from None
     # Its sectors are scaled to keep the trace, which the tensors need not.
-    closed = TensorNetwork(
-        [
-            Tensor(to_numpy(t.data).astype(complex), t.inds, names.step_tag(m))
-            for m, t in enumerate(sites)
-        ]
-        + [Tensor(CLOSE, [index]) for index in physical]
-    )
+    arrays = (to_numpy(t.data).astype(complex) for t in sites)
+    dense = [Tensor(x, t.inds, names.step_tag(m)) for m, (x, t) in enumerate(zip(arrays, sites))]
+    closed = TensorNetwork(dense + [Tensor(CLOSE, [index]) for index in physical])
     mantissa, exponent = closed.contract(optimize=sweep_path(closed), strip_exponent=True)
     found.logarithm += cmath.log(mantissa) + exponent * math.log(10)
     return influence

@@ -20,9 +20,9 @@ from ..slices.legs import Grading, bond_leg, operator_leg, wire_leg
 from ..slices.timeline import Attached, Attachment
 from ..tensors.lazy import meaning_of
 from ..tensors.symmetric import on_own_backend, to_numpy
+from ..tree.layout import SweepOptions
 from ..tree.measure import by_charge_leg, closed
 from ..tree.operators import PARITY_LEG, LocalOp, SparseOp
-from ..tree.options import SweepOptions
 from ..tree.state import TreeState
 from ..tree.tensors import ChargeLeg
 from .assembly import Legs

@@ -6,7 +6,7 @@ from typing import Any
 from quimb.tensor import TensorNetwork
 
 from ..common import require_memory, with_progbar
-from ..tree.options import SweepOptions
+from ..tree.layout import SweepOptions
 from .klein_string import fixed_string_values
 from .order import path_and_width, sweep_path
 from .recognition import ForeignNetwork, recognised
@@ -69,11 +69,8 @@ class Network(TensorNetwork):
     def _checked_path(self) -> Any:
         path, widest = path_and_width(self)
         arrays = {id(s): t.size for t in self if (s := getattr(t, "source", None)) is not None}
-        require_memory(
-            4 * widest + sum(arrays.values()),
-            "Contracting this network densely",
-            "Use quimb_if.contract, evolve or correlator, or a smaller max_bond",
-        )
+        cure = "Use quimb_if.contract, evolve or correlator, or a smaller max_bond"
+        require_memory(4 * widest + sum(arrays.values()), "Contracting this network densely", cure)
         return path or None
 
     def contract(

@@ -46,7 +46,6 @@ class Equilibrium(StationaryState):
         cls, study: Study[Problem], tol: float | None, described: dict[str, Any]
     ) -> Self:
         """Solve for rho, and keep the study for all other outputs."""
-
         problem, circle = study.problem, circle_of(study.problem)
         doubt = MatsubaraFunctions.state_doubt
         output = _of_size_one(problem, "rho", lambda x: x.problem.levels.shown(x.rho), doubt)
@@ -169,7 +168,7 @@ class Equilibrium(StationaryState):
         tol: float | None = None,
         return_error: bool = False,
     ) -> Any:
-        """G(tau) = -<d_flavour(tau) d_other^+>.
+        """The Green's function in imaginary time, G(tau) = -<d_flavour(tau) d_other^+>.
 
         Parameters
         ----------
@@ -197,7 +196,7 @@ class Equilibrium(StationaryState):
         return self._of_state("G(tau)", read, 1.0, tol).returned(return_error)
 
     def free_energy(self, *, tol: float | None = None, return_error: bool = False) -> Any:
-        """-ln Z / beta of the whole, less that of the leads alone.
+        """The free energy -ln Z / beta of the whole, less that of the leads alone.
 
         Parameters
         ----------
@@ -218,7 +217,7 @@ class Equilibrium(StationaryState):
         return found.returned(return_error)
 
     def entropy(self, *, tol: float | None = None, return_error: bool = False) -> Any:
-        """That of the whole, less that of the leads alone, in units of Boltzmann's constant.
+        """The entropy of the whole, less that of the leads alone, with k_B = 1.
 
         Parameters
         ----------

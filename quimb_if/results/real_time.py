@@ -204,14 +204,11 @@ class InRealTime(ImpurityState):
 
         origin = problem.scales.centre + problem.voltage
         energy = sizes.energy(problem) + (kind == ENERGY) * abs(origin)
-        output = Output(
-            "the heat current" if kind == HEAT else "the energy current",
-            read,
-            sizes.currents(problem, of_all_flavours=not flavour)[lead] * energy,
-            precision=tuned.SPECTRAL_PRECISION * is_steady,
-            feels_slowest=not problem.hides_slowest,
-            power=tuned.POWER if is_steady and has_flux(problem) else tuned.LOW_POWER,
-        )
+        name = "the heat current" if kind == HEAT else "the energy current"
+        size = sizes.currents(problem, of_all_flavours=not flavour)[lead] * energy
+        power = tuned.POWER if is_steady and has_flux(problem) else tuned.LOW_POWER
+        output = Output(name, read, size, tuned.SPECTRAL_PRECISION * is_steady, power=power)
+        output = replace(output, feels_slowest=not problem.hides_slowest)
         return self._found(output, tol)
 
     def _counted(

@@ -42,11 +42,8 @@ class Record(ABC):
         """
         (variables, labels), data = self._labelled(), dict[str, Any]()
         for name, (axes, values, error) in variables.items():
-            parts = (
-                {"_real": values.real, "_imag": values.imag}
-                if np.iscomplexobj(values)
-                else {"": values}
-            )
+            is_complex = np.iscomplexobj(values)
+            parts = {"_real": values.real, "_imag": values.imag} if is_complex else {"": values}
             parts["_error"] = np.zeros(values.shape) + (np.nan if error is None else error)
             data |= {name + suffix: (axes, np.array(x)) for suffix, x in parts.items()}
         known = {name: x for name, x in self.settings.items() if x is not None}

@@ -72,7 +72,7 @@ class SteadySpectra(StationaryState, InRealTime):
             sigma = self._peek(lambda x: function(x.spectra, upper, *components))
             size = (width + abs(sigma).reshape(z.shape)) ** 2 / width
         # Symmetry may have hidden from rho what shows near the Fermi level.
-        near = abs(upper[:, None] - potentials(problem)) * self.settings["horizon"] < 20
+        near = abs(upper[:, None] - potentials(problem)) * self.settings["horizon"] < tuned.HORIZON
         feels = near.any() or not problem.hides_slowest
         output = Output(name, read, size, tuned.SPECTRAL_PRECISION, mirrored, feels_slowest=feels)
         return self._found(output.slowed(problem.scales.is_slow), tol)

@@ -108,7 +108,7 @@ class ImpurityState(Record):
         return np.diagonal(self.rho, 0, -2, -1).real.copy()
 
     def expect(self, operator: Any, *, tol: float | None = None, return_error: bool = False) -> Any:
-        """Tr(rho operator).
+        """The expectation value Tr(rho operator).
 
         Parameters
         ----------

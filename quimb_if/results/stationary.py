@@ -45,7 +45,7 @@ class StationaryState(ImpurityState):
         tol: float | None = None,
         return_error: bool = False,
     ) -> Any:
-        """G(z) = <<d_flavour; d_other^+>>.
+        """The Green's function G(z) = <<d_flavour; d_other^+>>.
 
         Parameters
         ----------

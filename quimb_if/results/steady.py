@@ -21,9 +21,8 @@ class SteadyState(SteadySpectra):
     ----------
     rho, populations, error, settings
         As in a `Result`, without the axis of time. In `settings`, "dt" is None if the state was
-        solved for. "rotation" is the shift of the superconductors,
-        if they have one. "jump_rate" is the fastest of the weak jumps that the solver has added
-        to fill and empty states far from every band, if there are any.
+        solved for. "rotation" is any shift of the superconductors. "jump_rate" is the fastest of
+        any weak jumps that the solver has added to fill and empty states far from every band.
     """
 
     def _method(self, problem: Problem) -> type[Steady]:
@@ -101,9 +100,8 @@ class SteadyState(SteadySpectra):
         size = [conductance, 1, conductance * np.pi**2 / 3 / response.common_beta(self._problem)]
         # The bond's own probe of the heat converges slowly.
         is_probed = bool(response.fitted_for(self._problem, response.BY_BIAS))
-        output = Output("the linear response", response.linear_response, np.array(size)).slowed(
-            is_probed
-        )
+        output = Output("the linear response", response.linear_response, np.array(size))
+        output = output.slowed(is_probed)
         both = response.BY_BIAS, response.BY_HEAT
         changes = (response.of_all_leads(self._problem, x) for x in both)
         found = self._differentiated(output, tol, *changes)

@@ -105,7 +105,7 @@ class Gate:
 
     @cached_property
     def _sides(self) -> list[list[Array]]:
-        """All lefts and all rights, each without the modes if they leave those alone."""
+        """The left and the right factors, each cut down to the flavours if it acts only there."""
         size, sides = 2**self.flavours, []
         for side in zip(*self.sandwiches):
             own = [x[:size, :size] for x in side]

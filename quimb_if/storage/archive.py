@@ -95,12 +95,12 @@ def save(obj: Any, path: str | os.PathLike[str]) -> None:
     if not is_storable(obj):
         raise TypeError(
             f"save(obj, path) takes a result, a functional, a band, a lead or an impurity, got "
-            f" {type(obj).__name__}"
+            f"{type(obj).__name__}"
         )
     if _OTHER_FORMATS.fullmatch(suffix := Path(path).suffix.lower()):
         raise ValueError(
             f"path ends in {suffix}, but save writes numpy's .npz: give it that suffix. For "
-            "another format, write the result's arrays with that format's own library"
+            "another format, go through the result's to_xarray()"
         )
     writer, target = _Writer(), Path(path).resolve()
     if not target.parent.is_dir():

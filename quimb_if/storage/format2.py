@@ -22,7 +22,7 @@ from ..solvers.setup.problem import Problem, Scales
 from ..solvers.setup.scales import hot_relaxation_time, near_energy
 from ..solvers.setup.segment import Segment
 from ..solvers.setup.stationary import first_guess
-from ..tree.options import SweepOptions
+from ..tree.layout import SweepOptions
 from .format4 import READERS_4
 from .format5 import old_result, tree_state
 

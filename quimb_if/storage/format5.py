@@ -24,8 +24,7 @@ from ..common import Grid, Note
 from ..engine.sweep import Checkpoint
 from ..impurity.oscillators import Oscillators
 from ..results.equilibrium import Equilibrium
-from ..results.evolution import Result
-from ..results.periodic import PeriodicState
+from ..results.evolution import PeriodicState, Result
 from ..results.steady import SteadyState
 from ..slices.legs import MODE_LEGS, Grading, bond_leg
 from ..slices.timeline import Attachment
@@ -72,15 +71,13 @@ def _thermal(
     largest_bond: Any, options: Any, bosons: Any = (), ladder: Any = None, **own: Any
 ) -> Problem:
     shared = {"beta": own["beta"], "options": BuildOptions(max_bond=largest_bond or _BOSON_BOND)}
-    baths = tuple(
-        ThermalBosons(entry=k, first_lead=k, operator=x, spectrum=y, dephasing=rate, **shared)
-        for k, x, y, rate in (
-            itemgetter("lead", "operator", "bath", "rate")(each) for each in bosons
-        )
-    )
+    baths = []
+    for k, x, y, rate in map(itemgetter("lead", "operator", "bath", "rate"), bosons):
+        place = {"entry": k, "first_lead": k, "operator": x}
+        baths.append(ThermalBosons(spectrum=y, dephasing=rate, **place, **shared))
     levels, bond = ladder or ModeLevels(), largest_bond or _BOND
     own |= {"cap": largest_bond, "max_bond": bond, "sweep": options}
-    return stored_circle(baths=baths, oscillators=levels, **own)
+    return stored_circle(baths=tuple(baths), oscillators=levels, **own)
 
 
 def old_result(cls: type, setup: Any, numerics: Any, **own: Any) -> Any:

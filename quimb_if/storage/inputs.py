@@ -45,11 +45,9 @@ def _matsubara(omega_n: Array, samples: Array, tau: Array | None, beta: float) -
 
 
 def _lead(filling: Any, blocks: Any, flavours: Any, **given: Any) -> Lead:
-    own = (
-        {"beta": filling.beta, "mu": filling.mu or None}
-        if isinstance(filling, Fermi)
-        else {"occupation": filling}
-    )
+    own = {"occupation": filling}
+    if isinstance(filling, Fermi):
+        own = {"beta": filling.beta, "mu": filling.mu or None}
     lead = Lead(flavours=None if given["couples_to"] else list(blocks) or flavours, **own, **given)
     lead._filling = filling  # the same samples
     return lead

@@ -20,8 +20,7 @@ from ..impurity.oscillators import Oscillators
 from ..leads.measure import Measure
 from ..results.bias_sweep import BiasSweep
 from ..results.equilibrium import Equilibrium
-from ..results.evolution import Result
-from ..results.periodic import PeriodicState
+from ..results.evolution import PeriodicState, Result
 from ..results.steady import SteadyState
 from ..results.two_time import GreenFunctions, TwoTime
 from ..slices.gate import Gate
@@ -30,8 +29,8 @@ from ..solvers.setup.circle import on_circle
 from ..solvers.setup.levels import ModeLevels
 from ..solvers.setup.problem import Problem, Scales
 from ..solvers.setup.segment import Segment
+from ..tree.layout import SweepOptions
 from ..tree.legs import Leg, loose
-from ..tree.options import SweepOptions
 from ..tree.state import TreeState
 from .kind import Kind
 

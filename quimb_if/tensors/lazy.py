@@ -23,11 +23,9 @@ class LazyArray:
     def dense(self, variant: Hashable = None, change: Callable[..., Array] | None = None) -> Array:
         """The array, or `change` of it, known as `variant`."""
         if (array := self._alive.get(variant)) is None:
-            require_memory(
-                2 * np.prod(self.shape, dtype=float),
-                f"A dense tensor of shape {self.shape}",
-                "Use quimb_if.contract, evolve or correlator, which keep it in blocks",
-            )
+            cure = "Use quimb_if.contract, evolve or correlator, which keep it in blocks"
+            entries = 2 * np.prod(self.shape, dtype=float)
+            require_memory(entries, f"A dense tensor of shape {self.shape}", cure)
             array = self.make().reshape(self.shape) if change is None else change(self.dense())
             array.flags.writeable = False
             self._alive[variant] = array

@@ -78,5 +78,5 @@ class Paths:
 
 
 def _rounded(sizes: Any) -> tuple[int, ...]:
-    """Bonds that differ a little share one search."""
+    """Round sizes to powers of two, so that similar bonds share one search for a path."""
     return tuple(int(size).bit_length() for size in sizes)

@@ -66,9 +66,8 @@ def _split(matrix: Symmetric, absorb: Any, truncation: Truncation, log: list[Cut
     """The split driver: a block-wise SVD, through the Gram matrix wherever the cutoff allows it."""
     # The Gram matrix is several times faster, but blurs singular values below 1e-8.
     crowded = min(matrix.shape) > 1.5 * (truncation.max_bond or np.inf)
-    gram = matrix.dtype in ("complex128", "float64") and (
-        crowded or truncation.cutoff >= GRAM_FLOOR
-    )
+    is_double = matrix.dtype in ("complex128", "float64")
+    gram = is_double and (crowded or truncation.cutoff >= GRAM_FLOOR)
     for by_block in (_by_gram, None) if gram else (None,):
         left, values, right = array_split(matrix, "svd", None, cutoff=0.0, fn=by_block)
         spectrum = to_numpy(values.to_dense()).astype(float) if matrix.num_blocks else np.zeros(0)

@@ -19,7 +19,7 @@ on_own_backend = contract_backend(None)
 
 
 def to_numpy(array: Array) -> Array:
-    """torch conjugates lazily, and numpy cannot read such an array."""
+    """Convert any array to numpy's, once torch has resolved any lazy conjugation."""
     return autoray.to_numpy(array.resolve_conj() if hasattr(array, "resolve_conj") else array)
 
 

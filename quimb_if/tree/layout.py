@@ -1,4 +1,4 @@
-"""Choosing the layout of a state: one exact tensor, or a truncated spine with leaves.
+"""The options of a state, and the choice of its layout: one exact tensor, or a truncated tree.
 
 This is the only file of the tree, the error control and the results that asks how many sites, and
 so how many flavours, there are.
@@ -8,23 +8,87 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import NamedTuple
+from importlib.util import find_spec
+from typing import Any, NamedTuple
 
 import numpy as np
+from autoray import do
 
 from ..accuracy import policy
-from ..common import require_memory, tuned
+from ..common import Array, checks, require_memory, tuned
 from ..common.memory import fits
 from ..tensors.splitting import GRAM_FLOOR, Truncation
 from .legs import Leg, grouped
-from .options import SINGLE_ROUNDING, SweepOptions
 
+BACKENDS = "numpy", "jax", "torch", "cupy"
+SINGLE_ROUNDING = 3e-8  # what single precision adds to the error in each step
 _COPIES, _USUAL_RANK, _USUAL_LEAF = 8, 64, 40  # for estimates of memory
 
 
 @dataclass(frozen=True)
+class SweepOptions:
+    """The first five are the arguments of `evolve` that have these names."""
+
+    max_state_bond: int | None = None
+    state_cutoff: float | None = None
+    optimize: Any = None
+    backend: str | None = None
+    dtype: Any = None
+    tol: float | None = None  # which the automatic cutoff follows
+    tighter: int = 0  # how often the cutoff is divided by 3, and the rank raised by half
+    is_thermal: bool = False  # the state is no density matrix but a share of a partition function
+    is_real: bool = False  # so is every operator
+
+    def __post_init__(self) -> None:
+        if self.max_state_bond is not None:
+            checks.count("max_state_bond", self.max_state_bond)
+        if self.state_cutoff is not None:
+            checks.fraction("state_cutoff", self.state_cutoff)
+        if self.backend not in (None, "numpy"):
+            checks.choice("backend", self.backend, BACKENDS)
+            if find_spec(str(self.backend)) is None:
+                raise ImportError(
+                    f"backend={self.backend!r} is not installed: install it, or leave backend out"
+                )
+        if self.dtype is not None:
+            name = str(getattr(self.dtype, "__name__", self.dtype)).removeprefix("torch.")
+            is_known = name in np.sctypeDict or name in np.typecodes["All"]
+            name = np.dtype(name).name if is_known else name
+            checks.choice("dtype", name, ("complex128", "complex64"))
+            object.__setattr__(self, "dtype", name)
+
+    @property
+    def truncates(self) -> bool:
+        return self.max_state_bond is not None or self.state_cutoff is not None
+
+    @property
+    def precision(self) -> float:
+        return 1e-5 if self.dtype == "complex64" else 1e-12
+
+    def following(self, networks: Sequence[Any]) -> "SweepOptions":
+        """Take over the arrays of the first of `networks`, unless others were asked for."""
+        if not networks:
+            return self
+        dtype = "complex64" if networks[0].dtype_name == "complex64" else "complex128"
+        return replace(self, backend=self.backend or networks[0].backend, dtype=self.dtype or dtype)
+
+    @property
+    def is_on_host(self) -> bool:
+        """Whether the arrays are numpy's."""
+        return self.backend in (None, "numpy")
+
+    def cast(self, array: Array) -> Array:
+        """Convert a numpy array to the library and the type that the state is held in."""
+        dtype = np.dtype(self.dtype or complex)
+        if self.is_real:
+            array, dtype = np.real(array), np.finfo(dtype).dtype
+        array = np.ascontiguousarray(array, dtype)
+        return array if self.is_on_host else do("asarray", array.copy(), like=self.backend)
+
+
+@dataclass(frozen=True)
 class Layout:
-    """Without a `truncation` the state is one tensor. Otherwise each site has a tensor."""
+    """How a state is held: as one tensor, or with a `truncation` as one for each site."""
 
     truncation: Truncation | None = None
     leaves: tuple[str, ...] = ()  # the legs that hang on the spine by a tensor of their own
@@ -101,7 +165,7 @@ def _truncation(options: SweepOptions, demand: Demand) -> Truncation:
     if cutoff is None:
         rate = policy.thermal_cutoff(tol) if options.is_thermal else policy.cutoff(tol, *rule)
         cutoff = rate * min(1.0, demand.angle()) / 3**options.tighter
-        cutoff = max(cutoff, min(10 * cutoff, 5 * GRAM_FLOOR))
+        cutoff = max(cutoff, min(tuned.LOOSER * cutoff, 5 * GRAM_FLOOR))
     else:
         cutoff /= 3**options.tighter
     bond = options.max_state_bond and math.ceil(options.max_state_bond * 1.5**options.tighter)

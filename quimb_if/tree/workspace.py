@@ -11,9 +11,8 @@ from quimb.utils import LRU
 from ..common import Array
 from ..tensors.paths import Paths
 from ..tensors.symmetric import Symmetric, symmetry_name
-from .layout import Layout
+from .layout import Layout, SweepOptions
 from .legs import Space
-from .options import SweepOptions
 
 OUT = "'"  # marks the outputs of an operator
 _KEPT_OPERATORS, _KEPT_PLANS = 16, 64

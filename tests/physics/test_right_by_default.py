@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from quimb_if.solvers.setup.steady import steady_problem
 from scipy.special import expit
 
 import quimb_if as qif
-from quimb_if.accuracy.solution import Solution
 from quimb_if.accuracy.numerics import Numerics
-from quimb_if.solvers.setup.steady import steady_problem
+from quimb_if.accuracy.solution import Solution
 from tests import helpers as h
 from tests.helpers import gap
 from tests.physics import extremes, free

@@ -9,10 +9,10 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import quimb_if as qif
-from quimb_if.baths.modes.blend import Blend
-from quimb_if.accuracy.solution import Output
-from quimb_if.solvers.outputs import counting
 from quimb_if.accuracy.numerics import Numerics
+from quimb_if.accuracy.solution import Output
+from quimb_if.baths.modes.blend import Blend
+from quimb_if.solvers.outputs import counting
 from quimb_if.solvers.stationary import halves
 from quimb_if.solvers.stationary.krylov import gmres_cycle
 from tests import helpers as h

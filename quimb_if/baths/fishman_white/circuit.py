@@ -77,9 +77,8 @@ class Circuit:
         return network.reindex_({f"m{j}_{heights[j]}": f"k{j}" for j in modes}), positions
 
     def __repr__(self) -> str:
-        return (
-            f"<Circuit of {self.gate_count} gates on {len(self.stairs)} modes, depth {self.depth}>"
-        )
+        size = f"{self.gate_count} gates on {len(self.stairs)} modes"
+        return f"<Circuit of {size}, depth {self.depth}>"
 
 
 def two_mode_gate(gate: Array) -> Array:

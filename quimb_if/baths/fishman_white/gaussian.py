@@ -141,7 +141,7 @@ def cheapest_circuit(
 
 
 class GaussianInfluence:
-    """Build it with `gaussian_influence`.
+    """An uncompressed functional as a Gaussian state. Build it with `gaussian_influence`.
 
     The modes of a step are: in ket, in bra, out ket, out bra.
     """

@@ -12,7 +12,7 @@ from .functional import InfluenceFunctional, influence_of, require_real_time
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class GivenBath(Bath):
-    """Nothing is known of it but the functional `built`."""
+    """A bath of which nothing is known but its functional, `built`."""
 
     def influence(self, run: Run) -> Influence:
         return self.built
@@ -24,7 +24,7 @@ class GivenBath(Bath):
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class GivenOperatorBath(GivenBath, OperatorBath):
-    """The same, on an operator."""
+    """A bath on an operator, of which nothing is known but its functional."""
 
 
 @baths_of.register

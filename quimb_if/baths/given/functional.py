@@ -118,7 +118,7 @@ class InfluenceFunctional(MatrixProductState):
         return self.built and self.built.circuit_depth
 
     def compress(self, *args: Any, **options: Any) -> None:
-        """quimb's, but with no `cutoff` it drops only rounding noise. See `quimb_if.compress`."""
+        """Compress as quimb does, but by default without loss. See `quimb_if.compress`."""
         lossless = {} if "cutoff" in options else {"cutoff": 1e-14, "cutoff_mode": "rel"}
         super().compress(*args, **(options | lossless))
 
@@ -222,19 +222,10 @@ def assembled(
         LazyTensor(array, [*bonds[max(m - 1, 0) : m + 1], f"k{m}"], [f"I{m}", names.step_tag(m)])
         for m, array in enumerate(arrays)
     ]
-    return TensorNetwork(tensors, virtual=True, check_collisions=False).view_as_(
-        InfluenceFunctional,
-        L=len(arrays),
-        cyclic=False,
-        site_ind_id="k{}",
-        site_tag_id="I{}",
-        dt=dt,
-        method=method,
-        flavours=flavours,
-        description=description,
-        built=built,
-        frame=frame,
-    )
+    chain = {"L": len(arrays), "cyclic": False, "site_ind_id": "k{}", "site_tag_id": "I{}"}
+    about = {"dt": dt, "method": method, "flavours": flavours, "description": description}
+    network = TensorNetwork(tensors, virtual=True, check_collisions=False)
+    return network.view_as_(InfluenceFunctional, built=built, frame=frame, **chain, **about)
 
 
 def _bonds(tensors: list[Tensor]) -> list[tuple[list[str], list[str]]]:

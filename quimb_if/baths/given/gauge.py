@@ -60,11 +60,9 @@ def _swept(chain: Chain, method: str, cut: Truncation, **options: Any) -> tuple[
 def _weighted(influence: Influence, power: int) -> Chain:
     """The functional as a chain, with each exchange weighted by `_WEIGHTS ** power`."""
     bond = influence.widest_bond
-    require_memory(
-        20.0 * influence.steps * sum(size**2 for _, size in bond.sizes),
-        f"One tensor for each of {influence.steps} steps at bond {len(bond)}",
-        "Build the influence functional with fewer steps or a smaller max_bond",
-    )
+    entries = 20.0 * influence.steps * sum(size**2 for _, size in bond.sizes)
+    job = f"One tensor for each of {influence.steps} steps at bond {len(bond)}"
+    require_memory(entries, job, "Build the functional with fewer steps or a smaller max_bond")
 
     @lru_cache(1)
     def array(m: int) -> Symmetric:

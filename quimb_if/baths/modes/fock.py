@@ -158,7 +158,7 @@ class FockBasis:
 
     @cached_property
     def slots(self) -> tuple[Array, int]:
-        """Where the columns of `real_basis` lie once each wire has as many, and how many."""
+        """The places of `real_basis` once all wire values are padded to one length, and that."""
         counts = np.bincount(self.bond.wires(0), minlength=4)
         return np.flatnonzero(np.arange(counts.max()) < counts[:, None]), int(counts.max())
 

@@ -69,29 +69,6 @@ class FreeModes:
         return self._sectors[sector]
 
 
-class Terms:
-    """The entries of L for some modes, on the Fock states of `free`."""
-
-    def __init__(self, modes: Modes, free: FreeModes, present: tuple[bool, ...]) -> None:
-        """`present` tells for each lead whether it is part of this bath."""
-        self.free, self.tunnelling, inputs = free, Tunnelling(free.basis), modes.inputs
-        if len(inputs) < len(present):  # the total input goes to the first lead that is present
-            inputs = np.eye(len(present))[np.argmax(present), :, None, None] * inputs
-        self.coefficients = coefficients(modes.outputs[0], inputs[..., 0], inputs[..., 1])
-
-    def matrix(self, sector: int, factors: Array) -> sp.csr_array:
-        """The matrix of L in one sector of charge: the modes' own part, and the tunnelling.
-
-        `factors[lead]` multiplies that lead's terms with d_L^+, d_L, d_R^+ and d_R.
-        """
-        terms = np.einsum("lt,tlm->tm", np.repeat(factors, 2, axis=1), self.coefficients)
-        rows, columns, values = self.tunnelling.entries(sector, terms)
-        own = self.free.in_sector(sector)
-        tunnelling = sp.csr_array((values, (rows, columns)), shape=own.shape)
-        tunnelling.eliminate_zeros()
-        return tunnelling + own
-
-
 def coefficients(c: Array, empty: Array, filled: Array) -> Array:
     """The coefficients of d_L^+, d_L, d_R^+ and d_R, each of which absorbs or emits a mode."""
     return np.array([-c, -filled.conj(), c.conj(), empty, -c, empty.conj(), c.conj(), -filled])
@@ -130,9 +107,9 @@ class Tunnelling:
 
 
 def tunnelling_factors(amplitudes: Array, counting: Array | float = 0.0) -> Array:
-    """The factors for leads whose t_k are multiplied by `amplitudes`, with counting fields.
+    """What multiplies each lead's terms with d_L^+, d_L, d_R^+ and d_R.
 
-    A particle that enters the impurity from a lead gains exp(i counting).
+    Its t_k are multiplied by `amplitudes`, and a particle that it gives gains exp(i counting).
     """
     half = np.exp(0.5j * np.asarray(counting))
     enter, leave = amplitudes, np.conj(amplitudes)
@@ -230,7 +207,7 @@ class Generator:
         return rows
 
     def apply(self, sector: int, columns: Array, factors: Array | None = None) -> Array:
-        """L times `columns`, in one charge sector. `factors` are those of `Terms.matrix`."""
+        """L times `columns`, in one charge sector. `factors` are `tunnelling_factors`."""
         if factors is None and ("parts", sector) not in self._kept:
             self._kept["parts", sector] = self._parts(sector, np.ones((len(self.reservoirs), 4)))
         own, back, away = (
@@ -266,13 +243,20 @@ class Generator:
         return _Fold(self.basis, FreeModes(self._omega, self.folded or self.basis), self.fold_rate)
 
     @cached_property
-    def _terms(self) -> Terms:
-        present = tuple(reservoir is not None for reservoir in self.reservoirs)
-        return Terms(self.modes, self._fold.free, present)
+    def _tunnelling(self) -> tuple[Tunnelling, Array]:
+        """The pattern of the tunnelling on P and Q, and its coefficients as (term, lead, mode)."""
+        inputs, present = self.modes.inputs, [r is not None for r in self.reservoirs]
+        if len(inputs) < len(present):  # the total input goes to the first lead that is present
+            inputs = np.eye(len(present))[np.argmax(present), :, None, None] * inputs
+        terms = coefficients(self.modes.outputs[0], inputs[..., 0], inputs[..., 1])
+        return Tunnelling(self._fold.free.basis), terms
 
     def _parts(self, sector: int, factors: Array) -> tuple[Any, Any, Any]:
-        """L_PP, L_PQ and L_QP."""
-        bond, matrix = self._fold.free.basis.bond, self._terms.matrix(sector, factors)
+        """The blocks L_PP, L_PQ and L_QP of one sector."""
+        (pattern, terms), own = self._tunnelling, self._fold.free.in_sector(sector)
+        summed = np.einsum("lt,tlm->tm", np.repeat(factors, 2, axis=1), terms)
+        out, into, values = pattern.entries(sector, summed)
+        bond, matrix = pattern.basis.bond, own + sp.csr_array((values, (out, into)), own.shape)
         kept = self._fold.is_kept[bond.positions(sector) % len(bond)]
         rows = matrix[kept]
         return rows[:, kept], rows[:, ~kept], matrix[~kept][:, kept]

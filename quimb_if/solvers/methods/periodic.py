@@ -22,12 +22,12 @@ from ...common import (
 )
 from ...engine.sweep import Checkpoint, Sweep
 from ...slices.timeline import Timeline
-from ...tree.options import SINGLE_ROUNDING, SweepOptions
+from ...tree.layout import SINGLE_ROUNDING, SweepOptions
 from ...tree.sectors import Sectors, from_sectors, to_sectors
 from ...tree.state import TreeState
-from ..outputs.averaged import AveragedSpectra
 from ..outputs.guards import watch
 from ..outputs.recording import PARTICLE, Recording, record
+from ..outputs.spectra import AveragedSpectra
 from ..setup.problem import Problem
 from ..setup.warnings import check_plain_run
 from ..stationary.time_domain import Goal
@@ -108,8 +108,8 @@ class Periodic(Solved):
         _fill_sectors(rest := Sweep(timeline, self.problem.rho, options))
         flat = _Flat(sweep.state, to_sectors(sweep.state) | to_sectors(rest.state))
         source, start = (flat.vector(to_sectors(x.state)) for x in (sweep, rest))
-        first = sweep.rho()
-        summed = _correction(sweep, flat, source, start, tuned.VISIBLE / 10 * np.linalg.norm(first))
+        goal = tuned.NEGLIGIBLE * tuned.VISIBLE * np.linalg.norm(first := sweep.rho())
+        summed = _correction(sweep, flat, source, start, goal)
         sweep.state = flat.state(sweep, summed)
         overlap = abs(np.vdot(first, summed := sweep.rho()))
         # The overlap with what is no slow mode may cancel that of the slow one.
@@ -157,7 +157,7 @@ class Periodic(Solved):
     def spectra(self) -> AveragedSpectra:
         starts = np.arange(self.problem.segments[0].grid.steps + 1)
         starts *= self.timeline.grid.steps // starts[-1]
-        goal = Goal(self.numerics.tol, 5 * tuned.LIFETIMES * self.usual_life, self.problem.gamma)
+        goal = Goal(self.numerics.tol, tuned.HORIZON * self.usual_life, self.problem.gamma)
         return AveragedSpectra(self.sweep(self.end), starts, goal)
 
     def _repeat(
@@ -181,7 +181,7 @@ class Periodic(Solved):
         """
         if not is_warm:
             _fill_sectors(sweep)
-        change, rounding = np.inf, self.options.precision / 100
+        change, rounding = np.inf, policy.imperceptible(self.options.precision)
         goal = max(self.goal, rounding)
         for _ in range(_MOST_ROUNDS):
             before = to_sectors(sweep.state)
@@ -192,7 +192,7 @@ class Periodic(Solved):
             progress.approach("periodic state", change, goal)
             if change < goal:
                 break
-            if self.pace < 0.5 or change > earlier / 10:
+            if self.pace < 0.5 or change > tuned.NEGLIGIBLE * earlier:
                 correction = _correction(sweep, flat, residual, start, goal / 2)
                 sweep.state = flat.state(sweep, start + correction)
         return max(change, rounding) / self.pace if self.pace else np.inf
@@ -229,9 +229,8 @@ def _fill_sectors(sweep: Sweep) -> None:
 
 def _advance(sweep: Sweep, allowance: float = 1.0) -> None:
     sweep.step, steps = 0, sweep.timeline.grid.steps
-    for _ in (
-        progress.counted(sweep.walk(), "period", steps + 1) if steps > _SHOWN else sweep.walk()
-    ):
+    walk = progress.counted(sweep.walk(), "period", steps + 1) if steps > _SHOWN else sweep.walk()
+    for _ in walk:
         pass
     watch(sweep, allowance, last=True)
 

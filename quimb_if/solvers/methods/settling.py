@@ -94,7 +94,7 @@ def unsettled(share: float, life: float) -> Note:
 
 def reachable_life(problem: Problem) -> float:
     """The longest life of a mode that a run can wait out."""
-    return longest_run(problem) / 5
+    return longest_run(problem) * tuned.LIFETIMES / tuned.HORIZON
 
 
 def patience(problem: Problem, numerics: Numerics, life: float) -> float:
@@ -106,7 +106,7 @@ def patience(problem: Problem, numerics: Numerics, life: float) -> float:
     if life > reachable_life(problem):
         return tuned.HORIZON / problem.gamma
     if numerics.tol and bond and bond != problem.largest_bond:
-        return min(longest, max(longest * bond / tuned.LARGE_BOND, 10 * life))
+        return min(longest, max(longest * bond / tuned.LARGE_BOND, life / tuned.NEGLIGIBLE))
     return longest
 
 

@@ -199,9 +199,8 @@ class Evolving(Steady):
             step = (1 if problem.takes_turns else 2) * tuned.PHASE_PER_STEP
             step /= fastest_rate(problem, self.segment, longest_run(problem))
         cure = "this state must be evolved, which is too slow at so weak a coupling"
-        limits.at_most(
-            "Settling", tuned.HORIZON / problem.gamma / step, limits.STEPS, "steps", cure
-        )
+        steps = tuned.HORIZON / problem.gamma / step
+        limits.at_most("Settling", steps, limits.STEPS, "steps", cure)
         self.parts = 2 ** (self.segment.halvings + numerics.halvings)
         self.dt = step / self.parts
         # By symmetry, the lives that were last measured, and on which bond.

@@ -37,7 +37,7 @@ def cumulants(sweep_with: Callable[[Array], Sweep], problem: Problem, lead: int)
 
 
 def for_counting(problem: Problem, numerics: Numerics, leads: Sequence[int]) -> Numerics:
-    """Counting needs modes that tell merged leads apart, and a bond with room for them."""
+    """Return numerics whose modes tell merged leads apart, on a bond with room for that."""
     if any(x.first_lead in leads for x in problem.on_operators):
         raise ValueError("A bath of bosons gives no charge to count: choose a lead of fermions")
     if any(map(problem.is_on_pairs, leads)):

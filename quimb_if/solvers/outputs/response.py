@@ -83,7 +83,7 @@ def common_beta(problem: Problem) -> float:
 
 
 def linear_response(solution: Any) -> Array:
-    """The fields of `LinearResponse`."""
+    """Compute the conductance, the thermopower and the thermal conductance of one run."""
     first, changes = fermionic(solution.problem)[0], (BY_BIAS, BY_HEAT)
     derivatives = (of_all_leads(solution.problem, x) for x in changes)
     by_bias, by_heat = (response(solution, first, x) for x in derivatives)

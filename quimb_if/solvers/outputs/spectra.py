@@ -1,4 +1,4 @@
-"""The Green's functions and susceptibilities of a steady state.
+"""The Green's functions and susceptibilities of a steady state, and the mean G^R of a period.
 
 They are matrices on (d, d^+), whose *components* count from 0 to twice the flavours. Only the
 block that the leads tie to the components asked for is worked out: one number, for plain leads.
@@ -15,15 +15,17 @@ from scipy.sparse.csgraph import connected_components
 
 from ...baths.modes.generator import Generator
 from ...common import Array, Note, held_notes, pass_on
-from ...engine.sweep import Checkpoint
+from ...engine.sweep import Checkpoint, Sweep
 from ...impurity.frames import Frame, nambu
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.model import energy_scale
+from ...impurity.operators import annihilator
 from ...leads.lead import present
 from ...leads.quadrature import hybridisation
 from ...slices import signs
 from ...slices.gate import Gate, MapGate
 from ..stationary.symmetry import has_particle_hole_symmetry, twin_of
+from ..stationary.time_domain import Goal, TimeDomain
 
 _FAR = 1e6  # times the largest energy
 
@@ -32,6 +34,7 @@ _RETARDED, _LESSER, _DRESSED = "retarded", "lesser", "dressed"
 
 Block = list[int]
 Transform = Callable[[Array], Array]
+_FEWEST_KICKS = 4
 
 
 @dataclass(eq=False)
@@ -122,7 +125,7 @@ class Spectra:
 
     @cached_property
     def _slopes(self) -> Array:
-        """The same with what the jumps add to i d/dt; then what goes with each X of bosons."""
+        """The terms of i d/dt of each component: from H and the jumps, and from each boson bath."""
         d, couplings = self._operators, (x.influence.operator for x in self.end.on_operators)
         own = self._commutators + 1j * self.liouvillian.dissipator.adjoint(d)
         return np.stack([own, *(d @ x - x @ d for x in couplings)], axis=1)
@@ -241,7 +244,7 @@ class Susceptibilities:
         self._transforms: dict[bytes, Transform] = {}
 
     def __call__(self, z: Array, A: Array, B: Array) -> Array:
-        """Below the real axis it goes on as chi_AB(z*) = chi_{B^+ A^+}(z)*."""
+        """Evaluate chi_AB(z), which below the real axis is chi_{B^+ A^+}(z*)*."""
         values, below = np.zeros(len(z), complex), z.imag < 0
         values[~below] = self._above(z[~below], A, B)
         values[below] = self._above(z[below].conj(), B.conj().T, A.conj().T).conj()
@@ -260,3 +263,42 @@ class Susceptibilities:
         rho = self._transforms[key](np.where(mirrored > 0, -z.conj(), z))[:, 0]
         direct, image = np.einsum("ij,zji->z", A, rho), np.einsum("ij,zij->z", A, rho.conj())
         return direct + mirrored * (image - direct)
+
+
+class AveragedSpectra:
+    """G^R averaged over a period. `sweep` is at its start, and kicks fall on `starts`."""
+
+    def __init__(self, sweep: Sweep, starts: Array, goal: Goal) -> None:
+        self.sweep, self.starts, self.goal = sweep, starts, goal
+        self._transforms: dict[tuple[int, int], TimeDomain] = {}
+
+    def retarded(self, z: Array, flavour: int, goal: float) -> tuple[Array, Array]:
+        """G^R and its error. The kicks are doubled until that meets `goal`, or all are used."""
+        count, values = _FEWEST_KICKS // 2, None
+        while True:
+            cruder, values = values, self._mean(z, flavour, count)
+            if count >= 2 * len(self.starts) and cruder is not None:
+                return values, np.zeros(len(z))
+            if cruder is not None and (error := abs(values - cruder)).max(initial=0) <= goal:
+                return values, error
+            count *= 2
+
+    def _mean(self, z: Array, flavour: int, count: int) -> Array:
+        """The mean over so many kicks. The trapezoidal rule is exact for few harmonics."""
+        times = self.sweep.timeline.grid.times[self.starts]
+        middles = times[:-1] + np.diff(times) / 2
+        places = np.searchsorted(middles, times[-1] * np.arange(count) / count)
+        places = np.unique(places % (len(times) - 1))
+        gaps = np.diff(np.r_[times[places], times[-1]])
+        timeline, steps = self.sweep.timeline, self.starts[places]
+        d, flavours = annihilator(timeline.dimension, flavour), len(timeline.flavours)
+        sides = tuple(signs.insertion(d.T, flavours, on_ket) for on_ket in (False, True))
+        kick, walker = Gate(flavours, sides), self.sweep.fork()
+        for step in (m for m in steps.tolist() if (flavour, m) not in self._transforms):
+            while walker.step < step:
+                walker.advance()
+            (kicked := walker.fork()).apply(kick)
+            transform = TimeDomain(kicked, self.goal, lambda x: -1j * np.trace(d @ x.rho()))
+            self._transforms[flavour, step] = transform
+        weights = (gaps + np.roll(gaps, 1)) / (2 * times[-1])
+        return weights @ np.array([self._transforms[flavour, m](z) for m in steps.tolist()])

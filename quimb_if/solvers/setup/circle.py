@@ -27,7 +27,7 @@ from ...leads.rivals import Fit
 from ...slices.coupling import Exchange
 from ...slices.gate import Gate
 from ...slices.timeline import Attachment, Slice, Timeline
-from ...tree.options import SweepOptions
+from ...tree.layout import SweepOptions
 from .problem import Problem, Scales
 from .segment import Segment
 
@@ -176,9 +176,8 @@ def on_circle(bare: Problem, hamiltonian: Array, options: BuildOptions, **given:
     given["options"] = given.pop("sweep")
     half = Grid(np.array([beta / 2]))
     circle = Circle(half, hamiltonian[None], (), (), energy=energy, blocks=blocks, **given)
-    return replace(
-        bare, baths=(*baths, *bare.baths), segments=(circle,), scales=Scales(energy=energy)
-    )
+    problem = replace(bare, baths=(*baths, *bare.baths), segments=(circle,))
+    return replace(problem, scales=Scales(energy=energy))
 
 
 def circle_of(problem: Problem) -> Circle:

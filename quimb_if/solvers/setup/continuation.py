@@ -138,7 +138,7 @@ def _moved(bath: Bath, before: Sequence[Bath]) -> Bath:
 
 
 def _regrouped(segment: Segment, before: Sequence[Bath], now: Sequence[Bath]) -> Segment:
-    """The same drives, for other baths of the same leads."""
+    """Move a segment's drives to other baths of the same leads."""
     columns, running = {}, {}
     for bath, driving, frame in zip(before, segment.drivings, segment.frames):
         for k, r in bath.leads.items():

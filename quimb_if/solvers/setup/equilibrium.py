@@ -14,7 +14,7 @@ from ...impurity.model import Impurity, check_impurity, constant_hamiltonian, ha
 from ...impurity.operators import conserves_number, particle_number
 from ...leads.lead import Lead, drives_of, fits_in, is_stationary
 from ...leads.poles import Poles
-from ...tree.options import SweepOptions
+from ...tree.layout import SweepOptions
 from .circle import on_circle
 from .lead_list import checked_coupling
 from .levels import ModeLevels

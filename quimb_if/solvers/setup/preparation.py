@@ -15,7 +15,7 @@ from ...impurity.channels import Channel
 from ...impurity.model import Impurity, check_impurity, hamiltonians, sampled_jumps
 from ...impurity.states import density_matrix
 from ...slices.contour import insertions
-from ...tree.options import SweepOptions
+from ...tree.layout import SweepOptions
 from . import scales, stepping
 from .continuation import Earlier, continued, continued_leads
 from .lead_list import LeadList, Leads
@@ -206,7 +206,7 @@ class Request:
         limits.at_most("This run", steps, limits.STEPS, "steps", cure)
 
     def follow_samples(self, times: Array) -> None:
-        """Unless told otherwise, last as long as a bath that is known only at some times.
+        """Take the run's default length from any bath that is known only at some times.
 
         A run at fixed parameters also takes its step.
         """

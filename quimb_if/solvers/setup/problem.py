@@ -23,8 +23,7 @@ from ...impurity.model import energy_scale
 from ...impurity.operators import conserves_number, particle_number
 from ...leads.lead import Reservoir, present
 from ...slices.timeline import Attachment, Timeline
-from ...tree.layout import is_wide
-from ...tree.options import SweepOptions
+from ...tree.layout import SweepOptions, is_wide
 from ..stationary.symmetry import are_twins
 from .levels import LevelsAxis, ModeLevels
 from .segment import DriveAxis, Segment

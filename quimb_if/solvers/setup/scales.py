@@ -22,9 +22,8 @@ from ...leads.lead import Reservoir
 from ...slices.legs import Grading
 from ...slices.timeline import Attachment
 from ..stationary.model import Stationary
-from .far_states import followed_states
 from .problem import Problem, Scales, merged
-from .segment import Segment
+from .segment import Segment, followed_states
 
 
 def zero_of_energy(problem: Problem, hamiltonians: Array) -> float:
@@ -36,7 +35,7 @@ def zero_of_energy(problem: Problem, hamiltonians: Array) -> float:
 
 
 def jump_rate(problem: Problem, segment: Segment) -> float:
-    """Near the vacuum of any modes: their steps are exact, however fast the high levels decay."""
+    """The rate of the jumps on low oscillator levels. High levels are stepped exactly anyway."""
     if segment.jumps is None:
         return 0.0
     return model.jump_rate(segment.jumps[..., : 2 << len(problem.flavours)])
@@ -215,10 +214,8 @@ def _spin_life(problem: Problem, liouvillian: Liouvillian) -> float:
 def hot_relaxation_time(problem: Problem, liouvillian: Liouvillian) -> float:
     """The life of a weak link or a dark mode on wide, hot leads, by Lindblad's equation."""
     liouvillian, couplings = _on_few_levels(problem, liouvillian)
-    size = len(liouvillian.hamiltonian)
-    count = len(problem.flavours)
-    plain = Frame.plain(problem.flavours)
-    jumps = list(liouvillian.jumps)
+    size, count = len(liouvillian.hamiltonian), len(problem.flavours)
+    plain, jumps = Frame.plain(problem.flavours), list(liouvillian.jumps)
     rates = [problem.memo.scale(problem.on_flavour(f).values()) for f in range(count)]
     is_damped = any(r.band.levels() is None for r in problem.reservoirs)
     is_damped &= size == 2**count

@@ -19,7 +19,7 @@ from ...leads.lead import present
 from ...slices.gate import Gate
 from ...slices.legs import Grading
 from ...slices.timeline import Attached, Attachment
-from ...tree.options import SweepOptions
+from ...tree.layout import SweepOptions
 from ...tree.sectors import from_chain
 from .adaptive import carried_over, solved
 from .krylov import StalledError

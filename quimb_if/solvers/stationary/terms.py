@@ -2,9 +2,6 @@
 
 A *place* counts the 16 values of two wires, of which the second may be missing; within those the
 ket and the bra of the modes; and within those the bond of each bath of bosons.
-
-The modes do not know the leads' filling at such an energy, and would leave those states at any
-occupation. The jumps' rate lies between the modes' errors there and the rates that matter.
 """
 
 import math
@@ -28,7 +25,7 @@ from ...leads.lead import Reservoir, present
 from ...leads.quadrature import hybridisation
 from ...slices import signs
 from ...slices.gate import Gate
-from ...tree.options import SweepOptions
+from ...tree.layout import SweepOptions
 from .spaces import nearly_diagonalised
 
 _DENSE_SIZE = 64
@@ -166,7 +163,12 @@ class ImpurityTerms:
 def weak_jumps(
     flavours: int, hamiltonian: Array, generators: Sequence[Generator | None], memo: Memo
 ) -> list[Array]:
-    """The jumps for all remote states. They fade with the horizon, whose error covers theirs."""
+    """Weak jumps that fill and empty the states which lie far from every band.
+
+    The modes do not know the leads' filling at such an energy. The jumps' rate lies between the
+    modes' errors there and the rates that matter. They fade with the horizon, whose error covers
+    theirs.
+    """
     size, count = len(hamiltonian), 2**flavours
     if size > count:  # each state of the flavours, with the modes at rest beside it
         lowest = [np.linalg.eigvalsh(hamiltonian[k::count, k::count])[0] for k in range(count)]
