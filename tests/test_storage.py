@@ -146,3 +146,9 @@ def test_foreign_pickled_and_newer_files_are_refused(tmp_path):
         qif.load(path)
     with pytest.raises(TypeError, match="save\\(obj, path\\)"):
         qif.save(path, MPS)
+
+
+def test_saving_keeps_the_mode_of_a_file(tmp_path):
+    (path := tmp_path / "private.npz").touch(0o600)
+    qif.save(qif.influence_functional(h.WARM, 0.1, 4, max_bond=8), path)
+    assert os.stat(path).st_mode & 0o777 == 0o600

@@ -118,11 +118,7 @@ class Matsubara(BandShape):
 
     @classmethod
     def from_tau(cls, tau: Any, delta: Any, *, beta: float | None = None) -> "Matsubara":
-        """Fit Delta(tau) = -sum_k
-
-        t_k
-
-        ^2 exp(-omega_k tau) (1 - f(omega_k)), which is negative.
+        """Fit Delta(tau) = -sum_k |t_k|^2 exp(-omega_k tau) (1 - f(omega_k)), which is negative.
 
         Parameters
         ----------

@@ -82,3 +82,11 @@ def test_a_name_a_ket_and_a_matrix_are_one_state():
 def test_bad_input_is_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_a_parameter_with_a_default_is_the_time_only_if_it_is_named_t():
+    driven = qif.Impurity(["up", "down"], lambda m, t=0.0: 2 * np.cos(t) * m.sx())
+    found = qif.evolve(driven, [], initial="up", times=[2.0], tol=1e-5)
+    assert found.expect(driven.sz())[0] == pytest.approx(np.cos(2 * np.sin(2)) / 2, abs=1e-4)
+    fixed = qif.Impurity(["up", "down"], lambda m, U=3.0: U * m.n("up") @ m.n("down"))
+    assert np.asarray(fixed.hamiltonian(7.0))[3, 3] == 3

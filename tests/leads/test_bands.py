@@ -3,12 +3,14 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.linalg
 from scipy.integrate import quad
 
 import quimb_if as qif
 from quimb_if.baths.modes.fit import fit_modes
 from quimb_if.leads.lead import reservoir_of
 from quimb_if.leads.quadrature import correlations, coupling_scale, hybridisation
+from tests import helpers as h
 from tests.helpers import gap
 from tests.physics import free
 
@@ -111,3 +113,21 @@ def test_a_band_too_rough_to_fit_says_so():
     band = qif.Tabulated(omega, np.random.default_rng(0).uniform(0, 1, 1500))
     with pytest.warns(qif.ConvergenceWarning, match="sharp structure"):
         qif.influence_functional(qif.Lead(band, beta=5), 1.0, 2, max_bond=8, horizon=300.0)
+
+
+DOT = qif.AndersonImpurity(U=3, eps=-1)
+
+
+RUN = {"initial": "up", "t_max": 2, "dt": 0.05, "max_bond": 32}
+
+
+def test_the_mode_fit_has_a_second_driver(monkeypatch):
+    expected, svd = qif.evolve(DOT, [h.WARM], **RUN).rho, scipy.linalg.svd
+
+    def failing(*args, lapack_driver="gesdd", **options):
+        if lapack_driver == "gesdd":
+            raise np.linalg.LinAlgError("SVD did not converge")
+        return svd(*args, lapack_driver=lapack_driver, **options)
+
+    monkeypatch.setattr(scipy.linalg, "svd", failing)
+    assert gap(qif.evolve(DOT, [h.WARM], **RUN).rho, expected) < 1e-8

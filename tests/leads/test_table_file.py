@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import quimb_if as qif
-from quimb_if.leads import table_text
+from quimb_if.leads import table_file
 from tests.helpers import COLD, gap
 
 OMEGA, GAMMA = np.array([-1, -0.5, 0.001, 2]), np.array([0.4, 1, 0.8, 0.2])
@@ -110,7 +110,7 @@ def test_a_bad_file_names_the_cause(tmp_path, text, options, message):
 
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "huge").open("wb") as file:
-        file.truncate(table_text.MAX_BYTES + 1)
+        file.truncate(table_file.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="100 MB"):
         qif.Tabulated.from_file(tmp_path / "huge", quantity="gamma")
 

@@ -8,6 +8,8 @@ import quimb_if as qif
 from tests import helpers as h
 from tests.helpers import gap
 from tests.physics.exact import Exact, annihilators
+from tests.physics.pairs.cases import Case
+from tests.physics.pairs.trial import Trial
 
 DOT, BATHS = qif.AndersonImpurity(3.0, eps=-1.0), [h.LEFT, h.RIGHT]
 LEADS, START = list(map(h.lead_of, BATHS)), np.diag([0, 1.0, 0, 0])
@@ -106,3 +108,8 @@ def test_bad_jumps_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
     assert "jumps" not in repr(DOT)
+
+
+def test_the_thermal_conductance_beside_jumps_counts_the_current_at_rest():
+    outcome = Trial(Case("plain", "steady", "one", "jumps", "linear response", "free", 3)).run()
+    assert outcome.true_error < outcome.error

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from quimb_if.solvers.setup.steady import steady_problem
 from scipy.integrate import simpson
 from scipy.interpolate import CubicSpline
 
@@ -10,6 +9,7 @@ import quimb_if as qif
 from quimb_if.accuracy.numerics import Numerics
 from quimb_if.common.convergence import held_notes
 from quimb_if.solvers.methods.steady import Evolving
+from quimb_if.solvers.setup.stationary import steady_problem
 from tests import helpers as h
 from tests.helpers import gap
 from tests.physics.pairs.cases import Case

@@ -136,3 +136,25 @@ def test_a_far_state_that_starts_empty_needs_no_short_steps():
     u = expm(-2j * exact.hamiltonian(0))
     assert gap(result.rho[0], exact.reduce(u @ exact.rho @ u.conj().T)) < 2 * result.error + 1e-4
     assert result.settings["dt"] > 1e-3
+
+
+L = qif.Lorentzian
+
+
+B = qif.Lead(L(1, 5), beta=2)
+
+
+def test_settings_show_the_weak_jumps():
+    far, near = (
+        qif.steady_state(qif.AndersonImpurity(U, eps=-1), [B], max_bond=32) for U in (1e4, 2)
+    )
+    assert far.settings["jump_rate"] > 0 and "jump_rate" not in near.settings
+
+
+def test_a_drive_at_the_frequency_of_a_far_state_populates_it():
+    dots = qif.DoubleDot(hopping=lambda t: np.cos(200 * t), eps_b=200, spin=False)
+    lead = qif.Lead(qif.Levels([0.1], [0.3]), beta=1, flavours=["a"])
+    found = qif.evolve(dots, [lead], initial="a", times=[1.0])
+    exact = Exact(dots.hamiltonian, [Bath([0.1], [0.3], 1, flavours=(0,))], np.diag([0, 1.0, 0, 0]))
+    assert gap(found.rho[0], exact.reduce(exact.state(1.0, 2000))) < found.error < 1e-3
+    assert found.populations[0, 2] > 0.2

@@ -181,3 +181,17 @@ def test_the_dmft_ramp_meets_diagonalisation():
     found = example["ramp"](4, 1.0, 0.025, 32)
     assert found.has_converged and np.ptp(found.total[10:]) < 1e-3
     assert gap(found.double[10::10], h.reference("ramp_dmft")[:4, 2]) < 5e-4
+
+
+def within(found, truth, at_most):
+    value, error = found
+    return np.all(abs(value - truth) <= error) and np.max(error) < at_most
+
+
+def test_green_functions_on_a_two_time_lead_follow_rabi_by_default():
+    """The lead is one half-filled level, on a grid that is too coarse to be the steps."""
+    times, constant = np.linspace(0, 8, 41), np.full((41, 41), 2.0**2 / 2)
+    lead, rabi = qif.TwoTimeLead(times, -1j * constant, 1j * constant), np.hypot(0.15, 2.0)
+    found = qif.green_functions(qif.ResonantLevel(0.3), [lead], "d", initial="full")
+    truth = 1 - (2 / rabi * np.sin(rabi * times)) ** 2 / 2
+    assert within((found.lesser.diagonal().imag, found.error), truth, 1e-3)

@@ -1,4 +1,4 @@
-"""Arguments, error control and the guards against growth."""
+"""The arguments of `evolve`, its result, and the guards against growth."""
 
 import pickle
 
@@ -70,13 +70,6 @@ def test_no_leads_is_a_closed_system():
     assert gap(result.populations[:, 1], np.cos(0.5 * result.times) ** 2) < 1e-12
 
 
-@pytest.mark.parametrize("tol", [None, 1e-4])
-def test_the_error_bounds_the_distance_from_heom(tol):
-    table = h.reference("warm_quench")
-    result = qif.evolve(DOT, [h.WARM], initial="up", times=table[:, 0], tol=tol)
-    assert gap(result.populations, table[:, 1:]) < result.error <= (tol or 1e-3)
-
-
 @pytest.mark.parametrize("options", [{}, {"merge": False}])
 def test_any_times_in_any_order(options):
     times, baths = [np.pi / 3, 0.0, 1e-3, np.sqrt(0.5)], [h.LEFT, h.RIGHT]
@@ -84,38 +77,6 @@ def test_any_times_in_any_order(options):
     result = qif.evolve(h.dot_of(h.MIXING), leads, initial="up", times=times, tol=1e-5, **options)
     assert result.times.tolist() == times
     assert gap(result.rho, [exact.reduce(exact.state(t)) for t in times]) < result.error < 1e-5
-
-
-def test_tol_on_a_correlator_a_steady_state_and_a_continuation():
-    exact = Exact(h.anderson(4, -1.5), [h.THREE_LEVELS], np.diag([0, 1.0, 0, 0]))
-    pairs = [(h.UP.T, 1.3), (h.UP, np.sqrt(0.2))]
-    value = qif.correlator(DOT, [h.lead_of(h.THREE_LEVELS)], pairs, initial="up", tol=1e-5)
-    assert (
-        abs(value - exact.product([(x, exact.unitary(0, t)) for x, t in pairs]))
-        < value.error
-        < 1e-5
-    )
-    dot = qif.AndersonImpurity(U=3, eps=-1)
-    state = qif.steady_state(dot, h.BIASED)
-    assert gap(state.populations, h.reference("transport_steady")[:4]) < state.error < 1e-3
-    later = qif.evolve(dot, h.BIASED, initial=state, t_max=1)
-    assert gap(later.rho, state.rho) < state.error <= later.error < 1e-3
-
-
-def test_tol_with_the_papers_builder():
-    table = h.reference("warm_quench")[:4]
-    result = qif.evolve(
-        DOT, [h.WARM], initial="up", t_max=0.3, dt=0.1, tol=1e-2, method="fishman-white"
-    )
-    assert gap(result.populations, table[:, 1:]) < max(result.error, 1e-5)
-
-
-def test_a_tolerance_out_of_reach_warns_and_reports_what_it_reached():
-    table = h.reference("cold_quench")
-    with pytest.warns(qif.ConvergenceWarning, match="not reached.*raise max_bond"):
-        dot = qif.AndersonImpurity(U=8)
-        result = qif.evolve(dot, [h.COLD], initial="up", times=table[:, 0], tol=1e-3, max_bond=48)
-    assert 1e-3 < gap(result.populations, table[:, 1:]) < 2 * result.error
 
 
 def test_a_short_step_does_not_freeze_the_compressed_state():

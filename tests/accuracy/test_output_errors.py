@@ -166,3 +166,38 @@ def test_each_flavour_of_an_evolved_state_carries_landauers_current():
         value, error = state.current(0, name, return_error=True)
         current = free.landauer(free.transmission(eps, delta, delta), *sides)
         assert abs(value - current) < error < 0.1 * current
+
+
+def within(found, truth, at_most):
+    value, error = found
+    return np.all(abs(value - truth) <= error) and np.max(error) < at_most
+
+
+def test_the_heat_of_a_transient_is_within_its_error():
+    """The reference is this package's own, at a thirty times smaller tolerance."""
+    leads = [
+        qif.Lead(qif.Lorentzian(0.8, 4.0, center=0.2), beta=1.5, mu=0.7),
+        qif.Lead(qif.Semicircle(0.5, 6.0), beta=1.0, mu=-0.4),
+    ]
+    dot = qif.AndersonImpurity(3.0, eps=-1.1, field=0.3)
+    result = qif.evolve(dot, leads, initial="up", t_max=1.0, tol=3e-3, horizon=2.0)
+    heat, errors = result.heat_current(0, return_error=True)
+    assert within((heat[-1], errors[-1]), -0.1136, 1e-2) and abs(heat[-1] + 0.1136) < 2e-3
+
+
+def test_a_susceptibility_below_the_kondo_scale_in_reach_is_not_returned():
+    dot, lead = qif.AndersonImpurity(24.0), qif.Lead(qif.Semicircle(2.0, 14.0), beta=np.inf)
+    state = qif.steady_state(dot, [lead], tol=3e-2)
+    with pytest.raises(qif.NotConverged, match="1 / T_K.*raise the temperature"):
+        state.susceptibility(0, dot.sz())
+
+
+def test_asking_for_the_error_does_not_change_the_value():
+    dot, run = qif.AndersonImpurity(3, eps=-1), {"initial": "up", "t_max": 2.0}
+    for result in (qif.evolve(dot, h.BIASED, **run), qif.steady_state(dot, h.BIASED)):
+        for output, argument in [(result.current, 0), (result.expect, dot.n("up"))]:
+            plain, (value, error) = output(argument), output(argument, return_error=True)
+            assert np.array_equal(plain, value) and 0 < np.max(error) < 2e-3
+    product = [(dot.n("up"), 1.0), (dot.n("down"), 0.5)]
+    value, error = qif.correlator(dot, h.BIASED, product, initial="up", return_error=True)
+    assert value == qif.correlator(dot, h.BIASED, product, initial="up") and 0 < error < 1e-3

@@ -1,4 +1,4 @@
-"""Correlated starts, driven leads, energy currents and counting statistics."""
+"""Runs that start from an earlier result, with its correlations."""
 
 from dataclasses import replace
 
@@ -9,76 +9,12 @@ import quimb_if as qif
 from tests import helpers as h
 from tests.helpers import gap
 from tests.physics import free
-from tests.physics.exact import Exact
+from tests.physics.exact import Bath, Exact
 
 DOT = qif.AndersonImpurity(U=3, eps=-1)
+
+
 UP_STATE = np.diag([0, 1.0, 0, 0])
-DRIVEN = [
-    replace(h.LEFT, coupling=lambda t: 1 + 0.5j * np.sin(2 * t), shift=lambda t: np.cos(t)),
-    replace(h.RIGHT, shift=lambda t: -0.7 * t),
-]
-
-
-@pytest.mark.parametrize("merge", [True, False])
-def test_driven_leads_and_their_currents_meet_exact_diagonalisation(merge):
-    exact = Exact(h.MIXING, DRIVEN, UP_STATE)
-    leads = [h.lead_of(bath, driven=True) for bath in DRIVEN]
-    result = qif.evolve(
-        h.dot_of(h.MIXING), leads, initial="up", t_max=1, dt=0.01, max_bond=16, merge=merge
-    )
-    state = exact.state(1, 40)
-    assert gap(result.rho[-1], exact.reduce(state)) < 1e-4
-    for k, bath in enumerate(DRIVEN):
-        particles, energy = exact.current(k, state, 1), exact.energy_current(k, state, 1)
-        assert result.current(k)[-1] == pytest.approx(particles, abs=1e-4)
-        assert result.energy_current(k)[-1] == pytest.approx(energy, abs=1e-4)
-        heat = energy - (bath.mu + bath.shift(1)) * particles
-        assert result.heat_current(k)[-1] == pytest.approx(heat, abs=1e-4)
-
-
-@pytest.mark.parametrize("merge", [True, False])
-@pytest.mark.parametrize("driven", [True, False])
-def test_cumulants_meet_the_two_point_measurement(merge, driven):
-    baths = DRIVEN if driven else [h.LEFT, h.RIGHT]
-    exact, leads = (
-        Exact(h.anderson(), baths, UP_STATE),
-        [h.lead_of(b, driven=driven) for b in baths],
-    )
-    result = qif.evolve(DOT, leads, initial="up", t_max=1, dt=0.01, max_bond=16, merge=merge)
-    for k in (0, 1):
-        assert (
-            gap(result.cumulants(k, order=4)[-1], exact.cumulants(k, exact.unitary(0, 1, 40)))
-            < 1e-4
-        )
-
-
-def test_the_variance_grows_at_the_rate_of_the_steady_noise():
-    state = qif.steady_state(DOT, h.BIASED, max_bond=64)
-    result = qif.evolve(DOT, h.BIASED, initial=state, t_max=12, dt=0.05)
-    slopes = np.diff(result.cumulants(0, max_bond=64)[[-41, -1]], axis=0)[0] / 2
-    assert slopes == pytest.approx([state.current(0), state.noise(0, max_bond=64)], rel=1e-2)
-
-
-def test_a_driven_continuum_meets_free_fermions_and_the_other_builder():
-    band, coupling = qif.FlatBand(2, 6), lambda t: np.tanh(2 * t)
-    lead = qif.Lead(band, beta=5, coupling=coupling, shift=lambda t: 1.5 * np.sin(2 * t))
-    omega, t = free.levels(band, np.linspace(-6, 6, 13))
-    expected = free.driven_occupation(
-        0.3,
-        lambda s: omega + 1.5 * np.sin(2 * s),
-        lambda s: coupling(s) * t,
-        free.fermi(omega, 5, 0),
-        3,
-    )
-    result = qif.evolve(
-        qif.ResonantLevel(0.3), [lead], initial="d", t_max=3, dt=0.025, max_bond=128
-    )
-    assert result.populations[-1, 1] == pytest.approx(expected, abs=1e-3)
-    fast, paper = (
-        qif.evolve(DOT, [lead], initial="up", t_max=2, dt=0.05, max_bond=64, method=method)
-        for method in ("modes", "fishman-white")
-    )
-    assert gap(fast.rho, paper.rho) < 5e-3
 
 
 @pytest.mark.parametrize(
@@ -170,3 +106,65 @@ def test_outrunning_a_short_horizon_warns():
     start = qif.evolve(DOT, [h.WARM], initial="up", t_max=0.5, dt=0.1, max_bond=8)
     with pytest.warns(qif.ConvergenceWarning, match="horizon="):
         qif.evolve(DOT, [h.WARM], initial=start, t_max=2, dt=0.1)
+
+
+L = qif.Lorentzian
+
+
+B = qif.Lead(L(1, 5), beta=2)
+
+
+HALF_FILLED = qif.AndersonImpurity(U=2)
+
+
+def test_a_continuation_measures_its_own_error():
+    level, lead = qif.ResonantLevel(0.5), qif.Lead(qif.FlatBand(2, 1), beta=50)
+    start = qif.evolve(level, [lead], initial="empty", t_max=0.1, horizon=10.1)
+    found = qif.evolve(level, [lead], initial=start, times=[10])
+    omega, t = free.levels(lead.band, np.linspace(-1, 1, 21))
+    (exact,) = free.occupation(0.5, omega, t, free.fermi(omega, 50, 0), [10.1], 0.0)
+    assert abs(found.populations[0, 1] - exact) < found.error <= 1e-3
+
+
+@pytest.mark.filterwarnings("ignore:tol=0.001 was not reached.*only once in each step")
+@pytest.mark.parametrize("dt", [0.05, 0.25])
+def test_a_drive_that_an_earlier_run_saw_once_in_each_step_has_a_finite_error(dt):
+    def hamiltonian(t):
+        return h.anderson(flip=np.cos(2 * t))
+
+    leads, start = [h.lead_of(h.LEFT)], np.diag([0, 1.0, 0, 0])
+    first = qif.evolve(h.dot_of(hamiltonian), leads, initial=start, t_max=1, dt=dt, max_bond=8)
+    found = qif.evolve(h.dot_of(hamiltonian(1.0)), leads, initial=first, times=[0.5])
+    exact = Exact(lambda t: hamiltonian(min(t, 1.0)), [h.LEFT], start)
+    assert gap(found.rho[0], exact.reduce(exact.state(1.5, 60))) < found.error < dt**2
+
+
+@pytest.mark.parametrize("merges", [(True, False), (False, True)])
+def test_a_continuation_follows_merge(merges):
+    baths = [Bath([-0.8], [0.55], 1.5, 0.6, shift=lambda t: 0.4), h.RIGHT]
+    exact, leads = (
+        Exact(h.anderson(), baths, np.diag([0, 1.0, 0, 0])),
+        [h.lead_of(x, driven=True) for x in baths],
+    )
+    dot, run = h.dot_of(h.anderson()), {"t_max": 0.4, "dt": 0.02, "max_bond": 16}
+    start = qif.evolve(dot, leads, initial="up", merge=merges[0], **run)
+    found = qif.evolve(dot, leads, initial=start, merge=merges[1], **run)
+    assert found.settings["max_bond"] == (16 if merges[1] else 4)
+    assert gap(found.rho[-1], exact.reduce(exact.state(0.8))) < 2e-4
+
+
+def test_a_replay_keeps_the_options_of_its_result():
+    calls = []
+
+    def optimize(inputs, output, sizes, **_):
+        calls.append(len(inputs))
+        return [(0, 1)] * (len(inputs) - 1)
+
+    run = {"initial": "up", "t_max": 0.3, "dt": 0.1, "max_bond": 8, "optimize": optimize}
+    result = qif.evolve(HALF_FILLED, [B], dtype="complex64", **run)
+    calls.clear()
+    single, double = (
+        result.cumulants(),
+        qif.evolve(HALF_FILLED, [B], **run | {"optimize": None}).cumulants(),
+    )
+    assert calls and 1e-9 < gap(single, double) < 1e-2

@@ -74,3 +74,14 @@ def test_workers_use_one_blas_thread_and_the_setting_comes_back():
     with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
         assert qif.scan(threads, range(4), executor=pool) == [{1}] * 4
         assert threads() == {2}
+
+
+def test_an_interrupted_scan_hands_over_its_finished_points():
+    def point(x):
+        if x == 2:
+            raise KeyboardInterrupt
+        return 10 * x
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        qif.scan(point, [0, 1, 2, 3])
+    assert list(caught.value.results[:2]) == [0, 10]

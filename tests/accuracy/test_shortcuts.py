@@ -1,7 +1,6 @@
 """What saves time must not change the result."""
 
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -13,11 +12,9 @@ from quimb_if.accuracy.numerics import Numerics
 from quimb_if.accuracy.solution import Output
 from quimb_if.baths.modes.blend import Blend
 from quimb_if.solvers.outputs import counting
-from quimb_if.solvers.stationary import halves
 from quimb_if.solvers.stationary.krylov import gmres_cycle
 from tests import helpers as h
 from tests.helpers import gap
-from tests.physics import free
 
 DOT = qif.AndersonImpurity(3.0, eps=-1.0)
 
@@ -68,68 +65,6 @@ def test_a_borrowed_correction_is_honest_and_a_continuation_gets_the_fine_run(tm
             )
 
 
-def junction(shift=0.0, coupling=1.0):
-    left, right = (
-        qif.Superconductor(qif.Levels([0.0], [t]), gap=1, phase=x)
-        for t, x in ((0.5, 0.9), (0.3, -2))
-    )
-    return [qif.Lead(left, beta=2, coupling=0.9j * coupling), qif.Lead(right, beta=2, shift=shift)]
-
-
-@pytest.mark.parametrize("later", [{}, {"shift": 0.7}, {"coupling": 0.5}], ids=str)
-def test_a_merged_junction_has_its_supercurrent_and_can_be_biased(later):
-    options, found = {"t_max": 0.6, "dt": 0.01, "max_bond": 16}, []
-    for merge in (None, False):
-        first = qif.evolve(DOT, junction(), initial="empty", merge=merge, **options)
-        found.append(qif.evolve(DOT, junction(**later), initial=first, **options))
-        assert len(first._end.attachments) == (2 if merge is None else 4)
-    assert gap(found[0].rho, found[1].rho) < 2e-5 and gap(*(x._currents for x in found)) < 1e-4
-
-
-def test_a_junction_that_merges_is_solved_directly():
-    order = (qif.Superconductor(h.WARM.band, gap=0.5, phase=x, dynes=1.0) for x in (0, 1))
-    leads = [qif.Lead(x, beta=1) for x in order]
-    with pytest.raises(ValueError, match="leave out dt"):
-        qif.steady_state(DOT, leads, max_bond=8, dt=0.1)
-    evolved = qif.evolve(DOT, leads, initial="empty", times=[12], dt=0.1, max_bond=8, merge=False)
-    solved = qif.steady_state(DOT, leads, max_bond=32)
-    assert solved.settings["dt"] is None and gap(evolved.rho[0], solved.rho) < 1e-2
-
-
-def test_a_bias_sweep_meets_landauer(tmp_path):
-    leads, biases = [qif.Lead(h.WARM.band, beta=2, mu=0.1)] * 2, np.array([1.0, -0.5, 0.0, 1.0])
-    transmitted = free.transmission(0.3, *[free.lorentzian_delta(1, 5)] * 2)
-
-    def currents(biases):
-        pairs = (((2, 0.1 + x / 2), (2, 0.1 - x / 2)) for x in biases)
-        return np.array([free.landauer(transmitted, *pair) for pair in pairs])
-
-    with ThreadPoolExecutor(2) as pool:
-        found = qif.bias_sweep(qif.ResonantLevel(0.3), leads, biases, executor=pool)
-    qif.save(found, tmp_path / "sweep.npz")
-    found, slopes = (
-        qif.load(tmp_path / "sweep.npz"),
-        currents(biases + 5e-3) - currents(biases - 5e-3),
-    )
-    assert (abs(found.current - currents(biases)) < found.current_error).all()
-    assert (abs(found.conductance - 100 * slopes) < found.conductance_error).all()
-    assert found.plot("current").lines[0].get_xdata()[0] == -0.5
-
-
-@pytest.mark.parametrize(
-    ("leads", "biases", "message"),
-    [
-        ([h.WARM], [1], "two Lead objects"),
-        ([h.WARM] * 2, [], "biases must be a list"),
-        (junction(), [1], "a superconductor"),
-        ([h.WARM, qif.Lead(h.WARM.band, beta=1, shift=np.sin)], [1], "no steady state"),
-    ],
-)
-def test_a_bad_bias_sweep_is_named(leads, biases, message):
-    with pytest.raises((TypeError, ValueError), match=message):
-        qif.bias_sweep(DOT, leads, biases)
-
-
 @pytest.mark.parametrize("field", [0.0, 0.5])
 def test_one_half_after_the_other_saves_iterations_and_changes_nothing(field, monkeypatch):
     state = qif.steady_state(qif.AndersonImpurity(4, field=field), h.BIASED, max_bond=32)
@@ -148,7 +83,7 @@ def test_one_half_after_the_other_saves_iterations_and_changes_nothing(field, mo
 
         return gmres_cycle(counted, unit, *options)
 
-    monkeypatch.setattr(halves, "gmres_cycle", partial(cycle, "in turn"))
+    monkeypatch.setattr(system, "gmres_cycle", partial(cycle, "in turn"))
     assert gap(system.solve(source, 0.0, 1e-9 * size)[0], x) < 1e-7
     assert gap(size * cycle("at once", at_once, source / size, 1e-9), x) < 1e-7
     assert counts["in turn"] < 0.65 * counts["at once"]

@@ -66,13 +66,3 @@ def test_a_result_on_matsubara_data_can_go_to_another_process():
         x.free_energy(return_error=True) for x in (pickle.loads(pickle.dumps(state)), state)
     )
     assert gap(found, expected) < 1e-12
-
-
-def test_every_bar_has_a_total(monkeypatch):
-    shown = []
-    monkeypatch.setattr(progress._Bar, "show", lambda _, __, *state: shown.append(state))
-    qif.periodic_state(DRIVEN, h.BIASED, period=1.0, max_bond=16, dt=0.1).spectral_function(0.0)
-    qif.steady_state(DOT, h.BIASED, tol=1e-2).spectral_function(0.0)
-    qif.equilibrium(DOT, [h.WARM], tol=1e-2)
-    assert len({name for name, _, _ in shown}) > 3
-    assert all(0 <= done <= total for _, done, total in shown)
