@@ -152,7 +152,7 @@ def matrix_bath() -> None:
 def kondo() -> None:
     """At U = 8 and beta = 200, beside NRG's ground state."""
     dot, lead = qif.AndersonImpurity(8), qif.Lead(qif.FlatBand(2, 10), beta=200)
-    for options in ({"max_bond": 64}, {"max_bond": 128}, {"max_bond": 256}, {"tol": 1e-1}):
+    for options in (*({"tol": 1e-3, "max_bond": x} for x in (64, 128, 256)), {"tol": 1e-1}):
 
         def solved(options: Any = options) -> Any:
             state = qif.equilibrium(dot, [lead], **options)

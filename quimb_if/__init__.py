@@ -25,7 +25,7 @@ from .results.evolution import PeriodicState, Result
 from .results.steady import SteadyState
 from .storage.archive import load, save
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AndersonHolstein",

@@ -40,6 +40,24 @@ PHONONS = qif.BosonBath(qif.Ohmic(0.05, 3, s=2), beta=2, couples_to=VIBRATING.n(
 DRUDE = qif.BosonBath(qif.Drude(0.1, 1), beta=2, couples_to=DOT.sx())
 
 
+def inputs():
+    """Impurities with their leads, among which is every kind of band, lead, bath and model."""
+    steps, occupation = np.linspace(0.2, 0.5, 4), lambda w: 0.3 + 0.4 * (w < 0)
+    bands = [qif.Semicircle(0.3, 5, 0.2), qif.Chain(2, 0.5), qif.Chain(1, 0.4, 2)]
+    bands += [qif.Band(lambda w: 0.3 - 0.01 * w**2, (-4, 5)), qif.Levels([0.2], [0.3j])]
+    own = qif.Impurity(["a", "b"], lambda m: m.n("a") @ m.n("b") + m.n("c"), bosons={"c": 2})
+    dots = qif.DoubleDot(hopping=0.5, V=steps, spin=False)
+    return {
+        "model_anderson": [LOSSY, *LEADS, DRUDE],
+        "model_ordered": [qif.AndersonImpurity(U=steps, field=0.2), *TURNED],
+        "model_bands": [qif.ResonantLevel(0.3), *(qif.Lead(x, beta=1, mu=0.1) for x in bands)],
+        "model_holstein": [DAMPED, PHONONS, qif.Lead(h.WARM.band, occupation=occupation)],
+        "model_dots": [dots, qif.Lead({"a": bands[0], "b": bands[1]}, beta=1, shift=steps)],
+        "model_own": [own, qif.Lead(bands[0], beta=1, flavours=["b"], coupling=0.5j), GIVEN],
+        "model_fitted": [qif.Kanamori(2, 0.3, orbitals=1, eps={"a": -1}), FITTED, IN_TIME],
+    }
+
+
 def examples():
     driven = qif.Lead(qif.Chain(3, 0.8), beta=1, shift=np.sin)
     others = [
@@ -87,7 +105,12 @@ def examples():
 
 def numbers(thing, version=VERSION):
     """Uses all that the object holds, the state of the leads included."""
-    if isinstance(thing, qif.InfluenceFunctional):
+    if isinstance(thing, list):
+        options = {"t_max": 0.4, "dt": 0.1, "max_bond": 8}
+        with held_notes():
+            result = qif.evolve(thing[0], thing[1:], initial="empty", **options)
+        parts = [result.rho[-1].diagonal(), result.current(0)]
+    elif isinstance(thing, qif.InfluenceFunctional):
         result = qif.evolve(DOT, [thing], initial="up")
         parts = [result.rho, result.current(0), thing.norm()]
     elif "Holstein" in getattr(thing, "settings", {}).get("impurity", ""):
@@ -121,7 +144,7 @@ def numbers(thing, version=VERSION):
 if __name__ == "__main__":
     folder = h.DATA / f"format{VERSION}"
     folder.mkdir()
-    made = examples()
+    made = examples() | inputs()
     for name, thing in made.items():
         qif.save(thing, folder / f"{name}.npz")
     expected = {name: numbers(thing).round(10).tolist() for name, thing in made.items()}

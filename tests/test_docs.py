@@ -29,6 +29,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda page: page.name)
 def test_code_blocks_run(page):
     namespace = {"__name__": "manual"}
@@ -48,6 +49,7 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in qif.__all__ if f"`{name}" not in text] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["quench", "kondo_quench", "heat_engine", "charge_pump"])
 def test_examples_print_and_save_a_plot(name, monkeypatch, capsys):
     run_example(name, monkeypatch)
@@ -55,10 +57,12 @@ def test_examples_print_and_save_a_plot(name, monkeypatch, capsys):
     assert capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_optimised_pulse_loads_the_dot(monkeypatch):
     assert run_example("optimise_pulse", monkeypatch)["result"].populations[-1, 3] > 0.5
 
 
+@pytest.mark.slow
 def test_the_dmft_loop_reaches_the_mott_insulator():
     example = runpy.run_path(str(ROOT / "examples" / "dmft_bethe.py"))
     state, spectrum, _ = example["solve"](3.5, None, [(48, 6e-2)])
@@ -66,6 +70,7 @@ def test_the_dmft_loop_reaches_the_mott_insulator():
     assert spectrum[abs(example["OMEGA"]) < 0.3].max() < 0.02
 
 
+@pytest.mark.slow
 def test_the_driven_dmft_loop_without_interaction_has_the_reservoirs_distribution():
     example = runpy.run_path(str(ROOT / "examples" / "dmft_bethe.py"))
     _, spectrum, occupied = example["solve"](0.0, 1.0, [(16, 0.1)])

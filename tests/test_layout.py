@@ -1,6 +1,7 @@
 """Data flows one way through the folders, and optional packages stay optional."""
 
 import ast
+import inspect
 import re
 import subprocess
 import sys
@@ -8,25 +9,21 @@ from graphlib import TopologicalSorter
 from importlib.metadata import requires
 from pathlib import Path
 
+import pytest
+
 import quimb_if
+from quimb_if.baths.base import Bath
+from quimb_if.baths.influence import Influence
+from quimb_if.common import tuned
+from tests.test_docstrings import public_calls
 
 ROOT = Path(quimb_if.__file__).parent
-LAYERS = [
-    "common",
-    "leads",
-    "impurity",
-    "tensors",
-    "influence",
-    "slices",
-    "engine",
-    "networks",
-    "solvers",
-    "results",
-    "frontend",
-    "storage",
-]
-SOLVERS = ["stationary", "setup", "accuracy", "outputs", "methods"]
+LAYERS = ["common", "accuracy", "leads", "impurity", "tensors", "tree", "baths", "slices", "engine"]
+LAYERS += ["networks", "solvers", "results", "frontend", "storage"]
+SOLVERS = ["stationary", "setup", "outputs", "methods"]
 FORBIDDEN = {"leads": {"quimb", "autoray"}, "impurity": {"leads"}, "tensors": {"leads", "impurity"}}
+FORBIDDEN["tree"] = FORBIDDEN["tensors"]
+NEUTRAL = [path for name in ("tree", "accuracy", "results") for path in (ROOT / name).glob("*.py")]
 
 
 def imported(path):
@@ -67,6 +64,50 @@ def test_the_solvers_folders_have_an_order_too():
         assert not {x.parent.name for x in modules_used_by(path)} & set(later), path
 
 
+def subclasses(cls):
+    return {cls}.union(*map(subclasses, cls.__subclasses__()))
+
+
+def test_the_tree_the_error_control_and_the_results_know_no_kind_of_bath():
+    ours = (x for x in subclasses(Bath) | subclasses(Influence) if "baths." in x.__module__)
+    kinds = {x.__name__ for x in ours} - {"Bath", "Influence"}
+    words = "|".join([*kinds, "TwoTimeLead", "boson", "phonon", "fishman", '"modes"'])
+    assert len(kinds) > 12 and len(NEUTRAL) > 20
+    for path in NEUTRAL:
+        assert "baths" not in set(imported(path)), path
+        assert not re.findall(words, path.read_text(encoding="utf-8"), re.IGNORECASE), path
+
+
+def comparisons_of_a_count(path):
+    """Each place that compares the number of flavours or sites, or slices them to tell it."""
+    counted = r"(\w+\.)*(flavours|groups)"
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+            counts = [x for x in sides if re.fullmatch(rf"len\({counted}\)|sites", ast.unparse(x))]
+            if counts and any(isinstance(x, ast.Constant) for x in sides):
+                yield ast.unparse(node)
+        elif isinstance(node, ast.Subscript):
+            yield from re.findall(rf"^{counted}\[\d:]$", ast.unparse(node))
+
+
+def test_only_the_chooser_of_the_layout_tests_the_number_of_flavours():
+    assert [path.name for path in NEUTRAL if list(comparisons_of_a_count(path))] == ["layout.py"]
+
+
+def test_each_kind_of_bath_has_a_folder_of_its_own():
+    folders = {x.__module__.split(".")[2] for x in subclasses(Bath) if "baths." in x.__module__}
+    assert folders >= {"modes", "fishman_white", "given", "two_time", "imaginary", "bosons"}
+
+
+def test_the_tuned_numbers_are_few_and_all_in_use():
+    names = [name for name in vars(tuned) if name.isupper()]
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.rglob("*.py"))
+    assert len(names) <= 90
+    assert [name for name in names if not re.search(rf"tuned\.{name}\b", source)] == []
+
+
+@pytest.mark.slow
 def test_every_package_that_is_imported_is_declared():
     declared = {re.match(r"\w+", line)[0] for line in requires("quimb-if") if "extra" not in line}
     found = {name for path in ROOT.rglob("*.py") for name in imported(path)}
@@ -74,8 +115,17 @@ def test_every_package_that_is_imported_is_declared():
 
 
 def test_optional_packages_are_not_imported():
-    code = (
-        "import sys, quimb_if; print({'matplotlib', 'networkx', 'dask', 'jax'} & set(sys.modules))"
-    )
+    optional = {"matplotlib", "networkx", "dask", "jax", "xarray"}
+    code = f"import sys, quimb_if; print({optional} & set(sys.modules))"
     output = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT.parent, text=True)
     assert output.strip() == "set()"
+
+
+def test_the_quick_run_touches_every_public_name():
+    """Names count where a test that is not marked slow, or a docstring's example, uses them."""
+    used = "".join(inspect.getdoc(call) for call in public_calls())
+    for path in Path(__file__).parent.rglob("test_*.py"):
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
+            if "mark.slow" not in (source := ast.unparse(node)):
+                used += source if isinstance(node, ast.FunctionDef) else ""
+    assert [name for name in quimb_if.__all__ if not re.search(rf"qif\.{name}\b", used)] == []

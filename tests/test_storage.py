@@ -9,11 +9,12 @@ from tests import helpers as h
 from tests import released_examples as released
 from tests.helpers import gap
 from tests.physics.exact import Bath, Exact
-from tests.stored_examples import DOT, LEADS, examples, numbers
+from tests.stored_examples import DOT, LEADS, examples, inputs, numbers
 
 MPS = qif.influence_functional(h.WARM, 0.1, 4, max_bond=8)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A Matsubara band stands here")
 def test_everything_comes_back(tmp_path):
     for name, thing in examples().items():
@@ -40,6 +41,41 @@ def test_files_of_every_released_format_open_whole(path):
     assert differences.max() < 1e-8
 
 
+@pytest.mark.parametrize("name", inputs())
+def test_impurities_leads_and_bands_come_back(name, tmp_path):
+    qif.save(given := inputs()[name], tmp_path / "model.npz")
+    loaded = qif.load(tmp_path / "model.npz")
+    assert list(map(repr, loaded)) == list(map(repr, given))
+    assert gap(numbers(loaded), numbers(given)) < 1e-12
+
+
+def test_a_loaded_lead_continues_a_loaded_result(tmp_path):
+    leads = [*LEADS, inputs()["model_holstein"][-1]]
+    start = qif.evolve(DOT, leads, initial="up", t_max=0.2, dt=0.1, max_bond=8, horizon=1)
+    qif.save({"dot": DOT, "leads": leads, "start": start}, tmp_path / "all.npz")
+    ours, loaded = (
+        qif.evolve(x["dot"], x["leads"], initial=x["start"], t_max=0.2, dt=0.1)
+        for x in ({"dot": DOT, "leads": leads, "start": start}, qif.load(tmp_path / "all.npz"))
+    )
+    assert gap(ours.rho, loaded.rho) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "thing",
+    [
+        qif.AndersonImpurity(U=np.cos),
+        qif.Impurity(["d"], lambda m, t: t * m.n()),
+        qif.Lead(h.WARM.band, beta=1, shift=np.sin),
+        DOT.with_jumps([lambda t: t * h.UP]),
+    ],
+)
+def test_a_function_of_time_is_refused_and_leaves_no_file(thing, tmp_path):
+    with pytest.raises(TypeError, match="function of t cannot be saved"):
+        qif.save(thing, tmp_path / "model.npz")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
 def test_an_old_state_on_matsubara_data_gets_the_error_of_its_continuation():
     state = qif.load(h.DATA / "released/0c04083/fitted_steady.npz")
     exact = qif.equilibrium(released.DOT, [released.FITTED]).expect(released.DOT.n())
@@ -50,6 +86,7 @@ def test_an_old_state_on_matsubara_data_gets_the_error_of_its_continuation():
 RELEASED = sorted(h.DATA.glob("released/*/*.npz"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*band has a gap", "ignore:A Matsubara band stands here")
 @pytest.mark.parametrize("path", RELEASED, ids=lambda p: f"{p.parent.name}/{p.stem}")
 def test_files_of_every_release_continue_as_they_did_there(path, tmp_path):
@@ -64,6 +101,7 @@ def test_files_of_every_release_continue_as_they_did_there(path, tmp_path):
     assert gap(released.continued(path.stem, qif.load(tmp_path / "again")), found) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", ["5b2bfa9", "78352c4", "0c04083"])
 @pytest.mark.parametrize("name", ["selected_twice", "after_steady", "controlled_steady"])
 def test_an_old_file_continues_under_a_tolerance_as_a_new_result_does(release, name):
@@ -88,6 +126,7 @@ def test_an_old_driven_result_still_has_outputs_with_errors():
     )
 
 
+@pytest.mark.slow
 def test_a_loaded_result_can_be_solved_again_for_a_bias_step(tmp_path):
     start = examples()["result"]
     qif.save(start, tmp_path / "start.npz")

@@ -154,7 +154,7 @@ class ImpurityState(Record):
         lead, flavour
             The lead's place in the list, and one flavour or by default all.
         tol
-            The error allowed, as a share of a size that the problem sets; the guide lists them.
+            The error allowed, as a share of a size that the problem sets; docs/errors.md has them.
             By default it is ten times the result's own, and in equilibrium that one itself. A run
             at fixed parameters is refined only if this is given.
         return_error

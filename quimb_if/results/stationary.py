@@ -143,7 +143,7 @@ class StationaryState(ImpurityState):
         A, B
             Even operators of the impurity. By default `B` is `A`.
         tol, return_error
-            As for `current`. The size is that of chi itself; the guide has the details.
+            As for `current`. The size is that of chi itself; see docs/errors.md.
 
         Returns
         -------

@@ -14,6 +14,7 @@ from tests.physics.pairs.cases import Case
 from tests.physics.pairs.trial import Trial
 
 
+@pytest.mark.slow
 def test_a_current_that_drifts_with_the_bond_meets_its_tol():
     """On this wide band it moves by 1e-3 of its size at each doubling from bond 64 to 512."""
     current, _, landauer = extremes.biased_level(np.random.default_rng(257711286), width=2390)
@@ -28,6 +29,7 @@ def test_a_short_horizon_does_not_hide_behind_a_small_error():
     assert gap(found.populations[:, 1], exact) < found.error <= 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut", [{"state_cutoff": 1e-3}, {"max_state_bond": 6}])
 def test_the_error_of_a_cut_state_is_measured(cut):
     baths, run = [h.LEFT, h.RIGHT], {"initial": "up", "times": [2.0], "merge": False, "tol": 1e-4}
@@ -56,6 +58,7 @@ UNKNOWN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cause", UNKNOWN)
 def test_what_cannot_be_estimated_is_raised_with_what_was_found(cause):
     with pytest.raises(qif.NotConverged, match=cause) as caught:
@@ -65,6 +68,7 @@ def test_what_cannot_be_estimated_is_raised_with_what_was_found(cause):
     assert np.trace(found.rho, 0, -2, -1) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_response_settles_even_where_its_state_has_long_done_so():
     outcome = Trial(
         Case("very weak", "loaded", "three", "none", "linear response", "free", 130)
@@ -72,6 +76,7 @@ def test_a_response_settles_even_where_its_state_has_long_done_so():
     assert outcome.true_error < outcome.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -94,6 +99,7 @@ def test_the_error_bounds_the_distance_from_heom(tol):
     assert gap(result.populations, table[:, 1:]) < result.error <= (tol or 1e-3)
 
 
+@pytest.mark.slow
 def test_tol_on_a_correlator_a_steady_state_and_a_continuation():
     exact = Exact(h.anderson(4, -1.5), [h.THREE_LEVELS], np.diag([0, 1.0, 0, 0]))
     pairs = [(h.UP.T, 1.3), (h.UP, np.sqrt(0.2))]
@@ -110,6 +116,7 @@ def test_tol_on_a_correlator_a_steady_state_and_a_continuation():
     assert gap(later.rho, state.rho) < state.error <= later.error < 1e-3
 
 
+@pytest.mark.slow
 def test_tol_with_the_papers_builder():
     table = h.reference("warm_quench")[:4]
     result = qif.evolve(

@@ -38,6 +38,7 @@ ENDS = [
 ]
 
 
+@pytest.mark.slow
 @may_miss_tol
 @pytest.mark.parametrize("case", ENDS, ids=lambda x: f"{x.family} = {x.value:g}")
 def test_an_input_at_the_end_of_its_range_is_within_its_error(case):

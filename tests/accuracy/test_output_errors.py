@@ -36,6 +36,7 @@ def test_the_conductance_finds_a_narrow_shifted_pole():
     )
 
 
+@pytest.mark.slow
 def test_cold_noise_admits_its_large_error():
     leads = [qif.Lead(qif.Lorentzian(1, 5), beta=np.inf, mu=mu) for mu in (0.1, -0.1)]
     with pytest.warns(qif.ConvergenceWarning, match="not reached for the Fano factor"):
@@ -45,6 +46,7 @@ def test_cold_noise_admits_its_large_error():
     assert holds(found, dx @ (passed * (1 - passed)) / (dx @ passed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_conductance_heat_and_noise_meet_landauer_within_their_errors(seed):
     rng = np.random.default_rng(seed)
@@ -82,6 +84,7 @@ def test_interacting_thermoelectrics_meet_rate_equations():
     assert 0 < error.thermopower < 0.01
 
 
+@pytest.mark.slow
 def test_the_spectrum_meets_heom_within_its_error(tmp_path):
     (omega, expected), dot = h.reference("warm_spectrum").T, qif.AndersonImpurity(U=4, eps=-1.5)
     state = qif.steady_state(dot, [h.WARM])
@@ -122,6 +125,7 @@ def test_two_time_grids_take_a_tolerance():
     assert abs(found.lesser[1, 0] - 1j * exact.product(pairs)) < 2 * found.error < 2e-3
 
 
+@pytest.mark.slow
 def test_a_plain_run_has_no_errors():
     state = qif.steady_state(DOT, h.BIASED, max_bond=16)
     result = qif.evolve(DOT, h.BIASED, initial="up", t_max=0.5, dt=0.1, max_bond=16)
@@ -141,6 +145,7 @@ def test_a_huge_frequency_spoils_nothing():
     assert state.spectral_function(0.3) == pytest.approx(before, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_part_of_the_bond_keeps_the_current_at_zero_temperature():
     band = qif.FlatBand(1, 10, 0.2)
     leads = [qif.Lead(band, beta=np.inf, mu=mu) for mu in (0.5, -0.5)]
@@ -157,6 +162,7 @@ def test_a_part_of_the_bond_keeps_the_current_at_zero_temperature():
     assert abs(state.current(0) - exact) < state.error
 
 
+@pytest.mark.slow
 def test_each_flavour_of_an_evolved_state_carries_landauers_current():
     levels, sides = {"a": -0.5, "b": 0.2, "c": 1.0}, ((1, 1.0), (1, -1.0))
     three = qif.Impurity(list(levels), lambda m: sum(eps * m.n(x) for x, eps in levels.items()))
@@ -185,6 +191,7 @@ def test_the_heat_of_a_transient_is_within_its_error():
     assert within((heat[-1], errors[-1]), -0.1136, 1e-2) and abs(heat[-1] + 0.1136) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_susceptibility_below_the_kondo_scale_in_reach_is_not_returned():
     dot, lead = qif.AndersonImpurity(24.0), qif.Lead(qif.Semicircle(2.0, 14.0), beta=np.inf)
     state = qif.steady_state(dot, [lead], tol=3e-2)

@@ -57,6 +57,7 @@ def dephased(alpha, **options):
     return result, (1 + (5 * result.times) ** 2) ** -alpha / 2
 
 
+@pytest.mark.slow
 def test_plain_runs_that_lose_the_physics_say_so():
     with pytest.warns(qif.ConvergenceWarning, match="cannot hold the bosons' memory"):
         assert dephased(0.05, max_bond=32)[0].error is None

@@ -19,6 +19,7 @@ from tests.helpers import gap
 DOT = qif.AndersonImpurity(3.0, eps=-1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_real_stretch_meets_the_symmetric_arrays(seed):
     rng = np.random.default_rng(seed)
@@ -49,6 +50,7 @@ def test_a_blend_is_exact_or_gives_way(dimensions, scatter):
     assert gap(found, list(map(exact, range(300)))) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_borrowed_correction_is_honest_and_a_continuation_gets_the_fine_run(tmp_path):
     dot, times = qif.AndersonImpurity(8), h.reference("cold_quench")
     result = qif.evolve(dot, [h.COLD], initial="up", times=times[:, 0])
@@ -89,6 +91,7 @@ def test_one_half_after_the_other_saves_iterations_and_changes_nothing(field, mo
     assert counts["in turn"] < 0.65 * counts["at once"]
 
 
+@pytest.mark.slow
 def test_cumulants_keep_their_digits_after_a_run_in_single_precision():
     """The cumulants of so weak a lead are in proportion to its coupling."""
 

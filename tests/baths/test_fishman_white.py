@@ -14,6 +14,7 @@ FW = "fishman-white"
 DRIVEN = replace(h.THREE_LEVELS, coupling=lambda t: (1 + t) ** 1j * np.cos(2 * t), shift=np.sin)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bath", [h.THREE_LEVELS, DRIVEN], ids=["stationary", "driven"])
 @pytest.mark.parametrize("boost", [None, 1.0])
 def test_untruncated_it_equals_the_trotter_circuit_at_every_step(bath, boost):
@@ -26,6 +27,7 @@ def test_untruncated_it_equals_the_trotter_circuit_at_every_step(bath, boost):
     assert gap(qif.evolve(h.dot_of(h.MIXING), [mps], initial=rho).rho, expected) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "band",
     [
@@ -46,6 +48,7 @@ def test_the_builders_agree_on_every_band(band):
     assert gap(ours.rho, qif.evolve(dot, [lead], max_bond=200, **options).rho) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_continuum_kernel_approaches_the_exact_one():
     def distance(dt):
         exact, second = (

@@ -60,6 +60,7 @@ HARMLESS = {
 }
 
 
+@pytest.mark.slow
 def test_what_quimb_returns_still_evolves_and_the_original_is_untouched(mps):
     expected, before = rho(mps), [array.copy() for array in mps.arrays]
     for name, change in HARMLESS.items():
@@ -84,6 +85,7 @@ def mixing_of_wire_states(first, second):
     return np.kron(np.eye(4), wire)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"state_cutoff": 1e-12}], ids=["whole", "comb"])
 def test_an_edit_that_changes_the_charge_evolves_as_its_network_contracts(mps, options):
     edited, other = mps.copy(), qif.influence_functional(h.COLD, 0.1, 8, max_bond=3)
@@ -104,6 +106,7 @@ def test_an_edit_that_changes_the_parity_is_refused(mps):
     assert gap(final([mps], qif.contract), final([mps])) < 1e-12
 
 
+@pytest.mark.slow
 def test_solvers_normalise_a_functional_and_networks_take_it_as_it_is(mps):
     options = {"operators": [(DOT.n("up"), 0.8)], "initial": "up"}
     expected, norm = qif.correlator(DOT, [mps], **options), mps.norm()
@@ -114,6 +117,7 @@ def test_solvers_normalise_a_functional_and_networks_take_it_as_it_is(mps):
     assert [tn.contract(), qif.contract(tn)] == pytest.approx([before / norm**2] * 2)
 
 
+@pytest.mark.slow
 def test_a_bare_compress_loses_nothing():
     mps = qif.influence_functional(h.COLD, 0.05, 30, max_bond=64)
     expected = rho(mps)
@@ -121,6 +125,7 @@ def test_a_bare_compress_loses_nothing():
     assert gap(rho(mps), expected) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_users_own_mps_becomes_a_functional(mps, tmp_path):
     plain = qtn.MatrixProductState([2 * x for x in mps.arrays], site_ind_id="p{}")
     plain.permute_arrays("plr")
@@ -171,6 +176,7 @@ def test_what_means_nothing_is_refused(mps, change, message):
         rho(change(mps))
 
 
+@pytest.mark.slow
 def test_sites_share_one_tensor():
     tracemalloc.start()
     mps = qif.influence_functional(h.COLD, 0.05, 1000, max_bond=128)
@@ -182,6 +188,7 @@ def test_sites_share_one_tensor():
     assert len(pickle.dumps(mps)) < arrays[1].nbytes / 8
 
 
+@pytest.mark.slow
 def test_compress_beats_the_plain_gauge():
     mps = qif.influence_functional(h.COLD, 0.05, 100, max_bond=128)
     plain = mps.copy()
@@ -195,6 +202,7 @@ def test_compress_beats_the_plain_gauge():
     assert gap(ours, whole) < gap(plain, whole) / 2
 
 
+@pytest.mark.slow
 def test_compress_survives_a_norm_that_overflows():
     mps = qif.influence_functional(h.WARM, 0.05, 1200, max_bond=4)
     assert gap(rho(qif.compress(mps), t_max=1), rho(mps, t_max=1)) < 1e-9

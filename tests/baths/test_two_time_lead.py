@@ -31,6 +31,7 @@ def two_time_lead(bath, times=TIMES, **options):
     return qif.TwoTimeLead(times, -1j * empty, 1j * filled, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beside", [[], [replace(h.RIGHT, flavours=(1,))]], ids=["alone", "beside"])
 def test_driven_levels_meet_diagonalisation(beside):
     leads, exact = (
@@ -64,6 +65,7 @@ def sampled(band, times, beta=2.0):
     )
 
 
+@pytest.mark.slow
 def test_a_continuous_band_meets_its_lead_and_a_coarse_grid_says_so():
     band, options = qif.FlatBand(1.5, 4), {"initial": "up", "times": [1.0, 3.0]}
     expected = qif.evolve(DOT, [qif.Lead(band, beta=2, mu=0.3)], tol=2e-4, **options)
@@ -154,6 +156,7 @@ MAGNET = qif.Lead(qif.Ferromagnet(h.WARM.band, qif.Lorentzian(0.3, 5), axis=(1, 
 PAIRED = qif.Lead(qif.Superconductor(qif.Levels([0.0], [0.5]), gap=1), beta=2, shift=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("leads", "options"),
     [
@@ -176,6 +179,7 @@ def test_a_span_gives_what_one_sweep_for_each_kick_does(leads, options):
         assert gap([grid.values[j:, j], grid.values[j, j:]], [later, earlier]) < 5e-5
 
 
+@pytest.mark.slow
 def test_the_dmft_ramp_meets_diagonalisation():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "dmft_quench.py"))
     found = example["ramp"](4, 1.0, 0.025, 32)
@@ -188,6 +192,7 @@ def within(found, truth, at_most):
     return np.all(abs(value - truth) <= error) and np.max(error) < at_most
 
 
+@pytest.mark.slow
 def test_green_functions_on_a_two_time_lead_follow_rabi_by_default():
     """The lead is one half-filled level, on a grid that is too coarse to be the steps."""
     times, constant = np.linspace(0, 8, 41), np.full((41, 41), 2.0**2 / 2)

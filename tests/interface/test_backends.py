@@ -10,6 +10,7 @@ from tests.helpers import gap
 DOT = qif.AndersonImpurity(U=3, eps=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numpy", "jax", "torch", "cupy"])
 def test_steady_states_on_other_arrays(backend):
     pytest.importorskip(backend)

@@ -74,6 +74,7 @@ def test_bad_arguments_of_outputs_are_named(state):
             call()
 
 
+@pytest.mark.slow
 def test_a_flavour_may_be_left_out_only_where_all_are_alike(state):
     assert state.green_tau(0.3) == state.green_tau(0.3, "up")
     split = qif.equilibrium(qif.AndersonImpurity(2, field=0.1), [h.WARM], tol=1e-1)
@@ -94,6 +95,7 @@ def test_outputs_have_the_shape_of_their_argument(state):
     )
 
 
+@pytest.mark.slow
 def test_a_result_survives_a_file_and_a_pickle(state, tmp_path):
     qif.save(state, tmp_path / "state.npz")
     for copy in (qif.load(tmp_path / "state.npz"), pickle.loads(pickle.dumps(state))):
@@ -101,6 +103,7 @@ def test_a_result_survives_a_file_and_a_pickle(state, tmp_path):
         assert abs(copy.entropy() - state.entropy()) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"dtype": "complex64"}, {"backend": "jax"}, {"backend": "torch"}, {"state_cutoff": 1e-5}],
@@ -113,6 +116,7 @@ def test_other_arrays_and_a_cut_state_agree(options):
     assert abs(ours.green_tau(1.0) - theirs.green_tau(1.0)) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [False, True])
 def test_the_network_holds_any_time_ordered_product(shared):
     dot, rows = (

@@ -70,6 +70,7 @@ def test_no_leads_is_a_closed_system():
     assert gap(result.populations[:, 1], np.cos(0.5 * result.times) ** 2) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"merge": False}])
 def test_any_times_in_any_order(options):
     times, baths = [np.pi / 3, 0.0, 1e-3, np.sqrt(0.5)], [h.LEFT, h.RIGHT]
@@ -79,6 +80,7 @@ def test_any_times_in_any_order(options):
     assert gap(result.rho, [exact.reduce(exact.state(t)) for t in times]) < result.error < 1e-5
 
 
+@pytest.mark.slow
 def test_a_short_step_does_not_freeze_the_compressed_state():
     atom, lead = qif.Kanamori(2, 0.4), qif.Lead(qif.Lorentzian(0.1, 5), beta=1)
     options = {"initial": "a_up+b_down", "t_max": 0.05, "max_bond": 16}

@@ -38,6 +38,7 @@ WEAK = qif.AndersonImpurity(U=2.0, eps=-0.6)
 DRIVEN = qif.AndersonImpurity(U=2.0, eps=lambda t: np.cos(2 * np.pi * t) - 0.6)
 
 
+@pytest.mark.slow
 def test_every_bar_has_a_total(monkeypatch):
     shown = []
     monkeypatch.setattr(progress._Bar, "show", lambda _, __, *state: shown.append(state))

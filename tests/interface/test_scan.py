@@ -1,3 +1,5 @@
+"""`scan` keeps the order of its points, and loses none to a failure or an interrupt."""
+
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
@@ -37,6 +39,7 @@ EXECUTORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", EXECUTORS)
 def test_results_keep_their_order_and_a_failure_loses_no_other(kind, capsys):
     dots = [qif.AndersonImpurity(U=1), "no impurity", qif.AndersonImpurity(U=5)]
@@ -59,6 +62,7 @@ def test_threads_may_share_a_driven_functional():
     assert max(h.gap(x.rho, point(dot).rho) for x, dot in zip(results, dots)) < 1e-12
 
 
+@pytest.mark.slow
 def test_convergence_warnings_come_back_with_their_value():
     point = partial(qif.steady_state, qif.ResonantLevel(3), max_bond=64)
     with EXECUTORS["processes"]() as pool, pytest.warns(qif.ConvergenceWarning, match="At Lead"):
@@ -85,3 +89,10 @@ def test_an_interrupted_scan_hands_over_its_finished_points():
     with pytest.raises(KeyboardInterrupt) as caught:
         qif.scan(point, [0, 1, 2, 3])
     assert list(caught.value.results[:2]) == [0, 10]
+
+
+def test_a_failed_point_holds_its_value_and_its_error():
+    with pytest.warns(UserWarning, match="1 of 2 points failed"):
+        failed, half = qif.scan(lambda x: 1 / x, [0, 2])
+    assert isinstance(failed, qif.FailedPoint) and np.isnan(float(failed)) and half == 0.5
+    assert failed.value == 0 and isinstance(failed.error, ZeroDivisionError)

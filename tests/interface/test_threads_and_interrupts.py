@@ -16,6 +16,7 @@ DOT = qif.AndersonImpurity(U=2.0, eps=-0.6)
 DRIVEN = qif.AndersonImpurity(U=2.0, eps=lambda t: np.cos(2 * np.pi * t) - 0.6)
 
 
+@pytest.mark.slow
 def test_threads_that_ask_one_state_get_what_one_thread_does():
     frequencies, alone = [0.5, 2.0, 1.0, 3.0], qif.steady_state(DOT, h.BIASED, tol=1e-2)
     expected, errors = np.transpose([alone.noise(omega=x, return_error=True) for x in frequencies])
@@ -40,6 +41,7 @@ def interrupted(call, after, monkeypatch):
     return caught.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("after", [0, 1, 4, 9])
 def test_a_spectrum_that_was_interrupted_is_right_when_asked_again(after, monkeypatch):
     whole, cut = (
@@ -49,6 +51,7 @@ def test_a_spectrum_that_was_interrupted_is_right_when_asked_again(after, monkey
     assert cut.spectral_function(0.0) == pytest.approx(whole.spectral_function(0.0), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_an_interrupted_bias_sweep_hands_over_its_finished_points(monkeypatch):
     level, biases = qif.ResonantLevel(0.3), np.linspace(0.1, 2, 40)
     stop = interrupted(lambda: qif.bias_sweep(level, [h.WARM] * 2, biases), 400, monkeypatch)

@@ -108,6 +108,7 @@ def test_a_needle_is_found_when_its_place_is_given():
     assert weight == pytest.approx(1e-6 * np.sqrt(np.pi) / (2 * np.pi), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_band_too_rough_to_fit_says_so():
     omega = np.linspace(-10, 10, 1500)
     band = qif.Tabulated(omega, np.random.default_rng(0).uniform(0, 1, 1500))

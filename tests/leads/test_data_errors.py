@@ -15,6 +15,7 @@ def within(found, truth, at_most):
     return np.all(abs(value - truth) <= error) and np.max(error) < at_most
 
 
+@pytest.mark.slow
 @may_miss_tol
 @pytest.mark.parametrize(
     ("half_width", "count", "noise", "at_most"),
@@ -38,6 +39,7 @@ def test_the_entropy_admits_what_matsubara_data_leave_open(half_width, count, no
     assert within(found, whole - alone, at_most)
 
 
+@pytest.mark.slow
 @may_miss_tol
 def test_a_fast_level_between_the_times_of_delta_tau_is_in_the_free_energy():
     beta, energies, hops = 20.0, np.array([-1, 0.2, 8.0]), np.array([0.5, 0.3, 2.0])

@@ -63,6 +63,7 @@ def test_an_old_file_of_iqist_has_spin_down_in_its_last_columns(read):
     assert gap([x.delta for x in bands.values()], [UP, DOWN]) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_matrix_is_diagonal_if_it_is_so_to_its_last_digit():
     turn = np.array([[np.cos(0.4), np.sin(0.4)], [-np.sin(0.4), np.cos(0.4)]])
     delta = np.einsum("ak,zk,bk->zab", turn, np.c_[UP, DOWN], turn)
@@ -114,6 +115,7 @@ def test_noise_is_blamed_on_the_data():
     assert errors["data"] > 10 * errors["solver"]
 
 
+@pytest.mark.slow
 def test_blocks_of_one_row_can_be_renamed():
     blocks = {"up": UP[:, None, None], "dn": DOWN[:, None, None]}
     blocks = {name: qif.Matsubara(OMEGA, x) for name, x in blocks.items()}
@@ -122,6 +124,7 @@ def test_blocks_of_one_row_can_be_renamed():
     assert gap(*(qif.equilibrium(DOT, [x], tol=1e-2).rho for x in (renamed, named))) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_density_of_ones_own_may_have_drudes_tail():
     drude, spin = qif.Drude(0.05, 2.0), qif.AndersonImpurity(0, field=1.0)
     own, start = qif.Band(drude.density, support=(0, np.inf)), np.array([0, 1, 1, 0]) / 2**0.5

@@ -22,6 +22,7 @@ def distance(band, delta=DELTA):
     return gap(band.delta[:20], delta[:20])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_any_matrix_bath_is_fitted_and_noise_shows_in_the_residual(seed):
     rng = np.random.default_rng(seed)
@@ -145,6 +146,7 @@ def test_each_layout_is_read(layout, style, tmp_path):
         assert max(distance(found[name], x * DELTA) for name, x in factors.items()) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("written", "options", "message"),
     [
@@ -164,6 +166,7 @@ def test_a_file_of_another_layout_is_named(written, options, message, tmp_path):
         qif.Matsubara.from_file(path, **options)
 
 
+@pytest.mark.slow
 def test_real_time_takes_a_continuation_and_says_so(tmp_path):
     dot, band = qif.AndersonImpurity(2, eps=-0.3), qif.Matsubara(OMEGA, SEMICIRCLE)
     lead, true = (
@@ -181,6 +184,7 @@ def test_real_time_takes_a_continuation_and_says_so(tmp_path):
         qif.influence_functional(lead, 0.1, 4, max_bond=8)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*analytic continuation")
 def test_real_time_takes_a_matrix_only_if_a_rotation_makes_it_diagonal():
     def rho(band, **where):
@@ -212,6 +216,7 @@ def real_time_outputs(make):
     return np.concatenate(list(map(np.ravel, found)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::quimb_if.ConvergenceWarning")
 @pytest.mark.parametrize(
     "lead",

@@ -27,6 +27,7 @@ def everything():
     ]
 
 
+@pytest.mark.slow
 def test_a_contraction_backend_of_the_users():
     expected = everything()
     with qtn.contract_backend("numpy"):

@@ -17,6 +17,7 @@ MPS = qif.influence_functional(BATH, 0.1, 4, max_bond=8)
 RUN = {"initial": "empty", "t_max": 0.4, "dt": 0.1, "max_bond": 6}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dot, leads",
     [

@@ -85,6 +85,7 @@ def never_dense(monkeypatch):
     return contract
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edit", EDITS)
 @pytest.mark.parametrize("count", [1, 2])
 def test_it_gives_what_the_dense_contraction_gives(edit, count, never_dense):
@@ -96,6 +97,7 @@ def test_it_gives_what_the_dense_contraction_gives(edit, count, never_dense):
         assert gap(getattr(found, "data", found), getattr(expected, "data", expected)) < 1e-10
 
 
+@pytest.mark.slow
 def test_single_precision_a_correlated_start_and_the_other_builder(never_dense):
     state = qif.steady_state(DOT, h.BIASED, max_bond=8)
     for tn, bound in (
@@ -106,6 +108,7 @@ def test_single_precision_a_correlated_start_and_the_other_builder(never_dense):
         assert abs(never_dense(tn) - tn.contract()) < bound
 
 
+@pytest.mark.slow
 def test_what_has_been_rewired_is_contracted_densely():
     tn = network(functionals(), operators=PAIR)
     sign = tn["SIGN", "STEP2"][0]
@@ -119,6 +122,7 @@ def test_what_has_been_rewired_is_contracted_densely():
         qif.contract(qtn.MPS_rand_state(3, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [4, 8])
 def test_a_truncated_contraction_is_as_good_as_evolve(rank):
     leads = functionals(steps=20, bond=8)
@@ -129,6 +133,7 @@ def test_a_truncated_contraction_is_as_good_as_evolve(rank):
         assert 1e-9 < gap(found.data / found.data.trace(), exact) < 2 * allowed
 
 
+@pytest.mark.slow
 def test_four_functionals_of_bond_64_with_a_tensor_of_ones_own():
     dot, leads = qif.AndersonImpurity(U=3, eps=-1), functionals(steps=12, bond=64)
     pair, channel = [(dot.d("up"), 1.1), (dot.ddag("up"), 0.2)], qif.Channel.measure(dot.sx())
@@ -139,6 +144,7 @@ def test_four_functionals_of_bond_64_with_a_tensor_of_ones_own():
     )
 
 
+@pytest.mark.slow
 def test_three_orbitals_meet_the_exact_circuit(never_dense):
     atom, bath = (
         qif.Kanamori(2.0, 0.4, orbitals=3, eps=-1.5),

@@ -38,6 +38,7 @@ def test_a_swapped_gate_that_mixes_flavours_keeps_the_signs():
     assert gap(tn.contract().data, qif.evolve(driven, leads, initial="up").rho[-1]) < 1e-12
 
 
+@pytest.mark.slow
 def test_the_default_order_is_a_sweep_whatever_is_done_to_the_network():
     """At this size quimb's own default costs 20,000 sweeps."""
     leads = functionals(steps=100, bond=32)
@@ -76,6 +77,7 @@ def test_a_shorter_run_closes_the_rest_of_the_functional():
     assert gap(tn.contract().data, qif.evolve(DOT, leads, initial="up").rho[3]) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_dense_contraction_too_large_for_memory_is_refused():
     with pytest.raises(MemoryError, match="evolve or correlator"):
         qif.network(DOT, functionals(bond=256), initial="up").contract()
@@ -99,6 +101,7 @@ def test_bad_input_is_named(options, message):
         qif.network(DOT, functionals(), initial="up", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numpy", "jax", "torch", "cupy"])
 @pytest.mark.parametrize(("count", "options"), [(1, {}), (2, {}), (2, {"max_state_bond": 64})])
 def test_other_arrays_and_single_precision(backend, count, options):
@@ -119,6 +122,7 @@ def test_other_arrays_and_single_precision(backend, count, options):
     assert gap(do("to_numpy", whole.data), expected.rho[-1]) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_jax_gradient_matches_finite_differences():
     import jax
     import jax.numpy as jnp
@@ -172,6 +176,7 @@ def test_draw_has_a_row_for_each_functional_and_marks_insertions():
     }
 
 
+@pytest.mark.slow
 def test_everything_else_draws():
     mps = qif.influence_functional(h.WARM, 0.1, 4, max_bond=8)
     assert qif.network(DOT, [mps], initial="up").draw(color=["IF", "GATE"], return_fig=True).axes

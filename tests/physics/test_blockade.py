@@ -27,6 +27,7 @@ def cotunnelling(beta, mus):
     return rates[1] / rates.sum()
 
 
+@pytest.mark.slow
 def test_a_periodic_state_in_blockade_waits_for_the_spin():
     """The drive is so weak that the flips which it assists are 1e-5 of all."""
     leads = [qif.Lead(qif.Lorentzian(1e-3, 10.0), beta=10, mu=mu) for mu in (0.5, -0.5)]
@@ -35,6 +36,7 @@ def test_a_periodic_state_in_blockade_waits_for_the_spin():
     assert within((cycle.populations[0, 1], cycle.error), cotunnelling(10, (0.5, -0.5)), 1e-2)
 
 
+@pytest.mark.slow
 def test_a_blockaded_spin_that_is_out_of_reach_of_evolution_is_not_returned():
     dot = qif.AndersonImpurity(**BLOCKADE)
     three = qif.Impurity(["up", "down", "x"], np.kron(np.eye(2), dot.hamiltonian()))
@@ -43,6 +45,7 @@ def test_a_blockaded_spin_that_is_out_of_reach_of_evolution_is_not_returned():
         qif.steady_state(three, leads, tol=1e-2)
 
 
+@pytest.mark.slow
 def test_the_static_susceptibility_of_a_slow_spin_on_three_flavours_is_that_of_equilibrium():
     dot, leads = qif.AndersonImpurity(4.0), [qif.Lead(BAND, beta=2)]
     three = qif.Impurity(["up", "down", "x"], np.kron(np.eye(2), dot.hamiltonian()))

@@ -77,6 +77,7 @@ def within(found, expected, tol):
     return np.all(abs(value - expected) <= error) and np.max(error) <= tol
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "s, beta", [(0.5, 2), (0.5, np.inf), (1, 2), (1, np.inf), (3, 2), (3, np.inf)]
 )
@@ -87,6 +88,7 @@ def test_pure_dephasing_meets_its_closed_form(s, beta):
     assert h.gap(run.rho[:, 1, 2], dephased(J, beta, TIMES) / 2) <= run.error <= 1e-3
 
 
+@pytest.mark.slow
 def test_a_mode_in_the_impurity_meets_diagonalisation_in_time():
     molecule, exact = (
         qif.AndersonHolstein(3, 1.5, 0.4, eps=-1),
@@ -109,6 +111,7 @@ def test_a_mode_in_the_impurity_meets_diagonalisation_in_time():
     assert abs(found - expected) <= found.error <= 1e-3
 
 
+@pytest.mark.slow
 def test_a_study_gives_a_mode_more_levels_than_rho_shows_and_says_so():
     molecule, exact = (
         qif.AndersonHolstein(3, 1, 0.6, eps=-1, levels=3),
@@ -137,6 +140,7 @@ def test_a_top_level_that_fills_warns_and_enters_the_error(options):
     assert options or h.gap(run.rho, exact.of_both(exact.states(50.0), 4)) <= run.error
 
 
+@pytest.mark.slow
 def test_a_bath_of_one_mode_meets_diagonalisation_in_time():
     operator = np.asarray(qif.AndersonImpurity(0).sy()) + 0.5 * h.N_UP
     bath, exact = (
@@ -155,6 +159,7 @@ def test_a_bath_of_one_mode_meets_diagonalisation_in_time():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_bath", [False, True])
 def test_one_mode_meets_diagonalisation_in_equilibrium(as_bath):
     operator = (
@@ -198,6 +203,7 @@ def test_an_ohmic_bath_meets_monte_carlo():
     assert state.green_tau(5.0) == pytest.approx(-0.0516, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_mode", [False, True])
 def test_the_steady_state_in_equilibrium_is_the_gibbs_state(with_mode):
     dot = (
@@ -223,6 +229,7 @@ def test_the_steady_state_in_equilibrium_is_the_gibbs_state(with_mode):
     assert within(rest.heat_current(0, return_error=True), 0, 0.03)
 
 
+@pytest.mark.slow
 def test_the_heat_of_all_baths_balances_the_work_of_the_bias():
     dots = qif.DoubleDot(hopping=0.4, eps_a=0.6, eps_b=-0.6, V=1, spin=False)
     leads = [
@@ -247,6 +254,7 @@ def test_a_weak_bath_relaxes_a_spin_at_the_golden_rule_rate():
     )
 
 
+@pytest.mark.slow
 def test_a_bath_of_two_sharp_modes_stays_stable_beside_a_continuous_lead():
     """The reference has both modes in the impurity."""
     level, modes = qif.ResonantLevel(0.3), {"x": (1.0, 0.2), "y": (2.0, 0.3)}
@@ -263,6 +271,7 @@ def test_a_bath_of_two_sharp_modes_stays_stable_beside_a_continuous_lead():
     assert h.gap(ours.expect(level.n()), theirs.expect(whole.n())) <= ours.error + theirs.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_constant_in_the_operator_only_pushes_the_bath(seed):
     """O + c acts as O does beside the force -2 c O int J (1 - cos omega t) / omega."""
@@ -302,6 +311,7 @@ def polaron_green(J, beta, eps, z):
     return np.exp(np.outer(z, t)) @ (dt * green)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("J", [qif.Ohmic(0.2, 5), qif.Drude(0.3, 2)], ids=str)
 def test_sigma_beside_a_bath_is_right_far_into_its_tail(J):
     level, z = qif.ResonantLevel(0.4), 1j * np.pi / 5 * np.array([1, 3, 9, 21, 61, 201])

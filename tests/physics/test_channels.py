@@ -15,6 +15,7 @@ B = qif.Lead(L(1, 5), beta=2)
 DOT = qif.AndersonImpurity(U=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 50])
 def test_an_outcome_that_tells_nothing_changes_nothing(count):
     coin = qif.Channel.kraus([np.sqrt(0.5) * DOT.identity])

@@ -17,6 +17,7 @@ DOT = qif.AndersonImpurity(U=3, eps=-1)
 UP_STATE = np.diag([0, 1.0, 0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"merge": False}, {"merge": False, "max_state_bond": 12}], ids=str
 )
@@ -48,6 +49,7 @@ def test_nothing_moves_in_a_steady_state_beyond_the_step_error():
     assert moved[0] / moved[1] == pytest.approx(4, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("merge", [True, False])
 def test_a_quench_and_a_bias_step_from_a_correlated_state(merge):
     before = [h.LEFT, h.RIGHT]
@@ -67,6 +69,7 @@ def test_a_quench_and_a_bias_step_from_a_correlated_state(merge):
     assert abs(qif.network(dot, leads, t_max=0.3, **options).contract() - expected) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_bias_step_from_equilibrium_ends_at_the_biased_steady_state():
     def leads(bias):
         return [qif.Lead(qif.Lorentzian(0.5, 5), beta=1, shift=s * bias / 2) for s in (1, -1)]
@@ -79,6 +82,7 @@ def test_a_bias_step_from_equilibrium_ends_at_the_biased_steady_state():
     assert gap(found, h.reference("transport_steady")) < 1e-3
 
 
+@pytest.mark.slow
 def test_equilibrium_correlators_in_time_match_the_spectrum():
     state = qif.steady_state(DOT, [h.WARM], max_bond=48)
     green = qif.green_functions(DOT, [h.WARM], "up", initial=state, t_max=8, dt=0.04)
@@ -126,6 +130,7 @@ def test_a_continuation_measures_its_own_error():
     assert abs(found.populations[0, 1] - exact) < found.error <= 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:tol=0.001 was not reached.*only once in each step")
 @pytest.mark.parametrize("dt", [0.05, 0.25])
 def test_a_drive_that_an_earlier_run_saw_once_in_each_step_has_a_finite_error(dt):
@@ -139,6 +144,7 @@ def test_a_drive_that_an_earlier_run_saw_once_in_each_step_has_a_finite_error(dt
     assert gap(found.rho[0], exact.reduce(exact.state(1.5, 60))) < found.error < dt**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("merges", [(True, False), (False, True)])
 def test_a_continuation_follows_merge(merges):
     baths = [Bath([-0.8], [0.55], 1.5, 0.6, shift=lambda t: 0.4), h.RIGHT]

@@ -40,6 +40,7 @@ def random_product(rng, size):
     return [(pool[k], m) for k, m in zip(picks, steps)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["modes", "fishman-white"])
 @pytest.mark.parametrize("baths", BATHS)
 @pytest.mark.parametrize("dot", DOTS)
@@ -68,6 +69,7 @@ def test_sums_of_even_and_odd_operators_expand():
     assert qif.correlator(dot, functionals, [(dot.d("up"), DT)], initial=rho) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["modes", "fishman-white"])
 @pytest.mark.parametrize("baths", ["two functionals", "four"])
 @pytest.mark.parametrize("dot", DOTS)

@@ -22,6 +22,7 @@ DRIVEN = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("merge", [True, False])
 @pytest.mark.parametrize("driven", [True, False])
 def test_cumulants_meet_the_two_point_measurement(merge, driven):
@@ -38,6 +39,7 @@ def test_cumulants_meet_the_two_point_measurement(merge, driven):
         )
 
 
+@pytest.mark.slow
 def test_the_variance_grows_at_the_rate_of_the_steady_noise():
     state = qif.steady_state(DOT, h.BIASED, max_bond=64)
     result = qif.evolve(DOT, h.BIASED, initial=state, t_max=12, dt=0.05)

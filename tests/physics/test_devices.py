@@ -40,6 +40,7 @@ def ring(flux, eps_b):
     return dot, leads, np.diag([0.8, eps_b]), [np.outer(x.conj(), x) for x in rows]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flux, eps_b", [(0.3, -0.8), (1.5 + 2 * np.pi, -0.2)])
 def test_the_ring_meets_landauer(flux, eps_b):
     dot, leads, levels, couplings = ring(flux, eps_b)
@@ -60,6 +61,7 @@ def valve(first, second):
     return [qif.Lead(band, beta=beta, mu=mu) for band, (beta, mu) in zip(magnets, SIDES)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axes", [((1, 0, 0), (-1, 0, 0)), ((0, 0, 1), (0.6, 0.8, 0))])
 def test_the_spin_valve_meets_landauer(axes):
     left, right = (np.eye(2) + 0.6 * np.tensordot(axis, PAULI, 1) for axis in axes)
@@ -69,6 +71,7 @@ def test_the_spin_valve_meets_landauer(axes):
     assert state.current(0) == pytest.approx(landauer(0.3 * np.eye(2), left, right), rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_common_rotation_of_all_axes_changes_nothing():
     run = {"initial": "empty", "t_max": 2, "dt": 0.2, "max_bond": 12}
     ours = qif.evolve(DOT, valve((0, 0, 1), (1, 0, 1)), **run)
@@ -78,6 +81,7 @@ def test_a_common_rotation_of_all_axes_changes_nothing():
     assert abs(ours.expect(DOT.sy())).max() > 1e-3  # U lets the spin precess out of the plane
 
 
+@pytest.mark.slow
 def test_parallel_magnets_have_the_same_spectra_and_transport_along_any_axis():
     along_z, along_x = (
         qif.steady_state(DOT, valve(x, x), max_bond=64) for x in ((0, 0, 1), (1, 0, 0))
@@ -113,6 +117,7 @@ def andreev_current(eps, gap_, beta, mu):
     return quad_vec(density, -40, 40, points=[-gap_, 0, gap_], epsabs=1e-7)[0]
 
 
+@pytest.mark.slow
 def test_the_andreev_current_meets_free_fermions_wherever_the_condensate_lies():
     voltage = 0.5
     paired = qif.Lead(qif.Superconductor(BAND, gap=1.0), beta=2, shift=voltage)
@@ -124,6 +129,7 @@ def test_the_andreev_current_meets_free_fermions_wherever_the_condensate_lies():
     assert [state.current(0), -state.current(1)] == pytest.approx([expected] * 2, rel=2e-2)
 
 
+@pytest.mark.slow
 def test_normal_and_anomalous_spectra_meet_free_fermions():
     paired = qif.Superconductor(BAND, gap=1.0, phase=0.4, dynes=0.05)
     leads = [qif.Lead(BAND, beta=2), qif.Lead(paired, beta=2)]
@@ -163,6 +169,7 @@ def test_no_gap_is_the_normal_lead(gap_):
     assert gap(found.current(0), normal.current(0)) < 5e-4
 
 
+@pytest.mark.slow
 def test_a_large_gap_tends_to_pairing_on_the_dot():
     errors = []
     for size in (20, 80):

@@ -23,6 +23,7 @@ DRIVEN = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("merge", [True, False])
 def test_driven_leads_and_their_currents_meet_exact_diagonalisation(merge):
     exact = Exact(h.MIXING, DRIVEN, UP_STATE)
@@ -40,6 +41,7 @@ def test_driven_leads_and_their_currents_meet_exact_diagonalisation(merge):
         assert result.heat_current(k)[-1] == pytest.approx(heat, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_driven_continuum_meets_free_fermions_and_the_other_builder():
     band, coupling = qif.FlatBand(2, 6), lambda t: np.tanh(2 * t)
     lead = qif.Lead(band, beta=5, coupling=coupling, shift=lambda t: 1.5 * np.sin(2 * t))

@@ -16,6 +16,7 @@ def turned(field):
     return qif.Impurity(SPIN, lambda m, t: field(t) * m.sx())
 
 
+@pytest.mark.slow
 def test_a_jump_between_the_steps():
     dot = turned(lambda t: 2.0 * (t > 1.01))
     result = qif.evolve(dot, NONE, initial="up", t_max=10)
@@ -30,6 +31,7 @@ def test_a_box_between_the_times_asked_for():
     assert result.expect(dot.sz())[-1] == pytest.approx(np.cos(1.47) / 2, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_brief_pi_pulse():
     dot = turned(lambda t: np.sqrt(np.pi / 2) / 0.01 * np.exp(-((t - 4.321) ** 2) / 2e-4))
     assert qif.evolve(dot, NONE, initial="up", t_max=10).populations[-1, 2] > 1 - 1e-5
@@ -62,6 +64,7 @@ def test_a_jump_in_a_coupling():
     assert gap(result.populations[:, 1], exact) < 2 * result.error < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(9))
 def test_random_jumps_pulses_and_frequencies(seed):
     rng = np.random.default_rng(seed)

@@ -39,6 +39,7 @@ def test_a_normal_lead_damps_the_states_within_a_gap():
     assert rests_on_a_gap(0.01) and not rests_on_a_gap(1.0)
 
 
+@pytest.mark.slow
 def test_levels_within_a_gap_admit_that_their_ladder_does_not_fall():
     dot, leads = qif.AndersonImpurity(1.0), [gapped()]
     with pytest.warns(qif.ConvergenceWarning, match="not reached.*has a gap"):
@@ -46,6 +47,7 @@ def test_levels_within_a_gap_admit_that_their_ladder_does_not_fall():
     assert gap(state.rho, qif.equilibrium(dot, leads).rho) < state.error
 
 
+@pytest.mark.slow
 def test_an_andreev_level_that_outlasts_the_horizon_has_an_error_where_the_ladders_converge():
     paired, dot = qif.Superconductor(BAND, gap=0.1), qif.AndersonImpurity(1, eps=-0.2)
     leads = [qif.Lead(x, beta=3) for x in (paired, qif.Lorentzian(0.01, 5))]

@@ -39,6 +39,7 @@ def advanced(rho, start, end, is_odd=False):
     return found.y[:, -1].reshape(rho.shape)
 
 
+@pytest.mark.slow
 def test_loss_gain_and_dephasing_meet_the_full_equation():
     result = qif.evolve(OPEN, LEADS, initial="up", times=[0.6, 1.2], tol=1e-4)
     early = advanced(EXACT.rho, 0, 0.6)
@@ -54,6 +55,7 @@ def test_loss_gain_and_dephasing_meet_the_full_equation():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["modes", "fishman-white"])
 def test_a_network_holds_the_jumps(method):
     functionals = [h.exact_functional(lead, 0.05, 12, method) for lead in LEADS]
@@ -66,6 +68,7 @@ def test_a_network_holds_the_jumps(method):
     assert gap([tn.contract(), qif.contract(tn)], swept) < 1e-9
 
 
+@pytest.mark.slow
 def test_loss_is_an_empty_and_very_wide_lead():
     lossy = qif.steady_state(DOT.with_jumps([0.6 * h.UP, 0.6 * h.DOWN]), h.BIASED)
     drain = qif.Lead(qif.Lorentzian(0.36, 1e4), occupation=lambda w: 0 * w)

@@ -48,6 +48,7 @@ def junction(shift=0.0, coupling=1.0):
     return [qif.Lead(left, beta=2, coupling=0.9j * coupling), qif.Lead(right, beta=2, shift=shift)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("later", [{}, {"shift": 0.7}, {"coupling": 0.5}], ids=str)
 def test_a_merged_junction_has_its_supercurrent_and_can_be_biased(later):
     options, found = {"t_max": 0.6, "dt": 0.01, "max_bond": 16}, []
@@ -58,6 +59,7 @@ def test_a_merged_junction_has_its_supercurrent_and_can_be_biased(later):
     assert gap(found[0].rho, found[1].rho) < 2e-5 and gap(*(x._currents for x in found)) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_junction_that_merges_is_solved_directly():
     order = (qif.Superconductor(h.WARM.band, gap=0.5, phase=x, dynes=1.0) for x in (0, 1))
     leads = [qif.Lead(x, beta=1) for x in order]

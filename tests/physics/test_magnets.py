@@ -1,5 +1,7 @@
 """The response of a dot between magnets."""
 
+import pytest
+
 import quimb_if as qif
 
 L = qif.Lorentzian
@@ -13,6 +15,7 @@ def magnets(minority, axes, mus=(0, 0), betas=(2, 2)):
     return [qif.Lead(x, beta=beta, mu=mu) for x, mu, beta in zip(bands, mus, betas)]
 
 
+@pytest.mark.slow
 def test_the_conductance_of_parallel_magnets_does_not_depend_on_their_axis():
     """0.1369 is this package's own, for the axis z at tol=1e-4."""
     state = qif.steady_state(DOT, magnets(0.3, [(1, 0, 0)] * 2))
@@ -20,6 +23,7 @@ def test_the_conductance_of_parallel_magnets_does_not_depend_on_their_axis():
     assert abs(value - 0.1369) < error + 5e-5 < 2e-3
 
 
+@pytest.mark.slow
 def test_the_response_of_opposite_magnets_is_the_slope_of_their_currents():
     """0.05510 is the slope of this package's own current, at a bias of 0.02 and bond 1024."""
     dot, axes = qif.AndersonImpurity(U=4, eps=-1), [(0, 0, 1), (0, 0, -1)]

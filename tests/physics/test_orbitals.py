@@ -48,6 +48,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("state_cutoff", [0.0, 1e-7], ids=["whole", "compressed"])
 def test_four_flavours_meet_exact_diagonalisation(model, state_cutoff):
@@ -64,6 +65,7 @@ def test_four_flavours_meet_exact_diagonalisation(model, state_cutoff):
         assert abs(qif.correlator(dot, leads, [(a, 0.1), (b, 0.3)], **options) - expected) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_signs_hold_for_any_hamiltonian_and_any_attachment(seed):
     """Three flavours, a random even Hamiltonian, and leads on random flavours."""
@@ -95,6 +97,7 @@ def test_kanamori_has_hunds_multiplets_and_half_filling():
         assert gap(atom.hamiltonian() @ spin, spin @ atom.hamiltonian()) < 1e-12
 
 
+@pytest.mark.slow
 def test_three_orbitals_run_and_draw():
     atom = qif.Kanamori(2.0, 0.4, orbitals=3, eps=-1.5)
     bath = Bath([0.3], [0.6], flavours=(0, 3))
@@ -106,6 +109,7 @@ def test_three_orbitals_run_and_draw():
     assert len(qif.draw(qif.network(atom, [lead], **options)).get_yticks()) == 3
 
 
+@pytest.mark.slow
 def test_the_serial_double_dot_meets_landauer():
     dots, delta = qif.DoubleDot(hopping=0.6, eps_a=0.2, spin=False), free.lorentzian_delta(1, 5)
     leads = [
@@ -145,6 +149,7 @@ def test_tol_works_beyond_two_flavours():
     assert gap(result.rho[0], exact.reduce(exact.state(0.5))) < result.error < 2e-3
 
 
+@pytest.mark.slow
 def test_the_steady_state_of_two_orbitals_meets_cthyb():
     (double, *green), atom = h.reference("cthyb_kanamori"), qif.Kanamori(2, 0.3)
     lead = qif.Lead(qif.Semicircle(1, 1), beta=20)
@@ -155,6 +160,7 @@ def test_the_steady_state_of_two_orbitals_meets_cthyb():
     )
 
 
+@pytest.mark.slow
 def test_an_evolved_steady_state_lies_within_its_error():
     """Three flavours settle by evolving. One is a spectator, and two can be solved directly."""
     leads, dot = h.BIASED, qif.AndersonImpurity(U=3, eps=-1)

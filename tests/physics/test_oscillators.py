@@ -29,6 +29,7 @@ def test_a_level_beside_a_warm_mode_follows_the_independent_boson_formula():
     assert within(found, np.exp(-1j * (0.3 - 0.05**2 / 0.2) * t - cloud / 16), 1e-3)
 
 
+@pytest.mark.slow
 @hides_levels
 def test_a_thermal_start_has_boses_number_of_quanta():
     molecule = qif.AndersonHolstein(0.0, 0.2, 0.01, eps=0.3, spin=False)
@@ -38,6 +39,7 @@ def test_a_thermal_start_has_boses_number_of_quanta():
     assert within((quanta[0], errors[0]), 1 / np.expm1(0.2), 1e-2)
 
 
+@pytest.mark.slow
 @hides_levels
 def test_a_warm_mode_in_equilibrium_has_them_too_and_shifts_the_level():
     """The coupling is so weak that its square hardly shows."""
@@ -58,6 +60,7 @@ def test_correlators_beside_a_mode_of_many_levels_meet_diagonalisation():
     assert within(state.susceptibility(0, molecule.n(), return_error=True), truth, 1e-2)
 
 
+@pytest.mark.slow
 def test_a_slow_bath_of_bosons_gives_the_state_of_equilibrium():
     level = qif.ResonantLevel(1.2)
     bath = qif.BosonBath(qif.Drude(1.0, 0.01), beta=5.0, couples_to=level.n())
@@ -76,6 +79,7 @@ def dephased(alpha, **options):
     return result, (1 + (5 * result.times) ** 2) ** -alpha / 2
 
 
+@pytest.mark.slow
 @may_miss_tol
 def test_long_dephasing_is_within_its_error():
     result, truth = dephased(0.02)

@@ -21,6 +21,7 @@ DRIVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DRIVES)
 def test_a_free_level(name):
     eps, *drives = DRIVES[name]
@@ -35,6 +36,7 @@ def test_a_free_level(name):
         assert gap(value, exact.spectrum(omega)) < error.max() < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DRIVES)
 def test_an_interacting_dot_meets_a_long_run_and_stays(name, tmp_path):
     eps, *drives = DRIVES[name]
@@ -49,6 +51,7 @@ def test_an_interacting_dot_meets_a_long_run_and_stays(name, tmp_path):
     assert loaded.mean_heat_current(0) == pytest.approx(mean, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_a_dot_that_relaxes_over_a_thousand_periods():
     dot = qif.AndersonImpurity(3, eps=lambda t: 0.5 + 6 * np.cos(2 * np.pi * t))
     leads = [qif.Lead(qif.Lorentzian(5e-4, 10), beta=2, shift=x) for x in (1, -1)]
@@ -63,6 +66,7 @@ def test_a_dot_that_relaxes_over_a_thousand_periods():
     assert gap(state.populations, weights / weights.sum()) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_state_that_is_cut_is_repeated():
     dot = qif.AndersonImpurity(3, eps=DRIVES["level"][0])
     options = {"period": np.pi, "dt": np.pi / 20, "max_bond": 16}

@@ -18,6 +18,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_error_against_exact_diagonalisation_falls_as_dt_squared(case):
     hamiltonian, rho = CASES[case]
@@ -32,6 +33,7 @@ def test_error_against_exact_diagonalisation_falls_as_dt_squared(case):
     assert np.allclose(np.divide(errors[:-1], errors[1:]), 4, rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_network_and_gates_give_the_numbers_of_evolve(case):
     hamiltonian, rho = CASES[case]
@@ -107,6 +109,7 @@ FREE_CASES = {  # band, beta, mu, edges of the oracle's panels
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", FREE_CASES)
 def test_every_kind_of_band_meets_free_fermions_without_a_warning(case):
     band, beta, mu, edges = FREE_CASES[case]
@@ -206,6 +209,7 @@ def test_lasting_memory_is_named_in_a_warning(band, eps, reason):
     assert any(reason in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_the_cold_quench_does_not_drift_at_long_times():
     dot = qif.AndersonImpurity(U=8)
     result = qif.evolve(dot, [h.COLD], initial="up", t_max=300, dt=0.1, max_bond=64)

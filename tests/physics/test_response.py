@@ -30,6 +30,7 @@ def free(flavours, beta, **options):
     return qif.steady_state(dot.impurity(), leads, **options), AtRest(dot, sides)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [2, 20])
 def test_a_free_level_under_bias(beta):
     state, exact = free(1, beta)
@@ -41,6 +42,7 @@ def test_a_free_level_under_bias(beta):
     assert gap(value, [exact.noise(0, w, 1) for w in OMEGA]) < error.max() < 1e-2
 
 
+@pytest.mark.slow
 def test_a_state_that_was_evolved_has_them_too():
     state, exact = free(3, 1, max_bond=16, dt=0.1)
     n, first = qif.Impurity(state.flavours, 0).n("up"), np.diag([1.0, 0, 0])
@@ -51,6 +53,7 @@ def test_a_state_that_was_evolved_has_them_too():
         assert gap(found, [exact.noise(0, w, other) for w in OMEGA]) < 5e-3
 
 
+@pytest.mark.slow
 def test_the_noise_decays_in_the_brief_run_that_shows_the_error_of_the_step():
     """That state has not settled, so its mean current still moves."""
     trial = Trial(Case("shared", "steady", "two", "jumps", "cross noise", "damped", 2198))
@@ -62,6 +65,7 @@ def test_the_noise_decays_in_the_brief_run_that_shows_the_error_of_the_step():
     assert max(note.share for note in notes) < 1e-2
 
 
+@pytest.mark.slow
 def test_the_noise_is_followed_through_a_zero_and_along_a_tail_far_below_its_peak():
     trial = Trial(Case("superconducting", "steady", "two", "none", "noise spectrum", "free", 3245))
     _, setup = steady_problem(*trial.model(trial.dot, trial.sides), tol=1e-2)
@@ -84,6 +88,7 @@ def test_equilibrium_and_the_fluctuation_dissipation_theorem():
     assert state.susceptibility(0.0, DOT.identity) == 0
 
 
+@pytest.mark.slow
 def test_the_ground_state_has_the_susceptibility_of_nrg():
     U, _, _, chi, *_ = h.reference("nrg_ground_state")[0]
     state = qif.steady_state(
@@ -92,6 +97,7 @@ def test_the_ground_state_has_the_susceptibility_of_nrg():
     assert state.susceptibility(0, dot.sz(), tol=3e-2) == pytest.approx(chi, 3e-2)
 
 
+@pytest.mark.slow
 def test_interacting_noise_meets_macdonald_and_nyquist():
     state, times = qif.steady_state(DOT, h.BIASED), np.linspace(0, 16, 161)
     variance = qif.evolve(DOT, h.BIASED, initial=state, times=times).cumulants(0)[:, 1]
@@ -104,6 +110,7 @@ def test_interacting_noise_meets_macdonald_and_nyquist():
     assert state.noise(omega=1e-9) == pytest.approx(2 * state.conductance() / h.WARM.beta, 1e-2)
 
 
+@pytest.mark.slow
 def test_the_noise_spectrum_is_within_its_error_where_a_part_of_the_bond_is_used():
     lead = qif.Lead(qif.Lorentzian(1, 5), beta=2)
     state = qif.steady_state(qif.AndersonImpurity(4, eps=-1), [lead] * 2)
@@ -111,6 +118,7 @@ def test_the_noise_spectrum_is_within_its_error_where_a_part_of_the_bond_is_used
     assert gap(noise, 2 * state.conductance() / lead.beta) < error < 5e-4
 
 
+@pytest.mark.slow
 def test_a_wide_band_has_white_noise_at_high_frequency():
     leads = [qif.Lead(qif.Lorentzian(0.6, 1e4), beta=1, mu=mu) for mu in (1, -1)]
     assert qif.steady_state(DOT, leads).noise(omega=200) == pytest.approx(2 * 0.6 / 2, 2e-2)
@@ -127,6 +135,7 @@ def test_bad_arguments_are_named():
     assert state.susceptibility([], DOT.n()).shape == (0,)
 
 
+@pytest.mark.slow
 def test_the_cross_noise_of_a_very_weak_lead_keeps_its_digits():
     dot, gammas = Dot(np.array([[0.3]]), np.zeros((1, 1))), {0.7: 1.0, -0.7: 1e-6}
     sides = [

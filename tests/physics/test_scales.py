@@ -15,6 +15,7 @@ BOX = [qif.Lead(qif.FlatBand(1, 10), beta=10)] * 2
 GROUND = [qif.Lead(qif.FlatBand(2, 10), beta=np.inf)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bond", [48, 64, 96, 128])
 def test_the_box_band_is_right_at_every_bond(bond):
     """0.1447 is this package's own, from `equilibrium`, which works in imaginary time."""
@@ -36,6 +37,7 @@ def test_problems_that_are_hard_on_the_solver():
     assert gap(qif.steady_state(qif.AndersonImpurity(U=2), exceptional).populations, 0.25) < 1e-8
 
 
+@pytest.mark.slow
 def test_the_ground_state_meets_nrg():
     U, double, _, chi, _, *green = h.reference("nrg_ground_state")[0]
     state = qif.steady_state(qif.AndersonImpurity(U=U), GROUND, tol=2e-3)
@@ -71,6 +73,7 @@ def test_a_level_behind_a_weak_link_is_solved_for():
     assert abs(state.expect(dot.n("b"))) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_weak_links_reach_the_gibbs_state(seed):
     rng = np.random.default_rng(seed)
@@ -80,6 +83,7 @@ def test_random_weak_links_reach_the_gibbs_state(seed):
     assert abs(state.expect(dot.n("b")) - free.fermi(eps_b, beta, 0)) < 2 * state.error + 1e-4
 
 
+@pytest.mark.slow
 def test_weak_links_with_spin_and_dark_modes_are_named():
     lead = qif.Lead(BAND, beta=2, flavours=["a_up", "a_down"])
     with pytest.warns(qif.ConvergenceWarning, match="weak link"):
@@ -95,6 +99,7 @@ def test_weak_links_with_spin_and_dark_modes_are_named():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_zero_of_energy_changes_neither_answers_nor_settings(seed):
     rng = np.random.default_rng(seed)
@@ -114,6 +119,7 @@ def test_the_zero_of_energy_changes_neither_answers_nor_settings(seed):
     assert (ours["dt"], ours["max_bond"]) == (theirs["dt"], theirs["max_bond"])
 
 
+@pytest.mark.slow
 def test_a_weak_cold_lead_raises_no_false_alarm():
     band, times = qif.FlatBand(0.05, 5), np.linspace(0, 200, 41)
     lead = qif.Lead(band, beta=np.inf)
@@ -123,6 +129,7 @@ def test_a_weak_cold_lead_raises_no_false_alarm():
     assert gap(result.populations[:, 1], exact) < 2 * result.error < 2e-3
 
 
+@pytest.mark.slow
 def test_an_interaction_lets_a_bound_state_decay():
     state = qif.steady_state(qif.AndersonImpurity(2), [qif.Lead(qif.Semicircle(1, 1), beta=20)])
     assert state.error < 1e-3
@@ -151,6 +158,7 @@ def test_settings_show_the_weak_jumps():
     assert far.settings["jump_rate"] > 0 and "jump_rate" not in near.settings
 
 
+@pytest.mark.slow
 def test_a_drive_at_the_frequency_of_a_far_state_populates_it():
     dots = qif.DoubleDot(hopping=lambda t: np.cos(200 * t), eps_b=200, spin=False)
     lead = qif.Lead(qif.Levels([0.1], [0.3]), beta=1, flavours=["a"])

@@ -64,6 +64,7 @@ def currents_of(result, leads):
     return [[result.current(k, name)[-1] for name in DOT.flavours] for k in range(len(leads))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEVICES)
 def test_rho_currents_and_correlators(name):
     (rho, currents, heat, product), leads = exact(name), leads_of(name)
@@ -79,6 +80,7 @@ def test_rho_currents_and_correlators(name):
     assert grid.values[1, 0] == pytest.approx(product(h.UP, h.UP.T + h.DOWN), abs=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["flux", "two magnets", "superconductor", "biased junction"])
 def test_a_tolerance_removes_the_error_of_the_step(name):
     (rho, currents, *_), leads = exact(name), leads_of(name)
@@ -87,6 +89,7 @@ def test_a_tolerance_removes_the_error_of_the_step(name):
     assert gap(currents_of(result, leads), currents) < 2 * result.error + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["oblique channels", "two magnets", "normal and superconductor", "biased junction"]
 )
@@ -122,6 +125,7 @@ def test_a_running_phase_carries_over_into_a_continuation():
     assert gap(later.rho, whole.rho[3:]) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"merge": False}, {"max_state_bond": 64}, {"method": "fishman-white", "dt": 0.04}]
 )
@@ -131,6 +135,7 @@ def test_other_routes(name, options):
     assert gap(result.rho[-1], exact(name)[0]) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_neutral_lead_is_merged_with_a_superconductor():
     class Neutral(Paired):
         def __init__(self):

@@ -33,6 +33,7 @@ def warm():
     return qif.steady_state(WARM_DOT, [h.WARM], max_bond=128)
 
 
+@pytest.mark.slow
 def test_transport_meets_heom():
     state = qif.steady_state(DOT, h.BIASED, max_bond=128)
     found = np.r_[state.populations, state.current(0), state.current(1)]
@@ -45,6 +46,7 @@ def test_the_spectrum_meets_heom(warm):
     assert isinstance(warm.spectral_function(0.5), float)
 
 
+@pytest.mark.slow
 def test_sum_rules_and_the_fluctuation_dissipation_relation(warm):
     x, dx = np.polynomial.legendre.leggauss(200)
     omega, weights = 3 * np.tan(np.pi * x / 2), 1.5 * np.pi * dx / np.cos(np.pi * x / 2) ** 2
@@ -65,6 +67,7 @@ def test_the_self_energy_is_causal_and_tends_to_hartree(warm):
     assert warm.self_energy(1e4j).real == pytest.approx(4 * warm.expect(WARM_DOT.n("up")), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("U", [2, 4])
 def test_friedel_sum_rule(U):
     lead = qif.Lead(qif.FlatBand(2, 10), beta=np.inf)
@@ -79,6 +82,7 @@ def test_weak_coupling_gives_the_gibbs_state(gamma):
     assert gap(state.populations, weights / weights.sum()) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", [(0, 0, 1), (1, 0, 0), (0.3, -0.8, 0.5)])
 def test_a_long_evolution_ends_at_the_steady_state(direction):
     x, y, z = direction
@@ -105,6 +109,7 @@ def test_the_green_function_with_spin_flips_and_pairing_meets_free_fermions():
     assert gap(state.green(z, "up"), expected) < 1e-3
 
 
+@pytest.mark.slow
 def test_current_and_noise_meet_landauer_and_lesovik():
     left, right, transmitted = (1.0, 0.8), (3.0, -0.8), transmission(0.4, DIFFERENT)
     state = qif.steady_state(qif.ResonantLevel(0.4), pair(left, right, DIFFERENT), max_bond=512)
@@ -122,6 +127,7 @@ def over_heoms_spectrum(weight):
     return 2 * np.trapezoid(weight(omega) * h.WARM.band(omega) * spectrum, omega)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bond, is_right", [(128, True), (4, False)])
 def test_interacting_linear_response_meets_the_moments_of_heoms_spectrum(bond, is_right):
     l0, l1, l2 = (over_heoms_spectrum(lambda w, n=n: w**n / np.cosh(w) ** 2 / 8) for n in range(3))
@@ -131,6 +137,7 @@ def test_interacting_linear_response_meets_the_moments_of_heoms_spectrum(bond, i
     assert (abs(misses).max() < 5e-3) == is_right
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bond, is_right", [(256, True), (4, False)])
 def test_heat_and_conductance_of_a_weak_tip_meet_heoms_spectrum(bond, is_right):
     tip = qif.Lead(qif.Lorentzian(1e-5, 5), beta=1.5, mu=0.7)
@@ -144,6 +151,7 @@ def test_heat_and_conductance_of_a_weak_tip_meet_heoms_spectrum(bond, is_right):
     assert ((abs(found / [1e-5 * heat, 1e-5 * slope] - 1) < 5e-3) == is_right).all()
 
 
+@pytest.mark.slow
 def test_the_interacting_conductance_is_the_slope_of_the_current():
     def state(bias):
         return qif.steady_state(DOT, pair((1, bias / 2), (1, -bias / 2)), max_bond=128)
@@ -152,6 +160,7 @@ def test_the_interacting_conductance_is_the_slope_of_the_current():
     assert state(2.0).conductance() == pytest.approx(slope, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_energy_is_conserved_and_entropy_produced():
     state = qif.steady_state(DOT, pair((0.5, 0.4), (2.0, -0.2)), max_bond=256)
     assert abs(state.energy_current(0) + state.energy_current(1)) < 5e-3 * abs(
@@ -160,11 +169,13 @@ def test_energy_is_conserved_and_entropy_produced():
     assert -0.5 * state.heat_current(0) - 2.0 * state.heat_current(1) > 0.01
 
 
+@pytest.mark.slow
 def test_equilibrium_noise_is_twice_conductance_times_temperature():
     state = qif.steady_state(DOT, pair((2.0, 0), (2.0, 0)), max_bond=256)
     assert state.noise() == pytest.approx(2 * state.conductance() / 2.0, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_constant_shift_moves_band_and_mu_together():
     leads = [qif.Lead(qif.Lorentzian(2.0, 5), beta=1, shift=v, coupling=0.5j) for v in (1.5, -1.5)]
     found, expected = (qif.steady_state(DOT, each, max_bond=32) for each in (leads, h.BIASED))
@@ -205,6 +216,7 @@ def test_free_fermions_have_their_exact_distribution_at_any_bond():
     assert gap(state.lesser(omega), 1j * fed / abs(omega - 0.4 - sum(deltas)) ** 2) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("centre", "changes", "is_symmetric"),
     [

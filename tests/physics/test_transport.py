@@ -17,6 +17,7 @@ ROUTES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("baths", [[h.LEFT, h.RIGHT], [h.LEFT, h.RIGHT, h.THIRD]], ids=["2", "3"])
 @pytest.mark.parametrize(
@@ -35,6 +36,7 @@ def test_currents_meet_exact_diagonalisation_at_second_order(route, baths, hamil
     assert errors[0] / errors[1] > 3.6  # first order would give 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"max_bond": 64}, {"max_bond": 16, "merge": False}])
 def test_the_currents_add_up_to_the_change_of_charge(options):
     dot = qif.AndersonImpurity(U=3, eps=-1, field=0.5)
@@ -44,6 +46,7 @@ def test_the_currents_add_up_to_the_change_of_charge(options):
         assert gap(result.current(0, flavour) + result.current(1, flavour), slope) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "bound"),
     [
@@ -58,6 +61,7 @@ def test_transport_meets_heom(options, bound):
     assert gap(found, expected[:, 1:]) < bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"max_bond": 256}, {"max_bond": 128, "merge": False}])
 def test_long_time_current_between_chains_meets_landauer(options):
     leads = [qif.Lead(qif.Chain(1, 0.2236), beta=np.inf, mu=mu) for mu in (0.4, -0.4)]

@@ -16,6 +16,7 @@ B = qif.Lead(L(1, 5), beta=2)
 DOT = qif.AndersonImpurity(U=2)
 
 
+@pytest.mark.slow
 def test_weak_couplings_get_the_relative_accuracy_of_strong_ones():
     leads = [qif.Lead(qif.FlatBand(1e-6, 10), beta=2)] * 2
     value, error = qif.steady_state(qif.AndersonImpurity(0), leads).conductance(
@@ -46,6 +47,7 @@ def test_a_cut_of_the_state_spares_the_current_of_a_very_weak_lead(merge):
     assert gap(cut.current(1), alone.current(0)) < 0.01 * weak < 0.1 * alone.current(0).max()
 
 
+@pytest.mark.slow
 def test_a_lead_that_is_not_coupled_carries_nothing():
     state = qif.steady_state(DOT, [B, qif.Lead(L(0, 5), beta=2, mu=1)])
     found = [state.current(1), state.noise(1), state.conductance(1)]

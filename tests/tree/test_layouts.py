@@ -36,6 +36,7 @@ ROUTES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_users_optimiser_is_called_on_each_route(route):
     calls = []
@@ -48,6 +49,7 @@ def test_a_users_optimiser_is_called_on_each_route(route):
     assert calls
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Couldn't .*")
 @pytest.mark.parametrize("route", ["two functionals", "comb"])
 def test_optimize_takes_what_quimb_takes(route):
@@ -56,6 +58,7 @@ def test_optimize_takes_what_quimb_takes(route):
         assert gap(ROUTES[route](optimize=optimize), ROUTES[route]()) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.filterwarnings("ignore:dt=0.3 does not resolve")
 def test_leaves_keep_every_sign(seed, monkeypatch):
@@ -88,6 +91,7 @@ def test_a_large_bond_in_real_arithmetic_follows_the_whole_state():
     assert comb.settings["state_bond"] and gap(comb.rho, whole.rho) < 1e-7
 
 
+@pytest.mark.slow
 def test_the_state_is_read_only_at_the_times_asked_for(monkeypatch):
     reads = []
     monkeypatch.setattr(measure, "to_numpy", lambda x: reads.append(type(x)) or np.asarray(x))

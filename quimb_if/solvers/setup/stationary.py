@@ -97,7 +97,8 @@ def _at_rest(request: Request) -> tuple[Liouvillian, float]:
             "periodic_state or evolve"
         )
     for bath in (x for x in request.start.baths if not (x.is_stationary or x.built)):
-        raise ValueError(f"{bath!r} has no generator, which a steady state needs: use evolve")
+        name = type(bath).__name__
+        raise ValueError(f"A {name} has no generator, which a steady state needs: use evolve")
     if any(map(is_switched_off, leads)):
         raise ValueError(
             "A lead has coupling=0, so there may be no unique steady state: leave it out"

@@ -154,8 +154,8 @@ class Operator:
             x = odd + self.symmetrised(on_even(source - moved))
             return x, moved + self._leads(x, EVEN) + self._local(x) + shift * x
 
-        cycle = partial(gmres_cycle, step, careful=careful)
-        return lambda unit, rtol: np.array(to_numpy(cycle(self.cast(unit), rtol)), complex)
+        cycle = partial(gmres_cycle, step)
+        return lambda x, rtol: np.array(to_numpy(cycle(self.cast(x), rtol, careful)), complex)
 
 
 def _product(matrices: list[Array], x: Array) -> Array:

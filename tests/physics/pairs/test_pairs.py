@@ -45,6 +45,7 @@ def test_the_slice_has_every_feature():
     assert [set(values) for values in zip(*SLICE)][:-1] == list(map(set, FEATURES.values()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", SLICE, ids=", ".join)
 def test_a_case_is_right_within_its_error_or_is_refused_by_name(features):
     case = Case(*features, seed=SLICE.index(features))
@@ -54,6 +55,7 @@ def test_a_case_is_right_within_its_error_or_is_refused_by_name(features):
         assert outcome.true_error <= 2 * outcome.error and not outcome.warned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, features",
     [

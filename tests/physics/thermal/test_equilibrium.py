@@ -21,12 +21,14 @@ def test_the_slice_has_every_kind_of_lead():
     assert {lead for _, lead, _ in SLICE} == set(cases.LEADS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [*SLICE, *cases.seeded_with_bosons()[4:6]], ids=str)
 def test_every_output_meets_diagonalisation_within_its_error(case):
     ratios, warned = cases.trial(*case)
     assert max(ratios.values()) <= 1 and not warned
 
 
+@pytest.mark.slow
 def test_three_orbitals_meet_diagonalisation():
     dot, hops = qif.Kanamori(2, 0.3, orbitals=3, eps=-3), 0.5 * np.eye(6)[[0, 1]]
     lead = qif.Lead(qif.Levels([0.3], [0.5]), beta=1, flavours=["a_up", "a_down"])
@@ -39,6 +41,7 @@ def test_three_orbitals_meet_diagonalisation():
     assert gap(state.green(z, "b_up"), exact.green(z, [2])[:, 0, 0]) < 2e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "bound"), [(0.0, 5e-4), (1e-4, 2e-3)])
 def test_la2cuo4_meets_monte_carlo(noise, bound):
     off, state = cases.la2cuo4(noise)
@@ -55,6 +58,7 @@ def test_sigma_has_its_exact_tail():
     assert gap(state.green_tau([0, 10]), [n - 1, -n]) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lead",
     [
@@ -73,6 +77,7 @@ def test_it_is_the_steady_state_of_real_time(lead):
     assert gap(thermal.self_energy(z, "up"), steady.self_energy(z, "up")) < 5e-3
 
 
+@pytest.mark.slow
 def test_the_supercurrent_meets_nrg_once_it_is_cold():
     """NRG's -0.2146 is the singlet's. At beta = 30 the doublet has a weight of 1.4% already."""
     dot = qif.AndersonImpurity(U=1, eps=-0.5)
@@ -83,6 +88,7 @@ def test_the_supercurrent_meets_nrg_once_it_is_cold():
     assert 2e-3 < warm.current(0) - cold.current(0) < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gaps", "dynes"), [((1, 0.5), 0.0), ((1, 1), 0.1)])
 def test_a_free_junction_meets_the_matsubara_sum(gaps, dynes):
     leads = cases.junction(gaps, dynes=dynes)
@@ -96,6 +102,7 @@ def test_the_supercurrent_changes_sign_at_large_u():
     assert value > 3 * error
 
 
+@pytest.mark.slow
 def test_a_bond_that_is_too_small_for_the_kondo_scale_says_so():
     dot, lead = qif.AndersonImpurity(8), qif.Lead(qif.FlatBand(2, 10), beta=200)
     with pytest.warns(qif.ConvergenceWarning, match="raise max_bond"):
