@@ -1,6 +1,7 @@
 """Beside the last release, which it takes from git, in the same run. Takes half an hour.
 
-Each case runs in a fresh process, and the two releases take turns.
+Each case runs in a fresh process, and the two releases take turns. The environment variable
+QUIMB_IF_BASE names any other commit to compare with.
 """
 
 from harness import ROOT, report, run_parts, timed  # isort: skip
@@ -23,7 +24,7 @@ sys.path.insert(0, os.environ.get("QUIMB_IF_TREE", str(ROOT)))
 
 import quimb_if as qif
 
-RELEASE = "0c04083"
+RELEASE = os.environ.get("QUIMB_IF_BASE", "0c04083")
 DOT, MILD = qif.AndersonImpurity(U=8), qif.AndersonImpurity(U=3, eps=-1)
 COLD = qif.Lead(qif.FlatBand(2, 10, 0.1), beta=50)
 BIASED = [qif.Lead(qif.Lorentzian(0.5, 5, mu), beta=1, mu=mu) for mu in (1.5, -1.5)]
