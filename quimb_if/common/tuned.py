@@ -40,6 +40,7 @@ REAL_SIZE = 400  # from here on, a real product saves more than its change of ba
 CUTOFF_MERGED, CUTOFF_APART = (3e-6, 0.01, 3e-6), (2e-5, 0.01, 2e-5)
 CUTOFF_TURNED, CUTOFF_MANY_FLAVOURS = (1e-3, 0.5, 3e-3), (2e-4, 0.2, 1e-3)
 CUTOFF_THERMAL = 0.03  # per radian, over the root of tol: equilibrium.py
+ZIP_SHARE = 0.25  # of the cutoff, in a zip-up, whose gauge is only nearly right
 SPAN_SHARE = 1e-3  # of the weight that the bond lacks, the cutoff of a stack: two_time.py
 
 # Steps: heom.py cold_quench, pairs.py.
@@ -82,7 +83,6 @@ NEW_STATES = 28  # in one round of growing a part
 GAUGE = 0.8, 0.2  # factor and power of a mode's weight
 REFIT = 0.6  # a guess from other modes is as far as one from so many doublings of the bond
 SLOW_RESIDUAL_SHARE = 1e-4  # of tol, that a residual may grow to over the slowest time
-SWEEP_STRETCH = 6  # neighbouring biases that one worker takes
 FAINT, VIRTUAL = 2e-3, 2e-2  # gamma over Gamma, and the weight of a visit, at a remote state
 JUMP_BIAS, FASTEST_JUMP = 3e-5, 30.0  # over Gamma
 

@@ -1,5 +1,6 @@
 """The current and the conductance between two leads, against the bias."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
@@ -94,7 +95,7 @@ def _scanned(
     solve: Callable[..., Any], biases: Array, executor: Executor, points: list[Point]
 ) -> None:
     """Add a point for each bias to `points`, even after an interrupt."""
-    stretches, found = np.array_split(biases, -(-len(biases) // tuned.SWEEP_STRETCH)), []
+    stretches, found = np.array_split(biases, math.isqrt(len(biases))), []
     try:
         found = scan(solve, stretches, executor=executor)
     except KeyboardInterrupt as interrupt:

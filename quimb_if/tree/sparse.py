@@ -158,7 +158,7 @@ def _zipped(state: AnyTree, gate: dict[int, Tensor]) -> AnyTree:
     entries = 4 * max(sizes) * max(max(t.shape) for t in gate.values())
     require_memory(entries, "The state between slices", "Set or lower max_state_bond")
     if len(gate) > 2:  # between two sites the gauge is right
-        cut = Truncation(cut.max_bond and 2 * cut.max_bond, tuned.INNER * cut.cutoff)
+        cut = Truncation(cut.max_bond and 2 * cut.max_bond, tuned.ZIP_SHARE * cut.cutoff)
     sites = sorted(gate)
     tensors = [Tensor(t.data, t.inds, f"S{k}") for k in sites for t in (state.spine[k], gate[k])]
     tn = tensor_network_1d_compress(

@@ -85,7 +85,7 @@ def test_one_half_after_the_other_saves_iterations_and_changes_nothing(field, mo
 
         return gmres_cycle(counted, unit, *options)
 
-    monkeypatch.setattr(system, "gmres_cycle", partial(cycle, "in turn"))
+    monkeypatch.setattr(f"{type(system).__module__}.gmres_cycle", partial(cycle, "in turn"))
     assert gap(system.solve(source, 0.0, 1e-9 * size)[0], x) < 1e-7
     assert gap(size * cycle("at once", at_once, source / size, 1e-9), x) < 1e-7
     assert counts["in turn"] < 0.65 * counts["at once"]
