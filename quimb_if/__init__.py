@@ -4,7 +4,7 @@ from .baths.bosons.spectra import BosonBath, Drude, Ohmic
 from .baths.given.functional import InfluenceFunctional, compress
 from .baths.two_time.lead import TwoTimeLead
 from .common.convergence import ConvergenceWarning, NotConverged
-from .frontend.bias_sweep import bias_sweep
+from .frontend.bias_sweep import bias_sweep, stability_diagram
 from .frontend.correlators import correlator, green_functions, two_time
 from .frontend.functionals import gaussian_influence, influence_functional
 from .frontend.networks import gates, network
@@ -74,6 +74,7 @@ __all__ = [
     "periodic_state",
     "save",
     "scan",
+    "stability_diagram",
     "steady_state",
     "sweep_path",
     "two_time",

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,17 @@ Result = TypeVar("Result")
 
 def largest(errors: Array) -> float:
     return float(np.nanmax(abs(np.asarray(errors)), initial=0.0))
+
+
+class Relative(NamedTuple):
+    """An error of `rtol` times the value's `magnitude` is allowed, or of `tol` times its size."""
+
+    rtol: float
+    tol: Array = 0.0
+    magnitude: Callable[[Array], Array] = np.abs
+
+
+Tolerance = float | Relative | None
 
 
 class Solution:
@@ -30,6 +41,8 @@ class Solution:
     powers = tuned.POWER, tuned.WARY_POWER
     is_compressed = False  # the state between slices was truncated
     part_accuracy = 0.0  # what a direct solver's part of the bond may leave out, if it took a part
+    precision = tuned.SPECTRAL_PRECISION  # of a derivative that it gives, as a share of the size
+    follows_tol = True  # it has inner tolerances, so a tighter `tol` needs new runs
     rounding = 0.0  # what single precision leaves, where the run has chosen it
 
     def __init__(self, problem: Any, numerics: Numerics, near: Any = None) -> None:

@@ -15,7 +15,7 @@ from ..common import Array, Note, held_notes, one_thread, pass_on, progress, tun
 from . import policy
 from .axes import Axis, Runs, StepAxis
 from .numerics import Numerics, Refinable
-from .solution import Estimate, Output, Solution, largest
+from .solution import Estimate, Output, Relative, Solution, largest
 
 _PARTS = "step", "bond", "horizon", "state", "solver", "unknown"
 Posed = TypeVar("Posed", bound=Refinable)
@@ -120,7 +120,8 @@ class Study(Generic[Posed]):
         """
         bonds, start = self.bonds(cap), start or Numerics()
         bond = next((x for x in bonds if x >= (start.bond or 0)), bonds[-1])
-        inner, halvings = min(start.tol or tol, tol), max(start.halvings, 1)
+        inner, halvings = start.tol or tol, max(start.halvings, 1)
+        inner = min(inner, tol) if self.method.follows_tol else inner
         numerics = replace(start, bond=bond, halvings=halvings, tol=inner, step_bond=None)
         readings = _Readings(self, output)
         reads = self.solution, readings.relative, partial(self.extrapolated, read=readings.relative)
@@ -171,6 +172,27 @@ class Study(Generic[Posed]):
             f"{largest(total):.2g} of its size. {cause}"
         )
         return found
+
+    def refined(
+        self, output: Output, tol: float | Relative, start: Numerics, cap: int | None = None
+    ) -> Estimate:
+        """Call `estimate`; for a `Relative` tolerance again and again, as the value gets known."""
+        if not isinstance(tol, Relative):
+            return self.estimate(output, tol, start, cap)
+        shares = np.asarray(tol.rtol)
+        while True:
+            aim = replace(output, size=output.size * shares / shares.min())
+            with held_notes() as notes:
+                found = self.estimate(aim, float(shares.min()), start, cap)
+            allowed = np.maximum(tol.rtol * tol.magnitude(found.value), tol.tol * output.size)
+            if found.failure or np.all((error := np.asarray(found.error)) <= allowed):
+                return found
+            if notes:
+                pass_on(notes, f"rtol={tol.rtol:g} needs a tighter tol than is in reach. ")
+                return found
+            # A rough value may be small by chance, so the error comes down a rung at a time.
+            aimed = np.maximum(allowed * (1 - tuned.NEGLIGIBLE), np.multiply(tuned.INNER, error))
+            shares, start = np.maximum(aimed / output.size, 1e-15), found.numerics
 
 
 class _Readings:

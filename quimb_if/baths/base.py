@@ -22,6 +22,7 @@ from ..leads.lead import Driving, Reservoir, Reservoirs, present
 from ..leads.quadrature import coupling_scale
 from .influence import Influence
 from .options import BuildOptions
+from .quanta import Quanta
 
 _POOR_BOND = 0.2  # the share of a bath's weight that a bond may lack without a warning
 
@@ -89,6 +90,10 @@ class Bath(ABC):
 
     def generator(self, run: Run) -> Any:
         """The matrix L whose exponential gives every step, if there is one."""
+        return None
+
+    def quanta(self, run: Run, gamma: float) -> Quanta | None:
+        """Its modes, if it has any, weighed for a problem of this Gamma."""
         return None
 
     # Its scales.

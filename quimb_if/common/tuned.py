@@ -86,6 +86,11 @@ SLOW_RESIDUAL_SHARE = 1e-4  # of tol, that a residual may grow to over the slowe
 FAINT, VIRTUAL = 2e-3, 2e-2  # gamma over Gamma, and the weight of a visit, at a remote state
 JUMP_BIAS, FASTEST_JUMP = 3e-5, 30.0  # over Gamma
 
+# The hierarchy: dots.py honest_errors.
+JOINT_WEIGHT = 0.1  # of its heaviest mode
+JOINT_STATES = 4  # for each bath, and each state of that bath's bond
+LOAD_COMPACT, LOAD_WIDE, LOAD_APART = 0.7, 2.0, 8.0  # the quanta up to which it beats its rival
+
 # Spectra: heom.py warm_spectrum, dmft.py, orbitals.py against_cthyb.
 SPECTRAL_PRECISION = 1e-4  # what resolvents and quadrature leave, as a share of an output's size
 PATIENT_SOLVES = 20  # over so many solves the residual of a spectrum is relaxed

@@ -1,30 +1,112 @@
-"""The current and the conductance between two leads, against the bias."""
+"""The current and the conductance against the bias, and against a gate as well."""
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from itertools import groupby, product, repeat
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..accuracy.numerics import Numerics
-from ..accuracy.solution import Output
+from ..accuracy.solution import Output, Relative, largest
 from ..accuracy.study import Study
+from ..baths.base import Memo
 from ..baths.bosons.spectra import BosonBath
 from ..baths.placement import is_paired
 from ..common import Array, Note, checks, counted, held_notes, pass_on, tuned, with_progbar
 from ..impurity.model import Impurity
 from ..leads.lead import Lead, with_mu
-from ..results.bias_sweep import BiasSweep
-from ..solvers.methods.steady import Steady, steady_method
+from ..results.bias_sweep import MAP_FLOOR, BiasSweep, StabilityDiagram
+from ..solvers.methods.direct import steady_method
+from ..solvers.methods.steady import Steady
 from ..solvers.outputs import response, sizes
 from ..solvers.outputs.recording import PARTICLE
 from ..solvers.setup.stationary import steady_problem
 from .scan import FailedPoint, hand_over, scan
 
-Point = tuple[Array, list[Note]] | BaseException  # the values with their errors, and the warnings
+
+class Pixel(NamedTuple):
+    """One steady state. `place` is where it lies in the map, as (gate, bias)."""
+
+    place: tuple[int, int]
+    impurity: Impurity
+    bias: float
+
+
+Outcome = tuple[Array, list[Note]] | BaseException  # both values, their errors and their sizes
+
+
+@with_progbar
+def stability_diagram(
+    impurity: Callable[[float], Impurity],
+    leads: list[Any],
+    gates: Any,
+    biases: Any,
+    *,
+    bias: Sequence[float] = (0.5, -0.5),
+    rtol: float = 0.05,
+    executor: Executor | None = None,
+    progbar: bool | None = None,
+) -> StabilityDiagram:
+    """The steady current out of the first lead and dI/dV, over a gate and the bias.
+
+    Parameters
+    ----------
+    impurity
+        A function that takes a gate and returns the impurity.
+    gates
+        Its values, in any order.
+    rtol
+        The error allowed in each pixel, as a share of its value. None needs to be smaller than
+        1e-4 of the map's largest value.
+    leads, biases, bias, executor, progbar
+        As for `bias_sweep`.
+
+    Returns
+    -------
+    A record like that of `bias_sweep`, with `gates` as well. Its arrays are shaped (gates, biases),
+    and `plot(log=True)` shows the cotunnelling. Failures and Ctrl-C are treated as there.
+
+    Examples
+    --------
+    >>> weak = [qif.Lead(qif.Lorentzian(0.1, 20), beta=10)] * 2
+    >>> found = qif.stability_diagram(lambda x: qif.AndersonImpurity(4, eps=x), weak, [-2, 0], [1])
+    >>> found.current.round(3)
+    array([[0.003],
+           [0.032]])
+    """
+    if not callable(impurity):
+        raise TypeError(
+            "impurity must be a function of the gate, such as "
+            "lambda gate: AndersonImpurity(4, eps=gate)"
+        )
+    gates, rtol = _axis("gates", gates), checks.positive("rtol", rtol)
+    impurities = list(map(impurity, gates.tolist()))
+    grid = _Map(impurities, leads, biases, bias, executor, rtol)
+
+    def found() -> StabilityDiagram:
+        settings = grid.described | {"rtol": rtol}
+        return StabilityDiagram(gates, grid.biases, *grid.table[:4], settings=settings)
+
+    with _handing_over(found):
+        # The largest values are not known yet, but they are seldom far below their sizes.
+        grid.solve(grid.pixels, Relative(rtol, tuned.INNER * MAP_FLOOR))
+        values, errors, units = np.split(grid.table, 3)
+        floors = MAP_FLOOR * np.array([largest(x) for x in values])[:, None, None]
+        # What is zero all over the map, as the current without a bias is, has no scale of its own.
+        floors = np.maximum(floors, MAP_FLOOR**2 * units)
+        is_rough = (errors > np.maximum(rtol * abs(values), floors)).any(axis=0)
+        shares = np.nanmin(floors / units, axis=(1, 2), initial=1.0)
+        for index in np.argwhere(~is_rough):
+            grid.notes.pop(tuple(index), None)
+        grid.solve([x for x in grid.pixels if is_rough[x.place]], Relative(rtol, shares))
+    grid.report(lambda gate, k: f"the gate {gates[gate]:g} and the bias {grid.biases[k]:g}")
+    return found()
 
 
 @with_progbar
@@ -33,24 +115,25 @@ def bias_sweep(
     leads: list[Any],
     biases: Any,
     *,
+    bias: Sequence[float] = (0.5, -0.5),
     tol: float = 1e-2,
     executor: Executor | None = None,
     progbar: bool | None = None,
 ) -> BiasSweep:
-    """The steady current and dI/dV between two leads, whose mu move by +V/2 and -V/2.
-
-    Each point starts from the solution at the next lower bias.
+    """The steady current out of the first lead and dI/dV, at each bias V.
 
     Parameters
     ----------
     impurity, leads, progbar
-        As for `steady_state`, with two normal leads, and any baths of bosons.
+        As for `steady_state`, with `Lead` objects and any baths of bosons.
     biases
         The values of V, in any order.
+    bias
+        The share of V by which the mu of each `Lead` moves. That of a superconductor must be 0.
     tol
         The error allowed in the current and in the conductance, as a share of their sizes.
     executor
-        As for `scan`. Each worker takes a few neighbouring biases at a time.
+        As for `scan`. Each worker takes a few neighbouring points at a time.
 
     Returns
     -------
@@ -63,104 +146,140 @@ def bias_sweep(
     >>> qif.bias_sweep(dot, [lead, lead], [0.0, 1.0], tol=0.05).conductance.round(2)
     array([0.15, 0.13])
     """
-    values, tol = np.atleast_1d(checks.finite_array("biases", biases)), checks.positive("tol", tol)
-    if values.ndim != 1 or not values.size:
-        raise ValueError(f"biases must be a list of numbers, got {biases!r:.80}")
-    _check_leads(leads)
-    with held_notes():  # what is wrong at every bias is refused at once
-        settings = steady_problem(impurity, leads, tol=tol)[0].described() | {"tol": tol}
-    rising, order = np.unique(values, return_inverse=True)
-    points: list[Point] = []
+    grid = _Map([impurity], leads, biases, bias, executor, tol := checks.positive("tol", tol))
 
     def found() -> BiasSweep:
-        return BiasSweep(values, *_table(points, len(rising))[order].T, settings=settings)
+        return BiasSweep(grid.biases, *grid.table[:4, 0], settings=grid.described | {"tol": tol})
 
-    try:
-        if executor is None:
-            points.extend(_stretch(impurity, leads, tol, rising))  # which keeps those that are done
-        else:
-            _scanned(partial(_listed, impurity, leads, tol), rising, executor, points)
-    except KeyboardInterrupt as interrupt:
-        hand_over(interrupt, found())
-        raise
-    for bias, point in zip(rising, points):
-        if isinstance(point, BaseException):
-            warnings.warn(f"The bias {bias:g} failed, and stands as NaN: {point!r}", stacklevel=3)
-        else:
-            pass_on(point[1], f"At the bias {bias:g}: ")
+    with _handing_over(found):
+        grid.solve(grid.pixels, tol)
+    grid.report(lambda _, k: f"the bias {grid.biases[k]:g}")
     return found()
 
 
-def _scanned(
-    solve: Callable[..., Any], biases: Array, executor: Executor, points: list[Point]
-) -> None:
-    """Add a point for each bias to `points`, even after an interrupt."""
-    stretches, found = np.array_split(biases, math.isqrt(len(biases))), []
+def _axis(name: str, given: Any) -> Array:
+    values = np.atleast_1d(checks.finite_array(name, given))
+    if values.ndim != 1 or not values.size:
+        raise ValueError(f"{name} must be a list of numbers, got {given!r:.80}")
+    return values
+
+
+@contextmanager
+def _handing_over(found: Callable[[], Any]) -> Iterator[None]:
     try:
-        found = scan(solve, stretches, executor=executor)
+        yield
     except KeyboardInterrupt as interrupt:
-        found = getattr(interrupt, "results", [])
+        hand_over(interrupt, found())
         raise
-    finally:
-        for stretch, each in zip(stretches, found):
-            points += [each.error] * len(stretch) if isinstance(each, FailedPoint) else each
 
 
-def _table(points: list[Point], count: int) -> Array:
-    """A row for each bias, which is NaN where the point has failed or is missing."""
-    table = np.full((count, 4), np.nan)
-    for row, point in zip(table, points):
-        if not isinstance(point, BaseException):
-            row[:] = point[0]
-    return table
+class _Map:
+    """The pixels of a map, and a `table` of what is known of them, as (quantity, gate, bias)."""
 
+    def __init__(
+        self,
+        impurities: list[Impurity],
+        leads: Any,
+        biases: Any,
+        bias: Sequence[float],
+        executor: Executor | None,
+        tol: float,
+    ) -> None:
+        self.biases, self.executor = _axis("biases", biases), executor
+        listed = leads if isinstance(leads, list | tuple) else [None]
+        if not all(isinstance(x, Lead | BosonBath) for x in listed):
+            raise TypeError(f"leads must list Lead objects and any BosonBath, got {leads!r:.80}")
+        own = [x for x in listed if isinstance(x, Lead)]
+        # A normal lead at mu=0 would otherwise share the functional of a superconductor.
+        options: dict[str, Any] = {"tol": tol, "merge": not any(map(is_paired, own))}
+        shares = response.checked_shares(bias, len(own))
+        if any(share and (is_paired(x) or x.mu is None) for x, share in zip(own, shares)):
+            raise ValueError(
+                "bias moves the mu of a lead, and a superconductor or a lead with occupation= has "
+                "none: give it the share 0"
+            )
+        with held_notes():  # what is wrong at every bias is refused at once
+            request, problem = steady_problem(impurities[0], leads, **options)
+        self.described = request.described() | {"method": problem.solver, "bias": shares.tolist()}
+        self._stretch = partial(_stretch, leads, shares, options)
+        rising = np.argsort(self.biases).tolist()
+        pairs = product(rising, enumerate(impurities))
+        self.pixels = [Pixel((gate, k), x, self.biases[k]) for k, (gate, x) in pairs]
+        self.table = np.full((6, len(impurities), len(rising)), np.nan)
+        self.notes: dict[Any, list[Note] | BaseException] = {}
 
-def _check_leads(leads: Any) -> None:
-    listed = leads if isinstance(leads, list | tuple) else []
-    own = [x for x in listed if not isinstance(x, BosonBath)]
-    if [isinstance(x, Lead) for x in own] != [True] * 2:
-        raise TypeError(f"leads must be two Lead objects and any BosonBath, got {leads!r:.80}")
-    if any(is_paired(lead) or lead.mu is None for lead in own):
-        raise ValueError(
-            "bias_sweep moves the mu of both leads, and a superconductor or a lead with "
-            "occupation= has none: use scan over steady_state"
-        )
-
-
-def _listed(impurity: Impurity, leads: list[Any], tol: float, biases: Array) -> list[Point]:
-    return list(_stretch(impurity, leads, tol, biases))
-
-
-def _stretch(impurity: Impurity, leads: list[Any], tol: float, biases: Array) -> Iterator[Point]:
-    """Solve neighbouring biases, each from the solutions of the one before."""
-    neighbours: dict[Numerics, Any] = {}
-    for bias in counted(biases, "bias sweep", len(biases)):
-        moves = iter((bias / 2, -bias / 2))
-        moved = [
-            with_mu(x, (x.mu or 0.0) + next(moves)) if isinstance(x, Lead) else x for x in leads
-        ]
+    def solve(self, pixels: list[Pixel], tol: float | Relative) -> None:
+        """Enter these pixels. Those that are done stay entered after an interrupt."""
+        if self.executor is None or not pixels:
+            outcomes = self._stretch(tol, counted(pixels, "pixels", len(pixels)))
+            return self._enter(pixels, outcomes)
+        length, found = math.isqrt(len(pixels)), []
+        stretches = [pixels[k : k + length] for k in range(0, len(pixels), length)]
         try:
-            with held_notes() as notes:
-                _, problem = steady_problem(impurity, moved, tol=tol)
-                study = Study(problem, steady_method(problem), neighbours)
-                point: Point = _solved(study, tol), notes
-            neighbours = study.solutions
-        except (ArithmeticError, MemoryError) as error:
-            point = error
-        yield point
+            found = scan(partial(_listed, self._stretch, tol), stretches, executor=self.executor)
+        except KeyboardInterrupt as interrupt:
+            found = getattr(interrupt, "results", [])
+            raise
+        finally:
+            for stretch, each in zip(stretches, found):
+                self._enter(stretch, repeat(each.error) if isinstance(each, FailedPoint) else each)
+
+    def _enter(self, pixels: list[Pixel], outcomes: Iterable[Outcome]) -> None:
+        for outcome, (index, *_) in zip(outcomes, pixels):
+            if isinstance(outcome, BaseException):
+                self.notes[index] = outcome
+            else:
+                self.table[:, *index], self.notes[index] = outcome
+
+    def report(self, place: Callable[[int, int], str]) -> None:
+        """Warn once of the pixels that failed, and once of those that missed their tolerance."""
+        failed = [(k, x) for k, x in self.notes.items() if isinstance(x, BaseException)]
+        missed = [(k, x) for k, x in self.notes.items() if isinstance(x, list) and x]
+        for index, error in failed[:1]:
+            text = f"{len(failed)} points failed, and stand as NaN. At {place(*index)}: {error!r}"
+            warnings.warn(text, stacklevel=4)
+        for index, notes in missed[:1]:
+            pass_on(notes, f"At {place(*index)}, the first of {len(missed)} such points: ")
 
 
-def _solved(study: Study, tol: float) -> Array:
-    """The current, dI/dV and their errors, from runs whose modes know how the fillings move."""
+def _listed(stretch: Callable[..., Iterator[Outcome]], *arguments: Any) -> list[Outcome]:
+    return list(stretch(*arguments))
+
+
+def _stretch(
+    leads: list[Any], shares: Array, options: Any, tol: float | Relative, pixels: Iterable[Pixel]
+) -> Iterator[Outcome]:
+    """Solve neighbouring pixels. Those of one bias share the fit, and each may start the next."""
+    neighbours: dict[Numerics, Any] = {}
+    for bias, column in groupby(pixels, attrgetter("bias")):
+        moves, memo = iter(bias * shares), Memo()
+        moved = [_moved(x, next(moves)) if isinstance(x, Lead) else x for x in leads]
+        for pixel in column:
+            try:
+                with held_notes() as notes:
+                    problem = steady_problem(pixel.impurity, moved, memo, **options)[1]
+                    study = Study(problem, steady_method(problem), neighbours)
+                    outcome: Outcome = _solved(study, shares, tol), notes
+                neighbours = {} if problem.is_joint else study.solutions
+            except (ArithmeticError, MemoryError) as error:
+                outcome = error.with_traceback(None)
+            yield outcome
+
+
+def _moved(lead: Lead, by: float) -> Lead:
+    return with_mu(lead, (lead.mu or 0.0) + by) if by else lead
+
+
+def _solved(study: Study, shares: Array, tol: float | Relative) -> Array:
+    """The current and dI/dV, from runs whose modes know how the fillings move."""
     problem = study.problem
-    lead, change = response.fermionic(problem)[0], response.of_all_leads(problem, response.BY_BIAS)
+    lead, change = response.fermionic(problem)[0], response.by_bias(problem, shares)
 
     def read(solution: Steady) -> Array:
         slope = response.response(solution, lead, change)[0]
         return np.array([solution.observed[1][PARTICLE, lead].sum(), slope])
 
-    size = np.array([sizes.currents(problem)[lead], sizes.conductance(problem, lead, (0.5, -0.5))])
-    output = Output("the current and the conductance", read, size, tuned.SPECTRAL_PRECISION)
-    start = Numerics(derivatives=response.fitted_for(problem, change))
-    estimate = study.estimate(output, tol, start)
-    return estimate.vouched(np.r_[estimate.value, estimate.error])
+    size = np.array([sizes.currents(problem)[lead], sizes.conductance(problem, lead, shares)])
+    output = Output("the current and the conductance", read, size, study.method.precision)
+    found = study.refined(output, tol, response.for_response(problem, Numerics(), change))
+    return found.vouched(np.r_[found.value, found.error, size])

@@ -16,13 +16,14 @@ from ..results.evolution import PeriodicState, Result
 from ..results.state import ImpurityState
 from ..results.steady import SteadyState
 from ..slices.contour import timed_channels
+from ..solvers.methods.direct import steady_method
 from ..solvers.methods.periodic import Periodic
-from ..solvers.methods.steady import steady_method
 from ..solvers.methods.sweeping import Sweeping
 from ..solvers.methods.thermal import Thermal
 from ..solvers.setup.equilibrium import listed_leads, thermal_problem
 from ..solvers.setup.lead_list import Leads
 from ..solvers.setup.preparation import Request
+from ..solvers.setup.problem import JOINT, PRODUCT
 from ..solvers.setup.stationary import periodic_problem, steady_problem
 from ..solvers.setup.stepping import requested_times
 from ..tree.layout import SweepOptions
@@ -134,8 +135,8 @@ def steady_state(
 ) -> SteadyState:
     """The state that `impurity` reaches on `leads` at long times.
 
-    One or two flavours are solved directly, with no time step, if all leads hang on one set of
-    modes. Otherwise the state is evolved until it settles.
+    It is solved for directly, with no time step, except at strong coupling on several orbitals or
+    on leads of different axes. There it is evolved until it settles. `settings["method"]` tells.
 
     Parameters
     ----------
@@ -144,7 +145,8 @@ def steady_state(
     horizon
         By default 20 / Gamma, or longer where the problem has a slower scale such as 1 / T_K.
     dt, max_state_bond, state_cutoff
-        Only for a state that is evolved.
+        Each of these has the state evolved. They are refused for one or two flavours whose leads
+        hang on one set of modes.
 
     Returns
     -------
@@ -156,7 +158,7 @@ def steady_state(
     [0.07 0.43 0.43 0.07]
     """
     request, problem = steady_problem(**locals())
-    cap = max_bond or 2 * tuned.LARGEST_BOND * problem.is_direct
+    cap = max_bond or tuned.LARGEST_BOND * {PRODUCT: 2, JOINT: 1}.get(problem.solver, 0)
     return SteadyState._from_study(Study(problem, steady_method(problem)), request, cap)
 
 

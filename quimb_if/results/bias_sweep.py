@@ -1,12 +1,15 @@
-"""What `bias_sweep` returns."""
+"""What `bias_sweep` and `stability_diagram` return."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..accuracy.solution import largest
 from ..common import Array, checks
 from .record import Record, Variable, draw_band
+
+MAP_FLOOR = 1e-4  # of a map's largest value: no pixel needs a smaller error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,8 +40,51 @@ class BiasSweep(Record):
         return f"<BiasSweep at {len(self.biases)} biases from {span}>"
 
     def _labelled(self) -> tuple[dict[str, Variable], dict[str, Any]]:
-        variables: dict[str, Variable] = {
-            "current": (("bias",), self.current, self.current_error),
-            "conductance": (("bias",), self.conductance, self.conductance_error),
-        }
-        return variables, {"bias": self.biases}
+        return _on_axes(self, "bias"), {"bias": self.biases}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StabilityDiagram(Record):
+    """The `current` out of the first lead and the `conductance`, shaped (`gates`, `biases`).
+
+    `current_error` and `conductance_error` go with them. All are NaN at a pixel that failed.
+    """
+
+    gates: Array
+    biases: Array
+    current: Array
+    conductance: Array
+    current_error: Array
+    conductance_error: Array
+
+    def plot(self, quantity: str = "conductance", *, log: bool = False, ax: Any = None) -> Any:
+        """Draw the "conductance" or the "current" in colour. Returns the axes.
+
+        With `log` the colour shows the magnitude, over the four decades that a map resolves.
+        """
+        checks.choice("quantity", quantity, ("conductance", "current"))
+        ax, across, up = checks.axes(ax), np.argsort(self.gates), np.argsort(self.biases)
+        values = getattr(self, quantity)[across][:, up].T
+        top = largest(values) or 1.0
+        style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
+        label = "dI/dV" if quantity == "conductance" else "current"
+        if log:
+            values, label = np.maximum(abs(values), MAP_FLOOR * top), f"|{label}|"
+            style = {"norm": "log"}
+        mesh = ax.pcolormesh(
+            self.gates[across], self.biases[up], values, shading="nearest", **style
+        )
+        ax.figure.colorbar(mesh, ax=ax, label=label)
+        ax.set(xlabel="gate", ylabel="bias V")
+        return ax
+
+    def __repr__(self) -> str:
+        return f"<StabilityDiagram of {len(self.gates)} gates and {len(self.biases)} biases>"
+
+    def _labelled(self) -> tuple[dict[str, Variable], dict[str, Any]]:
+        return _on_axes(self, "gate", "bias"), {"gate": self.gates, "bias": self.biases}
+
+
+def _on_axes(result: Any, *axes: str) -> dict[str, Variable]:
+    names = "current", "conductance"
+    return {x: (axes, getattr(result, x), getattr(result, f"{x}_error")) for x in names}

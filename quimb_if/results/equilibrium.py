@@ -8,7 +8,7 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from ..accuracy.solution import Estimate, Output
+from ..accuracy.solution import Estimate, Output, Tolerance
 from ..accuracy.study import Study
 from ..common import Array, checks, tuned
 from ..networks.tn import Network
@@ -91,7 +91,7 @@ class Equilibrium(StationaryState):
         name: str,
         read: Callable[[Any], Array],
         size: Array,
-        tol: float | None,
+        tol: Tolerance,
         doubt: Doubt = MatsubaraFunctions.state_doubt,
         power: float = tuned.POWER,
     ) -> Estimate:
@@ -150,9 +150,7 @@ class Equilibrium(StationaryState):
         ]
         return self._of_state("the susceptibility", read, np.sqrt(np.prod(static)) or 1.0, tol)
 
-    def _current(
-        self, lead: int, flavour: str | None, tol: float | None, return_error: bool
-    ) -> Any:
+    def _current(self, lead: int, flavour: str | None, tol: Tolerance, return_error: bool) -> Any:
         lead = checks.lead_number(lead, len(self._circle.leads))
         index = flavour_of_flow(self._problem, self.flavours, lead, flavour)
         size = self._circle.leads[lead].scale(self._circle.beta) or 1.0

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..accuracy import policy
-from ..accuracy.solution import Estimate, Output
+from ..accuracy.solution import Estimate, Output, Tolerance
 from ..accuracy.study import Study
 from ..common import Array, checks, one_thread, tuned
 from ..engine.sweep import Checkpoint
@@ -27,7 +27,7 @@ from .state import ImpurityState
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class InRealTime(ImpurityState):
-    """A state that holds its baths too, in `_end`."""
+    """A state that holds its baths too, in `_end`, unless solving for it again is cheap."""
 
     _end: Checkpoint | None
 
@@ -67,7 +67,7 @@ class InRealTime(ImpurityState):
             rho=rho,
             error=estimate.largest_error,
             settings=request.described() | settings_from(estimate, used, tol, problem.gamma),
-            _problem=last.end and problem.ending_on(last.end),
+            _problem=last.attached and problem.ending_on(last.attached),
             _numerics=numerics,
             _currents=study.extrapolated(numerics, lambda x: shown(study.solution(x))[1]),
             _end=last.end,
@@ -96,21 +96,20 @@ class InRealTime(ImpurityState):
 
     def _earlier(self) -> Earlier:
         study, times = self._study, getattr(self, "times", None)
-        assert self._end is not None
         ends = {key: x.end for key, x in list(study.solutions.items()) if x.end}
-        ends[self._numerics.made] = self._end
+        ends |= {self._numerics.made: self._end} if self._end else {}
 
         def finest() -> Checkpoint:
             if self._numerics not in ends:
                 study.peek(self._observe, self._numerics)
-            return ends.get(self._numerics) or study.solution(self._numerics).end
+            return ends.get(self._numerics) or study.solution(self._numerics).checkpoint()
 
         rho = self.rho if times is None else self.rho[times.argmax()]  # only to find far states
         problem = replace(self._problem, memo=study.problem.memo)
         return Earlier(problem, self._numerics, ends, rho, finest)
 
     def _of_state(
-        self, name: str, read: Callable[[Any], Array], size: float, tol: float | None
+        self, name: str, read: Callable[[Any], Array], size: float, tol: Tolerance
     ) -> Estimate:
         feels = not self._study.problem.hides_slowest
         return self._found(Output(name, read, size, feels_slowest=feels), tol)
@@ -125,9 +124,7 @@ class InRealTime(ImpurityState):
         flow(self._currents, *found)
         return found
 
-    def _current(
-        self, lead: int, flavour: str | None, tol: float | None, return_error: bool
-    ) -> Any:
+    def _current(self, lead: int, flavour: str | None, tol: Tolerance, return_error: bool) -> Any:
         which, size = self._flow(PARTICLE, lead, flavour), self.settings.get("gamma", 1.0)
         if self._problem and (tol or return_error):
             size = sizes.currents(self._problem, of_all_flavours=not flavour)[lead]
@@ -192,7 +189,7 @@ class InRealTime(ImpurityState):
     ) -> Estimate:
         """Refine the energy current or the heat current."""
         which = self._flow(kind, lead, flavour)
-        if tol is None and (self._end is None or (self.rho.ndim > 2 and not self.error)):
+        if tol is None and (self._problem is None or (self.rho.ndim > 2 and not self.error)):
             return Estimate(flow(self._currents, *which))
         problem = self._study.problem
         is_steady = problem.segments[-1].is_endless
@@ -212,7 +209,7 @@ class InRealTime(ImpurityState):
         return self._found(output, tol)
 
     def _counted(
-        self, output: Output, tol: float | None, leads: Sequence[int], max_bond: int | None
+        self, output: Output, tol: Tolerance, leads: Sequence[int], max_bond: int | None
     ) -> Estimate:
         """Refine an output that counts the charge of these leads."""
         problem = self._study.problem

@@ -33,8 +33,8 @@ class SteadySpectra(StationaryState, InRealTime):
     """The functions of frequency that the resolvent of a steady state gives."""
 
     def _twin(self, flavour: int) -> int:
-        assert self._end is not None
-        return twin_of(self._end, self._problem.liouvillian(self._problem.segments[0]), flavour)
+        problem = self._problem
+        return twin_of(problem.attached, problem.liouvillian(problem.segments[0]), flavour)
 
     def _distinct(self) -> list[str]:
         return [name for f, name in enumerate(self.flavours) if self._twin(f) == f]

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..accuracy.numerics import Numerics
-from ..accuracy.solution import Estimate, Output
+from ..accuracy.solution import Estimate, Output, Relative, Tolerance, largest
 from ..accuracy.study import Study
 from ..common import Array, checks, progress
 from ..impurity.operators import as_matrix
@@ -47,13 +47,13 @@ class ImpurityState(Record):
 
     @abstractmethod
     def _of_state(
-        self, name: str, read: Callable[[Any], Array], size: float, tol: float | None
+        self, name: str, read: Callable[[Any], Array], size: float, tol: Tolerance
     ) -> Estimate:
         """Refine an output that follows from rho and the currents."""
 
     @abstractmethod
     def _current(
-        self, lead: int, flavour: str | None, tol: float | None, return_error: bool
+        self, lead: int, flavour: str | None, tol: Tolerance, return_error: bool
     ) -> Any: ...
 
     def _keeping(self, study: Study) -> Self:
@@ -65,7 +65,7 @@ class ImpurityState(Record):
     def _found(
         self,
         output: Output,
-        tol: float | None,
+        tol: Tolerance,
         start: Numerics | None = None,
         cap: int | None = None,
     ) -> Estimate:
@@ -74,18 +74,26 @@ class ImpurityState(Record):
         with progress.showing(None):
             if tol is None and start.tol is None:
                 return study.read(output, start)
-            tol = self._looser * (start.tol or 0) if tol is None else checks.positive("tol", tol)
+            if not isinstance(tol, Relative):
+                tol = (
+                    self._looser * (start.tol or 0) if tol is None else checks.positive("tol", tol)
+                )
             cap = cap or max(study.bonds()[-1], start.bond or 0)
-            return study.estimate(output, tol, start, cap)
+            return study.refined(output, tol, start, cap)
+
+    def _wanted(self, tol: float | None, rtol: float | None) -> Tolerance:
+        """What these two ask for together. A curve in time is judged by its largest value."""
+        if rtol is None:
+            return tol
+        floor = 0.0 if tol is None else checks.positive("tol", tol)
+        return Relative(checks.positive("rtol", rtol), floor, largest if self.rho.ndim > 2 else abs)
 
     def _peek(self, read: Callable[[Any], Any]) -> Any:
         """Read something from the finest run, such as the size of an output."""
         with progress.showing(None):
             return self._study.peek(read, self._numerics.made)[0]
 
-    def _held(
-        self, name: str, pick: Pick, size: float, tol: float | None, return_error: bool
-    ) -> Any:
+    def _held(self, name: str, pick: Pick, size: float, tol: Tolerance, return_error: bool) -> Any:
         """Return a value that it holds. Only the error, or a `tol` of its own, needs runs."""
 
         def studied() -> Estimate:
@@ -145,6 +153,7 @@ class ImpurityState(Record):
         flavour: str | None = None,
         *,
         tol: float | None = None,
+        rtol: float | None = None,
         return_error: bool = False,
     ) -> Any:
         """Particles per unit time from a lead into the impurity.
@@ -157,6 +166,9 @@ class ImpurityState(Record):
             The error allowed, as a share of a size that the problem sets; docs/errors.md has them.
             By default it is ten times the result's own, and in equilibrium that one itself. A run
             at fixed parameters is refined only if this is given.
+        rtol
+            The error allowed, as a share of the value itself, or of a curve's largest. That suits a
+            blocked current. If `tol` is given too, meeting either will do.
         return_error
             Return `(value, error)`. The error is None where no tolerance applies.
 
@@ -170,7 +182,7 @@ class ImpurityState(Record):
         >>> print(f"{value:.2f}")
         0.14
         """
-        return self._current(lead, flavour, tol, return_error)
+        return self._current(lead, flavour, self._wanted(tol, rtol), return_error)
 
     @property
     def _levels(self) -> int:

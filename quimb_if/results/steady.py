@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy.solution import Estimate, Output
+from ..accuracy.solution import Estimate, Output, Tolerance
 from ..common import Array, checks, tuned
-from ..solvers.methods.steady import Steady, steady_method
+from ..solvers.methods.direct import steady_method
+from ..solvers.methods.steady import Steady
 from ..solvers.outputs import response, sizes
 from ..solvers.setup.problem import Problem
 from .spectral import SteadySpectra
@@ -20,9 +21,10 @@ class SteadyState(SteadySpectra):
     Attributes
     ----------
     rho, populations, error, settings
-        As in a `Result`, without the axis of time. In `settings`, "dt" is None if the state was
-        solved for. "rotation" is any shift of the superconductors. "jump_rate" is the fastest of
-        any weak jumps that the solver has added to fill and empty states far from every band.
+        As in a `Result`, without the axis of time. In `settings`, "method" is "direct-product",
+        "direct-joint" or "evolving", and only the last has a "dt". "rotation" is any shift of the
+        superconductors. "jump_rate" is the fastest of any weak jumps that the solver has added to
+        fill and empty states far from every band.
     """
 
     def _method(self, problem: Problem) -> type[Steady]:
@@ -39,9 +41,9 @@ class SteadyState(SteadySpectra):
     def _observe(self, solution: Steady) -> tuple[Array, Array]:
         return solution.observed
 
-    def _differentiated(self, output: Output, tol: float | None, *changes: Any) -> Estimate:
+    def _differentiated(self, output: Output, tol: Tolerance, *changes: Any) -> Estimate:
         start = response.for_response(self._problem, self._numerics, *changes)
-        return self._found(replace(output, precision=tuned.SPECTRAL_PRECISION), tol, start)
+        return self._found(replace(output, precision=self._study.method.precision), tol, start)
 
     def conductance(
         self,
@@ -49,13 +51,14 @@ class SteadyState(SteadySpectra):
         *,
         bias: Sequence[float] | None = None,
         tol: float | None = None,
+        rtol: float | None = None,
         return_error: bool = False,
     ) -> Any:
         """dI/dV of a lead. One channel conducts at most 1 / 2 pi.
 
         Parameters
         ----------
-        lead, tol, return_error
+        lead, tol, rtol, return_error
             As for `current`.
         bias
             d mu / dV of each lead of fermions. For two the default is (1/2, -1/2); beside a
@@ -71,10 +74,10 @@ class SteadyState(SteadySpectra):
         0.13
         """
         lead, shares = self._lead(lead), response.bias_shares(self._problem, bias)
-        change = response.of_all_leads(self._problem, tuple((x, 0.0) for x in shares))
+        change = response.by_bias(self._problem, shares)
         size = sizes.conductance(self._problem, lead, shares)
         output = Output("the conductance", lambda x: response.response(x, lead, change)[0], size)
-        return self._differentiated(output, tol, change).returned(return_error)
+        return self._differentiated(output, self._wanted(tol, rtol), change).returned(return_error)
 
     def linear_response(self, *, tol: float | None = None, return_error: bool = False) -> Any:
         """The transport coefficients between two leads in equilibrium.
@@ -118,6 +121,7 @@ class SteadyState(SteadySpectra):
         omega: Any = None,
         other: int | None = None,
         tol: float | None = None,
+        rtol: float | None = None,
         max_bond: int | None = None,
         return_error: bool = False,
     ) -> Any:
@@ -131,6 +135,8 @@ class SteadyState(SteadySpectra):
             Real frequencies; by default 0.
         other
             The lead whose current stands at time 0; by default the same.
+        rtol
+            As for `current`.
         lead, tol, max_bond, return_error
             As for `Result.cumulants`.
 
@@ -158,7 +164,9 @@ class SteadyState(SteadySpectra):
 
         size = sizes.noise(self._problem, leads, is_static=not omega.any())
         output = Output("the noise", read, size, 1e-6 if is_static else tuned.SPECTRAL_PRECISION)
-        return self._counted(output, tol, leads, max_bond).returned(return_error)
+        return self._counted(output, self._wanted(tol, rtol), leads, max_bond).returned(
+            return_error
+        )
 
     def fano(
         self,

@@ -18,13 +18,12 @@ from ..common import Array, Grid, Note
 from ..engine.sweep import Checkpoint
 from ..impurity.oscillators import Oscillators
 from ..leads.measure import Measure
-from ..results.bias_sweep import BiasSweep
+from ..results.bias_sweep import BiasSweep, StabilityDiagram
 from ..results.equilibrium import Equilibrium
 from ..results.evolution import PeriodicState, Result
 from ..results.steady import SteadyState
 from ..results.two_time import GreenFunctions, TwoTime
 from ..slices.gate import Gate
-from ..slices.timeline import Attachment
 from ..solvers.setup.circle import on_circle
 from ..solvers.setup.levels import ModeLevels
 from ..solvers.setup.problem import Problem, Scales
@@ -37,6 +36,7 @@ from .kind import Kind
 _PLACE = "entry lead=first_lead options"
 _VALUES = "flavours rho error settings numerics=_numerics"
 _IN_REAL_TIME = f"{_VALUES} currents=_currents problem=_problem state=_end"
+_AT_BIASES = "biases current conductance current_error conductance_error settings"
 _IN_TIME = f"{_IN_REAL_TIME} times trace_drift discarded_weight"
 
 
@@ -78,9 +78,7 @@ def _state(legs: Any, notes: Any, **record: Any) -> Callable[[Problem], Checkpoi
     own: dict[str, Any] = {"state": state, "notes": tuple(Note(*x) for x in notes)} | record
 
     def checkpoint(problem: Problem) -> Checkpoint:
-        places = ((x.flavour, x.entry, x.first_lead, x.built, x.frame) for x in problem.baths)
-        baths = (Attachment(*each) for each in places)
-        return Checkpoint(problem.flavours, tuple(baths), **own)
+        return Checkpoint(problem.flavours, problem.attached.attachments, **own)
 
     return checkpoint
 
@@ -149,7 +147,7 @@ PARTS = {
     "problem": Kind(
         Problem,
         "flavours oscillators=levels baths start=rho contour=segments scales "
-        "cap=largest_bond voltage unknowns",
+        "cap=largest_bond voltage unknowns is_joint",
     ),
     "refinement": Kind(Numerics, "tol bond halvings doublings tighter step_bond finer_parts rungs"),
     "sparse": Kind(sp.csr_array, "data indices indptr shape", _sparse),
@@ -174,9 +172,8 @@ RESULTS = {
         _equilibrium,
         _circle_of,
     ),
-    "bias_sweep": Kind(
-        BiasSweep, "biases current conductance current_error conductance_error settings"
-    ),
+    "bias_sweep": Kind(BiasSweep, _AT_BIASES),
+    "stability_diagram": Kind(StabilityDiagram, f"gates {_AT_BIASES}"),
     "two_time": Kind(TwoTime, "times values error settings"),
     "green_functions": Kind(GreenFunctions, "times greater lesser error settings"),
 }

@@ -1,5 +1,6 @@
 """Making a `TreeState` from plain numpy blocks, and taking it apart into them again."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -9,7 +10,7 @@ import numpy as np
 import symmray as sr
 from quimb.tensor import Tensor
 
-from ..common import Array
+from ..common import Array, require_memory
 from ..tensors.symmetric import BlockPlace, from_pieces, symmetry_name, to_numpy
 from .layout import Layout
 from .legs import FUSED, Leg, Space, regrouped
@@ -91,6 +92,52 @@ def from_chain(
         spine.insert(0, Tensor(array if spine else array.squeeze(2), inds))
         right, right_sizes = left, sizes
     return replace(state, spine=(without_idle_charge_leg(spine[0]), *spine[1:]))
+
+
+def from_sparse(
+    modulus: int, legs: dict[str, Leg], shape: list[int], table: Array, values: Array, cutoff: float
+) -> TreeState:
+    """A spine, from the few entries of a state of charge zero, by one SVD for each link.
+
+    A row of `table` has the index on each neutral leg, whose sizes are `shape`, and then the
+    position on each site. The whole tensor would be far too large, so only used rows are held.
+    """
+    state, least = TreeState(modulus, legs), cutoff * np.linalg.norm(values)
+    rest, sites = {0: (table, values[:, None])}, list[dict]()  # by the charge of the link
+    for group in state.groups[::-1]:
+        space, pieces = state.space(FUSED.join(group)), defaultdict(list)
+        for right, (rows, matrix) in rest.items():
+            for sector, size, places, mine in _by_sector(space, rows[:, -1]):
+                left = (right + space.place(sector)[0]) % modulus
+                pieces[left].append((sector, right, size, places, rows[mine, :-1], matrix[mine]))
+        rest, site = {}, {}
+        for left, parts in pieces.items():
+            rows, where = np.unique(np.vstack([x[4] for x in parts]), False, True, axis=0)
+            blocks, used = [], [np.unique(x[3], return_inverse=True) for x in parts]
+            for (*_, matrix), (kept, column) in zip(parts, used):
+                blocks.append(np.zeros((len(rows), len(kept), matrix.shape[1]), complex))
+                blocks[-1][where.ravel()[: len(matrix)], column], where = (
+                    matrix,
+                    where[len(matrix) :],
+                )
+            matrix = np.hstack([x.reshape(len(rows), -1) for x in blocks])
+            if group != state.groups[0]:
+                u, s, matrix = np.linalg.svd(matrix, full_matrices=False)
+                if not len(matrix := matrix[s > least]):
+                    continue
+                rest[left] = rows, (u * s)[:, s > least]
+            for (sector, right, size, *_), (kept, _), x in zip(parts, used, blocks):
+                own, matrix = np.hsplit(matrix, [x[0].size])
+                require_memory(3.0 * len(own) * size * x.shape[2], "This start", "Lower max_bond")
+                block = np.zeros((len(own), size, x.shape[2]), complex)
+                block[:, kept] = own.reshape(len(own), *x.shape[1:])
+                if group == state.groups[0]:  # its rows are those of the neutral legs
+                    whole = np.zeros((*shape, *block.shape[1:]), complex)
+                    whole[tuple(rows.T)] = block if shape else block[0]
+                    block = np.moveaxis(whole, (-2, -1), (0, 1))[None]
+                site[left, sector, right] = block
+        sites.insert(0, site)
+    return from_chain(modulus, legs, sites)
 
 
 def to_sectors(state: Tree) -> Sectors:

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 import quimb_if as qif
 from quimb_if.accuracy.numerics import Numerics
 from quimb_if.common.convergence import held_notes
-from quimb_if.solvers.methods.steady import Evolving
+from quimb_if.solvers.methods.evolving import Evolving
 from quimb_if.solvers.setup.stationary import steady_problem
 from tests import helpers as h
 from tests.helpers import gap

@@ -19,7 +19,7 @@ from ..base import Bath, Memo, OperatorBath, Place, Run, baths_of, check_plain_b
 from ..influence import Influence
 from ..modes.bath import fitted_modes
 from ..options import BuildOptions
-from .generator import BosonGenerator, BosonModeInfluence
+from .generator import BosonGenerator, BosonModeInfluence, BosonQuanta
 from .spectra import BosonBath, dephasing_exponent, dephasing_rate, memory_time, reservoir_of_bosons
 
 AXIS = "bosons"
@@ -96,6 +96,9 @@ class BosonModes(OperatorBath):
         size = options.max_bond or tuned.LARGEST_BOSON_BOND, options.cutoff_or(1e-3, 0.0)
         problem = self.reservoir, modes, horizon, self.size * self.spread
         return run.memo(BosonGenerator.truncated, *problem, *size)
+
+    def quanta(self, run: Run, gamma: float) -> BosonQuanta:
+        return run.memo(BosonQuanta, self.generator(run))
 
     def influence(self, run: Run) -> Influence:
         before = run.past[0].step_before(run.past[1]) if run.past else 0.0

@@ -5,6 +5,7 @@
 The next heaviest states are folded in as for a lead, which makes L quadratic in x and y.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -16,10 +17,18 @@ from ...common import Array, Grid, require_memory, tuned
 from ...leads.lead import Reservoir
 from ..influence import Bond, OperatorInfluence, OperatorSite
 from ..modes.fit import Modes
+from ..quanta import Change, Quanta, State
 from .fock import BosonBasis
 
 # The powers of x and of y that go with each of a generator's `terms`.
 POWERS = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)
+
+
+def _weights(modes: Modes, rates: Array, horizon: float) -> Array:
+    """The weights of modes that act at these `rates` for as long as the first one lives."""
+    life = 1 / (abs(modes.omega[:1, :1]).sum() + 4 / horizon)
+    heaviest = np.clip(tuned.BOSON_TAU * rates[:1] * life, tuned.BOSON_FLOORS[0], tuned.HEAVIEST)
+    return rates * heaviest / rates[:1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +56,7 @@ class BosonGenerator:
     ) -> "BosonGenerator":
         """Choose the bond's states. `strength` is the square of the size of O."""
         rates = strength * modes.hankel[: len(modes.hankel) * bool(strength)]
-        life = 1 / (abs(modes.omega[:1, :1]).sum() + 4 / horizon)
-        heaviest = tuned.BOSON_TAU * rates[:1] * life
-        heaviest = np.clip(heaviest, tuned.BOSON_FLOORS[0], tuned.HEAVIEST)
-        weights = rates * heaviest / rates[:1]
+        weights = _weights(modes, rates, horizon)
         folded, size = BosonBasis.with_folded(weights, max_bond, cutoff)
         require_memory(10.0 * len(folded) ** 2, f"A bond of {size} for bosons", "Lower max_bond")
         modes = modes.first(folded.modes).scaled(np.sqrt(weights[: folded.modes]))
@@ -106,6 +112,28 @@ class BosonGenerator:
         y = 1j * tuned.BOSON_FILTER * dt * omega
         slow = -1j * self.modes.outputs[0, 0] @ np.linalg.solve((one + y) @ (one + y), one + 2 * y)
         return self._reading(-1j * slow @ omega), slow @ self.modes.inputs[0] @ [1, -1]
+
+
+class BosonQuanta(Quanta):
+    """The modes of a generator. Its probes read dX/dt, and then X."""
+
+    def __init__(self, generator: BosonGenerator) -> None:
+        modes, self.damping = generator.modes, generator.fold_rate
+        rates = self.damping * modes.hankel / modes.hankel[:1]
+        self.weights = _weights(modes, rates, generator.horizon)
+        self.rates, self.charges = -1j * modes.omega, np.zeros(len(rates), int)
+        self.load = float((self.weights / (1 - self.weights)).sum())
+        self.outputs, self.inputs = modes.outputs[0, 0], modes.inputs[0]
+        self.probes = -1j * np.array([self.outputs @ self.rates, self.outputs])
+
+    def terms(self, change: Change | None = None) -> Array:
+        return np.array([-self.outputs, self.outputs, *(self.inputs * [1, -1]).T]) * (not change)
+
+    def on_bond(self, states: Sequence[State], generator: BosonGenerator) -> tuple[Array, Array]:
+        modes, table = np.arange(len(self.weights)), generator.folded.table[: generator.size]
+        known = {tuple(np.repeat(modes, row).tolist()): k for k, row in enumerate(table)}
+        places = np.array([known.get(state, -1) for state in states])
+        return places, 1.0 * (places >= 0)
 
 
 class BosonModeInfluence(OperatorInfluence):

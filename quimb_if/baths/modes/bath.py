@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...accuracy import policy
 from ...common import COMPLEX_BYTES, available_bytes, require_memory, tuned, warn
 from ...leads.lead import Reservoirs, present
 from ...leads.quadrature import late_correlation
@@ -17,6 +18,7 @@ from ..options import BuildOptions
 from .fit import Derivative, Modes, fit_modes
 from .generator import Generator
 from .influence import ModeInfluence
+from .quanta import LeadQuanta
 
 _WORK_MATRICES = 8  # of bond x bond numbers, for the exponential and the state
 _LONG_TAU = 50.0  # radians of the impurity, from which a user's functional gets a warning
@@ -118,6 +120,18 @@ class ModeBath(BandBath):
         derivatives = tuple(each[self.span] for each in run.numerics.derivatives)
         return built_generator(run.memo, self.reservoirs, options, derivatives)
 
+    def quanta(self, run: Run, gamma: float) -> LeadQuanta:
+        """All modes that the fit vouches for. On the rung "fit", only those beyond its misfit."""
+        options, numerics = self.refined(run.numerics), run.numerics
+        separate = options.separate and len(self.leads) > 1
+        derivatives = tuple(each[self.span] for each in numerics.derivatives)
+        modes = run.memo(fit_modes, self.reservoirs, options.horizon, separate, derivatives)
+        share = np.clip(run.memo.scale(self.reservoirs) / gamma, tuned.WEAKEST_LEAD, 1)
+        lightest = min(modes.misfit, tuned.FINE)
+        lightest = lightest if numerics.rung("fit") else policy.imperceptible(lightest)
+        weights = tuned.JOINT_WEIGHT * share, lightest
+        return run.memo(LeadQuanta, self.reservoirs, self.first_lead, modes, *weights)
+
     def influence(self, run: Run) -> Influence:
         if self.built and run.is_as_given:
             return self.built
@@ -130,7 +144,8 @@ class ModeBath(BandBath):
         return _options_of(self.built.generator)
 
     def memory_beyond(self, generator: Any, memo: Memo, gamma: float) -> float:
-        late = sum(late_correlation(r, generator.horizon) for r in set(present(self.reservoirs)))
+        distinct = set(present(self.reservoirs))
+        late = sum(memo(late_correlation, r, generator.horizon) for r in distinct)
         return late / (memo.scale(self.reservoirs) or 1.0)
 
     def check_plain(self, influence: Any, run: Run, gamma: float, energy: float) -> None:

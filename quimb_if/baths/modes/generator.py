@@ -25,7 +25,7 @@ import scipy.sparse as sp
 from scipy.linalg import lu_factor, lu_solve
 
 from ...common import Array, tuned
-from ...leads.lead import Reservoir
+from ...leads.lead import Reservoir, Reservoirs
 from ..influence import WIRE_PARITY, Bond
 from .fit import Modes
 from .fock import FockBasis, kept_and_folded, with_partners
@@ -38,6 +38,9 @@ _STRING = np.diag(1.0 - 2 * WIRE_PARITY)
 # The current is twice the real part of a probe, read where the wire has this value.
 PROBED_WIRE = 1
 PROBE_FACTOR = -((_DAG_KET + _DAG_BRA) @ _STRING)[3, PROBED_WIRE]
+BY_COUNTING = (
+    np.array([1, -1, -1, 1]) / 2
+)  # the slopes of `tunnelling_factors` by i times the field
 _KEPT_SIZE = 1000
 _COMPLETE = 1e-5  # a bond that discards less weight holds even a lasting memory
 
@@ -72,6 +75,13 @@ class FreeModes:
 def coefficients(c: Array, empty: Array, filled: Array) -> Array:
     """The coefficients of d_L^+, d_L, d_R^+ and d_R, each of which absorbs or emits a mode."""
     return np.array([-c, -filled.conj(), c.conj(), empty, -c, empty.conj(), c.conj(), -filled])
+
+
+def coefficients_by_lead(reservoirs: Reservoirs, outputs: Array, inputs: Array) -> Array:
+    """The `coefficients` as (term, lead, mode). A total input goes to the first lead present."""
+    if len(inputs) < len(present := [r is not None for r in reservoirs]):
+        inputs = np.eye(len(present))[np.argmax(present), :, None, None] * inputs
+    return coefficients(outputs, inputs[..., 0], inputs[..., 1])
 
 
 class Tunnelling:
@@ -245,10 +255,7 @@ class Generator:
     @cached_property
     def _tunnelling(self) -> tuple[Tunnelling, Array]:
         """The pattern of the tunnelling on P and Q, and its coefficients as (term, lead, mode)."""
-        inputs, present = self.modes.inputs, [r is not None for r in self.reservoirs]
-        if len(inputs) < len(present):  # the total input goes to the first lead that is present
-            inputs = np.eye(len(present))[np.argmax(present), :, None, None] * inputs
-        terms = coefficients(self.modes.outputs[0], inputs[..., 0], inputs[..., 1])
+        terms = coefficients_by_lead(self.reservoirs, self.modes.outputs[0], self.modes.inputs)
         return Tunnelling(self._fold.free.basis), terms
 
     def _parts(self, sector: int, factors: Array) -> tuple[Any, Any, Any]:

@@ -73,7 +73,7 @@ class Periodic(Solved):
     def _options(self, pace: float) -> SweepOptions:
         """A slow state is kept whole where that is possible, so that GMRES can find it."""
         options = self.problem.sweep_options(self.problem.segments[0], self.numerics)
-        is_whole = pace < tuned.VISIBLE and self.problem.is_direct and not options.truncates
+        is_whole = pace < tuned.VISIBLE and self.problem.is_compact and not options.truncates
         return replace(options, state_cutoff=0.0) if is_whole else options
 
     def _slowest_life(self, near: Any) -> float:

@@ -11,7 +11,7 @@ from ...accuracy.numerics import Numerics
 from ...accuracy.solution import Solution
 from ...baths.base import Bath
 from ...engine.sweep import Checkpoint
-from ...slices.timeline import Timeline
+from ...slices.timeline import Attached, Timeline
 from ..setup.problem import Problem
 from ..setup.warnings import is_damped, slow_convergence
 
@@ -30,6 +30,16 @@ class Solved(Solution):
         self.other_generators = [found[x] for x in problem.on_operators if x in found]
         self.powers = min((x.powers for x in problem.on_wires), default=self.powers)
         self._weigh(found.items())
+
+    @property
+    def attached(self) -> Attached | None:
+        """The functionals that another run can go on from, if it can."""
+        return self.end
+
+    def checkpoint(self) -> Checkpoint:
+        """The state on them."""
+        assert self.end is not None
+        return self.end
 
     def weigh(self, timeline: Timeline) -> None:
         """Take the weights from these functionals, for baths that have no generator."""

@@ -11,9 +11,9 @@ from ..outputs.guards import warn_if_full, watch
 from ..outputs.recording import Recording, record, record_mean_currents, settings_of
 from ..setup.problem import Problem
 from ..setup.warnings import check_plain_run
+from .direct import steady_method
 from .periodic import Periodic
 from .solved import Solved
-from .steady import steady_method
 
 
 class Sweeping(Solved):
@@ -33,7 +33,7 @@ class Sweeping(Solved):
             if segment.is_endless or segment.is_periodic:
                 method = Periodic if segment.is_periodic else steady_method(problem)
                 self.rest = method(problem, numerics, near and near.rest)
-                self.start, self.is_compressed = self.rest.end, self.rest.is_compressed
+                self.start, self.is_compressed = self.rest.checkpoint(), self.rest.is_compressed
                 self.follows_horizon = self.rest.follows_horizon
                 continue
             timeline = problem.timeline(segment, numerics, self.start)

@@ -16,7 +16,7 @@ from ...impurity.operators import conserves_number
 from ...leads.lead import Reservoirs, present
 from ...leads.measure import gauss_legendre
 from ...leads.piecewise import bisect, graded
-from ..setup.problem import Problem
+from ..setup.problem import PRODUCT, Problem
 from .recording import HEAT, PARTICLE, flow
 from .spectra import Spectra
 
@@ -26,9 +26,11 @@ ByFlavour = Mapping[int, Reservoirs]  # of each flavour
 
 
 def has_flux(problem: Problem) -> bool:
-    """Whether these integrals cover the problem: a direct solution on plain continuous bands."""
+    """Whether these integrals cover the problem: a product of bonds on plain continuous bands."""
     continuous = all(r.band.levels() is None for r in problem.reservoirs)
-    return problem.is_direct and continuous and not (problem.is_turned or problem.on_operators)
+    return (
+        problem.solver == PRODUCT and continuous and not (problem.is_turned or problem.on_operators)
+    )
 
 
 def is_proportional(problem: Problem) -> bool:
@@ -55,21 +57,21 @@ class Flux:
         reservoirs = {r for each in variants for bath in each.values() for r in present(bath)}
         meshes = [r.band.mesh() + r.shift for r in reservoirs]
         low, high = min(mesh[0] for mesh in meshes), max(mesh[-1] for mesh in meshes)
-        resolution = min(2 / g.horizon for g in spectra.end.generators)
+        resolution = min(2 / g.horizon for g in spectra.attached.generators)
         marks = {
             (x + r.shift, width)
             for r in reservoirs
             for x, own in r.filling.features(resolution, 1e-2)
             for width in (resolution, min(resolution, 2 * own))
         }
-        count = len(spectra.end.flavours)
+        count = len(spectra.attached.flavours)
         energies = (e for f in baths for e in addition_energies(spectra.hamiltonian, f, count))
         marks |= {(e, 4 * resolution) for e in energies}
         ladders = [graded(x, width, low, high) for x, width in marks]
         thinned = [np.r_[m[:: 1 + len(m) // 200], m[-1]] for m in meshes]
         edges = np.unique(np.concatenate(ladders + thinned))
         self._lay(edges)
-        self.origin = spectra.end.generators[0].centre
+        self.origin = spectra.attached.generators[0].centre
         # The currents sum to zero, so any share of the sum may be subtracted. For proportional
         # leads one share removes N altogether.
         is_open = alone or spectra.liouvillian.jumps

@@ -110,18 +110,18 @@ def observed(timeline: Timeline, measurements: list[Measurement]) -> tuple[Array
     return rho, currents / traces.real, float(abs(traces - 1).max())
 
 
-def at_rest(sweep: Sweep, dominant: int | None) -> tuple[Array, Array]:
+def at_rest(timeline: Timeline, seen: Measurement, dominant: int | None) -> tuple[Array, Array]:
     """rho and the currents of all three kinds. Those of a `dominant` lead balance the others."""
-    currents = np.zeros((3, 1, sweep.timeline.leads, len(sweep.timeline.flavours)))
-    (rho,), currents[:2], _ = observed(sweep.timeline, [sweep.measure()])
+    currents = np.zeros((3, 1, timeline.leads, len(timeline.flavours)))
+    (rho,), currents[:2], _ = observed(timeline, [seen])
     if dominant is not None:
         filled, totals = occupations(currents.shape[-1], len(rho)), currents[:, 0].sum(axis=1)
-        changes = np.subtract(*filled[np.argwhere(sweep.timeline.linking.any(axis=0)).T])
+        changes = np.subtract(*filled[np.argwhere(timeline.linking.any(axis=0)).T])
         kept = null_space(np.vstack([np.unique(changes, axis=0), 0 * filled[0]]))
         # Each number that the impurity keeps must balance, and so must its energy.
         currents[PARTICLE, 0, dominant] -= kept @ (kept.T @ totals[PARTICLE])
         currents[ENERGY, 0, dominant] -= totals[ENERGY].mean()
-    add_heat(sweep.timeline, currents, np.zeros(1, int))
+    add_heat(timeline, currents, np.zeros(1, int))
     return rho, currents[:, 0]
 
 

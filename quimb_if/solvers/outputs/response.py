@@ -42,6 +42,11 @@ def of_all_leads(problem: Problem, derivative: Derivative) -> Derivative:
     return tuple(own.get(k, (0.0, 0.0)) for k in range(problem.leads))
 
 
+def by_bias(problem: Problem, shares: Array) -> Derivative:
+    """The change of all leads, if the mu of those of fermions move by these `shares` of V."""
+    return of_all_leads(problem, tuple((x, 0.0) for x in shares.tolist()))
+
+
 def fitted_for(problem: Problem, *derivatives: Derivative) -> tuple[Derivative, ...]:
     """The changes that the modes must know. There are none if the spectrum gives the response."""
     fillings = {(thermal(r.filling).beta, r.mu) for r in problem.reservoirs}
@@ -86,13 +91,13 @@ def linear_response(solution: Any) -> Array:
     """Compute the conductance, the thermopower and the thermal conductance of one run."""
     first, changes = fermionic(solution.problem)[0], (BY_BIAS, BY_HEAT)
     derivatives = (of_all_leads(solution.problem, x) for x in changes)
-    by_bias, by_heat = (response(solution, first, x) for x in derivatives)
-    if not by_bias[0]:
+    by_mu, by_heat = (response(solution, first, x) for x in derivatives)
+    if not by_mu[0]:
         raise ValueError("No current can flow between these leads, so there is no thermopower")
     if len(solution.liouvillian.jumps):  # they draw a current at rest, whose heat moves with mu
-        by_bias[1] -= BY_BIAS[0][0] * solution.observed[1][PARTICLE, first].sum()
-    thermopower = by_heat[0] / by_bias[0]
-    return np.array([by_bias[0], thermopower, by_heat[1] - by_bias[1] * thermopower])
+        by_mu[1] -= BY_BIAS[0][0] * solution.observed[1][PARTICLE, first].sum()
+    thermopower = by_heat[0] / by_mu[0]
+    return np.array([by_mu[0], thermopower, by_heat[1] - by_mu[1] * thermopower])
 
 
 def bias_shares(problem: Problem, bias: Sequence[float] | None) -> Array:
@@ -100,10 +105,14 @@ def bias_shares(problem: Problem, bias: Sequence[float] | None) -> Array:
     if len(leads := fermionic(problem)) == 2 and bias is None:
         first, second = map(problem.is_on_pairs, leads)
         bias = (0.5, -0.5) if first == second else (0, -1) if first else (1, 0)
+    return checked_shares(bias, len(leads))
+
+
+def checked_shares(bias: Sequence[float] | None, leads: int) -> Array:
     shares = checks.finite_array("bias", () if bias is None else bias)
-    if shares.shape != (len(leads),) or not shares.any():
+    if shares.shape != (leads,) or not shares.any():
         raise ValueError(
-            f"bias must list d mu / dV for each of the {len(leads)} leads of fermions, got {bias!r}"
+            f"bias must list d mu / dV for each of the {leads} leads of fermions, got {bias!r}"
         )
     return shares
 

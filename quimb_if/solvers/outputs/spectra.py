@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...baths.modes.generator import Generator
 from ...common import Array, Note, held_notes, pass_on
-from ...engine.sweep import Checkpoint, Sweep
+from ...engine.sweep import Sweep
 from ...impurity.frames import Frame, nambu
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.model import energy_scale
@@ -24,6 +24,7 @@ from ...leads.lead import present
 from ...leads.quadrature import hybridisation
 from ...slices import signs
 from ...slices.gate import Gate, MapGate
+from ...slices.timeline import Attached
 from ..stationary.symmetry import has_particle_hole_symmetry, twin_of
 from ..stationary.time_domain import Goal, TimeDomain
 
@@ -44,7 +45,7 @@ class Spectra:
     All frequencies have Im z >= 0.
     """
 
-    end: Checkpoint
+    attached: Attached
     liouvillian: Liouvillian
     resolvent: Callable[[Gate], Callable[[Array], Array]]
     _transforms: dict[tuple[int, str], Callable[[Array], Array]] = field(default_factory=dict)
@@ -74,7 +75,7 @@ class Spectra:
         d = self._operators[block]
         q = self._slopes[block]
         half = self._probe(d, omega, block, _LESSER)
-        if self.end.on_operators:  # F^< would need their X at both times
+        if self.attached.on_operators:  # F^< would need their X at both times
             return (half + _adjoint(half))[place].real / (2 * np.pi) * (omega == wanted)
         dressed = self._probe(d, omega, block, _DRESSED)
         mixed = self._probe(q, omega, block, _LESSER) + _adjoint(dressed)
@@ -104,16 +105,16 @@ class Spectra:
 
     def twin_of(self, flavour: int) -> int:
         """The first flavour that a symmetry makes equal to this one."""
-        return twin_of(self.end, self.liouvillian, flavour)
+        return twin_of(self.attached, self.liouvillian, flavour)
 
     @cached_property
     def _operators(self) -> Array:
-        count = len(self.end.flavours)
+        count = len(self.attached.flavours)
         return nambu(count, np.eye(2 * count), len(self.hamiltonian))
 
     @cached_property
     def _levels(self) -> Array:
-        single = 1 << np.arange(len(self.end.flavours))
+        single = 1 << np.arange(len(self.attached.flavours))
         levels = (self.hamiltonian[single, single] - self.hamiltonian[0, 0]).real
         return np.r_[levels, -levels]
 
@@ -126,14 +127,14 @@ class Spectra:
     @cached_property
     def _slopes(self) -> Array:
         """The terms of i d/dt of each component: from H and the jumps, and from each boson bath."""
-        d, couplings = self._operators, (x.influence.operator for x in self.end.on_operators)
+        d, couplings = self._operators, (x.influence.operator for x in self.attached.on_operators)
         own = self._commutators + 1j * self.liouvillian.dissipator.adjoint(d)
         return np.stack([own, *(d @ x - x @ d for x in couplings)], axis=1)
 
     def _projected_baths(self, block: Block | slice) -> Iterator[tuple[Generator, bool, Array]]:
         """Each bath, as it acts on its mode and on that mode's hole, with the projector on it."""
-        for each, generator in zip(self.end.on_wires, self.end.generators):
-            mode = (each.frame or Frame.plain(self.end.flavours)).modes[each.flavour]
+        for each, generator in zip(self.attached.on_wires, self.attached.generators):
+            mode = (each.frame or Frame.plain(self.attached.flavours)).modes[each.flavour]
             for is_hole, row in enumerate((mode, np.roll(mode.conj(), len(mode) // 2))):
                 if row[block].any():
                     yield generator, bool(is_hole), np.outer(row[block].conj(), row[block])
@@ -179,9 +180,10 @@ class Spectra:
 
     @cached_property
     def _is_half_filled(self) -> bool:
-        is_plain = not (self.liouvillian.jumps or any(x.frame for x in self.end.on_wires))
-        is_plain &= not self.end.state.neutral
-        return is_plain and has_particle_hole_symmetry(self.hamiltonian, self.end.generators)
+        is_plain = not (self.liouvillian.jumps or any(x.frame for x in self.attached.on_wires))
+        has_modes = len(self.hamiltonian) > 2**self.liouvillian.flavours
+        is_plain &= not (has_modes or self.attached.on_operators)
+        return is_plain and has_particle_hole_symmetry(self.hamiltonian, self.attached.generators)
 
     def _probe(self, operators: Array, z: Array, block: Block, kick: str = _RETARDED) -> Array:
         """The transforms as (z, operator, the component whose adjoint has kicked the state)."""
@@ -201,9 +203,11 @@ class Spectra:
     @cached_property
     def _reach(self) -> tuple[float, float]:
         """The zero of energy, and the distance from it beyond which Sigma is constant."""
-        centre = self.end.generators[0].centre
-        modes = max(abs(g.modes.omega).max(initial=0) for g in self.end.generators)
-        return centre, _FAR * (modes + energy_scale(self.hamiltonian[None], len(self.end.flavours)))
+        centre = self.attached.generators[0].centre
+        modes = max(abs(g.modes.omega).max(initial=0) for g in self.attached.generators)
+        return centre, _FAR * (
+            modes + energy_scale(self.hamiltonian[None], len(self.attached.flavours))
+        )
 
     def _within_reach(self, z: Array) -> Array:
         centre, far = self._reach
@@ -211,7 +215,7 @@ class Spectra:
 
     def _transform(self, component: int, kind: str) -> Callable[[Array], Array]:
         def kick(operators: Array) -> Gate:
-            creator, flavours = _adjoint(operators[component]), len(self.end.flavours)
+            creator, flavours = _adjoint(operators[component]), len(self.attached.flavours)
             sides = [signs.insertion(creator, flavours, on_ket) for on_ket in (False, True)]
             return Gate(flavours, tuple(sides[: 1 + (kind == _RETARDED)]))
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...accuracy import policy
-from ...baths.base import Bath
+from ...baths.base import Bath, Memo
 from ...baths.modes.bath import default_horizon
 from ...baths.options import BuildOptions
 from ...common import Array, Grid, checks, limits, one_thread, tuned
@@ -30,7 +30,8 @@ _SWEEP_OPTIONS = {"max_state_bond", "state_cutoff", "optimize", "backend", "dtyp
 class Request:
     """The checked arguments of a call. `tol` is None for a plain run.
 
-    If `as_built`, a user's functionals stand as they were built, edited or not.
+    If `as_built`, a user's functionals stand as they were built, edited or not. Calls with one
+    `memo` share their fits.
     """
 
     is_periodic = False
@@ -43,6 +44,7 @@ class Request:
         initial: Any,
         default_tol: float | None = policy.DEFAULT_TOL,
         as_built: bool = False,
+        memo: Memo | None = None,
         /,
         t_max: float | None = None,
         dt: float | None = None,
@@ -72,7 +74,8 @@ class Request:
             self.rho = None if initial is None else density_matrix("initial", initial, impurity)
             if self.tol and self.rho is not None:
                 levels = levels.warmed(levels.given.thermal_tails(self.rho).max(), self.tol)
-            self.start = Problem(impurity.flavours, self.leads.baths, self.rho, levels=levels)
+            start = Problem(impurity.flavours, self.leads.baths, self.rho, levels=levels)
+            self.start = replace(start, memo=memo or start.memo)
 
     def _listed(self, leads: Leads, merge: bool | None, as_built: bool) -> LeadList:
         """Turn the list of leads into baths, and check that the options suit them."""
@@ -178,7 +181,7 @@ class Request:
         if is_free:
             t_max = self.t_max or marks.max()
             # A period is gone through many times.
-            is_dear = self.is_periodic and (problem.takes_turns or not problem.is_direct)
+            is_dear = self.is_periodic and (problem.takes_turns or not problem.is_compact)
             widest = stepping.widest_step(t_max, rate, bool(times.size), bool(tol), is_dear)
             grid = stepping.grid_through(np.r_[marks[marks <= t_max], t_max], widest, self.is_rigid)
         grid.indices("times", times)

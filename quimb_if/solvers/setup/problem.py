@@ -22,11 +22,13 @@ from ...impurity.liouvillian import Liouvillian
 from ...impurity.model import energy_scale
 from ...impurity.operators import conserves_number, particle_number
 from ...leads.lead import Reservoir, present
-from ...slices.timeline import Attachment, Timeline
+from ...slices.timeline import Attached, Attachment, Timeline
 from ...tree.layout import SweepOptions, is_wide
 from ..stationary.symmetry import are_twins
 from .levels import LevelsAxis, ModeLevels
 from .segment import DriveAxis, Segment
+
+PRODUCT, JOINT, EVOLVING = "direct-product", "direct-joint", "evolving"
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class Problem:
     voltage: float = 0.0  # an endless segment counts energies from this condensate
     unknowns: tuple[str, ...] = ()  # reasons why no error can be estimated
     levels: ModeLevels = ModeLevels()
+    is_joint: bool = False  # its steady state is solved on one hierarchy for all baths
     # These only save work. `ends` has states from earlier calls, after so many segments.
     ends: dict[tuple[int, Numerics], Checkpoint] = field(default_factory=dict)
     memo: Memo = field(default_factory=Memo)
@@ -69,7 +72,7 @@ class Problem:
     def traits(self) -> Traits:
         """The facts that the error control may use."""
         first, wide = self.segments[0], is_wide(len(self.flavours))
-        settles, least = first.is_endless and not self.is_direct, tuned.LEAST_BOND
+        settles, least = first.is_endless and self.solver == EVOLVING, tuned.LEAST_BOND
         if settles:  # a tiny bond settles far sooner; but a wide state on it drifts for long
             least = 2 * least if wide else least // 2
         caps = [x.bond_cap for x in self.baths]
@@ -203,9 +206,14 @@ class Problem:
         return any(x.frame and x.frame.paired[x.flavour] and lead in x.leads for x in self.baths)
 
     @property
-    def is_direct(self) -> bool:
-        """Whether a steady state can be solved for, and need not be reached by evolving."""
+    def is_compact(self) -> bool:
+        """Whether it has one or two flavours with one bond each, so that its state is small."""
         return not (is_wide(len(self.flavours)) or self.is_apart)
+
+    @property
+    def solver(self) -> str:
+        """The name of the method for its steady state."""
+        return JOINT if self.is_joint else PRODUCT if self.is_compact else EVOLVING
 
     @property
     def hides_slowest(self) -> bool:
@@ -304,7 +312,13 @@ class Problem:
         steps = before.steps_before + before.steps if before else 0
         return laid.timeline(self, tuple(attachments), steps)
 
-    def ending_on(self, end: Checkpoint) -> "Problem":
+    @property
+    def attached(self) -> Attached:
+        """The functionals that it has kept by `ending_on` them."""
+        places = ((x.flavour, x.entry, x.first_lead, x.built, x.frame) for x in self.baths)
+        return Attached(self.flavours, tuple(Attachment(*each) for each in places))
+
+    def ending_on(self, end: Attached) -> "Problem":
         """The problem as a result keeps it: with the functionals of its last run, and no others."""
         baths = tuple(replace(x, built=y.influence) for x, y in zip(self.baths, end.attachments))
         return replace(self, baths=baths, ends={}, memo=Memo())

@@ -21,7 +21,7 @@ from ...leads.fillings import Fermi
 from ...leads.lead import Reservoir
 from ...slices.legs import Grading
 from ...slices.timeline import Attachment
-from ..stationary.model import Stationary
+from ..stationary.product import ProductEquations
 from .problem import Problem, Scales, merged
 from .segment import Segment, followed_states
 
@@ -208,7 +208,9 @@ def _spin_life(problem: Problem, liouvillian: Liouvillian) -> float:
     if len(attachments) < 2:
         return 1e-300
     cropped = _on_few_levels(problem, liouvillian)[0]
-    return Stationary(problem.flavours, cropped, tuple(attachments), problem.memo).relaxation_time()
+    return ProductEquations(
+        problem.flavours, cropped, tuple(attachments), problem.memo
+    ).relaxation_time()
 
 
 def hot_relaxation_time(problem: Problem, liouvillian: Liouvillian) -> float:
@@ -219,7 +221,7 @@ def hot_relaxation_time(problem: Problem, liouvillian: Liouvillian) -> float:
     rates = [problem.memo.scale(problem.on_flavour(f).values()) for f in range(count)]
     is_damped = any(r.band.levels() is None for r in problem.reservoirs)
     is_damped &= size == 2**count
-    if is_damped and min(rates) > max(rates) / 2 and (problem.is_direct or not problem.is_turned):
+    if is_damped and min(rates) > max(rates) / 2 and (problem.is_compact or not problem.is_turned):
         return 0.0
     for bath in problem.on_wires:
         rate = sum(_relaxing_rate(problem, r) for r in bath.leads.values())

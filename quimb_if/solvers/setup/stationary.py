@@ -7,13 +7,15 @@ import numpy as np
 
 from ...accuracy import policy
 from ...accuracy.numerics import Numerics
+from ...baths.base import Memo
 from ...baths.placement import is_paired
-from ...common import Array, Grid, checks, one_thread, tuned
+from ...common import Array, Grid, checks, held_notes, one_thread, tuned
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.model import Impurity, constant_liouvillian, with_hamiltonian
 from ...impurity.operators import eigenstates, is_odd, occupations, particle_number
 from ...leads.fillings import Fermi
 from ...leads.lead import Lead, drives_of, is_stationary, is_switched_off, shifted
+from ...tree.layout import is_wide
 from . import scales
 from .lead_list import Leads
 from .preparation import Request
@@ -22,20 +24,23 @@ from .segment import Segment
 from .warnings import bound_states
 
 _PROBES, _SAME = 256, 1e-6
+_MOST_STATES = 256  # of the impurity, whose master equation is a dense matrix
 
 
 @one_thread()
-def steady_problem(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Request, Problem]:
+def steady_problem(
+    impurity: Impurity, leads: Leads, memo: Memo | None = None, **options: Any
+) -> tuple[Request, Problem]:
     """Superconductors at a voltage are at rest if all energies are counted from it."""
-    default = stationary_tol(impurity)
-    asked = request = Request(impurity, leads, None, default, **options)
+    fixed = None, stationary_tol(impurity), False, memo
+    asked = request = Request(impurity, leads, *fixed, **options)
     liouvillian, voltage = _at_rest(request)
     hamiltonian, jumps = liouvillian.hamiltonian, liouvillian.jumps
     if voltage:
         number = particle_number(len(hamiltonian), liouvillian.flavours)
         hamiltonian = hamiltonian - voltage * number
         leads = [shifted(x, -voltage) if isinstance(x, Lead) else x for x in request.leads.given]
-        request = Request(with_hamiltonian(impurity, hamiltonian), leads, None, default, **options)
+        request = Request(with_hamiltonian(impurity, hamiltonian), leads, *fixed, **options)
     problem, baths = request.start, request.start.on_wires
     request.leads.require_stationary_functionals()
     if request.leads.functionals and baths:  # only their leads and their size matter here
@@ -46,7 +51,7 @@ def steady_problem(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Re
     request.start = problem = replace(problem, baths=baths + problem.on_operators, voltage=voltage)
     liouvillian = replace(liouvillian, hamiltonian=hamiltonian)
     unknowns = check_uniqueness(problem, liouvillian)
-    if problem.is_direct and (request.dt or request.sweep.truncates):
+    if problem.is_compact and (request.dt or request.sweep.truncates):
         raise ValueError(
             "This steady state is solved directly: leave out dt, max_state_bond and state_cutoff"
         )
@@ -59,9 +64,32 @@ def steady_problem(impurity: Impurity, leads: Leads, **options: Any) -> tuple[Re
     problem = request.centred(segment)
     problem = replace(problem, unknowns=problem.unknowns + unknowns)
     problem = with_first_guess(problem, liouvillian, request.tol)
-    if not problem.is_direct and (request.tol or not request.dt):
+    if not problem.is_compact and (request.tol or not request.dt):
         segment = scales.skipping_far_states(problem, segment, problem.rho, ())
-    return asked, request.completed(problem, segment)
+    problem = request.completed(problem, segment)
+    return asked, replace(problem, is_joint=suits_a_hierarchy(problem, request))
+
+
+def suits_a_hierarchy(problem: Problem, request: Request) -> bool:
+    """Choose the solver: whether one hierarchy for all baths is better than a bond for each.
+
+    It is where the modes hold few quanta at a time. How few depends on its rival: the product of
+    two bonds is fast and converges far, while evolving is slow, and on many flavours rough.
+    """
+    sweep, tol = request.sweep, request.tol
+    if request.dt or request.is_rigid or sweep.truncates or sweep.dtype or not sweep.is_on_host:
+        return False  # these say how another solver is to work
+    most = tuned.LOAD_WIDE if is_wide(len(problem.flavours)) else tuned.LOAD_APART
+    if problem.is_compact:
+        is_rough = tol and (tol >= policy.WIDE_TOL or problem.on_operators)
+        if not is_rough or problem.scales.is_cold or problem.levels.given.names:
+            return False
+        most = tuned.LOAD_COMPACT
+    run = problem.run(Numerics(bond=tuned.LEAST_BOND, tol=tol))
+    with held_notes():
+        baths = [x.quanta(run, problem.gamma) for x in problem.baths]
+    is_small = problem.segments[0].hamiltonians.shape[-1] <= _MOST_STATES
+    return is_small and sum(x.load if x else np.inf for x in baths) < most
 
 
 def longest_run(problem: Problem) -> float:

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from ...baths.modes.influence import transfer
 from ...common import Array, tuned
+from .equations import Blocks
 from .krylov import StalledError
-from .layout import Blocks
 from .spaces import FlavourSpace, Subspace
 from .system import System
 

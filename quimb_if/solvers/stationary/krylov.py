@@ -46,7 +46,7 @@ def gmres_cycle(
     length = min(int(np.clip(room, 20, _LONGEST_CYCLE)), len(unit))
     on_host = isinstance(unit, np.ndarray)
     rtol = max(rtol, 1e-5 if "64" in str(unit.dtype) else 1e-11)
-    basis = do("zeros", (length + 1, len(unit)), like=unit)
+    basis = do("empty" if on_host else "zeros", (length + 1, len(unit)), like=unit)
     hessenberg, null = np.zeros((length + 1, length), complex), np.ones(1, complex)
     for k in range(length):
         progress.approach("stationary equations", 1 / float(np.linalg.norm(null)), rtol)

@@ -13,12 +13,11 @@ import numpy as np
 
 from ...baths.influence import WIRE_CHARGE, WIRE_PARITY
 from ...common import Array, require_memory
+from .equations import Blocks
 from .spaces import FlavourSpace
 from .terms import ImpurityTerms
 
 Key = tuple[int, int]
-# By the charges of the two bonds: (place, bond, bond), in that fermionic order.
-Blocks = dict[Key, Array]
 
 
 class VectorLayout:
@@ -66,6 +65,7 @@ class VectorLayout:
         return 1 - 2 * (WIRE_PARITY[self.pieces[key][0] // self.terms.even % 4] * key[0] % 2)
 
     def blocks(self, vector: Array) -> Blocks:
+        """By the charges of the two bonds: (place, bond, bond), in that fermionic order."""
         blocks = {}
         for key, (wires, places) in self.pieces.items():
             blocks[key] = np.zeros((16 * self.terms.even, *places.shape[1:]), complex)

@@ -4,15 +4,14 @@ It maps complex frequencies z to int_0^inf dt exp(i z t) Tr_leads exp(L t) kicke
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ...accuracy import policy
 from ...common import Array, in_batches, report, require_memory
 from .adaptive import solved
-from .layout import Blocks
-from .model import Stationary
-from .system import System
+from .equations import Blocks, Equations
 
 _MOST_SOLVES = 120
 _CANDIDATES = 400
@@ -24,10 +23,10 @@ class RationalKrylov:
 
     def __init__(
         self,
-        model: Stationary,
-        system: System,
+        model: Equations,
+        system: Any,
         blocks: Blocks,
-        read: Callable[[System, Array], Array] | None = None,
+        read: Callable[[Any, Array], Array] | None = None,
         share: float = 1.0,
     ) -> None:
         """`blocks` is the kicked state. `read` takes rows of states, by default to their rho.
@@ -47,7 +46,7 @@ class RationalKrylov:
         residual = policy.spectral_residual(self.model.accuracy, len(self.basis))
         return max(self.share * residual, _FLOOR)
 
-    def _hold(self, system: System, basis: list[Array]) -> None:
+    def _hold(self, system: Any, basis: list[Array]) -> None:
         self.system, self.basis = system, np.array(basis).reshape(len(basis), system.size)
         # The source, and each basis vector followed by its image; then their overlaps.
         with_images = (v for x in basis for v in (x, self._image(x)))
@@ -55,7 +54,7 @@ class RationalKrylov:
         self.gram = self.known.conj() @ self.known.T
 
     def _image(self, x: Array) -> Array:
-        return self.system.host.apply(x) + 1j * self.centre * x
+        return self.system.apply(x) + 1j * self.centre * x
 
     def __call__(self, z: Array) -> Array:
         if not self.scale or not z.size:

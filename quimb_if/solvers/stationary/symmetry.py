@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from ...baths.influence import WIRE_CHARGE
 from ...baths.modes.generator import Generator
 from ...common import Array
-from ...engine.sweep import Checkpoint
 from ...impurity.liouvillian import Liouvillian
 from ...impurity.operators import particle_number
 from ...slices.gate import Gate
+from ...slices.timeline import Attached
 
 _SAME_BATH = 1e-7
 
@@ -43,11 +43,13 @@ def _treats_alike(matrix: Array) -> bool:
     return bool(same) and np.count_nonzero(matrix) == np.count_nonzero(blocks)
 
 
-def twin_of(end: Checkpoint, liouvillian: Liouvillian, flavour: int) -> int:
+def twin_of(baths: Attached, liouvillian: Liouvillian, flavour: int) -> int:
     """0 for two flavours of one level that every lead serves alike, on whatever modes."""
-    entries = {each.entry for each in end.on_wires}
-    served = ([g for x, g in zip(end.on_wires, end.generators) if x.entry == k] for k in entries)
-    couplings = [each.influence.operator for each in end.on_operators]
+    entries = {each.entry for each in baths.on_wires}
+    served = (
+        [g for x, g in zip(baths.on_wires, baths.generators) if x.entry == k] for k in entries
+    )
+    couplings = [each.influence.operator for each in baths.on_operators]
     return 0 if all(are_twins(liouvillian, each, couplings) for each in served) else flavour
 
 

@@ -187,6 +187,9 @@ class System(VectorLayout):
             self._devices[dtype] = Operator(self, arrays.cast)
         return self._devices[dtype]
 
+    def apply(self, vector: Array) -> Array:
+        return self.host.apply(vector)
+
     def roughly(self, source: Array, shift: complex) -> Array:
         """Solve without any tunnelling, for which single precision will do."""
         cast = partial(np.asarray, dtype=np.complex64)

@@ -5,7 +5,7 @@ ket and the bra of the modes; and within those the bond of each bath of bosons.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import product
@@ -20,7 +20,7 @@ from ...baths.influence import WIRE_CHARGE
 from ...baths.modes.generator import Generator
 from ...common import Array, require_memory, tuned
 from ...impurity.liouvillian import Liouvillian
-from ...impurity.operators import annihilator, beside_modes, eigenbasis, eigenstates, without_noise
+from ...impurity.operators import beside_modes, eigenbasis, eigenstates, without_noise
 from ...leads.lead import Reservoir, present
 from ...leads.quadrature import hybridisation
 from ...slices import signs
@@ -161,23 +161,21 @@ class ImpurityTerms:
 
 
 def weak_jumps(
-    flavours: int, hamiltonian: Array, generators: Sequence[Generator | None], memo: Memo
+    flavours: int, hamiltonian: Array, baths: Iterable[tuple[Array, Generator]], memo: Memo
 ) -> list[Array]:
     """Weak jumps that fill and empty the states which lie far from every band.
 
-    The modes do not know the leads' filling at such an energy. The jumps' rate lies between the
-    modes' errors there and the rates that matter. They fade with the horizon, whose error covers
-    theirs.
+    Each of `baths` comes with the d that it hangs on. The modes do not know the leads' filling at
+    such an energy. The jumps' rate lies between the modes' errors there and the rates that matter.
+    They fade with the horizon, whose error covers theirs.
     """
     size, count = len(hamiltonian), 2**flavours
     if size > count:  # each state of the flavours, with the modes at rest beside it
         lowest = [np.linalg.eigvalsh(hamiltonian[k::count, k::count])[0] for k in range(count)]
         hamiltonian = hamiltonian[:count, :count] * (1 - np.eye(count)) + np.diag(lowest)
     (energies, states), jumps = eigenstates(hamiltonian), []
-    for f, generator in enumerate(generators):
-        if generator is None:
-            continue
-        d = states.conj().T @ annihilator(len(hamiltonian), f) @ states
+    for operator, generator in baths:
+        d = states.conj().T @ operator[:count, :count] @ states
         rates, allowed = np.zeros((2, *d.shape)), abs(d) > 1e-9
         omega, scale = (energies - energies[:, None])[allowed], memo.scale(generator.reservoirs)
         rates[:, allowed] = _rates(present(generator.reservoirs), scale, omega)

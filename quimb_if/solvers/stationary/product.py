@@ -1,44 +1,47 @@
-"""The steady state of one or two flavours, from L X = 0."""
+"""The steady state of one or two flavours, from L X = 0 on the product of their bonds."""
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
+from itertools import product
 
 import numpy as np
 
 from ...accuracy import policy
 from ...baths.base import Memo
 from ...baths.influence import WIRE_CHARGE
-from ...baths.modes.generator import Generator
+from ...baths.modes.generator import BY_COUNTING, Generator
+from ...baths.quanta import Change
 from ...common import Array, tuned
-from ...engine.sweep import Checkpoint
+from ...engine.currents import Measurement
+from ...engine.sweep import Checkpoint, Sweep
 from ...impurity.liouvillian import Liouvillian
-from ...impurity.operators import parity_parts
+from ...impurity.operators import annihilator, parity_parts
 from ...leads.lead import present
 from ...slices.gate import Gate
 from ...slices.legs import Grading
-from ...slices.timeline import Attached, Attachment
+from ...slices.timeline import Attached, Attachment, Timeline
 from ...tree.layout import SweepOptions
 from ...tree.sectors import from_chain
-from .adaptive import carried_over, solved
+from .adaptive import carried_over, directions, extended, solved, weight, widened
+from .equations import UNSOLVED, Blocks, Equations
 from .krylov import StalledError
-from .layout import Blocks, Key
+from .layout import Key
 from .spaces import WIRES, FlavourSpace, Subspace
 from .symmetry import are_twins
 from .system import System
 from .terms import ImpurityTerms, weak_jumps
 
 _RESIDUAL, _SLOW_RESIDUAL, _WORST_RESIDUAL = 1e-9, 1e-14, 1e-6
+_FIELD = 2e-3
 
 
-class Stationary:
+class ProductEquations(Equations):
     """The equation L X = 0 on one bond. It starts from the solution of `earlier`, on another.
 
     Parts of the bond leave out only a `share` of what they usually may.
     """
-
-    harmless = np.inf  # the largest residual that the slowest mode allows
 
     def __init__(
         self,
@@ -47,13 +50,13 @@ class Stationary:
         attachments: tuple[Attachment, ...],
         memo: Memo,
         arrays: SweepOptions | None = None,
-        earlier: "Stationary | None" = None,
+        earlier: "ProductEquations | None" = None,
         share: float = 1.0,
     ) -> None:
         # All leads hang on one set of modes, and the state is solved for in their Fock states.
         self.attached, count = Attached(flavours, attachments), len(flavours)
         frame, others = attachments[0].frame, self.attached.on_operators
-        size = len(liouvillian.hamiltonian)
+        size, self._given = len(liouvillian.hamiltonian), liouvillian.hamiltonian
         self.to_flavours = Gate.unitary(count, frame.unitary(size)) if frame else None
         operators = (x.influence.operator for x in others)
         self.couplings = [frame.seen(x) if frame else x for x in operators]
@@ -62,15 +65,17 @@ class Stationary:
         self.flavours, self.hamiltonian = flavours, hamiltonian
         self.arrays, self._earlier = arrays or SweepOptions(), earlier
         self.slopes: dict[Hashable, tuple[System, Array]] = {}  # derivatives of the solution
+        self._perturbed = Memo()  # the bonds with moved fillings
         self.earlier_slopes = earlier.slopes if earlier else {}
         self.generators: list[Generator | None] = [None, None]
         for each in self.attached.on_wires:
             self.generators[each.flavour] = each.influence.generator
         # With the mean taken out, the diagonal's differences are exact at any zero of energy.
         centred = hamiltonian - hamiltonian[0, 0] * np.eye(len(hamiltonian))
-        jumps = weak_jumps(count, hamiltonian, self.generators, memo)
+        served = [(annihilator(size, f), g) for f, g in enumerate(self.generators) if g]
+        jumps = weak_jumps(count, hamiltonian, served, memo)
         damping = np.mean([g.modes.hankel[0] for g in self.generators if g])
-        self.centre, self.residual = next(g.centre for g in self.generators if g), 0.0
+        self.centre = next(g.centre for g in self.generators if g)
         baths = [(operator, x.influence.generator) for operator, x in zip(self.couplings, others)]
         own = replace(liouvillian, hamiltonian=centred)
         self._physical = ImpurityTerms(own, baths, float(damping), self.arrays)
@@ -89,7 +94,6 @@ class Stationary:
         return policy.part_accuracy(lacking, bond, None if self.has_twins else slowness, tol)
 
     def density_matrices(self, system: System, states: Array) -> Array:
-        """Rows of states as density matrices in the flavours; see `ImpurityTerms.as_matrices`."""
         found = self.terms.as_matrices(np.array(list(map(system.wires, states))))
         return self.to_flavours(found) if self.to_flavours else found
 
@@ -129,14 +133,10 @@ class Stationary:
         goal = min(goal, max(100 * self.harmless, damping * _SLOW_RESIDUAL))
         system, x, self.residual = solved(system, source, 0.0, goal, accuracy, guess)
         if not self.residual < _WORST_RESIDUAL * damping:
-            raise StalledError(
-                "The stationary equations have no solution that rounding errors leave intact: "
-                "the steady state may not be unique. Use evolve"
-            )
+            raise StalledError(UNSOLVED)
         return system, x / (system.trace @ x)
 
     def kicked(self, gate: Gate) -> tuple[System, Blocks]:
-        """The steady state after an operator, with the system that it then lies in."""
         if self.to_flavours:
             gate = self.to_flavours.inverse.after(gate.after(self.to_flavours))
         (system, x), matrix = self.solution, self.terms.on_places(gate)
@@ -152,6 +152,47 @@ class Stationary:
         found = System(terms, apart(system.spaces), sorted(seeds), False)
         neutral = (0, 0) in found.keys
         return System(terms, found.spaces, found.seeds, True) if neutral else found, blocks
+
+    def _on_each(self, change: Change, system: System, project: bool) -> list[Callable[..., Array]]:
+        """The change times the states of each space, as a function of the sector."""
+
+        def moved(space: FlavourSpace, sector: int) -> Array:
+            found = _difference(change, space, sector, self._perturbed)
+            return space.lift(sector).conj().T @ found if project else found
+
+        first, second = (cache(partial(moved, space)) for space in system.spaces)
+        return [first, first if system.spaces[1].is_copy_of(system.spaces[0]) else second]
+
+    def changed(self, change: Change, system: System, states: Array) -> Array:
+        (first, second), found = self._on_each(change, system, True), np.zeros_like(states)
+        for x, row in zip(states, found):
+            for (p, q), matrix, out in zip(system.keys, system.matrices(x), system.matrices(row)):
+                out += first(p) @ matrix + matrix @ second(q).T
+        return found
+
+    def reaching(self, change: Change) -> System:
+        system, x = self.solution
+        if not isinstance(system.spaces[0], Subspace):
+            return system
+        maps = self._on_each(change, system, False)
+        pairs = [widened(system, x, f, each) for f, each in enumerate(maps)]
+        columns = [directions(*pair, f) for f, pair in enumerate(pairs)]
+        least = self.accuracy * max(weight(*pair) for pair in pairs)
+        return system.on(extended(system.spaces, columns, least))
+
+    def slope(self, system: System, source: Blocks, name: Hashable) -> tuple[System, Array]:
+        """The solve starts from the derivative of this name in the run that this started from."""
+        accuracy, guess = self.accuracy, None
+        if name in self.earlier_slopes:
+            spaces, guess = carried_over(*self.earlier_slopes[name], system.spaces, 2 * accuracy)
+            system = system.on(spaces)
+        goal = max(1e-8, tuned.FINE * accuracy) * float(np.linalg.norm(system.vector(source)))
+        self.slopes[name] = solved(system, source, 0.0, goal, accuracy, guess)[:2]
+        return self.slopes[name]
+
+    def measured(self, system: System, x: Array) -> tuple[Timeline, Measurement]:
+        sweep = Sweep.standing_at(self.checkpoint(system, x), self._given)
+        return sweep.timeline, sweep.measure()
 
     def relaxation_time(self, *, symmetric: bool = False) -> float:
         """The life of the slowest mode, by inverse iteration on the impurity's traceless states.
@@ -192,6 +233,25 @@ class Stationary:
         state = from_chain(grading.modulus, legs, sites[:count])
         turn = self.to_flavours and self.to_flavours.sandwiches[0][0]
         return Checkpoint(self.flavours, self.attached.attachments, state, turn, 0, 0, 0.0, turn)
+
+
+def _moved(generator: Generator, derivative: int, amount: float) -> FlavourSpace:
+    return FlavourSpace(generator.perturbed(derivative, amount))
+
+
+def _difference(change: Change, space: FlavourSpace, sector: int, memo: Memo) -> Array:
+    """The change times the states of one sector, by finite differences since a fold is in L."""
+    lift, generator = space.lift(sector), space.generator
+    if generator is None:
+        return 0 * lift
+    if change.derivative is not None:
+        sides = (memo(_moved, generator, change.derivative, x * change.amount) for x in (1, -1))
+        return np.subtract(*(x.apply(sector, lift) for x in sides)) / (2 * change.amount)
+    units, found = np.eye(len(generator.reservoirs))[list(change.leads)], 0.0
+    for steps in product((_FIELD / 2, -_FIELD / 2), repeat=len(change.leads)):
+        factors = np.exp(np.outer(steps @ units, BY_COUNTING))
+        found += space.whole.apply(sector, lift, factors) / np.prod(2 * np.array(steps))
+    return found
 
 
 def apart(spaces: tuple[FlavourSpace, FlavourSpace]) -> tuple[FlavourSpace, FlavourSpace]:
