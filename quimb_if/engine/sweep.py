@@ -55,6 +55,7 @@ class Checkpoint(Attached):
     to_flavours: Array | None = None  # the basis that `state` is in, which `pending` undoes
     notes: tuple[Note, ...] = ()  # what the search for a stationary state has left undone
     part_accuracy: float = 0.0  # what the direct solver's part of the bond may have left out
+    life: float = 0.0  # of the slowest mode of a stationary state that it goes back to
 
 
 def opened(
@@ -315,6 +316,7 @@ class Sweep:
             self.to_flavours and self.to_flavours.sandwiches[0][0],
             getattr(self.start, "notes", ()),
             getattr(self.start, "part_accuracy", 0.0),
+            getattr(self.start, "life", 0.0),
         )
 
     def ends(self, probed: bool) -> Ends:

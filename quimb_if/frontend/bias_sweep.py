@@ -78,7 +78,7 @@ def stability_diagram(
     >>> found = qif.stability_diagram(lambda x: qif.AndersonImpurity(4, eps=x), weak, [-2, 0], [1])
     >>> found.current.round(3)
     array([[0.003],
-           [0.032]])
+           [0.054]])
     """
     if not callable(impurity):
         raise TypeError(

@@ -104,7 +104,8 @@ class SteadySpectra(StationaryState, InRealTime):
         rough = self._peek(read)
         least = np.linalg.norm(pair, 2, (1, 2)).prod() / (problem.gamma + problem.scales.energy)
         size = max(abs(rough).max(initial=0), least) or 1.0
-        output = Output("the susceptibility", read, size, tuned.SPECTRAL_PRECISION)
+        lowest = abs(z).min(initial=np.inf)
+        output = Output("the susceptibility", read, size, tuned.SPECTRAL_PRECISION, stirs=lowest)
         return self._found(output.slowed(problem.scales.is_slow), tol)
 
     def spectral_function(

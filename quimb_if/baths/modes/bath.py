@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...accuracy import policy
+from ...accuracy.numerics import Numerics
 from ...common import COMPLEX_BYTES, available_bytes, require_memory, tuned, warn
 from ...leads.lead import Reservoirs, present
 from ...leads.quadrature import late_correlation
@@ -36,17 +36,23 @@ def fitted_modes(memo: Memo, *arguments: Any) -> Modes:
     return modes
 
 
+def _modes(memo: Memo, reservoirs: Reservoirs, options: BuildOptions, *more: Any) -> Modes:
+    separate = options.separate and len(present(reservoirs)) > 1
+    return fitted_modes(memo, reservoirs, options.horizon, separate, *more)
+
+
 def built_generator(
     memo: Memo,
     reservoirs: Reservoirs,
     options: BuildOptions,
     derivatives: tuple[Derivative, ...] = (),
+    is_fine: bool = False,
 ) -> Generator:
     """Fit the modes and choose the bond's states. `options` must have a horizon."""
     if options.max_bond is not None:
         _check_size(options.max_bond, reservoirs)
-    options = replace(options, separate=options.separate and len(present(reservoirs)) > 1)
-    modes = fitted_modes(memo, reservoirs, options.horizon, options.separate, derivatives)
+    modes = _modes(memo, reservoirs, options, derivatives, is_fine)
+    options = replace(options, separate=len(modes.inputs) > 1)
     return memo(_truncated, reservoirs, modes, options, default_horizon(memo, reservoirs, options))
 
 
@@ -114,23 +120,22 @@ class ModeBath(BandBath):
 
     def generator(self, run: Run) -> Generator:
         options, built = self.refined(run.numerics), self.built and self.built.generator
-        if built and _is_built_with(built, options) and not run.numerics.derivatives:
+        derivatives, is_fine = self._fitted_for(run.numerics)
+        if built and _is_built_with(built, options) and not (derivatives or is_fine):
             built.modes.report_misfit()
             return built
-        derivatives = tuple(each[self.span] for each in run.numerics.derivatives)
-        return built_generator(run.memo, self.reservoirs, options, derivatives)
+        return built_generator(run.memo, self.reservoirs, options, derivatives, is_fine)
+
+    def _fitted_for(self, numerics: Numerics) -> tuple[tuple[Derivative, ...], bool]:
+        return tuple(each[self.span] for each in numerics.derivatives), bool(numerics.rung("fit"))
 
     def quanta(self, run: Run, gamma: float) -> LeadQuanta:
-        """All modes that the fit vouches for. On the rung "fit", only those beyond its misfit."""
-        options, numerics = self.refined(run.numerics), run.numerics
-        separate = options.separate and len(self.leads) > 1
-        derivatives = tuple(each[self.span] for each in numerics.derivatives)
-        modes = run.memo(fit_modes, self.reservoirs, options.horizon, separate, derivatives)
+        """A weak bath is weighed as a stronger one, or no state would hold its cotunnelling."""
+        options, more = self.refined(run.numerics), self._fitted_for(run.numerics)
+        modes = _modes(run.memo, self.reservoirs, options, *more)
         share = np.clip(run.memo.scale(self.reservoirs) / gamma, tuned.WEAKEST_LEAD, 1)
-        lightest = min(modes.misfit, tuned.FINE)
-        lightest = lightest if numerics.rung("fit") else policy.imperceptible(lightest)
-        weights = tuned.JOINT_WEIGHT * share, lightest
-        return run.memo(LeadQuanta, self.reservoirs, self.first_lead, modes, *weights)
+        weight = tuned.JOINT_WEIGHT * share
+        return run.memo(LeadQuanta, self.reservoirs, self.first_lead, modes, weight)
 
     def influence(self, run: Run) -> Influence:
         if self.built and run.is_as_given:

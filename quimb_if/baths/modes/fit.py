@@ -65,21 +65,25 @@ def fit_modes(
     horizon: float,
     separate: bool = False,
     derivatives: Sequence[Derivative] = (),
+    is_fine: bool = False,
 ) -> Modes:
     """The modes of the merged bath.
 
     With `separate`, each lead has inputs of its own, so that it can be driven or counted. Each of
-    `derivatives` has one too, so that the modes know how the fillings change.
+    `derivatives` has one too, so that the modes know how the fillings change. A fit that
+    `is_fine` is the best there is, and shows the error of the usual one.
     """
     present = [r for r in reservoirs if r is not None]
     discrete = all(r.band.levels() is not None for r in present)
     attempts = []
-    for ratio, tolerance in tuned.FIT_ATTEMPTS:
+    for ratio, tolerance in tuned.FIT_ATTEMPTS[-is_fine:]:
         found = [r.features(2 / horizon, tolerance) for r in present]
         features = [feature for rank in zip_longest(*found) for feature in rank if feature]
         poles, crowded = _poles(features, horizon, ratio)
         basis = _RationalBasis(poles, horizon)
-        modes = _balance(basis, reservoirs, derivatives, separate, 1e-12 if discrete else 1e-8)
+        modes = _balance(
+            basis, reservoirs, derivatives, separate, 1e-12 if discrete or is_fine else 1e-8
+        )
         attempts.append(_checked(modes, reservoirs, horizon))
         if attempts[-1].misfit < tuned.GOOD_FIT or crowded:
             break

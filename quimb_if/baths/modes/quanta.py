@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...common import Array
+from ...accuracy import policy
+from ...common import Array, tuned
 from ...leads.lead import Reservoirs
 from ..quanta import Change, Quanta, State
 from .fit import Modes
@@ -15,7 +16,7 @@ _ORDER = [[0, 2], [4, 6], [3, 1], [7, 5]]  # of `coefficients`, as (term, mode o
 
 
 class LeadQuanta(Quanta):
-    """The modes down to a `lightest` share of the first, which gets the weight `heaviest`."""
+    """All modes that are not far below the misfit. The first gets the weight `heaviest`."""
 
     def __init__(
         self,
@@ -23,13 +24,13 @@ class LeadQuanta(Quanta):
         first_lead: int,
         modes: Modes,
         heaviest: float,
-        lightest: float,
     ) -> None:
         self.reservoirs, self.damping = reservoirs, float(modes.hankel[0])
         self.leads = first_lead + np.arange(len(reservoirs))
         shares = modes.hankel / self.damping
-        weights = heaviest * shares[shares > lightest]
-        self.modes, self.misfit = modes.first(len(weights)).scaled(np.sqrt(weights)), modes.misfit
+        self.misfit = min(modes.misfit, tuned.GOOD_FIT)
+        weights = heaviest * shares[shares > policy.imperceptible(self.misfit)]
+        self.modes = modes.first(len(weights)).scaled(np.sqrt(weights))
         self.weights, self.charges = np.repeat(weights, 2), np.tile([1, -1], len(weights))
         self.rates = with_partners(-1j * self.modes.omega)
         # A quantum is made at the rate of its Hankel value, and decays or returns.

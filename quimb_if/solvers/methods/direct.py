@@ -2,12 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ...accuracy import policy
-from ...accuracy.axes import Axis, BondAxis, HorizonAxis, PartAxis
+from ...accuracy.axes import BondAxis, HorizonAxis, PartAxis
 from ...accuracy.numerics import Numerics
 from ...baths.quanta import Change
 from ...common import Array, Note, held_notes, pass_on, tuned
@@ -24,7 +25,8 @@ from ..stationary.joint import JointEquations
 from ..stationary.product import ProductEquations
 from ..stationary.resolvent import RationalKrylov
 from .evolving import Evolving
-from .settling import unsettled
+from .settling import disturbance, unsettled
+from .solved import FitAxis
 from .steady import Steady
 
 _LONGEST_SEEN = 1e13  # Over Gamma: rounding errors hide a longer life.
@@ -34,7 +36,6 @@ class Direct(Steady):
     """A method whose outputs all come from the linear solves of its `model`."""
 
     model: Equations
-    life: float  # of the slowest mode
 
     def _unsettled(self) -> Note:
         """What the residual of the solution may add up to."""
@@ -47,7 +48,10 @@ class Direct(Steady):
         return self._read(*self.model.measured(system, x + amount * slope))[1] - self.observed[1]
 
     def resolvent(self, kick: Gate) -> RationalKrylov:
-        return RationalKrylov(self.model, *self.model.kicked(kick))
+        # An even kick reaches a blockaded spin only through cotunnelling.
+        weak = self.problem.gamma / max(self.problem.gamma, self.problem.scales.energy)
+        share = 1.0 if kick.is_odd else min(weak / tuned.NEGLIGIBLE, 1.0) ** 2
+        return RationalKrylov(self.model, *self.model.kicked(kick), slow_share=share)
 
     def current_and_noise(self, lead: int) -> tuple[float, float]:
         return perturbation.current_and_noise(self.model, lead)
@@ -64,7 +68,7 @@ class Direct(Steady):
 class Product(Direct):
     """One bond for each of one or two flavours, whose leads hang on one set of modes."""
 
-    axes = BondAxis, PartAxis, HorizonAxis
+    axes = BondAxis, PartAxis, FitAxis, HorizonAxis
     model: ProductEquations
 
     def __init__(self, problem: Problem, numerics: Numerics, near: Any = None) -> None:
@@ -98,26 +102,14 @@ class Product(Direct):
             return Product(problem, replace(self.numerics, bond=tuned.PROBE_BOND)).life
         return least
 
+    @cached_property
+    def stirred_life(self) -> float:
+        return self.model.relaxation_time() if self.model.has_twins else self.life
+
     def _solved(self) -> Checkpoint:
-        end, accuracy = self.model.checkpoint(*self.model.solution), self.model.accuracy
-        return replace(
-            end, notes=(self._unsettled(),), part_accuracy=accuracy * self.model.has_parts
-        )
-
-
-class FitAxis(Axis):
-    """The change without the modes that are lighter than the misfit.
-
-    Every hierarchy has the same fit, so no ladder shows it. It matters where a rate is very slow.
-    """
-
-    name, turn = "fit", 5
-    limit = "A rate is so slow that the fit of the leads' modes cannot resolve it"
-
-    def error(self, numerics: Numerics) -> Array:
-        small = replace(numerics, bond=self.runs.cheapest_bond(numerics))
-        small = self.runs.coarse(small)
-        return abs(self.runs.values(small) - self.runs.values(small.moved(self.name, 1)))
+        end, model = self.model.checkpoint(*self.model.solution), self.model
+        accuracy = model.accuracy * model.has_parts
+        return replace(end, notes=(self._unsettled(),), part_accuracy=accuracy, life=self.life)
 
 
 class Joint(Direct):
@@ -140,10 +132,17 @@ class Joint(Direct):
         # Its ladder is uneven, and most of all on the first rungs.
         power = tuned.LOW_POWER if bond > 4 * tuned.LEAST_BOND else tuned.SLOW_POWER
         self.left_out, self.powers = model.hierarchy.left_out, (power, power)
-        self.life = max(problem.scales.relaxation, 1 / problem.gamma)
-        model.harmless = policy.harmless_residual(None, self.life)
+        self.life = least = max(problem.scales.relaxation, 1 / problem.gamma)
+        model.harmless = policy.harmless_residual(None, least)
         self.observed = self._read(*model.measured(*model.solution))
+        # A small hierarchy measures the life for all, unless that is long.
+        is_known = earlier and near.life * problem.gamma < tuned.HORIZON
+        self.life = near.life if is_known else max(least, model.life(disturbance(problem)))
         pass_on([self._unsettled()])
+
+    @cached_property
+    def stirred_life(self) -> float:
+        return self.model.life(disturbance(self.problem, symmetric=False))
 
     @property
     def attached(self) -> Attached:
@@ -158,7 +157,9 @@ class Joint(Direct):
             self._segment(1.0, 1), replace(numerics, halvings=0)
         )
         cutoff = tuned.FINE * policy.imperceptible(numerics.tol or policy.DEFAULT_TOL)
-        end = replace(as_checkpoint(self.model, own, cutoff), notes=(self._unsettled(),))
+        end = replace(
+            as_checkpoint(self.model, own, cutoff), notes=(self._unsettled(),), life=self.life
+        )
         if own.generators == self.generators:
             return end
         return Sweep(

@@ -32,7 +32,7 @@ from ..setup.problem import Problem
 from ..setup.warnings import check_plain_run
 from ..stationary.time_domain import Goal
 from .settling import Settling, disturbance, followed_lives, unsettled
-from .solved import Solved
+from .solved import FitAxis, Solved
 
 _MOST_ROUNDS, _LONGEST_CYCLE = 12, 150
 _SHOWN = 1000  # A period of more steps has a progress bar of its own.
@@ -44,7 +44,7 @@ class Periodic(Solved):
     A state that is cut has no sums, so it is repeated until it settles. A whole one is solved for.
     """
 
-    axes = StepAxis, BondAxis, HorizonAxis, StateAxis
+    axes = StepAxis, BondAxis, FitAxis, HorizonAxis, StateAxis
     end: Checkpoint
 
     def __init__(self, problem: Problem, numerics: Numerics, near: Any = None) -> None:
@@ -127,7 +127,7 @@ class Periodic(Solved):
         else:
             left = self._iterate(sweep, is_warm=bool(guess))
             time, notes = 0.0, (unsettled(left + rounding, self.life),)
-        self.end = replace(self.end, elapsed=max(before, time), notes=notes)
+        self.end = replace(self.end, elapsed=max(before, time), notes=notes, life=self.life)
 
     def _recorded(self, sweep: Sweep) -> Recording:
         """Record one period, at the end of each step. Its start is the same as its end."""

@@ -1,15 +1,18 @@
 """What all methods share: how a run of a `Problem` describes itself to the study."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ...accuracy.axes import BondAxis
+from ...accuracy import policy
+from ...accuracy.axes import Axis, BondAxis
 from ...accuracy.numerics import Numerics
 from ...accuracy.solution import Solution
 from ...baths.base import Bath
+from ...common import Array, tuned
 from ...engine.sweep import Checkpoint
 from ...slices.timeline import Attached, Timeline
 from ..setup.problem import Problem
@@ -21,6 +24,7 @@ class Solved(Solution):
 
     problem: Problem
     end: Checkpoint | None = None  # from which another run can go on
+    life = 0.0  # of the slowest mode of a stationary state that it has solved for
     follows_horizon = False  # its values change with the horizon, even where the memory has faded
 
     def __init__(self, problem: Problem, numerics: Numerics, near: Any = None) -> None:
@@ -40,6 +44,11 @@ class Solved(Solution):
         """The state on them."""
         assert self.end is not None
         return self.end
+
+    @cached_property
+    def stirred_life(self) -> float:
+        """The `life`, if a mode counts even where a symmetry keeps it out of the state."""
+        return self.life
 
     def weigh(self, timeline: Timeline) -> None:
         """Take the weights from these functionals, for baths that have no generator."""
@@ -76,3 +85,31 @@ class Solved(Solution):
             return np.inf
         weights = (bath.memory_beyond(g, problem.memo, problem.gamma) for g, bath in short.items())
         return max(weights, default=0.0)
+
+
+class FitAxis(Axis):
+    """What the fit of the leads' modes does to a very slow rate, which no ladder of bonds shows."""
+
+    name, turn = "fit", 5
+    limit = (
+        "The slowest mode, such as a blockaded spin or a dark state, relaxes more slowly than the "
+        "fit of the leads resolves. Strengthen the coupling, or without a bias use equilibrium"
+    )
+
+    def error(self, numerics: Numerics) -> Array:
+        """The misfit over the slowest rate; where that is large, the change under a fine fit."""
+        runs, best = self.runs, self.runs.coarse(numerics)
+        solution: Any = runs.solution(best)
+        life, frequency = solution.life, runs.output.stirs
+        if frequency < np.inf:
+            probe: Any = runs.solution(replace(best, bond=min(runs.bonds[:3][-1], best.bond or 0)))
+            life = max(life, 1 / (1 / probe.stirred_life + frequency + 1e-300))
+        if solution.life == np.inf or life * solution.problem.gamma < tuned.HORIZON:
+            return 0.0  # the notes of the run tell of these
+        fits = (g.modes for g in solution.generators)
+        bound = life * max(min(x.misfit, tuned.GOOD_FIT) * x.hankel[0] for x in fits)
+        if bound > tuned.UNSETTLED:  # the life may be that of a false rate, in both fits
+            return np.inf
+        if bound < policy.negligible(runs.tol):
+            return bound
+        return 2 * abs(runs.values(best) - runs.values(best.moved(self.name, 1)))

@@ -16,12 +16,10 @@ from ...slices.gate import Gate
 from ...slices.timeline import Timeline
 from ..outputs import sizes
 from ..outputs.recording import at_rest, settings_of
-from ..outputs.spectra import Spectra, Susceptibilities
+from ..outputs.spectra import Spectra, Susceptibilities, Transform
 from ..setup.problem import Problem
 from ..setup.segment import Segment
 from ..setup.warnings import check_plain_run
-from ..stationary.resolvent import RationalKrylov
-from ..stationary.time_domain import TimeDomain
 from .solved import Solved
 
 
@@ -112,7 +110,7 @@ class Steady(Solved, ABC):
         """The change of the currents to first order, if the fillings move by this `amount`."""
 
     @abstractmethod
-    def resolvent(self, kick: Gate) -> RationalKrylov | TimeDomain:
+    def resolvent(self, kick: Gate) -> Transform:
         """The Laplace transform of rho after a kick, and of rho under each bath's X."""
 
     @abstractmethod

@@ -13,13 +13,13 @@ from ..setup.problem import Problem
 from ..setup.warnings import check_plain_run
 from .direct import steady_method
 from .periodic import Periodic
-from .solved import Solved
+from .solved import FitAxis, Solved
 
 
 class Sweeping(Solved):
     """A run in time. It goes through all segments but the last, which each output sweeps itself."""
 
-    axes = StepAxis, BondAxis, PartAxis, HorizonAxis, StateAxis
+    axes = StepAxis, BondAxis, PartAxis, FitAxis, HorizonAxis, StateAxis
     _recording: Recording | None = None
 
     def __init__(self, problem: Problem, numerics: Numerics, near: Any = None) -> None:
@@ -42,6 +42,7 @@ class Sweeping(Solved):
                 watch(sweep, last=step == timeline.grid.steps)
             self.start = sweep.checkpoint()
             self._note(sweep)
+        self.life = getattr(self.start, "life", 0.0)
 
     @property
     def part_accuracy(self) -> float:  # type: ignore[override]

@@ -77,7 +77,7 @@ def suits_a_hierarchy(problem: Problem, request: Request) -> bool:
     two bonds is fast and converges far, while evolving is slow, and on many flavours rough.
     """
     sweep, tol = request.sweep, request.tol
-    if request.dt or request.is_rigid or sweep.truncates or sweep.dtype or not sweep.is_on_host:
+    if request.dt or request.is_rigid or sweep.truncates or sweep.dtype or sweep.backend:
         return False  # these say how another solver is to work
     most = tuned.LOAD_WIDE if is_wide(len(problem.flavours)) else tuned.LOAD_APART
     if problem.is_compact:

@@ -258,10 +258,20 @@ class JointEquations(Equations):
 
     @cached_property
     def goal(self) -> float:
-        """The residual, as a share of the damping. It stays below what the fit does to any rate."""
+        """The residual, as a share of the damping. It stays below what the fit does to a rate."""
         leads = self.terms.couplings.baths[: len(self.timeline.on_wires)]
         rate = min(self.harmless, *(policy.negligible(x.misfit * x.damping) for x in leads))
         return float(np.clip(rate / self.terms.damping, 1e-13, _WORST_RESIDUAL / 10))
+
+    def life(self, disturbance: Array) -> float:
+        """The time over which a traceless change of rho, of norm one, is forgotten."""
+        system = self.solution[0]
+        seen = self.to_flavours.inverse(disturbance) if self.to_flavours else disturbance
+        top = seen.ravel()[system.layout.entries[system.layout.sector[0]]]
+        x, left = system.solve(
+            np.pad(top + 0j, (0, system.size - len(top))), 0.0, policy.negligible(tuned.FINE)
+        )
+        return float(np.linalg.norm(x[: len(top)])) if left < tuned.FINE else np.inf
 
     @cached_property
     def solution(self) -> tuple[JointSystem, Array]:

@@ -28,12 +28,14 @@ class RationalKrylov:
         blocks: Blocks,
         read: Callable[[Any, Array], Array] | None = None,
         share: float = 1.0,
+        slow_share: float = 1.0,
     ) -> None:
         """`blocks` is the kicked state. `read` takes rows of states, by default to their rho.
 
         If the reading rests on a small `share` of the state, the residual must be as much smaller.
+        A slow mode has only a `slow_share` of the state, and the first solve must still find it.
         """
-        self.share = share
+        self.share, self.slow_share = share, slow_share
         self.model, self.read = model, read or model.density_matrices
         self.centre = 0.0 if system.neutral else model.centre
         self.scale = float(np.linalg.norm(system.vector(blocks)))
@@ -76,7 +78,8 @@ class RationalKrylov:
         old, accuracy = self.system, self.model.accuracy
         guess = old.blocks(self._fit(np.array([z]))[0][0] @ self.basis) if len(self.basis) else None
         part = policy.spectral_part(accuracy)
-        system, vector, _ = solved(old, self.source, 1j * z, self.goal / 2, part, guess)
+        goal = self.goal / 2 * (1.0 if len(self.basis) else self.slow_share)
+        system, vector, _ = solved(old, self.source, 1j * z, goal, part, guess)
         if system is not old:
             self._hold(system, [system.vector(old.blocks(x)) for x in self.basis])
         length = np.linalg.norm(vector)
