@@ -38,6 +38,7 @@ nav:
       - dynamics.md
       - errors.md
       - steady.md
+      - dots.md
       - equilibrium.md
       - response.md
       - devices.md

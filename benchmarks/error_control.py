@@ -88,12 +88,14 @@ def seeded_steady_states() -> None:
 
 
 def evolved_steady_states() -> None:
-    """A free third flavour makes the solver evolve. The truth is solved directly without it."""
+    """A free third flavour and a `dtype` have the state evolved. The truth lacks that flavour."""
     ratios = []
     for seed in [x for x in seeds(116)[100:] if x % 5 < 3]:  # beta up to 10
         dot, leads, label = random_case(seed)
         three = qif.Impurity(["up", "down", "x"], np.kron(np.eye(2), dot.hamiltonian()))
-        seconds, state, warned = watched(partial(qif.steady_state, three, leads, tol=1e-2))
+        seconds, state, warned = watched(
+            partial(qif.steady_state, three, leads, tol=1e-2, dtype="complex128")
+        )
         best, found = qif.steady_state(dot, leads, max_bond=1024), state.populations
         true = max(  # each of these sums two entries
             gap(found[:4] + found[4:], best.populations) / 2,

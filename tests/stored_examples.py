@@ -98,6 +98,8 @@ def examples():
         "periodic_state": qif.periodic_state(LOSSY, SHAKEN, period=1, dt=0.1, max_bond=8),
         "two_time_result": qif.evolve(LOSSY, [GIVEN], **options),
         "bias_sweep": qif.bias_sweep(qif.ResonantLevel(), h.BIASED, [0.5], tol=0.1),
+        "stability_diagram": qif.stability_diagram(qif.ResonantLevel, h.BIASED, [0, 1], [0.5]),
+        "joint_state": qif.steady_state(DOT, TURNED, max_bond=8),
         "two_time": qif.two_time(DOT, [modes], h.N_UP, h.N_DOWN, initial="up"),
         "green_functions": qif.green_functions(DOT, [modes], "up", initial="up"),
     }

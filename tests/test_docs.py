@@ -50,11 +50,19 @@ def test_the_reference_lists_every_public_name():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["quench", "kondo_quench", "heat_engine", "charge_pump"])
+@pytest.mark.parametrize(
+    "name", ["quench", "kondo_quench", "heat_engine", "charge_pump", "kitaev_chain"]
+)
 def test_examples_print_and_save_a_plot(name, monkeypatch, capsys):
     run_example(name, monkeypatch)
     assert Path(f"{name}.png").stat().st_size > 0
     assert capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_fit_finds_the_dot_that_was_measured(monkeypatch):
+    found = run_example("fit_conductance", monkeypatch)
+    assert found["fit"].x == pytest.approx(found["TRUE"], rel=0.03)
 
 
 @pytest.mark.slow

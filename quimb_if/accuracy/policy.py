@@ -41,6 +41,11 @@ def span_cutoff(tol: float | None, lacking: float) -> float:
     return max(min(tuned.SPAN_SHARE * lacking, imperceptible(finest)), 1e-13)
 
 
+def handover_cutoff(tol: float | None) -> float:
+    """The cutoff of a solution that is split into a tree once, and which no axis measures."""
+    return tuned.FINE * imperceptible(tol or DEFAULT_TOL)
+
+
 def drift(tol: float | None, noise: float = 0.0, is_rung: bool = False) -> float:
     """How far an evolved state may still move, above the `noise` of its truncation.
 

@@ -56,6 +56,7 @@ class Checkpoint(Attached):
     notes: tuple[Note, ...] = ()  # what the search for a stationary state has left undone
     part_accuracy: float = 0.0  # what the direct solver's part of the bond may have left out
     life: float = 0.0  # of the slowest mode of a stationary state that it goes back to
+    left_out: float = 0.0  # the weight that such a state has lacked, if its bonds do not tell
 
 
 def opened(
@@ -317,6 +318,7 @@ class Sweep:
             getattr(self.start, "notes", ()),
             getattr(self.start, "part_accuracy", 0.0),
             getattr(self.start, "life", 0.0),
+            getattr(self.start, "left_out", 0.0),
         )
 
     def ends(self, probed: bool) -> Ends:

@@ -102,7 +102,7 @@ def stability_diagram(
         floors = np.maximum(floors, MAP_FLOOR**2 * units)
         is_rough = (errors > np.maximum(rtol * abs(values), floors)).any(axis=0)
         shares = np.nanmin(floors / units, axis=(1, 2), initial=1.0)
-        for index in np.argwhere(~is_rough):
+        for index in np.argwhere(~is_rough & ~np.isnan(values[0])):  # these are good enough
             grid.notes.pop(tuple(index), None)
         grid.solve([x for x in grid.pixels if is_rough[x.place]], Relative(rtol, shares))
     grid.report(lambda gate, k: f"the gate {gates[gate]:g} and the bias {grid.biases[k]:g}")
@@ -227,7 +227,7 @@ class _Map:
     def _enter(self, pixels: list[Pixel], outcomes: Iterable[Outcome]) -> None:
         for outcome, (index, *_) in zip(outcomes, pixels):
             if isinstance(outcome, BaseException):
-                self.notes[index] = outcome
+                self.table[:, *index], self.notes[index] = np.nan, outcome
             else:
                 self.table[:, *index], self.notes[index] = outcome
 
@@ -261,7 +261,7 @@ def _stretch(
                     study = Study(problem, steady_method(problem), neighbours)
                     outcome: Outcome = _solved(study, shares, tol), notes
                 neighbours = {} if problem.is_joint else study.solutions
-            except (ArithmeticError, MemoryError) as error:
+            except (ArithmeticError, MemoryError, ValueError) as error:
                 outcome = error.with_traceback(None)
             yield outcome
 

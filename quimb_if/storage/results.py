@@ -156,7 +156,7 @@ PARTS = {
         Checkpoint,
         "modulus=state.modulus spine=state.spine leaves=state.leaves centre=state.centre "
         "discarded_weight=state.discarded_weight pending to_flavours steps steps_before elapsed "
-        "part_accuracy life",
+        "part_accuracy life left_out",
         _state,
         _legs_and_notes,
     ),

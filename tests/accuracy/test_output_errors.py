@@ -163,11 +163,13 @@ def test_a_part_of_the_bond_keeps_the_current_at_zero_temperature():
 
 
 @pytest.mark.slow
-def test_each_flavour_of_an_evolved_state_carries_landauers_current():
+@pytest.mark.parametrize("dtype", [None, "complex128"], ids=["joint", "evolving"])
+def test_each_of_three_flavours_carries_landauers_current(dtype):
     levels, sides = {"a": -0.5, "b": 0.2, "c": 1.0}, ((1, 1.0), (1, -1.0))
     three = qif.Impurity(list(levels), lambda m: sum(eps * m.n(x) for x, eps in levels.items()))
     leads = [qif.Lead(qif.Lorentzian(0.5, 5), beta=beta, mu=mu) for beta, mu in sides]
-    state, delta = qif.steady_state(three, leads, tol=1e-2), free.lorentzian_delta(0.5, 5)
+    state = qif.steady_state(three, leads, tol=1e-2, dtype=dtype)
+    delta = free.lorentzian_delta(0.5, 5)
     for name, eps in levels.items():
         value, error = state.current(0, name, return_error=True)
         current = free.landauer(free.transmission(eps, delta, delta), *sides)

@@ -2,6 +2,7 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -59,6 +60,15 @@ def test_an_interrupted_bias_sweep_hands_over_its_finished_points(monkeypatch):
     assert 0 < done.sum() < len(biases)
     expected = qif.bias_sweep(level, [h.WARM] * 2, biases[done])
     assert gap(stop.results.current[done], expected.current) < 1e-12
+
+
+def test_an_interrupted_map_hands_over_its_finished_pixels(monkeypatch):
+    leads, gates = [qif.Lead(qif.Lorentzian(0.2, 5), beta=2)] * 2, np.linspace(-1, 1, 20)
+    call = partial(qif.stability_diagram, qif.ResonantLevel, leads, biases=[0.5])
+    found = interrupted(lambda: call(gates), 100, monkeypatch).results
+    done = np.isfinite(found.current[:, 0])
+    assert 0 < done.sum() < len(gates)
+    assert gap(found.current[done], call(gates[done]).current) < 1e-6
 
 
 def test_a_result_on_matsubara_data_can_go_to_another_process():

@@ -43,7 +43,8 @@ def test_a_bias_sweep_meets_landauer(tmp_path):
 @pytest.mark.parametrize(
     ("leads", "biases", "message"),
     [
-        ([h.WARM], [1], "two Lead objects"),
+        ([h.WARM], [1], "for each of the 1 leads"),
+        (h.WARM, [1], "must list Lead objects"),
         ([h.WARM] * 2, [], "biases must be a list"),
         (junction(), [1], "a superconductor"),
         ([h.WARM, qif.Lead(h.WARM.band, beta=1, shift=np.sin)], [1], "no steady state"),
@@ -52,3 +53,69 @@ def test_a_bias_sweep_meets_landauer(tmp_path):
 def test_a_bad_bias_sweep_is_named(leads, biases, message):
     with pytest.raises((TypeError, ValueError), match=message):
         qif.bias_sweep(DOT, leads, biases)
+
+
+def test_a_bias_on_one_of_three_leads_meets_landauer():
+    leads = [qif.Lead(qif.Lorentzian(0.2, 5), beta=2)] * 3
+    found = qif.bias_sweep(qif.ResonantLevel(0.3), leads, [0.8], bias=(1, 0, 0))
+    transmitted = free.transmission(0.3, *(free.lorentzian_delta(g, 5) for g in (0.2, 0.4)))
+    assert abs(found.current - free.landauer(transmitted, (2, 0.8), (2, 0))) < found.current_error
+
+
+@pytest.mark.slow
+def test_a_superconductor_may_stay_behind_while_the_bias_passes_zero():
+    band = qif.Lorentzian(0.5, 5)
+    leads = [qif.Lead(band, beta=2), qif.Lead(qif.Superconductor(band, gap=2), beta=2)]
+    found = qif.bias_sweep(DOT, leads, [-0.2, 0, 0.2], bias=(1, 0), tol=0.05)
+    slope = (found.current[2] - found.current[0]) / 0.4
+    assert abs(found.conductance[1] - slope) < found.conductance_error[1] + 0.05 * slope
+
+
+def test_a_stability_diagram_meets_landauer_down_to_its_tails(tmp_path):
+    gates, biases = np.array([4.0, 0.0, -1.0]), np.array([1.0, 0.0])
+    leads, delta = [qif.Lead(qif.Lorentzian(0.1, 20), beta=10)] * 2, free.lorentzian_delta(0.1, 20)
+
+    def currents(biases):
+        odds = [free.transmission(gate, delta, delta) for gate in gates]
+        return np.array(
+            [[free.landauer(x, (10, v / 2), (10, -v / 2)) for v in biases] for x in odds]
+        )
+
+    with ThreadPoolExecutor(2) as pool:
+        found = qif.stability_diagram(qif.ResonantLevel, leads, gates, biases, executor=pool)
+    qif.save(found, tmp_path / "map.npz")
+    found = qif.load(tmp_path / "map.npz")
+    slopes = 100 * (currents(biases + 5e-3) - currents(biases - 5e-3))
+    for name, truth in (("current", currents(biases)), ("conductance", slopes)):
+        values, errors = getattr(found, name), getattr(found, f"{name}_error")
+        assert (abs(values - truth) <= errors).all()
+        assert (errors <= np.maximum(0.05 * abs(values), 1e-4 * abs(values).max())).all()
+    assert found.to_xarray().conductance.dims == ("gate", "bias")
+    assert found.plot(log=True).collections[0].get_array().min() > 0
+    assert found.plot("current").get_xlabel() == "gate"
+
+
+@pytest.mark.parametrize(
+    ("changed", "message"),
+    [
+        ({"impurity": DOT}, "a function of the gate"),
+        ({"impurity": float}, "impurity"),
+        ({"gates": [[1, 2]]}, "gates must be a list"),
+        ({"biases": [np.nan]}, "biases"),
+        ({"bias": (0, 0)}, "bias must list"),
+        ({"rtol": 0}, "rtol"),
+    ],
+)
+def test_a_bad_stability_diagram_is_named(changed, message):
+    given = {"impurity": qif.ResonantLevel, "leads": [h.WARM] * 2, "gates": [0], "biases": [1]}
+    with pytest.raises((TypeError, ValueError), match=message):
+        qif.stability_diagram(**given | changed)
+
+
+def test_a_pixel_that_is_refused_loses_no_other():
+    def level(gate):
+        return qif.ResonantLevel(np.sin if gate else 0.0)
+
+    with pytest.warns(UserWarning, match="1 points failed.*the gate 1.*no steady state"):
+        found = qif.stability_diagram(level, [h.WARM] * 2, [0, 1], [1], rtol=0.1)
+    assert np.isnan(found.current).tolist() == [[False], [True]]

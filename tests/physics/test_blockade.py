@@ -42,7 +42,37 @@ def test_a_blockaded_spin_that_is_out_of_reach_of_evolution_is_not_returned():
     three = qif.Impurity(["up", "down", "x"], np.kron(np.eye(2), dot.hamiltonian()))
     leads = [qif.Lead(qif.Lorentzian(0.1, 10), beta=10, mu=mu) for mu in (0.5, -0.5)]
     with pytest.raises(qif.NotConverged, match="blockaded spin"):
-        qif.steady_state(three, leads, tol=1e-2)
+        qif.steady_state(three, leads, tol=1e-2, dt=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::quimb_if.ConvergenceWarning")
+@pytest.mark.parametrize("tol", [1e-2, 1e-3], ids=["joint", "product"])
+@pytest.mark.parametrize("gamma", [1e-3, 1e-4, 1e-5])
+def test_the_error_of_a_blockaded_spin_covers_the_fit_of_the_leads(gamma, tol):
+    leads = [qif.Lead(qif.Lorentzian(gamma, 10), beta=10, mu=mu) for mu in (0.5, -0.5)]
+    state = qif.steady_state(qif.AndersonImpurity(**BLOCKADE), leads, tol=tol)
+    assert within((state.populations[1], state.error), cotunnelling(10, (0.5, -0.5)), 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tol", [1e-2, 1e-3], ids=["joint", "product"])
+def test_a_spin_that_turns_more_slowly_than_the_fit_resolves_is_not_returned(tol):
+    leads, dot = [qif.Lead(qif.Lorentzian(1e-7, 10), beta=10)], qif.AndersonImpurity(10.0)
+    with pytest.raises(qif.NotConverged, match="fit of the leads"):
+        qif.steady_state(qif.AndersonImpurity(**BLOCKADE), leads, tol=tol)
+    state = qif.steady_state(dot, leads, tol=tol)  # which symmetry protects
+    with pytest.raises(qif.NotConverged, match="fit of the leads"):
+        state.susceptibility(0, dot.sz())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::quimb_if.ConvergenceWarning")
+@pytest.mark.parametrize("tol", [1e-2, 1e-3], ids=["joint", "product"])
+def test_a_blockaded_spin_follows_curies_law(tol):
+    dot = qif.AndersonImpurity(10.0)
+    state = qif.steady_state(dot, [qif.Lead(qif.Lorentzian(3e-4, 10), beta=10)], tol=tol)
+    assert within(state.susceptibility(0, dot.sz(), return_error=True), 10 / 4, 0.15)
 
 
 @pytest.mark.slow

@@ -161,14 +161,15 @@ def test_the_steady_state_of_two_orbitals_meets_cthyb():
 
 
 @pytest.mark.slow
-def test_an_evolved_steady_state_lies_within_its_error():
-    """Three flavours settle by evolving. One is a spectator, and two can be solved directly."""
+@pytest.mark.parametrize("dtype", [None, "complex128"], ids=["joint", "evolving"])
+def test_a_steady_state_of_three_flavours_lies_within_its_error(dtype):
+    """One is a spectator, and the other two can be solved on the product of their bonds."""
     leads, dot = h.BIASED, qif.AndersonImpurity(U=3, eps=-1)
     three = qif.Impurity(
         ["up", "down", "x"], lambda m: 3 * m.n("up") @ m.n("down") - m.n() + 1.4 * m.n("x")
     )
     state, expected = (
-        qif.steady_state(three, leads, tol=5e-3),
+        qif.steady_state(three, leads, tol=5e-3, dtype=dtype),
         qif.steady_state(dot, leads, tol=1e-4),
     )
     assert (

@@ -57,7 +57,7 @@ def test_a_state_that_was_evolved_has_them_too():
 def test_the_noise_decays_in_the_brief_run_that_shows_the_error_of_the_step():
     """That state has not settled, so its mean current still moves."""
     trial = Trial(Case("shared", "steady", "two", "jumps", "cross noise", "damped", 2198))
-    state = qif.steady_state(*trial.model(trial.dot, trial.sides), tol=1e-2)
+    state = qif.steady_state(*trial.model(trial.dot, trial.sides), tol=1e-2, dtype="complex128")
     brief = next(run for numerics, run in state._study.solutions.items() if numerics.shows_step)
     with held_notes() as notes:
         noise = brief.noise(FREQUENCIES[1:], 0, 1)

@@ -87,7 +87,11 @@ def test_random_weak_links_reach_the_gibbs_state(seed):
 def test_weak_links_with_spin_and_dark_modes_are_named():
     lead = qif.Lead(BAND, beta=2, flavours=["a_up", "a_down"])
     with pytest.warns(qif.ConvergenceWarning, match="weak link"):
-        qif.steady_state(qif.DoubleDot(hopping=3e-3, eps_b=1), [lead], max_bond=8)
+        qif.steady_state(qif.DoubleDot(hopping=3e-3, eps_b=1), [lead], max_bond=8, dt=0.2)
+    # Solved directly, the weak link brings the second level to the lead's temperature.
+    pair = qif.DoubleDot(hopping=3e-3, eps_b=1)
+    found = qif.steady_state(pair, [lead]).expect(pair.n("b_up"))
+    assert found == pytest.approx(1 / (1 + np.exp(2)), abs=1e-3)
 
     def fork(m):
         hop = m.ddag("a") @ (m.d("b") + m.d("c"))

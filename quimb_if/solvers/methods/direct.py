@@ -125,15 +125,12 @@ class Joint(Direct):
         baths: Any = tuple(x.quanta(run, problem.gamma) for x in problem.baths)
         earlier = near.model if isinstance(near, Joint) and near.problem is problem else None
         size = tuned.JOINT_STATES * len(problem.on_wires) * bond
-        self.model = model = JointEquations(
-            self.at_rest, self.liouvillian, baths, size, problem.memo, earlier
-        )
+        given = self.at_rest, self.liouvillian, baths, size, problem.memo
+        self.model = model = JointEquations(*given, earlier)
         self.jump_rate, self.follows_horizon = model.jump_rate, bool(model.jump_rate)
-        # Its ladder is uneven, and most of all on the first rungs.
-        power = tuned.LOW_POWER if bond > 4 * tuned.LEAST_BOND else tuned.SLOW_POWER
-        self.left_out, self.powers = model.hierarchy.left_out, (power, power)
-        self.life = least = max(problem.scales.relaxation, 1 / problem.gamma)
-        model.harmless = policy.harmless_residual(None, least)
+        self.left_out = model.hierarchy.left_out
+        least = max(problem.scales.relaxation, 1 / problem.gamma)
+        model.harmless = policy.harmless_residual(policy.WIDE_TOL, near.life if earlier else least)
         self.observed = self._read(*model.measured(*model.solution))
         # A small hierarchy measures the life for all, unless that is long.
         is_known = earlier and near.life * problem.gamma < tuned.HORIZON
@@ -153,18 +150,14 @@ class Joint(Direct):
         problem, numerics = self.problem, self.numerics
         # The modes were fitted here, and may have other phases than those from a file.
         baths = *(replace(x, built=None) for x in problem.on_wires), *problem.on_operators
-        own = replace(problem, baths=baths).timeline(
-            self._segment(1.0, 1), replace(numerics, halvings=0)
-        )
-        cutoff = tuned.FINE * policy.imperceptible(numerics.tol or policy.DEFAULT_TOL)
-        end = replace(
-            as_checkpoint(self.model, own, cutoff), notes=(self._unsettled(),), life=self.life
-        )
+        segment, cutoff = self._segment(1.0, 1), policy.handover_cutoff(numerics.tol)
+        own = replace(problem, baths=baths).timeline(segment, replace(numerics, halvings=0))
+        end = as_checkpoint(self.model, own, cutoff)
+        end = replace(end, notes=(self._unsettled(),), life=self.life, left_out=self.left_out)
         if own.generators == self.generators:
             return end
-        return Sweep(
-            self.at_rest, end, SweepOptions(state_cutoff=1e-13), is_guess=True
-        ).checkpoint()
+        exact = SweepOptions(state_cutoff=1e-13)
+        return Sweep(self.at_rest, end, exact, is_guess=True).checkpoint()
 
 
 def steady_method(problem: Problem) -> type[Steady]:

@@ -33,6 +33,9 @@ class Solved(Solution):
         self.generators = [found[x] for x in problem.on_wires if x in found]
         self.other_generators = [found[x] for x in problem.on_operators if x in found]
         self.powers = min((x.powers for x in problem.on_wires), default=self.powers)
+        if problem.is_joint:  # its ladder is uneven, and most of all on the first rungs
+            is_early = (numerics.bond or 0) <= 4 * tuned.LEAST_BOND
+            self.powers = (tuned.SLOW_POWER if is_early else tuned.LOW_POWER,) * 2
         self._weigh(found.items())
 
     @property
@@ -104,7 +107,8 @@ class FitAxis(Axis):
         if frequency < np.inf:
             probe: Any = runs.solution(replace(best, bond=min(runs.bonds[:3][-1], best.bond or 0)))
             life = max(life, 1 / (1 / probe.stirred_life + frequency + 1e-300))
-        if solution.life == np.inf or life * solution.problem.gamma < tuned.HORIZON:
+        usual = tuned.LONGEST_HORIZON * tuned.HORIZON / (solution.problem.gamma or 1.0)
+        if solution.life == np.inf or life < usual:
             return 0.0  # the notes of the run tell of these
         fits = (g.modes for g in solution.generators)
         bound = life * max(min(x.misfit, tuned.GOOD_FIT) * x.hankel[0] for x in fits)

@@ -64,6 +64,7 @@ class Sweeping(Solved):
         if self.numerics.tol is None:
             check_plain_run(problem, timeline)
         self.weigh(timeline)
+        self.left_out = max(self.left_out, getattr(self.start, "left_out", 0.0))
         self.settings = settings_of(timeline, 0)
         return timeline
 

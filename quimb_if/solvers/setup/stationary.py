@@ -81,8 +81,7 @@ def suits_a_hierarchy(problem: Problem, request: Request) -> bool:
         return False  # these say how another solver is to work
     most = tuned.LOAD_WIDE if is_wide(len(problem.flavours)) else tuned.LOAD_APART
     if problem.is_compact:
-        is_rough = tol and (tol >= policy.WIDE_TOL or problem.on_operators)
-        if not is_rough or problem.scales.is_cold or problem.levels.given.names:
+        if not (tol and _product_is_wasteful(problem, tol)):
             return False
         most = tuned.LOAD_COMPACT
     run = problem.run(Numerics(bond=tuned.LEAST_BOND, tol=tol))
@@ -90,6 +89,19 @@ def suits_a_hierarchy(problem: Problem, request: Request) -> bool:
         baths = [x.quanta(run, problem.gamma) for x in problem.baths]
     is_small = problem.segments[0].hamiltonians.shape[-1] <= _MOST_STATES
     return is_small and sum(x.load if x else np.inf for x in baths) < most
+
+
+def _product_is_wasteful(problem: Problem, tol: float) -> bool:
+    """It is where the flavours mix, beside baths on operators, and for a rough answer.
+
+    But only the product resolves a slow scale, and cold leads suit it better.
+    """
+    found, (hamiltonian,) = problem.scales, problem.segments[0].hamiltonians
+    if found.is_slow or found.unresolved or problem.levels.given.names:
+        return False
+    mixing = abs(np.triu(hamiltonian, 1)).max()
+    is_rough = tol >= policy.WIDE_TOL or bool(problem.on_operators)
+    return tuned.NEGLIGIBLE * mixing > problem.gamma or (is_rough and not found.is_cold)
 
 
 def longest_run(problem: Problem) -> float:

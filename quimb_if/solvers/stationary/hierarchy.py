@@ -145,7 +145,10 @@ class Hierarchy:
 
     def eigenbasis(self, family: slice) -> tuple[Array, Array, Array]:
         """Diagonalise `free` on one family. A truncation may leave a mode undamped, but no more."""
-        matrix = self.free[family, family].toarray()
+        free, ends = self.free, self.free.indptr[family.start : family.stop + 1]
+        own, matrix = slice(ends[0], ends[-1]), np.zeros((len(ends) - 1,) * 2, complex)
+        rows = np.repeat(np.arange(len(matrix)), np.diff(ends))  # far sooner than scipy's slices
+        matrix[rows, free.indices[own] - family.start] = free.data[own]
         if (key := matrix.tobytes()) not in self._eigenbases:  # like spins give like families
             values, *vectors = nearly_diagonalised(matrix)
             self._eigenbases[key] = np.minimum(values.real, 0) + 1j * values.imag, *vectors

@@ -200,9 +200,12 @@ class Subspace(FlavourSpace):
 
 def nearly_diagonalised(matrix: Array) -> tuple[Array, Array, Array]:
     """Diagonalise for a preconditioner, so at an exceptional point a nearby matrix will do."""
-    noise = np.random.default_rng(0).normal(size=matrix.shape) * np.median(abs(matrix.diagonal()))
+    nearby = matrix
     for share in (0.0, 1e-4, 1e-2):
-        values, vectors = scipy.linalg.eig(matrix + share * noise / np.sqrt(len(matrix)))
+        if share:
+            size = share * np.median(abs(matrix.diagonal())) / np.sqrt(len(matrix))
+            nearby = matrix + size * np.random.default_rng(0).normal(size=matrix.shape)
+        values, vectors = scipy.linalg.eig(nearby)
         is_singular = np.linalg.slogdet(vectors)[0] == 0
         inverse = (np.linalg.pinv if is_singular else np.linalg.inv)(vectors)
         if abs(inverse).max() < _WORST_CONDITION:
