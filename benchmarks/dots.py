@@ -1,7 +1,8 @@
-"""Several dots at weak coupling, and stability diagrams. The map takes half an hour."""
+"""Several dots at weak coupling, and stability diagrams. The map takes 25 minutes."""
 
 from harness import report, run_parts, seeds, timed  # isort: skip
 
+import warnings
 from functools import partial
 from itertools import product
 from typing import Any
@@ -145,7 +146,7 @@ def _seeded(seed: int) -> tuple[qif.Impurity, list[qif.Lead]]:
         served = [dot.flavours_of(x) for x in "ab"]
     elif seed % 4 == 3:
         bands = [L(gamma, width), qif.Superconductor(L(gamma, width), gap=3 * hopping)]
-    sides = zip(bands, (mu, -mu * (seed % 4 != 3)), served)
+    sides = zip(bands, (mu, None if seed % 4 == 3 else -mu), served)
     return dot, [qif.Lead(x, beta=beta, mu=own, flavours=names) for x, own, names in sides]
 
 
@@ -154,9 +155,12 @@ def honest_errors() -> None:
     ratios = []
     for seed in seeds(32):
         model = _seeded(seed + 100)
-        seconds, state = timed(partial(qif.steady_state, *model, tol=1e-2))
+        with warnings.catch_warnings(action="ignore"):  # the cap leaves room for the truth
+            seconds, state = timed(partial(qif.steady_state, *model, tol=1e-2, max_bond=128))
         if state.settings["method"] == "direct-joint":
-            truth = qif.steady_state(*model, max_bond=min(6 * state.settings["max_bond"], 1024))
+            bond, horizon = 5 * state.settings["max_bond"], 2 * state.settings["horizon"]
+            with warnings.catch_warnings(action="ignore"):
+                truth = qif.steady_state(*model, max_bond=bond, horizon=horizon)
             ratios.append(gap(state.rho, truth.rho) / state.error)
             report(f"seed {seed}: {seconds:.1f} s, error {state.error:.1e}, ratio {ratios[-1]:.2f}")
     report(f"{len(ratios)} cases: median {np.median(ratios):.2f}, largest {max(ratios):.2f}")

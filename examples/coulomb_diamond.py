@@ -35,7 +35,7 @@ if __name__ == "__main__":
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     found.plot(log=True, ax=left).set(xlabel="level (meV)", ylabel="bias (mV)")
     middle = len(GATES) // 2
-    inside = abs(BIASES) < 0.6 * U
+    inside = abs(BIASES) < 0.55 * U
     curve, error = (x[middle, inside] for x in (found.conductance, found.conductance_error))
     right.errorbar(BIASES[inside], curve / E2_OVER_H, error / E2_OVER_H, marker="o")
     right.set(xlabel="bias (mV)", ylabel=r"$dI/dV$ in the middle of the diamond ($e^2/h$)")

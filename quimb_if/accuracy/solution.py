@@ -74,6 +74,7 @@ class Output:
     # Errors of how the value is shown, by part. No run lowers them, and they relax nothing else.
     of_display: Callable[[Any], dict[str, Note]] = lambda solution: {}
     feels_slowest: bool = True  # a slow scale, such as 1 / T_K, must be resolved for it
+    is_energy: bool = False  # it weighs particles by their energy, and so feels the bands' tails
     stirs: float = np.inf  # the lowest frequency at which it breaks a symmetry of the state
     power: float = tuned.POWER  # of the weight left out: its error falls no faster than that
     pooled: float = tuned.POOLED  # the least error of an entry, as a share of the largest

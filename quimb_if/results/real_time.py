@@ -205,7 +205,7 @@ class InRealTime(ImpurityState):
         size = sizes.currents(problem, of_all_flavours=not flavour)[lead] * energy
         power = tuned.POWER if is_steady and has_flux(problem) else tuned.LOW_POWER
         output = Output(name, read, size, tuned.SPECTRAL_PRECISION * is_steady, power=power)
-        output = replace(output, feels_slowest=not problem.hides_slowest)
+        output = replace(output, feels_slowest=not problem.hides_slowest, is_energy=True)
         return self._found(output, tol)
 
     def _counted(

@@ -104,7 +104,7 @@ class SteadyState(SteadySpectra):
         # The bond's own probe of the heat converges slowly.
         is_probed = bool(response.fitted_for(self._problem, response.BY_BIAS))
         output = Output("the linear response", response.linear_response, np.array(size))
-        output = output.slowed(is_probed)
+        output = replace(output, is_energy=True).slowed(is_probed)
         both = response.BY_BIAS, response.BY_HEAT
         changes = (response.of_all_leads(self._problem, x) for x in both)
         found = self._differentiated(output, tol, *changes)

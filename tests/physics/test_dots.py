@@ -8,6 +8,8 @@ from tests import helpers as h
 from tests.helpers import gap
 from tests.physics import dots
 from tests.physics.dots import BLOCKADED, in_series
+from tests.physics.pairs.cases import Case
+from tests.physics.pairs.trial import Trial
 
 L = qif.Lorentzian
 DOT = qif.AndersonImpurity(3.0, eps=-0.5, field=0.4)
@@ -169,3 +171,27 @@ def test_rtol_of_a_curve_in_time_is_a_share_of_its_largest_value():
     run = qif.evolve(qif.ResonantLevel(0.3), [h.WARM], initial="empty", times=[0, 1, 2], tol=0.1)
     values, errors = run.current(rtol=1e-3, return_error=True)
     assert errors.max() <= 1e-3 * values.max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("output", ["linear response", "steady heat"])
+def test_the_error_of_heat_covers_the_tails_that_jumps_give_to_a_level(output):
+    outcome = Trial(Case("very weak", "steady", "four", "jumps", output, "free", 8248)).run()
+    assert outcome.true_error < outcome.error
+    assert not outcome.warned
+
+
+@pytest.mark.slow
+def test_five_paired_sites_whose_blocks_are_sparse_meet_bogoliubov_and_de_gennes():
+    chain = dots.kitaev_chain(5, 0.2, 1, 0.7)
+    state = joint(chain, in_series(chain, 0.1, 5, (0.1, 0), "ae"))
+    value, error = state.conductance(bias=(1, 0), return_error=True)
+    truth = dots.kitaev_conductances(5, 0.2, 1, 0.7, 0.1, 5, 0.1)[0]
+    assert abs(value - truth) < error < 0.05 * value
+
+
+def test_no_weak_jumps_fill_a_level_in_a_gap_that_a_normal_lead_reaches():
+    band = L(0.06, 5)
+    leads = [qif.Lead(band, beta=2, mu=0.7), qif.Lead(qif.Superconductor(band, gap=4), beta=2)]
+    state = joint(qif.AndersonImpurity(2.3, eps=0.4), leads, tol=0.03)
+    assert "jump_rate" not in state.settings

@@ -116,7 +116,7 @@ class Joint(Direct):
     """One hierarchy for all baths of any impurity. Its size follows the bond."""
 
     axes = BondAxis, FitAxis, HorizonAxis
-    follows_tol, precision = False, 0.0
+    follows_tol, keeps_modes, precision = False, True, 0.0
     model: JointEquations
 
     def __init__(self, problem: Problem, numerics: Numerics, near: Any = None) -> None:

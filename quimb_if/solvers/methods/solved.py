@@ -25,6 +25,7 @@ class Solved(Solution):
     problem: Problem
     end: Checkpoint | None = None  # from which another run can go on
     life = 0.0  # of the slowest mode of a stationary state that it has solved for
+    keeps_modes = False  # it has all the modes of the leads on every bond
     follows_horizon = False  # its values change with the horizon, even where the memory has faded
 
     def __init__(self, problem: Problem, numerics: Numerics, near: Any = None) -> None:
@@ -91,15 +92,36 @@ class Solved(Solution):
 
 
 class FitAxis(Axis):
-    """What the fit of the leads' modes does to a very slow rate, which no ladder of bonds shows."""
+    """What the fit of the leads' modes does to a slow rate or to energies. No ladder shows that."""
 
     name, turn = "fit", 5
     limit = (
-        "The slowest mode, such as a blockaded spin or a dark state, relaxes more slowly than the "
-        "fit of the leads resolves. Strengthen the coupling, or without a bias use equilibrium"
+        "The fit of the leads does not resolve the slowest mode, such as a blockaded spin or a "
+        "dark state, or else the energy in a band's tails. Strengthen the coupling, or without a "
+        "bias use equilibrium"
     )
+    reads_tails = False
 
     def error(self, numerics: Numerics) -> Array:
+        runs, best = self.runs, self.runs.coarse(numerics)
+        solution: Any = runs.solution(best)
+        self.reads_tails = runs.output.is_energy and solution.keeps_modes
+        if not self.reads_tails:
+            return self._of_slow_rate(numerics)
+        change = self._change(replace(best, bond=runs.cheapest_bond(numerics)))
+        of_tails = change * (tuned.INNER if numerics.rung(self.name) else 2)
+        return np.fmax(self._of_slow_rate(numerics), of_tails)
+
+    def finer(self, numerics: Numerics) -> Numerics | None:
+        can_help = self.reads_tails and not numerics.rung(self.name)
+        return numerics.moved(self.name, 1) if can_help else None
+
+    def _change(self, run: Numerics) -> Array:
+        """The distance between the usual fit and the fine one."""
+        other = run.moved(self.name, -1 if run.rung(self.name) else 1)
+        return abs(self.runs.values(run) - self.runs.values(other))
+
+    def _of_slow_rate(self, numerics: Numerics) -> Array:
         """The misfit over the slowest rate; where that is large, the change under a fine fit."""
         runs, best = self.runs, self.runs.coarse(numerics)
         solution: Any = runs.solution(best)
@@ -116,4 +138,4 @@ class FitAxis(Axis):
             return np.inf
         if bound < policy.negligible(runs.tol):
             return bound
-        return 2 * abs(runs.values(best) - runs.values(best.moved(self.name, 1)))
+        return 2 * self._change(best)

@@ -174,25 +174,29 @@ def weak_jumps(
         lowest = [np.linalg.eigvalsh(hamiltonian[k::count, k::count])[0] for k in range(count)]
         hamiltonian = hamiltonian[:count, :count] * (1 - np.eye(count)) + np.diag(lowest)
     (energies, states), jumps = eigenstates(hamiltonian), []
-    for operator, generator in baths:
-        d = states.conj().T @ operator[:count, :count] @ states
-        rates, allowed = np.zeros((2, *d.shape)), abs(d) > 1e-9
-        omega, scale = (energies - energies[:, None])[allowed], memo.scale(generator.reservoirs)
-        rates[:, allowed] = _rates(present(generator.reservoirs), scale, omega)
-        out, into = d * np.sqrt(rates * tuned.HORIZON / generator.horizon)
-        jumps += [states @ x @ states.conj().T for x in (out, into.conj().T) if x.any()]
+    omega, flows = energies - energies[:, None], np.zeros((count, count))
+    seen = [(states.conj().T @ d[:count, :count] @ states, g) for d, g in baths]
+    for d, generator in seen:
+        bands = (r for r in present(generator.reservoirs) if r.band.levels() is None)
+        flows += abs(d) ** 2 * sum(r.gamma(omega) for r in bands)
+    for d, generator in seen:
+        # Any bath may serve a transition, as a normal lead does within a superconductor's gap.
+        scale = memo.scale(generator.reservoirs)
+        is_faint = (abs(d) > 1e-9) & (flows + flows.T <= tuned.FAINT * scale * abs(d) ** 2)
+        if is_faint.any():
+            rates = np.zeros((2, *d.shape))
+            rates[:, is_faint] = _rates(present(generator.reservoirs), scale, omega[is_faint])
+            out, into = d * np.sqrt(rates * tuned.HORIZON / generator.horizon)
+            jumps += [states @ x @ states.conj().T for x in (out, into.conj().T) if x.any()]
     return [beside_modes(x, size) for x in jumps]
 
 
 def _rates(reservoirs: list[Reservoir], scale: float, omega: Array) -> Array:
     """The rates out of and into the impurity, over Gamma. They vanish unless `omega` is remote."""
-    gamma = sum(r.gamma(omega) for r in reservoirs if r.band.levels() is None)
-    if np.all(gamma > tuned.FAINT * scale):
-        return np.zeros((2, len(omega)))
     visits = np.array([-hybridisation(r, omega + 1j * scale).imag / scale for r in reservoirs])
     total = visits.sum(axis=0)
     filling = (visits * [r.occupation(omega) for r in reservoirs]).sum(axis=0) / total
-    remote = (gamma <= tuned.FAINT * scale) & (total < tuned.VIRTUAL)
+    remote = total < tuned.VIRTUAL
     # A jump also ends virtual visits, which shifts the other rates by about `rate * total`.
     rate = np.clip(tuned.JUMP_BIAS / abs(total), np.sqrt(abs(total)), tuned.FASTEST_JUMP)
     return remote * rate * np.clip([1 - filling, filling], 0, 1)
