@@ -42,7 +42,7 @@ def test_a_blockaded_spin_that_is_out_of_reach_of_evolution_is_not_returned():
     three = qif.Impurity(["up", "down", "x"], np.kron(np.eye(2), dot.hamiltonian()))
     leads = [qif.Lead(qif.Lorentzian(0.1, 10), beta=10, mu=mu) for mu in (0.5, -0.5)]
     with pytest.raises(qif.NotConverged, match="blockaded spin"):
-        qif.steady_state(three, leads, tol=1e-2, dt=0.2)
+        qif.steady_state(three, leads, tol=1e-2, dtype="complex128")
 
 
 @pytest.mark.slow

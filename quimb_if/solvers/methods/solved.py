@@ -134,7 +134,9 @@ class FitAxis(Axis):
             return 0.0  # the notes of the run tell of these
         fits = (g.modes for g in solution.generators)
         bound = life * max(min(x.misfit, tuned.GOOD_FIT) * x.hankel[0] for x in fits)
-        if bound > tuned.UNSETTLED:  # the life may be that of a false rate, in both fits
+        # A weak link slows the false rates down as much as the true ones.
+        link = max(solution.problem.scales.relaxation * solution.problem.gamma, 1.0)
+        if bound > link * tuned.UNSETTLED:  # the life may be that of a false rate, in both fits
             return np.inf
         if bound < policy.negligible(runs.tol):
             return bound

@@ -79,6 +79,8 @@ def suits_a_hierarchy(problem: Problem, request: Request) -> bool:
     sweep, tol = request.sweep, request.tol
     if request.dt or request.is_rigid or sweep.truncates or sweep.dtype or sweep.backend:
         return False  # these say how another solver is to work
+    if problem.scales.relaxation == np.inf:
+        return False  # a dark mode makes its equations singular
     most = tuned.LOAD_WIDE if is_wide(len(problem.flavours)) else tuned.LOAD_APART
     if problem.is_compact:
         if not (tol and _product_is_wasteful(problem, tol)):
