@@ -4,6 +4,7 @@ from .baths.bosons.spectra import BosonBath, Drude, Ohmic
 from .baths.given.functional import InfluenceFunctional, compress
 from .baths.two_time.lead import TwoTimeLead
 from .common.convergence import ConvergenceWarning, NotConverged
+from .driver import dmft
 from .frontend.bias_sweep import bias_sweep, stability_diagram
 from .frontend.correlators import correlator, green_functions, two_time
 from .frontend.functionals import gaussian_influence, influence_functional
@@ -13,6 +14,8 @@ from .frontend.states import equilibrium, evolve, periodic_state, steady_state
 from .impurity.channels import Channel
 from .impurity.model import Impurity
 from .impurity.models import AndersonHolstein, AndersonImpurity, DoubleDot, Kanamori, ResonantLevel
+from .lattice.lattices import Lattice
+from .lattice.result import LatticeState
 from .leads.bands import Band, Chain, FlatBand, Levels, Lorentzian, Semicircle, Tabulated
 from .leads.lead import Lead
 from .leads.matsubara import Matsubara
@@ -44,6 +47,8 @@ __all__ = [
     "Impurity",
     "InfluenceFunctional",
     "Kanamori",
+    "Lattice",
+    "LatticeState",
     "Lead",
     "Levels",
     "Lorentzian",
@@ -62,6 +67,7 @@ __all__ = [
     "compress",
     "contract",
     "correlator",
+    "dmft",
     "draw",
     "equilibrium",
     "evolve",

@@ -107,9 +107,15 @@ class Study(Generic[Posed]):
             bonds.insert(0, bonds[0] // 2)
         return bonds
 
-    def found(self, output: Output, tol: float | None, cap: int | None = None) -> Estimate:
+    def found(
+        self,
+        output: Output,
+        tol: float | None,
+        cap: int | None = None,
+        start: Numerics | None = None,
+    ) -> Estimate:
         """The first output of a call: refined to `tol`, or without one from a single run."""
-        return self.estimate(output, tol, cap=cap) if tol else self.read(output, Numerics())
+        return self.estimate(output, tol, start, cap) if tol else self.read(output, Numerics())
 
     def estimate(
         self, output: Output, tol: float, start: Numerics | None = None, cap: int | None = None

@@ -6,6 +6,7 @@ STEPS_IN_A_PERIOD = 100_000
 LEVELS = 256  # of all modes of an impurity together
 RADIANS_OF_A_CIRCLE = 5000  # beta times the largest energy; the cost grows as its square
 STEPS_OF_A_CIRCLE = 100_000
+MESH = 20_000_000  # numbers in a lattice's H(k)
 
 
 def at_most(name: str, size: float, limit: int, unit: str, cure: str) -> None:

@@ -108,6 +108,12 @@ RIVAL_SHARE = 0.25  # of its ripples that a run is given, since deep ones conver
 RIVAL_MARGIN = 2.5  # on the change to a rippled band, which is about halfway to the farthest
 SMOOTH_MISFIT = 5e-4  # that a continuation may add, as a share of the largest value
 
+# Lattices: lattices.py honest_errors.
+MESH_DECAYS = 6.0  # of G round the ring that a mesh of k stands for
+SPARSE_FREQUENCIES = 1.2, 20.0  # the ratio of two in a row; the last, over the model's energies
+MIXED = 5  # iterations that tell the slope of the loop
+SLOWEST_MODE = 0.03  # the least share of its distance that a mode is taken to lose in an iteration
+
 # Bosons: bosons.py.
 BOSON_TAU = 2.0  # in lives of the heaviest mode
 BOSON_FLOORS = 0.02, 0.1  # the least weight of that mode, in real and in imaginary time

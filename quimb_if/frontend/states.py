@@ -6,7 +6,6 @@ from typing import Any
 from ..accuracy import policy
 from ..accuracy.study import Study
 from ..baths.bosons.spectra import BosonBath
-from ..baths.given.functional import IMAGINARY
 from ..common import Array, checks, tuned, with_progbar
 from ..impurity.channels import Channel
 from ..impurity.model import Impurity
@@ -219,6 +218,7 @@ def equilibrium(
     tol: float | None = None,
     max_bond: int | None = None,
     dt: float | None = None,
+    guess: Equilibrium | None = None,
     max_state_bond: int | None = None,
     state_cutoff: float | None = None,
     backend: str | None = None,
@@ -238,6 +238,9 @@ def equilibrium(
     max_bond, dt
         The bond, and the longest step in imaginary time. With `max_bond` and no `tol` there is one
         run at these parameters, which has no error.
+    guess
+        The `Equilibrium` of a similar problem. The search for the step and the bond starts where
+        that one has got to, with all of its outputs so far. The error is measured anew.
     max_state_bond, state_cutoff, backend, dtype, progbar
         As for `evolve`. A real problem runs in the real type of that precision.
 
@@ -250,9 +253,11 @@ def equilibrium(
     >>> print(qif.equilibrium(dot, [lead]).populations.round(2))
     [0.07 0.43 0.43 0.07]
     """
+    if guess is not None and not isinstance(guess, Equilibrium):
+        raise TypeError(f"guess must be the result of an earlier equilibrium, got {guess!r:.80}")
     leads, default = listed_leads(leads), policy.DEFAULT_TOL if max_bond is None else None
     tol = default if tol is None else checks.positive("tol", tol)
     options = SweepOptions(max_state_bond, state_cutoff, backend=backend, dtype=dtype)
     problem = thermal_problem(impurity, leads, tol, dt, max_bond, options)
-    described = {"impurity": repr(impurity), "leads": list(map(repr, leads)), "method": IMAGINARY}
-    return Equilibrium._from_study(Study(problem, Thermal), tol, described)
+    start = guess and guess._refined
+    return Equilibrium._from_study(Study(problem, Thermal), tol, impurity, leads, start)

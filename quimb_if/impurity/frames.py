@@ -97,6 +97,12 @@ def nambu(flavours: int, rows: Array, dimension: int | None = None) -> Array:
     return np.tensordot(rows, [*plain, *(d.T for d in plain)], 1)
 
 
+def mean_field(hamiltonian: Array, rho: Array, d: Array) -> Array:
+    """The matrix h_ab = <{[d_a, H], d_b^+}> in the state `rho`: levels, Hartree and Fock."""
+    moved, adjoints = d @ hamiltonian - hamiltonian @ d, d.conj().mT
+    return np.einsum("aij,bji->ab", moved, adjoints @ rho + rho @ adjoints)
+
+
 def same_modes(frames: Sequence[Frame | None]) -> bool:
     first, *others = frames
     if first is None:

@@ -288,24 +288,35 @@ def jump_rate(jumps: Array | None) -> float:
     return 0.0 if jumps is None else float((abs(jumps) ** 2).sum(axis=(1, 2)).max())
 
 
-def transition_energies(hamiltonian: Array, operator: Array, flavours: int) -> Array:
-    """The energies that an operator of norm one adds to the isolated impurity, near the vacuum."""
+def transition_energies(
+    hamiltonian: Array, operator: Array, flavours: int, window: float = np.inf
+) -> Array:
+    """The energies that an operator of norm one adds to the isolated impurity, near the vacuum.
+
+    One of the two states must lie within `window` of the lowest.
+    """
     energies, states = np.linalg.eigh(hamiltonian)
-    near = np.linalg.norm(states[: 2**flavours], axis=0)
+    near, is_low = np.linalg.norm(states[: 2**flavours], axis=0), energies - energies[0] <= window
     amplitudes = abs(states.conj().T @ operator @ states) * np.maximum.outer(near, near)
+    amplitudes *= is_low[:, None] | is_low
     return np.unique((energies[:, None] - energies)[amplitudes >= min(0.1, amplitudes.max())])
 
 
-def addition_energies(hamiltonian: Array, flavour: int, flavours: int) -> Array:
+def addition_energies(
+    hamiltonian: Array, flavour: int, flavours: int, window: float = np.inf
+) -> Array:
     """The energies at which the isolated impurity takes up a particle of `flavour`."""
-    return transition_energies(hamiltonian, annihilator(len(hamiltonian), flavour).T, flavours)
+    creator = annihilator(len(hamiltonian), flavour).T
+    return transition_energies(hamiltonian, creator, flavours, window)
 
 
-def energy_scale(matrices: Array, flavours: int, below: float = np.inf) -> float:
+def energy_scale(
+    matrices: Array, flavours: int, below: float = np.inf, window: float = np.inf
+) -> float:
     """The largest addition energy in a sample of a run's Hamiltonians."""
     largest = abs(matrices).sum(axis=(1, 2)).argmax()
     sample = matrices[np.unique(np.r_[largest, np.linspace(0, len(matrices) - 1, 4).astype(int)])]
-    found = [addition_energies(h, f, flavours) for h in sample for f in range(flavours)]
+    found = [addition_energies(h, f, flavours, window) for h in sample for f in range(flavours)]
     energies = abs(np.concatenate(found))
     return float(energies[energies < below].max(initial=0))
 

@@ -35,10 +35,10 @@ _TO_GAMMA = {"gamma": 1.0, "-imag": 2.0, "imag": -2.0, "delta": -2.0}
 
 
 def read_rows(path: str | os.PathLike[str]) -> list[Row]:
-    return _rows(_text(Path(path)))
+    return _rows(text_of(Path(path)))
 
 
-def _text(path: Path) -> str:
+def text_of(path: Path) -> str:
     """The text of a table's file, which is refused if it is too large or no text."""
     too_large = f"larger than the limit of {MAX_BYTES / 1e6:g} MB: keep fewer rows or columns"
     if path.stat().st_size > MAX_BYTES:
@@ -68,7 +68,7 @@ def _rows(text: str) -> list[Row]:
     lines = [(number, line) for number, line in lines if line.strip(" \t\xa0,;|\"'")]
     numeric = [line for _, line in lines if _STARTS_AS_NUMBER.match(line)]
     separator = _separator(numeric[len(numeric) // 2 :])
-    rows = [(n, [_number(cell) for cell in _cells(line, separator)]) for n, line in lines]
+    rows = [(n, [number_in(cell) for cell in _cells(line, separator)]) for n, line in lines]
     counts = [sum(cell is not None for cell in cells) for _, cells in rows]
     if not any(count >= 2 for count in counts):
         raise ValueError("found no rows of two or more numbers")
@@ -135,7 +135,8 @@ def _cells(line: str, separator: str | None) -> list[str]:
     return line.split(separator)
 
 
-def _number(cell: str) -> complex | None:
+def number_in(cell: str) -> complex | None:
+    """The number that a cell holds, as Python, Fortran or a spreadsheet writes it."""
     cell = cell.strip().strip("'")
     if cell.endswith("-") and _UNSIGNED.fullmatch(cell[:-1]):
         cell = f"-{cell[:-1]}"

@@ -8,11 +8,12 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
+from ..accuracy.numerics import Numerics
 from ..accuracy.solution import Estimate, Output, Tolerance
 from ..accuracy.study import Study
 from ..common import Array, checks, tuned
 from ..networks.tn import Network
-from ..solvers.methods.thermal import Thermal
+from ..solvers.methods.thermal import METHOD, Thermal
 from ..solvers.outputs import thermal_network
 from ..solvers.outputs.matsubara import MatsubaraFunctions, checked_frequencies
 from ..solvers.outputs.recording import flavour_of_flow
@@ -31,6 +32,10 @@ def _of_size_one(
     return Output(name, read, of_data=(lambda x: doubt(x.functions)) if has_data else None)
 
 
+def _effort(numerics: Numerics) -> float:
+    return (numerics.bond or 1) * 2 ** (numerics.halvings + numerics.tighter)
+
+
 class Equilibrium(StationaryState):
     """The Gibbs state of impurity and leads. All of it refers to H - mu N.
 
@@ -43,14 +48,20 @@ class Equilibrium(StationaryState):
 
     @classmethod
     def _from_study(
-        cls, study: Study[Problem], tol: float | None, described: dict[str, Any]
+        cls,
+        study: Study[Problem],
+        tol: float | None,
+        impurity: Any,
+        leads: list[Any],
+        start: Numerics | None,
     ) -> Self:
         """Solve for rho, and keep the study for all other outputs."""
         problem, circle = study.problem, circle_of(study.problem)
         doubt = MatsubaraFunctions.state_doubt
         output = _of_size_one(problem, "rho", lambda x: x.problem.levels.shown(x.rho), doubt)
         output = replace(output, of_display=lambda x: x.problem.levels.hidden(x.rho))
-        found = study.found(output, tol)
+        found = study.found(output, tol, start=start and replace(start, tol=tol))
+        described = {"impurity": repr(impurity), "leads": list(map(repr, leads)), "method": METHOD}
         used = {"beta": circle.beta, "mu": circle.mu} | study.solution(found.numerics).settings
         result = cls(
             flavours=problem.flavours,
@@ -69,6 +80,11 @@ class Equilibrium(StationaryState):
     @property
     def _circle(self) -> Circle:
         return circle_of(self._problem)
+
+    @property
+    def _refined(self) -> Numerics:
+        """The numerics that its most demanding output has needed."""
+        return vars(self).get("_latest", self._numerics)
 
     @property
     def _finest(self) -> Any:
@@ -110,6 +126,7 @@ class Equilibrium(StationaryState):
 
         output = _of_size_one(self._problem, name, beside_rho, doubt)
         found = self._found(replace(output, power=power, pooled=2 * tuned.POOLED), tol)
+        vars(self)["_latest"] = max(self._refined, found.numerics, key=_effort)
         return found.mapped(value_of, lambda errors: size * errors[: like.size].reshape(like.shape))
 
     def _green(self, z: Any, row: int, column: int, tol: float | None) -> Estimate:
@@ -156,6 +173,66 @@ class Equilibrium(StationaryState):
         size = self._circle.leads[lead].scale(self._circle.beta) or 1.0
         found = self._of_state("the current", lambda x: x.functions.current(lead, index), size, tol)
         return found.returned(return_error)
+
+    def green_matrix(self, z: Any, *, tol: float | None = None, return_error: bool = False) -> Any:
+        """G between all flavours.
+
+        Parameters
+        ----------
+        z, tol, return_error
+            As for `green`.
+
+        Returns
+        -------
+        An array of the shape (z, flavours, flavours).
+
+        Examples
+        --------
+        >>> thermal.green_matrix(1j * np.pi / 2 * np.array([1, 3, 5])).shape
+        (3, 2, 2)
+        """
+        z, own = checked_frequencies(z, self._circle), slice(len(self.flavours))
+
+        def read(functions: MatsubaraFunctions) -> Array:
+            return functions.green(z.ravel())[:, own, own]
+
+        sizes = abs(read(self._finest).diagonal(0, 1, 2))
+        return self._matrices("G", z, read, sizes, tol).returned(return_error)
+
+    def self_energy_matrix(
+        self, z: Any, *, tol: float | None = None, return_error: bool = False
+    ) -> Any:
+        """Sigma = 1 / G_0 - 1 / G, where G_0 has the leads and all one-particle terms.
+
+        Parameters
+        ----------
+        z, tol, return_error
+            As for `self_energy`.
+
+        Returns
+        -------
+        An array of the shape (z, flavours, flavours). It has the Hartree term, and is zero without
+        interaction. With pairing it is the normal block of the matrix on (d, d^+).
+
+        Examples
+        --------
+        >>> print(thermal.self_energy_matrix(1j * np.pi / 2).real.diagonal().round(2))
+        [2. 2.]
+        """
+        flat = (z := checked_frequencies(z, self._circle)).ravel()
+        sigma = self._finest.self_energy_matrix(flat).diagonal(0, 1, 2)
+        green = self._finest.green(flat).diagonal(0, 1, 2)[:, : len(self.flavours)]
+        sizes = np.minimum(1 / abs(green), abs(sigma) + self._circle.energy)
+        found = self._matrices("Sigma", z, lambda x: x.self_energy_matrix(flat), sizes, tol)
+        return found.returned(return_error)
+
+    def _matrices(
+        self, name: str, z: Array, read: Callable[[Any], Array], sizes: Array, tol: float | None
+    ) -> Estimate:
+        """Refine matrices on the flavours, whose diagonals have these `sizes`."""
+        shape = *z.shape, *(len(self.flavours),) * 2
+        size = np.maximum(sizes[:, None], sizes[..., None]).reshape(shape)
+        return self._of_state(name, lambda x: read(x.functions).reshape(shape), size, tol)
 
     def green_tau(
         self,

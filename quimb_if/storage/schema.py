@@ -10,13 +10,14 @@ from typing import Any
 from ..baths.given.functional import InfluenceFunctional
 from .functionals import FUNCTIONALS
 from .inputs import DERIVED, GIVEN
+from .lattices import LATTICE_PARTS, LATTICES
 from .results import PARTS, RESULTS
 
 VERSION = 6
-SCHEMA = GIVEN | DERIVED | FUNCTIONALS | PARTS | RESULTS
+SCHEMA = GIVEN | DERIVED | FUNCTIONALS | PARTS | RESULTS | LATTICES | LATTICE_PARTS
 NAMES = {kind.cls: name for name, kind in SCHEMA.items()}
 READERS: dict[str, Callable[..., Any]] = {name: kind.read for name, kind in SCHEMA.items()}
-_WHOLE = (*(kind.cls for kind in (GIVEN | RESULTS).values()), InfluenceFunctional)
+_WHOLE = (*(kind.cls for kind in (GIVEN | RESULTS | LATTICES).values()), InfluenceFunctional)
 
 
 def is_storable(thing: Any) -> bool:

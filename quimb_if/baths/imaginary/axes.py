@@ -69,8 +69,11 @@ class ImaginaryBond(BondAxis):
 class ImaginaryState(StateAxis):
     """Twice the change under a gentler cut, on the smallest bond whose state is cut.
 
-    A harder cut shows too little here: the state's few large values fall in wide steps.
+    A harder cut shows too little here: the state's few large values fall in wide steps. It is
+    measured first, since a new cut makes all runs of the other axes useless.
     """
+
+    turn, share = 3, 0.5
 
     def error(self, numerics: Numerics) -> Array:
         runs, coarse = self.runs, self.runs.coarse(numerics)

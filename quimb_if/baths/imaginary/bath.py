@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from ...common import Array, require_memory, tuned
-from ...impurity.frames import Frame, nambu
-from ...impurity.operators import occupations
+from ...impurity.frames import Frame, mean_field, nambu
+from ...impurity.operators import eigenstates, occupations
 from ...leads.blocks import common_blocks
 from ...leads.derived import Scaled
 from ...leads.lead import Lead, Reservoir, blocks_of, drives_of, is_switched_off, reservoir_of
@@ -55,9 +56,13 @@ class BathBlocks:
 
 
 def in_blocks(
-    flavours: tuple[str, ...], hamiltonian: Array, bath: Poles, beta: float
+    flavours: tuple[str, ...], hamiltonian: Array, warmth: float, bath: Poles, beta: float
 ) -> BathBlocks:
-    """Split a bath on (d, d^+) into blocks, within which the mean one-particle H is diagonal."""
+    """Split a bath on (d, d^+) into blocks, within which the mean one-particle H is diagonal.
+
+    The mean is that of the isolated impurity at the temperature `warmth`. Any other gives the same
+    limit, but the error of a step grows as the square of what it leaves of each addition energy.
+    """
     count, spaces = len(flavours), common_blocks(bath.samples(beta), nambu=True)
     if sum(space.shape[1] for space in spaces) != count:
         raise ValueError(
@@ -66,7 +71,9 @@ def in_blocks(
         )
     d = nambu(count, np.eye(2 * count))
     bare = hamiltonian[: 2**count, : 2**count]  # in the vacuum of any bosonic modes
-    mean = 2 * np.einsum("aij,bij->ab", d @ bare - bare @ d, d) / len(bare)
+    energies, states = eigenstates(bare)
+    rho = (states * softmax(-energies / warmth)) @ states.conj().T
+    mean = mean_field(bare, rho, d)
     scale = float(np.linalg.norm(bare, 2)) + 1 / beta
     stars, columns = dict[int, Star](), list[Array]()
     for space in sorted(spaces, key=lambda x: (np.flatnonzero(x.any(axis=1)) % count).min()):

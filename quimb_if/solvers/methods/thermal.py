@@ -7,6 +7,7 @@ import numpy as np
 
 from ...accuracy.axes import DataAxis
 from ...accuracy.numerics import Numerics
+from ...baths.given.functional import IMAGINARY
 from ...baths.imaginary.axes import ImaginaryBond, ImaginaryState, ImaginaryStep
 from ...common import progress, tuned, warn
 from ...engine.sweep import Sweep
@@ -20,6 +21,7 @@ from ..setup.stepping import check_plain_phase
 from ..setup.warnings import check_plain_baths
 from .solved import Solved
 
+METHOD = IMAGINARY
 _OF_STEP = 0.02  # the error of an energy, over Gamma, at a step of one radian
 _RUINED = 0.3  # the error of an entropy from which a run at fixed parameters warns
 _MOST_OPEN = 40  # The correlators of all operators are kept up to this dimension of the impurity.

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...baths.bosons.imaginary import ThermalBosons
 from ...common import Array, checks, in_batches, tuned
-from ...impurity.frames import nambu
+from ...impurity.frames import mean_field, nambu
 from ...leads.blocks import families_of
 from ...leads.matsubara import ON_GRID
 from ...leads.poles import SUMMED, decays, matsubara_sum, spread, tikhonov
@@ -72,14 +72,10 @@ class MatsubaraFunctions:
     def _mean(self) -> Array:
         """h in [d, H] = h d + q, such that q has no part along any d."""
         d, adjoints = self._components, self._components.swapaxes(1, 2)
-
-        def along(term: Array) -> Array:
-            moved = (d @ term - term @ d)[:, None]
-            return moved @ adjoints + adjoints @ moved
-
-        mean = np.einsum("abij,ji->ab", along(self.hamiltonian), self.rho)
+        mean = mean_field(self.hamiltonian, self.rho, d) + 0j
         for bath in self.bosons:
-            mean += self._beside_bosons(along(bath.operator), bath, bath.propagator)
+            moved = (d @ bath.operator - bath.operator @ d)[:, None]
+            mean += self._beside_bosons(moved @ adjoints + adjoints @ moved, bath, bath.propagator)
         return mean
 
     def _beside_bosons(
@@ -162,6 +158,12 @@ class MatsubaraFunctions:
         through = np.linalg.solve(inverse[:, rest[:, None], rest], inverse[:, rest, row, None])
         level = (hamiltonian[1 << row, 1 << row] - hamiltonian[0, 0]).real
         return sigma[:, row, row] - level + (inverse[:, None, row, rest] @ through)[:, 0, 0]
+
+    def self_energy_matrix(self, z: Array) -> Array:
+        """Sigma between the flavours, less the one-particle terms of H."""
+        vacuum, own = np.diag(np.arange(len(self.rho)) == 0), slice(self.flavours)
+        bare = mean_field(self.hamiltonian, vacuum, self._components[own])
+        return in_batches(lambda z: self._sigma(z)[:, own, own], z, _WORK) - bare
 
     def green_tau(self, tau: Array, row: int, column: int) -> Array:
         return self._in_time(self.green, tau)[:, row, column]

@@ -168,8 +168,11 @@ def on_circle(bare: Problem, hamiltonian: Array, options: BuildOptions, **given:
     poles = Poles.joined(given["leads"], 2 * len(flavours))
     gamma, operators = poles.scale(beta), bare.couplings(len(hamiltonian))
     rate = gamma + bare.operator_rate
-    energy = energy_scale(hamiltonian[None], len(flavours)) + rate or 1 / beta
-    blocks = in_blocks(flavours, _displaced(hamiltonian, bare.baths, operators), poles, beta)
+    # The baths stir the impurity about as a temperature of their rate would.
+    displaced, warmth = _displaced(hamiltonian, bare.baths, operators), rate + 1 / beta
+    window = -np.log(tuned.VISIBLE) * warmth
+    energy = energy_scale(hamiltonian[None], len(flavours), window=window) + rate or 1 / beta
+    blocks = in_blocks(flavours, displaced, warmth, poles, beta)
     shared = {"beta": beta, "turns": blocks.turns, "rate": energy, "strength": gamma}
     stars = blocks.stars.items()
     baths = [ImaginaryBath(flavour=f, star=x, options=options, **shared) for f, x in stars]

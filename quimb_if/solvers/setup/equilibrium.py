@@ -38,8 +38,8 @@ def thermal_problem(
     given: list[Any],
     tol: float | None,
     dt: float | None,
-    max_bond: int | None,
-    sweep: SweepOptions,
+    max_bond: int | None = None,
+    sweep: SweepOptions = SweepOptions(),  # noqa: B008
 ) -> Problem:
     """The problem on the circle. `tol` is None for a run at fixed parameters."""
     check_impurity(impurity)

@@ -1,0 +1,1 @@
+"""Dynamical mean-field theory: lattices, and the loop that ties them to `equilibrium`."""
