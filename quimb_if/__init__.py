@@ -16,6 +16,7 @@ from .impurity.model import Impurity
 from .impurity.models import AndersonHolstein, AndersonImpurity, DoubleDot, Kanamori, ResonantLevel
 from .lattice.lattices import Lattice
 from .lattice.result import LatticeState
+from .lattice.triqs import TriqsSolver
 from .leads.bands import Band, Chain, FlatBand, Levels, Lorentzian, Semicircle, Tabulated
 from .leads.lead import Lead
 from .leads.matsubara import Matsubara
@@ -62,6 +63,7 @@ __all__ = [
     "SteadyState",
     "Superconductor",
     "Tabulated",
+    "TriqsSolver",
     "TwoTimeLead",
     "bias_sweep",
     "compress",

@@ -1,6 +1,7 @@
 """The four calls that find the impurity's state: in time, steady, periodic and thermal."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from ..accuracy import policy
@@ -259,5 +260,5 @@ def equilibrium(
     tol = default if tol is None else checks.positive("tol", tol)
     options = SweepOptions(max_state_bond, state_cutoff, backend=backend, dtype=dtype)
     problem = thermal_problem(impurity, leads, tol, dt, max_bond, options)
-    start = guess and guess._refined
+    start = replace(guess._refined, tol=None) if guess else None
     return Equilibrium._from_study(Study(problem, Thermal), tol, impurity, leads, start)

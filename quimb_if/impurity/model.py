@@ -53,6 +53,43 @@ class Impurity(FockSpace):
             hamiltonian = checks.called("hamiltonian", hamiltonian, space)
         self._hamiltonian = hamiltonian if callable(hamiltonian) else self._checked(hamiltonian)
 
+    @staticmethod
+    def from_tensors(flavours: Sequence[str], h: Any, U: Any) -> "Impurity":
+        """H = sum h_ab d_a^+ d_b + sum U_abcd d_a^+ d_b^+ d_d d_c / 2.
+
+        Parameters
+        ----------
+        flavours
+            Their names.
+        h, U
+            With an index for each flavour, spin included, on two and on four axes.
+
+        Returns
+        -------
+        The impurity.
+
+        Examples
+        --------
+        >>> U = 4.0 * np.einsum("ac,bd->abcd", np.eye(2), np.eye(2))
+        >>> dot = qif.Impurity.from_tensors(["up", "down"], -2 * np.eye(2), U)
+        >>> print(np.diag(dot.hamiltonian()).real)
+        [ 0. -2. -2.  0.]
+        """
+        count = len(FockSpace(flavours).flavours)
+        h, U = checks.finite_array("h", h, complex), checks.finite_array("U", U, complex)
+        if (h.shape, U.shape) != ((count,) * 2, (count,) * 4):
+            raise ValueError(
+                f"h and U must have 2 and 4 axes of length {count}, one entry for each flavour "
+                f"with its spin; got the shapes {h.shape} and {U.shape}"
+            )
+        d = np.array([annihilator(2**count, f) for f in range(count)])
+        pairs = d @ d[:, None]  # d_b d_a, as [a, b]
+        terms = (d.mT @ np.tensordot(h, d, 1)).sum(axis=0)
+        terms += (pairs.mT @ np.tensordot(U, pairs, 2)).sum(axis=(0, 1)) / 2
+        if abs(terms - terms.conj().T).max() > 1e-10 * abs(terms).max():
+            raise ValueError("h and U must be Hermitian: h_ab = h_ba^*, and U_abcd = U_cdab^*")
+        return Impurity(flavours, terms)
+
     def hamiltonian(self, t: float = 0.0) -> Operator:
         """The Hamiltonian.
 

@@ -12,13 +12,17 @@ from ..common import Array, checks, limits, tuned
 
 ROUNDING = 2e-5  # of the bands' width: what a file with six decimals leaves of a symmetry
 _LEAST, _FINEST = 1e3, 1e6  # numbers in H(k), between which a mesh is refined by itself
+_REAL_AXIS = 1e5  # there, where many more frequencies need the finest one
 Counts = tuple[int, ...]  # the points of a mesh along each direction
 
 
+@dataclass(frozen=True, eq=False)
 class Bands(ABC):
     """H(k) of the orbitals in one cell."""
 
-    orbitals: int
+    @property
+    @abstractmethod
+    def orbitals(self) -> int: ...
 
     @abstractmethod
     def copies(self, levels: Array) -> Self:
@@ -70,20 +74,27 @@ class Periodic(Bands):
     points: int | None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "orbitals", self.hoppings.shape[-1])
         if self.points is not None:
-            size = checks.count("points", self.points) ** np.count_nonzero(self._speeds)
+            size = checks.count("points", self.points) ** self._dimensions
             cure = "give fewer points, or leave points out"
             limits.at_most("H(k)", size * self.orbitals**2, limits.MESH, "numbers", cure)
+
+    @property
+    def orbitals(self) -> int:
+        return self.hoppings.shape[-1]
 
     @cached_property
     def _speeds(self) -> list[float]:
         """A bound on the velocity along each direction."""
         return (np.linalg.norm(self.hoppings, 2, (1, 2)) @ abs(self.vectors)).tolist()
 
+    @property
+    def _dimensions(self) -> int:
+        return sum(map(bool, self._speeds))
+
     def _points(self, numbers: float) -> float:
         """The points along each direction of a mesh on which H(k) has so many numbers."""
-        return (numbers / self.orbitals**2) ** (1 / max(np.count_nonzero(self._speeds), 1))
+        return (numbers / self.orbitals**2) ** (1 / max(self._dimensions, 1))
 
     @property
     def infinite(self) -> Self:
@@ -91,13 +102,15 @@ class Periodic(Bands):
 
     @property
     def resolution(self) -> float:
-        return max(self._speeds) / (self.points or self._points(_FINEST))
+        return tuned.MESH_DECAYS * max(self._speeds) / self._points(_REAL_AXIS) / self._dimensions
 
     def counts(self, width: float, density: float = 1.0) -> Counts:
         """A mesh of N points is a ring of N cells, round which G has decayed by N width / speed."""
         reach, speeds = abs(self.vectors).max(axis=0), np.array(self._speeds)
         decays = np.arcsinh(width / np.maximum(speeds, 1e-300 + 1e-12 * speeds.max()))
-        needed = np.clip(2 * reach + 1 + tuned.MESH_DECAYS / decays, self._points(_LEAST), self._points(_FINEST))
+        needed = np.clip(
+            2 * reach + 1 + tuned.MESH_DECAYS / decays, self._points(_LEAST), self._points(_FINEST)
+        )
         even = 2 * np.ceil(density * needed / 2).astype(int)
         return tuple(np.where(speeds > 0, self.points or even, 1).tolist())
 
@@ -134,7 +147,6 @@ class Bethe(Periodic):
         weights, hk = super().mesh(counts)
         return 2 * weights * np.sin(2 * np.pi * np.arange(len(hk)) / len(hk)) ** 2, hk
 
-
     def at(self, k: Any) -> Array:
         """It has no momentum, so `k` is the energy in the band."""
         levels = self.hoppings[~self.vectors.any(axis=1)].sum(axis=0)
@@ -149,8 +161,11 @@ class Listed(Bands):
     weights: Array
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "orbitals", self.hk.shape[-1])
         limits.at_most("H(k)", self.hk.size, limits.MESH, "numbers", "give it at fewer k")
+
+    @property
+    def orbitals(self) -> int:
+        return self.hk.shape[-1]
 
     @cached_property
     def resolution(self) -> float:
@@ -171,7 +186,7 @@ class Listed(Bands):
         return replace(self, hk=self.hk * np.eye(len(levels)) + np.diag(levels))
 
     def sublattices(self, orbitals: int) -> tuple[Array, Self | None]:
-        """Its k are unknown. So one site must have -H(k) among its H(k), counted from their mean."""
+        """Its k are unknown, so a single site needs -H(k) among its H(k), less their mean."""
         bonds = _between_sites(np.tensordot(self.weights, abs(self.hk) ** 2, 1)[None], orbitals)
         if (
             bonds.size > 1

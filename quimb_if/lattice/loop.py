@@ -1,9 +1,10 @@
 """The self-consistency loop.
 
-Most iterations use one rough run of the solver. Once those have settled, a study solves the same
-impurity to the tolerance. The difference between the two, the *defect*, hardly depends on the bath.
-So it is added to the rough runs from then on, and they find out how far the studied self-energy is
-from the fixed point. If that is too far, another study is made where they have led.
+Most iterations use one rough run of the solver. Once those have settled, finer runs solve the same
+impurity. The difference, the *defect*, hardly depends on the bath, so it is added to the rough runs
+from then on. Where they settle next, a study solves the impurity to the tolerance and renews the
+defect. The rough runs then find out how far its self-energy is from the fixed point, and if that
+is too far, they lead on to another study.
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,20 +12,17 @@ from typing import Any
 
 import numpy as np
 
+from ..accuracy import policy
 from ..accuracy.numerics import Numerics
-from ..accuracy.solution import Output, largest
-from ..accuracy.study import Study
-from ..common import Array, NotConverged, held_notes, progress, tuned, warn
-from ..impurity.model import Impurity
-from ..impurity.operators import particle_number
-from ..leads.lead import Lead
-from ..results.equilibrium import Equilibrium
-from ..solvers.methods.thermal import Thermal
-from ..solvers.setup.equilibrium import thermal_problem
+from ..accuracy.solution import largest
+from ..common import Array, NotConverged, progress, tuned, warn
 from .mixing import accelerated
 from .model import Model
 from .result import LatticeState
 from .site import Symmetry
+from .sites import Sites
+
+ROUGH, FINER, STUDY = "rough", "finer", "study"
 
 
 @dataclass(eq=False)
@@ -39,6 +37,7 @@ class Loop:
     inputs: list[Array] = field(default_factory=list)  # of the last few rough runs
     outputs: list[Array] = field(default_factory=list)
     defect: Array = 0.0
+    missing: float = 0.0  # the defect of the filling
     studied: LatticeState | None = None  # whose error is still the solver's alone
     history: list[dict[str, Any]] = field(default_factory=list)
 
@@ -54,7 +53,7 @@ class Loop:
         earlier = guess._between(model.frequencies.omega) + (mu - guess.mu) * np.eye(
             len(neel[0, 0])
         )
-        symmetry = Symmetry(model.site, levels[:, None] + delta, model.half_width)
+        symmetry = Symmetry(model.site, levels, delta, model.half_width)
         sigma = symmetry.imposed(np.resize(earlier, sigma.shape), model.site.centre)
         # An order that the guess has lost could never come back by itself.
         is_lost = abs(np.vdot(seed, sigma[:, :1].real)) < tuned.ALIKE * np.vdot(seed, seed)
@@ -65,47 +64,64 @@ class Loop:
         model = self.model
         self.mu = self.mu if self.is_gapped else model.chemical_potential(self.sigma, self.mu)
         green, levels, delta = model.surroundings(self.sigma, self.mu)
-        sites = _Sites(model, levels, delta)
+        sites, size = Sites(model, levels, delta), model.sizes(self.sigma, green)
+        self.rough = self.rough or sites.rough_numerics(tol)
         with progress.showing(False):
-            self.rough = self.rough or sites.rough_numerics(_of_solver(tol))
-            output, filling = sites.roughly(*self.rough)
+            output, filling = sites.plainly(*self.rough)
         self.inputs = [*self.inputs, self.sigma][-tuned.MIXED :]
         self.outputs = [*self.outputs, output][-tuned.MIXED :]
-        size = model.sizes(self.sigma, green)
         aim = self._fixed_point(self.defect, size)
         change, distance = (largest((x - self.sigma) / size) for x in (output + self.defect, aim))
-        self.history.append(
-            {"mu": self.mu, "change": change, "distance": distance, "studied": False}
-        )
+        self.history.append({"mu": self.mu, "change": change, "distance": distance, "run": ROUGH})
         progress.stage(None)
-        progress.approach("dmft", distance, tuned.NEGLIGIBLE * tol)
+        progress.approach("dmft", distance, policy.negligible(tol))
 
-        gain, is_due = 1.0, distance < tuned.NEGLIGIBLE * tol
-        if self.studied is None:
-            # Near a transition the rough runs might lead to the wrong phase, if they went on.
-            is_due |= change < tuned.INNER * min(tuned.VISIBLE, distance)
-        else:
-            # The solver's error moves the fixed point about as a defect of its size does.
-            moved = largest((self._fixed_point(2 * self.defect, size) - aim) / size)
-            gain = max(gain, moved / (largest(self.defect / size) + 1e-12))
-            left = largest((aim - self.studied._sigma) / size)
-            if result := self._finished(tol, gain, left + distance):
-                return result
-            is_due |= distance < tuned.NEGLIGIBLE * left or left - distance > tuned.ALIKE
-        recent = [x["studied"] for x in self.history[-tuned.PATIENT_SOLVES :]]
-        has_stalled = recent.count(False) == tuned.PATIENT_SOLVES
-        if len(self.inputs) > 2 and (is_due or has_stalled and change < tuned.VISIBLE):
-            earlier, self.studied = self.studied and self.studied.state._numerics, None
-            self.studied = sites.studied(self.mu, size, _of_solver(tol) / gain, earlier)
-            if not self.is_gapped:
-                mu = model.chemical_potential(self.studied._sigma, self.mu)
-                self.studied = replace(self.studied, mu=mu)
-            self.defect, self.history[-1]["studied"] = self.studied._sigma - output, True
+        # The solver's error moves the fixed point about as a defect of its size does.
+        moved = largest((self._fixed_point(2 * self.defect, size) - aim) / size)
+        gain = max(1.0, moved / (largest(self.defect / size) + 1e-12))
+        left = largest((aim - self.studied._sigma) / size) if self.studied else 0.0
+        if (
+            self.studied
+            and self.inputs[2:]
+            and (result := self._finished(tol, gain, left + distance))
+        ):
+            return result
+        if self.inputs[2:] and self._has_settled(tol, left):
+            better, filled = self._refined(sites, size, (1 - tuned.INNER) * tol / gain, tol)
+            self.defect, self.missing = better - output, filled - filling
             aim = self._fixed_point(self.defect, size)
-        if model.is_gapped(filling, tol) != self.is_gapped:  # the map changes, and its slope too
+        if (
+            model.is_gapped(green, filling + self.missing, tol) != self.is_gapped
+        ):  # the map changes its slope
             self.is_gapped, self.inputs, self.outputs = not self.is_gapped, [], []
         self.sigma = _safe(aim, output + self.defect, size, model.frequencies.omega)
         return None
+
+    def _has_settled(self, tol: float, left: float) -> bool:
+        """Whether rough runs can tell no more, now that the last study is off by `left`."""
+        runs, last = [x["run"] for x in self.history], self.history[-1]
+        if FINER not in runs:
+            # They are off by about this much. Near a transition they might go on to a wrong phase.
+            return last["change"] < tuned.ROUGH_ERROR
+        has_stalled = runs[-tuned.PATIENT_SOLVES :].count(ROUGH) == tuned.PATIENT_SOLVES
+        is_near = last["distance"] < policy.negligible(max(tol, left))
+        return is_near or has_stalled or left - last["distance"] > tuned.ALIKE
+
+    def _refined(
+        self, sites: Sites, size: Array, of_solver: float, tol: float
+    ) -> tuple[Array, float]:
+        """A better Sigma and filling than the rough ones: from two runs, and later from a study."""
+        assert self.rough is not None
+        start = replace(self.rough[0], halvings=1, tol=policy.negligible(tol))
+        if all(x["run"] == ROUGH for x in self.history):
+            self.history[-1]["run"] = FINER
+            return sites.plainly(replace(start, bond=2 * (start.bond or 0)))
+        start = self.studied.state._numerics if self.studied else replace(start, bond=None)
+        self.studied, self.history[-1]["run"] = None, STUDY  # its runs take much memory
+        found = sites.studied(self.mu, size, of_solver, start)
+        mu = self.mu if self.is_gapped else self.model.chemical_potential(found._sigma, self.mu)
+        self.studied = replace(found, mu=mu)
+        return found._sigma, found._on_sites
 
     def _fixed_point(self, defect: Array, size: Array) -> Array:
         return accelerated(self.inputs, [x + defect for x in self.outputs], size)
@@ -133,82 +149,8 @@ class Loop:
         )
 
 
-def _of_solver(tol: float) -> float:
-    return (1 - tuned.INNER) * tol
-
-
 def _safe(aim: Array, plain: Array, size: Array, omega: Array) -> Array:
     """Go from the plain iteration towards the aim, but not far, and only while Sigma is causal."""
     step = (aim - plain) * min(1.0, tuned.ALIKE / (largest((aim - plain) / size) + 1e-300))
     gains = np.linalg.eigvalsh((plain + step - (plain + step).conj().mT) / 2j)[..., -1]
     return plain + step if (gains < omega / 2).all() else plain
-
-
-class _Sites:
-    """The impurity problems of one iteration."""
-
-    def __init__(self, model: Model, levels: Array, delta: Array) -> None:
-        self.model, self.z = model, 1j * model.frequencies.omega
-        self.symmetry = symmetry = Symmetry(model.site, levels[:, None] + delta, model.half_width)
-        self.levels, self.delta = (
-            symmetry.imposed(levels, -model.site.centre),
-            symmetry.imposed(delta),
-        )
-        self.posed = {k: self._posed(k) for k in symmetry.sources}
-
-    def _posed(self, site: int) -> tuple[Impurity, Lead]:
-        return self.model.site.posed(self.levels[site], self.z.imag, self.delta[site])
-
-    def _study(self, site: int, tol: float | None, dt: float | None = None) -> Study:
-        impurity, lead = self.posed.get(site) or self._posed(site)
-        return Study(thermal_problem(impurity, [lead], tol, dt), Thermal)
-
-    def _read(self, solution: Thermal) -> Array:
-        return solution.functions.self_energy_matrix(self.z) + self.model.field
-
-    def rough_numerics(self, tol: float) -> tuple[Numerics, float]:
-        """The longest step of a study, on a bond that holds nearly all of each bath."""
-        numerics, steps = Numerics(bond=2 * tuned.LEAST_BOND, tol=tol), []
-        for study in (self._study(k, tol) for k in self.posed):
-            while (run := study.solution(numerics)).left_out > tuned.VISIBLE:
-                if (bond := 2 * (numerics.bond or 0)) > tuned.LARGE_BOND:
-                    break
-                numerics = replace(numerics, bond=bond)
-            steps.append(run.settings["dt"])
-        return numerics, min(steps)
-
-    def roughly(self, numerics: Numerics, dt: float) -> tuple[Array, float]:
-        """Sigma from one run for each distinct site, and the electrons in a cell."""
-        model, studies = self.model, {k: self._study(k, numerics.tol, dt) for k in self.posed}
-        found = {k: study.peek(self._read, numerics)[0] for k, study in studies.items()}
-        filling, count = 0.0, len(model.spins)
-        for source, (relabelling, *_) in self.symmetry.links:
-            rho = relabelling.of_operator(studies[source].solution(numerics).rho)
-            filling += np.trace(rho @ particle_number(len(rho), count)).real / model.cells
-        return self.symmetry.imposed(found, model.site.centre), filling
-
-    def studied(self, mu: float, size: Array, tol: float, start: Numerics | None) -> LatticeState:
-        """Solve each distinct site to `tol`, from the numerics of the last such solution on."""
-        found, states = {}, {}
-        with held_notes() as notes:
-            for k, (impurity, lead) in self.posed.items():
-                study, doubt = self._study(k, tol), lambda x: x.functions.state_doubt()
-                output = Output("Sigma", self._read, size[k], of_data=doubt)
-                found[k] = study.estimate(output, tol, start and replace(start, tol=tol))
-                found[k].vouched(None)
-                states[k] = Equilibrium._from_study(study, tol, impurity, [lead], found[k].numerics)
-        for k, (source, (relabelling, *_)) in enumerate(self.symmetry.links):
-            if k != source:
-                own = {"rho": relabelling.of_operator(states[source].rho)}
-                states[k] = replace(states[source], _problem=self._study(k, tol).problem, **own)
-        sigma = self.symmetry.imposed(
-            {k: x.value for k, x in found.items()}, self.model.site.centre
-        )
-        return LatticeState(
-            mu=mu,
-            states=[states[k] for k in sorted(states)],
-            error=max(largest(x.error / size[k]) for k, x in found.items()),
-            settings={"missed": notes[0].text} if notes else {},
-            _model=self.model,
-            _sigma=sigma,
-        )

@@ -4,7 +4,6 @@ Functions on the sites have the shape (site, z, flavour, flavour). The sites are
 magnetic cell, which for an antiferromagnet may be two of the lattice's cells.
 """
 
-from ..accuracy import policy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
@@ -14,6 +13,7 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import brentq
 
+from ..accuracy import policy
 from ..common import Array, checks
 from ..impurity.model import (
     Impurity,
@@ -191,6 +191,14 @@ class Model:
                     found[:, n, x[:, None], x] = self._of_sites(np.tensordot(weights, inverses, 1))
         return found
 
+    def on_real_axis(self, omega: Array, sigma: Array, density: float = 1.0) -> tuple[Array, Array]:
+        """z = omega + i eta, and the local G there. eta widens levels that no mesh resolves."""
+        bands, widths = self.bands.infinite, -sigma.diagonal(0, 2, 3).imag.max(axis=(0, 2))
+        added = np.maximum(bands.resolution / density - widths, 0)
+        rounded = 2 ** np.floor(np.log2(widths + added))  # so that a few meshes serve all
+        meshes = [bands.counts(width, density) for width in rounded]
+        return omega + 1j * added, self.green(omega + 1j * added, sigma, meshes)
+
     def chemical_potential(self, sigma: Array, last: float) -> float:
         """The given mu, or else the one near the `last` that gives the filling."""
         if self.filling is None:
@@ -213,20 +221,19 @@ class Model:
             last, step = last + step, 2 * step
         return float(brentq(excess, last, last + step, xtol=1e-12 * self.half_width))
 
-    def is_gapped(self, filling: float, tol: float) -> bool:
-        """Whether the sites hold the whole number of electrons that is wanted, as in any gap."""
+    def is_gapped(self, green: Array, filling: float, tol: float) -> bool:
+        """Whether G falls towards zero, and the sites hold the whole number of electrons wanted."""
+        first, second = abs(green[:, :2].diagonal(0, 2, 3).imag).swapaxes(0, 1)
         wanted = (self.filling or np.nan) * self.cells
-        return bool(max(abs(filling * self.cells - wanted), wanted % 1) < policy.imperceptible(tol))
+        is_met = max(abs(filling * self.cells - wanted), wanted % 1) < policy.negligible(tol)
+        return bool(is_met and (first < second).all())
 
     def surroundings(self, sigma: Array, mu: float) -> tuple[Array, Array, Array]:
         """The local G of each site, its levels counted from mu, and its Delta."""
         z, one = 1j * self.frequencies.omega + mu, self.one
         green = self.green(z, sigma)
         delta = z[:, None, None] * one - self.levels[:, None] - sigma - np.linalg.inv(green)
-        # Rounding must not tie flavours together, since a bath that they share costs far more.
-        delta *= abs(delta).max(axis=1, keepdims=True) > ROUNDING * abs(delta).max()
-        levels = self.levels * ((one > 0) | (abs(self.levels) > ROUNDING * self.half_width))
-        return green, levels - mu * one, delta
+        return green, self.levels - mu * one, delta
 
     def sizes(self, sigma: Array, green: Array) -> Array:
         """What the error of each entry of Sigma is a share of."""

@@ -1,19 +1,21 @@
 """What `dmft` returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
 from ..accuracy.solution import Estimate, largest
-from ..common import Array, checks, tuned
+from ..common import Array, checks, one_thread, progress, require_memory, tuned
 from ..impurity.operators import flavour_index
 from ..results.equilibrium import Equilibrium
 from ..results.record import Record, Variable, draw_band
 from ..solvers.outputs.matsubara import checked_frequencies
 from .model import Model
-from .spectra import RealAxis
+from .real_axis import RealAxis
+from .spectra import spectrum
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,7 +40,7 @@ class LatticeState(Record):
         of this part. `settings["errors"]` splits it into "solver", "loop" and "mesh".
     history
         A dict for each iteration: its "mu", by how much it has "change"d Sigma, the estimated
-        "distance" from the fixed point, and whether it has "studied" the impurity to `tol`.
+        "distance" from the fixed point, and its "run": "rough", "finer", or a "study" to `tol`.
     """
 
     mu: float
@@ -54,10 +56,10 @@ class LatticeState(Record):
         coarser = [model.bands.counts(z[0].imag, 1 - tuned.INNER)]
         fine, coarse = (model.green(z, self._sigma[:, :1], x) for x in (None, coarser))
         errors = errors | {"mesh": largest(fine - coarse) / largest(fine)}
-        settings = {"lattice": repr(model.lattice), "impurity": repr(model.impurity)}
+        given = {"lattice": repr(model.lattice), "impurity": repr(model.impurity)}
         own = {"beta": model.beta, "order": model.order, "half_width": model.half_width}
         used = {name: self.state.settings[name] for name in ("method", "dt", "max_bond")}
-        settings = settings | own | used | {"tol": tol, "errors": errors}
+        settings = given | own | used | {"tol": tol, "errors": errors}
         return replace(self, error=sum(errors.values()), history=list(history), settings=settings)
 
     def _between(self, omega: Array) -> Array:
@@ -77,8 +79,13 @@ class LatticeState(Record):
         return float(sum(x.expect(operator) for x in self.states) / self._model.cells)
 
     @property
+    def _on_sites(self) -> float:
+        """The electrons in a cell, as the impurities count them."""
+        return self._per_cell(self._model.site.operator(self._model.one))
+
+    @property
     def filling(self) -> float:
-        return self._model.filling or self._per_cell(self._model.site.operator(self._model.one))
+        return self._model.filling or self._on_sites
 
     @cached_property
     def energy(self) -> float:
@@ -154,8 +161,9 @@ class LatticeState(Record):
         return self._matrices(z, of_green=True).returned(return_error)
 
     @cached_property
-    def _real_axis(self) -> RealAxis:
-        return RealAxis(self._model, self._sigma, self.mu, self.error)
+    def _real_axis(self) -> Callable[[float], RealAxis]:
+        """The solution at real frequencies for each tolerance, which then serves all spectra."""
+        return cache(partial(RealAxis, self._model, self._sigma, self.mu))
 
     def spectral_function(
         self,
@@ -168,8 +176,8 @@ class LatticeState(Record):
     ) -> Any:
         """The local A(omega), or A(k, omega). Each integrates to 1.
 
-        Sigma comes from `steady_state`, on a smooth band that fits the loop's Delta. Other bands
-        fit as well, and their spread is part of the error.
+        The first call closes the loop once more, on the real axis by `steady_state`. That takes far
+        longer than `dmft` did, and then serves every call with this `tol`.
 
         Parameters
         ----------
@@ -195,7 +203,17 @@ class LatticeState(Record):
         """
         index = None if flavour is None else flavour_index(self.state.flavours, flavour)
         omega, tol = checks.points("omega", omega), checks.positive("tol", tol)
-        return self._real_axis.spectrum(omega, k, index, tol).returned(return_error)
+        hk = None if k is None else self._model.on_cell(lambda bands: bands.at(k))
+        entries = 20.0 * np.size(self._model.one if hk is None else hk) * omega.size
+        require_memory(entries, "This spectrum", "Ask for fewer points")
+        with progress.showing(None), one_thread():
+            sigmas = self._real_axis(tol).variants(omega.ravel(), self.error)
+            found = spectrum(self._model, omega.ravel() + self.mu, hk, sigmas, index)
+
+        def shaped(values: Array) -> Array:
+            return values.reshape(values.shape[:-1] + omega.shape)
+
+        return found.mapped(shaped, shaped).returned(return_error)
 
     def plot(self, *, ax: Any = None) -> Any:
         """Plot Im Sigma(i omega_n) of each distinct flavour of the first site, with its error.
@@ -225,10 +243,11 @@ class LatticeState(Record):
 
     def _labelled(self) -> tuple[dict[str, Variable], dict[str, Any]]:
         axes, z, names = ("omega_n", "row", "column"), 1j * self.omega_n, list(self.state.flavours)
+        sigma, green = (self._matrices(z, of_green) for of_green in (False, True))
         in_energy = self.error * self._model.half_width
         variables: dict[str, Variable] = {
-            "self_energy": (axes, *self.self_energy_matrix(z, return_error=True)),
-            "green": (axes, *self.green_matrix(z, return_error=True)),
+            "self_energy": (axes, sigma.value, sigma.error),
+            "green": (axes, green.value, green.error),
             "mu": ((), np.array(self.mu), in_energy),
             "filling": ((), np.array(self.filling), self.error),
             "energy": ((), np.array(self.energy), in_energy),
@@ -236,5 +255,6 @@ class LatticeState(Record):
         return variables, {"omega_n": self.omega_n, "row": names, "column": names}
 
     def __repr__(self) -> str:
-        values = f"mu {self.mu:.4g}, filling {self.filling:.4g}, Z {np.round(self.quasiparticle_weight, 3)}"
+        weight = np.round(self.quasiparticle_weight, 3)
+        values = f"mu {round(self.mu, 12):.4g}, filling {self.filling:.4g}, Z {weight}"
         return f"<LatticeState at beta={self._model.beta:g}: {values}; error {self.error:.1e}>"

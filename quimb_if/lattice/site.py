@@ -3,11 +3,10 @@
 A site's surroundings are its *Weiss field* h + Delta(z) = z - G_0^-1, as (z, flavour, flavour).
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,10 +26,13 @@ class Relabelling(NamedTuple):
     order: list[int]
     holes: bool
 
-    def of_function(self, values: Array) -> Array:
-        """The image of a Weiss field or a self-energy, counted from half filling."""
+    def of_function(self, values: Array, is_real: bool = False) -> Array:
+        """The image of a Weiss field or a self-energy, counted from half filling.
+
+        If the frequencies are real, they must lie symmetrically about zero.
+        """
         values = values[..., self.order, :][..., self.order]
-        return -values.conj() if self.holes else values
+        return -values[:: -1 if is_real else 1].conj() if self.holes else values
 
     def of_operator(self, matrix: Array) -> Array:
         count, order = len(self.order), np.array(self.order)
@@ -65,14 +67,21 @@ class Site:
         filled = occupations(len(self._d))
         rho, size = np.zeros(self.hamiltonian.shape), len(filled)
         rho[:size, :size] = np.diag(np.where(filled, share, 1 - share).prod(axis=1))
+        return self.mean_field_in(rho)
+
+    def mean_field_in(self, rho: Array) -> Array:
         return mean_field(self.hamiltonian, rho, self._d)
+
+    def occupations(self, rho: Array) -> Array:
+        """The matrix of <d_a^+ d_b>."""
+        return np.einsum("aij,bij->ab", self._d, self._d @ rho)
 
     @cached_property
     def relabellings(self) -> list[Relabelling]:
         """All that leave the Hamiltonian as it is, once it is counted from half filling."""
-        count, shift = len(self._d), np.diagonal(self.centre).mean()
-        centred = self.hamiltonian - self.operator(shift * np.eye(count))
-        every = (Relabelling(list(x), y) for x, y in product(permutations(range(count)), (0, 1)))
+        centred = self.hamiltonian - self.operator(self.centre)
+        orders = permutations(range(len(self._d)))
+        every = (Relabelling(list(x), holes) for x, holes in product(orders, (False, True)))
         noise = 1e-12 * abs(self.hamiltonian).max()
         return [x for x in every if abs(x.of_operator(centred) - centred).max() <= noise]
 
@@ -82,21 +91,6 @@ class Site:
         levels = self.mean_field(0.5)
         return np.trace(levels).real / len(levels) * np.eye(len(levels))
 
-    def posed(self, levels: Array, omega: Array, delta: Array) -> tuple[Impurity, Lead]:
-        """The arguments of `equilibrium`, with a fit for each distinct block of Delta."""
-        impurity = with_hamiltonian(self.impurity, self.hamiltonian + self.operator(levels))
-        families, names = families_of(delta, 0.0), np.array(impurity.flavours)
-        bands: dict[tuple[str, ...], Matsubara] = {}
-        for mine in (np.flatnonzero(families == x) for x in np.unique(families)):
-            if (block := delta[:, mine[:, None], mine]).any():
-                alike = (x for x in bands.values() if _are_equal(x.delta, block))
-                bands[tuple(names[mine].tolist())] = next(alike, None) or Matsubara(omega, block)
-        return impurity, Lead(bands, beta=np.pi / omega[0], flavours=list(bands))
-
-
-def _are_equal(first: Array, second: Array) -> bool:
-    return first.size == second.size and np.allclose(first.ravel(), second.ravel(), 1e-10, 0)
-
 
 class Symmetry:
     """How the impurity problems of some sites map onto each other, and onto themselves.
@@ -104,28 +98,52 @@ class Symmetry:
     A solver keeps these only within its error, and a loop would amplify what it breaks.
     """
 
-    def __init__(self, site: Site, weiss: Array, scale: float) -> None:
-        """`weiss` has the Weiss field of each site, and `scale` is the width of their bands."""
-        centred, noise = weiss + site.centre, ROUNDING * scale
+    def __init__(self, site: Site, levels: Array, delta: Array, scale: float) -> None:
+        """The arrays list all sites. `scale` is about the width of their bands."""
+        centred, noise = levels[:, None] + delta + site.centre, ROUNDING * scale
         self.links: list[tuple[int, list[Relabelling]]] = []  # for each site: from where, and how
         for k, ours in enumerate(centred):
             for source in (*self.sources, k):
-                theirs = centred[source]
-                maps = [x for x in site.relabellings if _near(x.of_function(theirs), ours, noise)]
-                if maps:
+                images = ((x, x.of_function(centred[source])) for x in site.relabellings)
+                if maps := [x for x, image in images if abs(image - ours).max() <= noise]:
                     self.links.append((source, maps))
                     break
+        # Rounding must not tie flavours together, since a bath that they share costs far more.
+        levels = levels * ((abs(levels) > noise) | np.eye(len(site.centre), dtype=bool))
+        delta = delta * (abs(delta).max(axis=1, keepdims=True) > ROUNDING * abs(delta).max())
+        levels = levels if abs(levels.imag).max() > noise else levels.real
+        self.site, self.delta = site, self.imposed(delta)
+        self.levels = self.imposed(levels, -site.centre)
 
     @property
     def sources(self) -> list[int]:
         """The sites that must be solved."""
         return sorted({source for source, _ in self.links})
 
-    def imposed(self, values: Sequence[Array] | dict[int, Array], centre: Array = 0.0) -> Array:
-        """A function on all sites, from its values on the sources. It is symmetric about `centre`."""
-        images = ([x.of_function(values[k] - centre) for x in maps] for k, maps in self.links)
+    def imposed(self, values: Any, centre: Array = 0.0, is_real: bool = False) -> Array:
+        """A function on all sites, from its values on the sources. Holes mirror it at `centre`."""
+        images = (
+            [x.of_function(values[k] - centre, is_real) for x in maps] for k, maps in self.links
+        )
         return np.array([np.mean(each, axis=0) for each in images]) + centre
 
+    def posed(self, k: int, omega: Array) -> tuple[Impurity, Lead]:
+        """The arguments of `equilibrium` for one site. Equal blocks of Delta share one fit."""
+        delta, names = self.delta[k], np.array(self.site.impurity.flavours)
+        families = families_of(delta, 0.0)
+        bands: dict[Any, Matsubara] = {}
+        for mine in (np.flatnonzero(families == x) for x in np.unique(families)):
+            if (block := delta[:, mine[:, None], mine]).any():
+                alike = (x for x in bands.values() if _are_equal(x.delta, block))
+                bands[tuple(names[mine].tolist())] = next(alike, None) or Matsubara(omega, block)
+        lead = Lead(bands, beta=np.pi / omega[0], flavours=list(bands))
+        return self.impurity(k), lead
 
-def _near(first: Array, second: Array, noise: float) -> bool:
-    return bool(abs(first - second).max() <= noise)
+    def impurity(self, k: int) -> Impurity:
+        """One site with its levels."""
+        site = self.site
+        return with_hamiltonian(site.impurity, site.hamiltonian + site.operator(self.levels[k]))
+
+
+def _are_equal(first: Array, second: Array) -> bool:
+    return first.size == second.size and np.allclose(first.ravel(), second.ravel(), 1e-10, 0)

@@ -35,7 +35,8 @@ def read_hoppings(path: Path) -> tuple[Array, Array]:
             f"it ends in line {lines[-1][0]} after {len(numbers)} rows, but {orbitals} orbitals "
             f"and {count} vectors need {size}: it is cut short, or rows were added or removed"
         )
-    return _assembled(*map(np.array, zip(*numbers)), np.array(degeneracies), orbitals)
+    places, rows = map(np.array, zip(*numbers))
+    return _assembled(places, rows, np.array(degeneracies), orbitals)
 
 
 def _counts(line: Line, most: int, what: str) -> list[int]:

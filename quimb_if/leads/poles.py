@@ -1,6 +1,6 @@
 """Functions of Matsubara frequency and imaginary time, as sums over real poles."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from .blocks import spanning
 from .measure import gauss_legendre
 
 SUMMED = 200  # Matsubara frequencies are summed one by one, and the rest as an integral.
+RIDGE = 1e-7  # the noise that rounding leaves in a fit
 
 
 def spread(beta: float, reach: float, density: float = 5.0) -> Array:
@@ -41,6 +42,16 @@ def tikhonov(matrix: Array, ridge: float) -> Array:
     """The inverse, in which singular values below `ridge` fade out."""
     u, values, vh = np.linalg.svd(matrix, full_matrices=False)
     return (vh.conj().T * (values / (values**2 + ridge**2))) @ u.conj().T
+
+
+def in_time(green: Callable[[Array], Array], tau: Array, beta: float, reach: float) -> Array:
+    """Transform matrices from frequency to tau, through poles well beyond the energy `reach`."""
+    poles = spread(beta, 10 * reach)
+    n = np.unique(np.geomspace(1, 10 * beta * poles[-1], 2 * len(poles)).astype(int)) - 1
+    z = 1j * np.pi * (2 * n + 1) / beta
+    values, z = np.concatenate([above := green(z), above.conj().mT]), np.r_[z, -z]
+    weights = -np.tensordot(tikhonov(z[:, None] / (z[:, None] - poles), RIDGE) * z, values, 1)
+    return in_batches(lambda x: np.tensordot(decays(x, poles, beta), weights, 1), tau, len(poles))
 
 
 @dataclass(frozen=True, eq=False)

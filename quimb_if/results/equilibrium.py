@@ -60,7 +60,7 @@ class Equilibrium(StationaryState):
         doubt = MatsubaraFunctions.state_doubt
         output = _of_size_one(problem, "rho", lambda x: x.problem.levels.shown(x.rho), doubt)
         output = replace(output, of_display=lambda x: x.problem.levels.hidden(x.rho))
-        found = study.found(output, tol, start=start and replace(start, tol=tol))
+        found = study.found(output, tol, start=start)
         described = {"impurity": repr(impurity), "leads": list(map(repr, leads)), "method": METHOD}
         used = {"beta": circle.beta, "mu": circle.mu} | study.solution(found.numerics).settings
         result = cls(

@@ -12,7 +12,9 @@ LATTICES = {
     "lattice_state": Kind(
         LatticeState, "mu states error history settings model=_model sigma=_sigma"
     ),
-    "lattice_loop": Kind(Loop, "model sigma mu is_gapped rough inputs outputs defect studied history"),
+    "lattice_loop": Kind(
+        Loop, "model sigma mu is_gapped rough inputs outputs defect missing studied history"
+    ),
 }
 LATTICE_PARTS = {
     "periodic_bands": Kind(Periodic, "vectors hoppings points"),

@@ -15,13 +15,12 @@ from ...common import Array, checks, in_batches, tuned
 from ...impurity.frames import mean_field, nambu
 from ...leads.blocks import families_of
 from ...leads.matsubara import ON_GRID
-from ...leads.poles import SUMMED, decays, matsubara_sum, spread, tikhonov
+from ...leads.poles import RIDGE, SUMMED, decays, in_time, matsubara_sum, spread, tikhonov
 from ...leads.rivals import NUMBERS, Fit
 from ..setup.circle import Circle, circle_of
 from ..setup.problem import Problem
 from .arcs import Arcs
 
-_RIDGE = 1e-7  # the noise that rounding leaves in a fit
 _WORK = 200  # numbers that one frequency or time takes on its way
 
 
@@ -40,7 +39,7 @@ class MatsubaraFunctions:
         # A correlator is a sum of decays, of which the faster ones are taken to be small.
         self.times = times
         self._poles = spread(self.beta, tuned.FASTEST_DECAY / times[1])
-        self._ridge = _RIDGE + noise
+        self._ridge = RIDGE + noise
         if self.bosons:
             # The step's error is noise too, which a close fit would blow up. This term falls
             # faster than that error, so that a comparison of steps shows what it has smoothed.
@@ -123,7 +122,11 @@ class MatsubaraFunctions:
     def _beyond_tail(self) -> Array:
         """The spectrum of G less that with Sigma = `_tail`, which has the same two moments."""
         d, times, energy = self._components, self.times, self.circle.energy
-        known = -self._in_time(lambda z: np.linalg.inv(self._inverse(z, self._tail(z))), times)
+
+        def green(z: Array) -> Array:
+            return np.linalg.inv(self._inverse(z, self._tail(z)))
+
+        known = -in_time(green, times, self.beta, self._reach)
         rest = self._correlators(d, d.swapaxes(1, 2), True) - known
         rows = np.vstack([decays(times, self._poles, self.beta), self._poles / energy])
         return np.tensordot(self._inverted(rows)[:, :-1], rest, 1)
@@ -166,18 +169,7 @@ class MatsubaraFunctions:
         return in_batches(lambda z: self._sigma(z)[:, own, own], z, _WORK) - bare
 
     def green_tau(self, tau: Array, row: int, column: int) -> Array:
-        return self._in_time(self.green, tau)[:, row, column]
-
-    def _in_time(self, green: Callable[[Array], Array], tau: Array) -> Array:
-        """Transform a function of frequency to tau, through poles as far out as the bands reach."""
-        poles = spread(self.beta, 10 * self._reach)
-        n = np.unique(np.geomspace(1, 10 * self.beta * poles[-1], 2 * len(poles)).astype(int)) - 1
-        z = 1j * np.pi * (2 * n + 1) / self.beta
-        values, z = np.concatenate([above := green(z), above.conj().mT]), np.r_[z, -z]
-        fit = tikhonov(z[:, None] / (z[:, None] - poles), _RIDGE) * z
-        weights = -np.tensordot(fit, values, 1)
-        beta = self.beta
-        return in_batches(lambda x: np.tensordot(decays(x, poles, beta), weights, 1), tau, _WORK)
+        return in_time(self.green, tau, self.beta, self._reach)[:, row, column]
 
     def susceptibility(self, z: Array, first: Array, second: Array) -> Array:
         one = np.eye(len(first))

@@ -1,0 +1,148 @@
+"""The self-energy of a solved lattice at real frequencies, with no analytic continuation.
+
+At the mu that imaginary time has found, the loop is closed once more, by `steady_state`. As there,
+rough runs iterate, and one study tells their defect. Sigma has poles in an insulator, so the loop
+holds s = D / (Sigma - centre - i D), which lies within the unit circle. D is the half-width.
+"""
+
+from contextlib import nullcontext
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..accuracy import policy
+from ..accuracy.solution import largest
+from ..common import Array, NotConverged, held_notes, progress, tuned
+from ..frontend.states import steady_state
+from ..leads.bands import Tabulated
+from ..leads.lead import Lead
+from .mixing import accelerated
+from .model import Model
+from .site import Symmetry
+
+_MOST_FLAVOURS, _MOST_ITERATIONS = 4, 40
+
+
+class RealAxis:
+    """The diagonal of Sigma, to `tol`. Its arrays have the shape (site, omega, flavour)."""
+
+    def __init__(self, model: Model, sigma: Array, mu: float, tol: float) -> None:
+        """`sigma` is the solution on the imaginary axis."""
+        self.model, self.mu, self.tol = model, mu, tol
+        self.symmetry = Symmetry(model.site, *model.surroundings(sigma, mu)[1:], model.half_width)
+        between = abs(sigma * (1 - model.one)).max() > policy.negligible(tol) * model.half_width
+        if (
+            between
+            or (self.symmetry.delta * (1 - model.one)).any()
+            or model.one[_MOST_FLAVOURS:].size
+        ):
+            raise ValueError(
+                f"spectral_function takes at most {_MOST_FLAVOURS} flavours on a site, with a "
+                "diagonal Sigma and Delta: continue self_energy_matrix analytically instead"
+            )
+        # A smooth band that fits the Matsubara data starts the loop in the right phase.
+        fitted = {
+            k: self.symmetry.posed(k, model.frequencies.omega)[1] for k in self.symmetry.sources
+        }
+        start, rough = self._settled(self._solved(fitted)[0], 0.0, tuned.INNER * tol)
+        studied, self.error, first = self._solved(self._leads(start), tol)
+        for k, value in first.items():
+            known = sigma[k, 0].diagonal()
+            if largest(self._bounded(value) - self._bounded(known)) > max(tol, tuned.ALIKE):
+                raise NotConverged(
+                    "The real-time solver misses the Sigma of imaginary time, as it may within a "
+                    "gap: raise the temperature, or continue self_energy_matrix analytically"
+                )
+        last = self._settled(studied, studied - rough, policy.negligible(tol))[1]
+        self.values = last + studied - rough
+        self.error = self.error + abs(last - rough)
+
+    @cached_property
+    def omega(self) -> Array:
+        """A symmetric grid, which near the Fermi level resolves the temperature."""
+        model = self.model
+        reach, step = model.frequencies.reach, tuned.REAL_AXIS_STEP
+        near = np.sinh(np.arange(0, np.arcsinh(model.beta * reach), 4 * step)) / model.beta
+        near = near[np.diff(near, prepend=0) < step * model.half_width]
+        half = np.r_[near[:-1], np.arange(near[-1], reach, step * model.half_width)]
+        return np.r_[-half[:0:-1], half]
+
+    def _bounded(self, sigma: Array) -> Array:
+        width = self.model.half_width
+        return width / (sigma - self.model.site.centre[0, 0] - 1j * width)
+
+    def _unbounded(self, values: Array) -> Array:
+        """Sigma as matrices. What mixing has left of a positive imaginary part is mirrored."""
+        sigma = self.model.half_width * (1 / values + 1j) + self.model.site.centre[0, 0]
+        return (sigma.real - 1j * abs(sigma.imag))[..., None] * self.model.one
+
+    def _leads(self, values: Array) -> dict[int, Lead]:
+        """The bath of each distinct site: gamma = -2 Im Delta, with Delta = z - h - Sigma - 1 / G."""
+        model, sigma = self.model, self._unbounded(values)
+        z, green = model.on_real_axis(self.omega + self.mu, sigma)
+        delta = z[:, None] - sigma.diagonal(0, 2, 3) - 1 / green.diagonal(0, 2, 3)
+        gammas = self._imposed(-2j * delta.imag).imag.clip(0).mT
+        bands = {
+            k: {
+                x: Tabulated(self.omega, y)
+                for x, y in zip(model.impurity.flavours, gammas[k])
+                if y.any()
+            }
+            for k in self.symmetry.sources
+        }
+        return {k: Lead(band, beta=model.beta) for k, band in bands.items()}
+
+    def _imposed(self, values: Array | dict[int, Array]) -> Array:
+        matrices = {k: values[k][..., None] * self.model.one for k in self.symmetry.sources}
+        return self.symmetry.imposed(matrices, is_real=True).diagonal(0, 2, 3)
+
+    def _solved(
+        self, leads: dict[int, Lead], tol: float | None = None
+    ) -> tuple[Array, Array, Array]:
+        """s and its error; and after a study, each distinct site's Sigma(i omega_0) too."""
+        model, values, errors, first = self.model, {}, {}, {}
+        z, field = np.r_[self.omega, [1j * np.pi / model.beta] * bool(tol)], model.field.diagonal()
+        for k, lead in leads.items():
+            options = {"tol": tuned.INNER * tol} if tol else {"max_bond": tuned.REAL_AXIS_BOND}
+            with nullcontext() if tol else held_notes():
+                state = steady_state(self.symmetry.impurity(k), [lead], **options)
+                found = [
+                    state.self_energy(z, x, tol=tol, return_error=True) for x in state.flavours
+                ]
+            sigma = np.transpose([value for value, _ in found]) + field
+            values[k], first[k] = self._bounded(sigma[: len(self.omega)]), sigma[-1]
+            doubt = np.transpose([0 * z if x is None else x for _, x in found])[: len(self.omega)]
+            errors[k] = 1j * doubt * abs(values[k]) ** 2 / model.half_width
+        return self._imposed(values), self._imposed(errors).imag, first
+
+    def _settled(self, values: Array, defect: Array, goal: float) -> tuple[Array, Array]:
+        """Iterate rough runs. Returns the last input, and what came of it."""
+        inputs, outputs = list[Array](), list[Array]()
+        for _ in range(_MOST_ITERATIONS):
+            with progress.showing(False):
+                rough = self._solved(self._leads(values))[0]
+            inputs, outputs = [*inputs, values], [*outputs, rough + defect]
+            progress.approach("real axis", change := largest(outputs[-1] - values), goal)
+            if change < goal:
+                return values, rough
+            values = accelerated(
+                inputs[-tuned.MIXED :], outputs[-tuned.MIXED :], np.ones(values.shape)
+            )
+        raise NotConverged(f"The loop on the real axis still changes by {change:.2g}: raise tol")
+
+    def variants(self, omega: Array, error: float) -> list[Array]:
+        """Sigma at these frequencies, and then four that lie at the edge of its error.
+
+        `error` is that of the solution in imaginary time.
+        """
+        omega = np.clip(omega, self.omega[0], self.omega[-1])
+        values, coarse = (
+            CubicSpline(self.omega[::n], self.values[:, ::n], 1)(omega) for n in (1, 2)
+        )
+        doubt = (
+            CubicSpline(self.omega, self.error, 1)(omega)
+            + abs(values - coarse)
+            + error * abs(values) ** 2
+        )
+        return [self._unbounded(values + turn * doubt) for turn in (0, 1, -1, 1j, -1j)]
