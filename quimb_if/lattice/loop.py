@@ -87,7 +87,7 @@ class Loop:
         ):
             return result
         if self.inputs[2:] and self._has_settled(tol, left):
-            better, filled = self._refined(sites, size, (1 - tuned.INNER) * tol / gain, tol)
+            better, filled = self._refined(sites, size, (1 - 2 * tuned.NEGLIGIBLE) * tol / gain)
             self.defect, self.missing = better - output, filled - filling
             aim = self._fixed_point(self.defect, size)
         if (
@@ -107,18 +107,16 @@ class Loop:
         is_near = last["distance"] < policy.negligible(max(tol, left))
         return is_near or has_stalled or left - last["distance"] > tuned.ALIKE
 
-    def _refined(
-        self, sites: Sites, size: Array, of_solver: float, tol: float
-    ) -> tuple[Array, float]:
+    def _refined(self, sites: Sites, size: Array, tol: float) -> tuple[Array, float]:
         """A better Sigma and filling than the rough ones: from two runs, and later from a study."""
         assert self.rough is not None
-        start = replace(self.rough[0], halvings=1, tol=policy.negligible(tol))
+        start = replace(self.rough[0], halvings=1, tighter=1, tol=tol)
         if all(x["run"] == ROUGH for x in self.history):
             self.history[-1]["run"] = FINER
             return sites.plainly(replace(start, bond=2 * (start.bond or 0)))
         start = self.studied.state._numerics if self.studied else replace(start, bond=None)
         self.studied, self.history[-1]["run"] = None, STUDY  # its runs take much memory
-        found = sites.studied(self.mu, size, of_solver, start)
+        found = sites.studied(self.mu, size, tol, start)
         mu = self.mu if self.is_gapped else self.model.chemical_potential(found._sigma, self.mu)
         self.studied = replace(found, mu=mu)
         return found._sigma, found._on_sites

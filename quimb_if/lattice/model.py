@@ -14,16 +14,16 @@ import scipy.linalg
 from scipy.optimize import brentq
 
 from ..accuracy import policy
-from ..common import Array, checks
+from ..common import Array, checks, limits
 from ..impurity.model import (
     Impurity,
-    check_impurity,
     constant_hamiltonian,
     energy_scale,
     has_jumps,
     with_hamiltonian,
 )
 from ..impurity.operators import conserves_number, occupations
+from ..solvers.setup.equilibrium import checked_flavours
 from .bands import ROUNDING, Bands, Counts
 from .frequencies import Sparse
 from .lattices import Lattice, bands_of
@@ -270,8 +270,7 @@ def checked_model(
         raise TypeError(
             f"lattice must be a Lattice such as Lattice.bethe(0.5), got {lattice!r:.80}"
         )
-    check_impurity(impurity)
-    hamiltonian, count = constant_hamiltonian(impurity), len(impurity.flavours)
+    count, hamiltonian = len(checked_flavours(impurity)), constant_hamiltonian(impurity)
     if hamiltonian is None or has_jumps(impurity) or not conserves_number(hamiltonian, count):
         raise ValueError(
             "impurity must be constant and keep its particles: no drive, jump or pairing"
@@ -285,6 +284,10 @@ def checked_model(
         raise ValueError("order='neel' needs an impurity whose flavours end in 'up' and 'down'")
     if np.ptp(model.bands.mesh(model.bands.counts(np.inf))[1], axis=0).any() == 0:
         raise ValueError("lattice has no hopping, or only one k: give it some, or more points")
+    size, unit = model.beta * model.frequencies.reach / 4, "radians"
+    limits.at_most(
+        f"The circle at beta={beta:g}", size, limits.RADIANS_OF_A_CIRCLE, unit, "lower beta"
+    )
     full = model.bands.orbitals // model.orbitals * count
     filling = full / 2 if filling is None else checks.real("filling", filling)
     if not _NEARLY_EMPTY <= filling <= full - _NEARLY_EMPTY:

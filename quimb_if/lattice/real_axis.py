@@ -17,11 +17,10 @@ from ..common import Array, NotConverged, held_notes, progress, tuned
 from ..frontend.states import steady_state
 from ..leads.bands import Tabulated
 from ..leads.lead import Lead
-from .mixing import accelerated
 from .model import Model
 from .site import Symmetry
 
-_MOST_FLAVOURS, _MOST_ITERATIONS = 4, 40
+_MOST_FLAVOURS = 4
 
 
 class RealAxis:
@@ -45,18 +44,18 @@ class RealAxis:
         fitted = {
             k: self.symmetry.posed(k, model.frequencies.omega)[1] for k in self.symmetry.sources
         }
-        start, rough = self._settled(self._solved(fitted)[0], 0.0, tuned.INNER * tol)
-        studied, self.error, first = self._solved(self._leads(start), tol)
-        for k, value in first.items():
-            known = sigma[k, 0].diagonal()
-            if largest(self._bounded(value) - self._bounded(known)) > max(tol, tuned.ALIKE):
-                raise NotConverged(
-                    "The real-time solver misses the Sigma of imaginary time, as it may within a "
-                    "gap: raise the temperature, or continue self_energy_matrix analytically"
-                )
-        last = self._settled(studied, studied - rough, policy.negligible(tol))[1]
-        self.values = last + studied - rough
-        self.error = self.error + abs(last - rough)
+        start, rough = self._settled(self._solved(fitted)[0], 0.0)
+        studied, error, first = self._solved(self._leads(start), tol)
+        before, last = self._settled(studied, studied - rough)
+        unsettled = abs(last - rough + studied - before)
+        known = {k: self._bounded(sigma[k, 0].diagonal()) for k in first}
+        apart = max(largest(self._bounded(x) - known[k]) for k, x in first.items())
+        if max(apart, unsettled.mean()) > max(tol, tuned.ALIKE):
+            raise NotConverged(
+                "The loop on the real axis does not settle at the Sigma of imaginary time, as can "
+                "happen in a gap: raise the temperature, or continue self_energy_matrix analytically"
+            )
+        self.values, self.error = studied, error + abs(last - rough) + unsettled + apart
 
     @cached_property
     def omega(self) -> Array:
@@ -116,20 +115,20 @@ class RealAxis:
             errors[k] = 1j * doubt * abs(values[k]) ** 2 / model.half_width
         return self._imposed(values), self._imposed(errors).imag, first
 
-    def _settled(self, values: Array, defect: Array, goal: float) -> tuple[Array, Array]:
-        """Iterate rough runs. Returns the last input, and what came of it."""
-        inputs, outputs = list[Array](), list[Array]()
-        for _ in range(_MOST_ITERATIONS):
+    def _settled(self, values: Array, defect: Array) -> tuple[Array, Array]:
+        """Iterate rough runs until the change is small, or is their noise.
+
+        Returns the last input and what came of it. Plain mixing keeps Sigma causal.
+        """
+        changes = [np.inf]
+        while True:
             with progress.showing(False):
                 rough = self._solved(self._leads(values))[0]
-            inputs, outputs = [*inputs, values], [*outputs, rough + defect]
-            progress.approach("real axis", change := largest(outputs[-1] - values), goal)
-            if change < goal:
+            changes.append(float(np.sqrt(np.mean(abs(rough + defect - values) ** 2))))
+            progress.approach("real axis", changes[-1], goal := tuned.FINE * self.tol)
+            if changes[-1] < goal or changes[-1] > tuned.SLOWEST_FALL * changes[-3:][0]:
                 return values, rough
-            values = accelerated(
-                inputs[-tuned.MIXED :], outputs[-tuned.MIXED :], np.ones(values.shape)
-            )
-        raise NotConverged(f"The loop on the real axis still changes by {change:.2g}: raise tol")
+            values = values + tuned.SLOWEST_FALL * (rough + defect - values)
 
     def variants(self, omega: Array, error: float) -> list[Array]:
         """Sigma at these frequencies, and then four that lie at the edge of its error.

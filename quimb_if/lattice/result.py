@@ -102,7 +102,7 @@ class LatticeState(Record):
         return float(weights[0]) if np.ptp(weights) < 1e-9 else weights
 
     def _matrices(self, z: Any, of_green: bool) -> Estimate:
-        model, z = self._model, checked_frequencies(z, self.state._circle)
+        model, z = self._model, checked_frequencies(z, self.state._circle, "spectral_function")
         omega, place = np.unique(abs(z.imag), return_inverse=True)
         values = sigma = self._between(omega)
         # Beyond the first few frequencies z G is smooth enough to be interpolated.

@@ -21,7 +21,7 @@ def read_hoppings(path: Path) -> tuple[Array, Array]:
     numbered = enumerate(text_of(path).splitlines(), 1)
     lines = [(n, re.findall(r"[^\s,;|\"]+", re.split("[#!]", x)[0])) for n, x in numbered]
     lines = [line for line in lines if line[1]]
-    start = next((k for k, (_, x) in enumerate(lines[:-1]) if "".join(x).isdigit()), None)
+    start = next((k for k, (_, x) in enumerate(lines[:-1]) if " ".join(x).isdecimal()), None)
     if start is None:
         raise ValueError("no line has the number of orbitals, which follows the comment in line 1")
     rest = iter(lines[start:])

@@ -73,7 +73,7 @@ class ImaginaryState(StateAxis):
     measured first, since a new cut makes all runs of the other axes useless.
     """
 
-    turn, share = 3, 0.5
+    turn, share = 3, 0.8
 
     def error(self, numerics: Numerics) -> Array:
         runs, coarse = self.runs, self.runs.coarse(numerics)
@@ -82,5 +82,5 @@ class ImaginaryState(StateAxis):
         ladder = (replace(coarse, bond=bond) for bond in runs.bonds)
         small = next(each for each in ladder if runs.solution(each).is_compressed)
         # Once it has been refined, the last cut is known, and a gentler one would cost the most.
-        tighter, factor = (small.tighter - 1, 1) if small.tighter else (1, 2)
+        tighter, factor = (small.tighter - 1, 2 / 3) if small.tighter else (1, 2)
         return factor * abs(runs.values(small) - runs.values(replace(small, tighter=tighter)))

@@ -254,7 +254,9 @@ class MatsubaraFunctions:
         return self._action_doubt(lambda fit: fit.slopes) + self.state_doubt()
 
 
-def checked_frequencies(z: Any, circle: Circle, *, even: bool = False) -> Array:
+def checked_frequencies(
+    z: Any, circle: Circle, elsewhere: str = "steady_state", *, even: bool = False
+) -> Array:
     """Return i omega for z = mu + i omega_n, or if they are `even` for z = i nu_n."""
     beta, mu = circle.beta, 0.0 if even else circle.mu
     units = (checks.points("z", z, complex) - mu) * beta / np.pi
@@ -263,6 +265,6 @@ def checked_frequencies(z: Any, circle: Circle, *, even: bool = False) -> Array:
         allowed = "2 pi i n / beta" if even else f"mu + (2 n + 1) pi i / beta with mu={mu:g},"
         raise ValueError(
             f"z must be {allowed} at beta={beta:g}; got {np.asarray(z)[wrong][0]:g}. For any "
-            "other frequency, the real axis included, use steady_state"
+            f"other frequency, the real axis included, use {elsewhere}"
         )
     return np.asarray(nearest * np.pi / beta)

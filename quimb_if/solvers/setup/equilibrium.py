@@ -33,6 +33,15 @@ def listed_leads(leads: Any) -> list[Any]:
     return leads
 
 
+def checked_flavours(impurity: Any) -> tuple[str, ...]:
+    check_impurity(impurity)
+    if len(flavours := impurity.flavours) > _MOST_FLAVOURS:
+        raise ValueError(
+            f"impurity has {len(flavours)} flavours, but equilibrium takes at most {_MOST_FLAVOURS}"
+        )
+    return flavours
+
+
 def thermal_problem(
     impurity: Impurity,
     given: list[Any],
@@ -42,11 +51,7 @@ def thermal_problem(
     sweep: SweepOptions = SweepOptions(),  # noqa: B008
 ) -> Problem:
     """The problem on the circle. `tol` is None for a run at fixed parameters."""
-    check_impurity(impurity)
-    if len(flavours := impurity.flavours) > _MOST_FLAVOURS:
-        raise ValueError(
-            f"impurity has {len(flavours)} flavours, but equilibrium takes at most {_MOST_FLAVOURS}"
-        )
+    flavours = checked_flavours(impurity)
     leads = [lead for lead in given if isinstance(lead, Lead)]
     bond = None if max_bond is None else checks.count("max_bond", max_bond, least=4)
     options, bosons = BuildOptions(max_bond=bond), list[Bath]()
