@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 
 import quimb_if as qif
-from examples.dmft_matsubara import solve
 from tests.helpers import gap, reference
 from tests.physics.thermal import cases
 
@@ -81,16 +80,6 @@ def against_cthyb() -> None:
     report(f"for our error it needs {needed:.0f} s, which is {needed / seconds:.0f} times as long")
 
 
-def bethe() -> None:
-    for (U, double, *known), noise in zip(reference("cthyb_bethe"), (7e-3, 1e-3)):
-        seconds, (state, green) = timed(lambda U=U: solve(U, 50.0))
-        report(
-            f"U={U:g}: {seconds:.1f} s; in standard errors the double occupancy is off by "
-            f"{abs(state.populations[3] - double) / 1e-3:.1f}, and G by "
-            f"{gap(green[:3].imag, known) / noise:.1f}"
-        )
-
-
 def _kanamori(orbitals: int, table: str, tol: float, tol_of_g: float) -> None:
     dot, (double, *known) = qif.Kanamori(2, 0.3, orbitals=orbitals), reference(table)
     lead, z = qif.Lead(qif.Semicircle(1, 1), beta=20), 1j * np.pi / 20 * np.arange(1, 12, 2)
@@ -128,6 +117,7 @@ def junctions() -> None:
         (1.0, -0.5, (1, 1), 30, -0.2146),
         (1.0, -0.5, (1, 1), 60, -0.2146),
         (0.0, 0.2, (1, 0.5), 30, cases.free_supercurrent(0.2, (1, 0.5))),
+        (1.0, -0.5, (1, 0.5), 40, -0.1825),
         (5.0, -2.5, (1, 1), 30, np.nan),
     ):
         seconds, (value, error) = current(*model)
@@ -173,7 +163,6 @@ if __name__ == "__main__":
     )  # loads quimb
     run_parts(
         la2cuo4,
-        bethe,
         junctions,
         matrix_bath,
         against_cthyb,

@@ -91,7 +91,11 @@ def srvo3() -> Any:
     blocks, h_int = kanamori(3, 3.419, 0.53, as_matrix=False)
     solver = Solver(beta=beta, gf_struct=blocks, n_iw=500)
     z = np.array([x.value for x in solver.G0_iw.mesh])
-    energies, sigma, found = given["energies"] - given["energies"].mean(), 0 * z + 2.0, []
+    energies, sigma, found = (
+        given["energies"] - given["energies"] @ given["weights"],
+        0 * z + 2.0,
+        [],
+    )
     for _ in range(8):
         low, high = -3.0, 6.0
         for _ in range(25):

@@ -34,10 +34,10 @@ def test_files_of_every_released_format_open_whole(path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
     version = int(path.parent.name[-1])
     differences = abs(numbers(qif.load(path), version) - expected)
-    if path.stem.endswith("equilibrium") and version < 5:
-        # Their free energy was a difference of sums near 1e9, which rounding moves by 1e-7.
-        assert differences[-2] < 1e9 * np.finfo(float).eps
-        differences[-2] = 0
+    if path.stem.endswith("equilibrium"):
+        # G and the free energy are not stored. Today's solver finds them again, to a tol of 0.05.
+        assert differences[-6:].max() < 1e-6
+        differences[-6:] = 0
     assert differences.max() < 1e-8
 
 

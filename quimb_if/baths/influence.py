@@ -72,10 +72,26 @@ class Site(ABC):
 
     left: Bond
     right: Bond
+    has_factors = False  # so that `block_times` is far cheaper than making a block
 
     @abstractmethod
     def block(self, sector: int) -> Array:
         """The (out, in) matrix of one sector."""
+
+    def block_times(self, sector: int, vectors: Array) -> Array:
+        return self.block(sector) @ vectors
+
+    def times(self, rows: Array, columns: Array, vectors: Array) -> Array:
+        """The entries between these positions, times some columns."""
+        after, before = self.right.sectors[rows], self.left.sectors[columns]
+        found = np.zeros((len(rows), vectors.shape[1]), vectors.dtype)
+        for sector in set(after.tolist()) & set(before.tolist()):
+            positions, ours = self.left.positions(sector), before == sector
+            given = np.zeros((len(positions), vectors.shape[1]), vectors.dtype)
+            given[positions.searchsorted(columns[ours])] = vectors[ours]
+            out = self.right.positions(sector).searchsorted(rows[after == sector])
+            found[after == sector] = self.block_times(sector, given)[out]
+        return found
 
     @property
     def real_form(self) -> tuple[Any, Array] | None:

@@ -113,8 +113,7 @@ MESH_DECAYS = 6.0  # of G round the ring that a mesh of k stands for
 SPARSE_FREQUENCIES = 1.2, 20.0  # the ratio of two in a row; the last, over the model's energies
 ROUGH_ERROR = 0.02  # of Sigma from the rough runs, as a share of its size
 MIXED = 5  # iterations that tell the slope of the loop
-SLOWEST_MODE = 0.03  # the least share of its distance that a mode is taken to lose in an iteration
-REAL_AXIS_STEP, REAL_AXIS_BOND = 0.04, 96  # of the grid over the half-width; of the rough runs
+REAL_AXIS_STEP = 0.04  # of the grid of frequencies, over the half-width
 
 # Bosons: bosons.py.
 BOSON_TAU = 2.0  # in lives of the heaviest mode

@@ -110,7 +110,8 @@ class Loop:
     def _refined(self, sites: Sites, size: Array, tol: float) -> tuple[Array, float]:
         """A better Sigma and filling than the rough ones: from two runs, and later from a study."""
         assert self.rough is not None
-        start = replace(self.rough[0], halvings=1, tighter=1, tol=tol)
+        # Sigma needs a shorter step and a gentler cut than rho, for which the defaults are made.
+        start = replace(self.rough[0], halvings=1, tol=policy.negligible(self.rough[0].tol))
         if all(x["run"] == ROUGH for x in self.history):
             self.history[-1]["run"] = FINER
             return sites.plainly(replace(start, bond=2 * (start.bond or 0)))

@@ -24,7 +24,7 @@ def accelerated(inputs: Sequence[Array], outputs: Sequence[Array], size: Array) 
     kept = values > tuned.VISIBLE * values[0]  # the other directions would show mostly noise
     directions, slopes = directions[kept], (u[:, kept] / values[kept]).T @ (changes / lengths)
     rates, modes = np.linalg.eig(-directions @ slopes.T)
-    rates = np.maximum(abs(rates.real), tuned.SLOWEST_MODE) + 1j * rates.imag
+    rates = np.maximum(abs(rates.real), tuned.FINE) + 1j * rates.imag
     steps = (modes @ (np.linalg.lstsq(modes, directions @ residual)[0] / rates)).real
     # What the Newton step leaves of the residual in all other directions is iterated plainly.
     rest = residual + steps @ slopes

@@ -52,8 +52,8 @@ class RealAxis:
         apart = max(largest(self._bounded(x) - known[k]) for k, x in first.items())
         if max(apart, unsettled.mean()) > max(tol, tuned.ALIKE):
             raise NotConverged(
-                "The loop on the real axis does not settle at the Sigma of imaginary time, as can "
-                "happen in a gap: raise the temperature, or continue self_energy_matrix analytically"
+                "The loop on the real axis does not settle at the Sigma of imaginary time, as in "
+                "some gaps: raise the temperature, or continue self_energy_matrix analytically"
             )
         self.values, self.error = studied, error + abs(last - rough) + unsettled + apart
 
@@ -77,7 +77,7 @@ class RealAxis:
         return (sigma.real - 1j * abs(sigma.imag))[..., None] * self.model.one
 
     def _leads(self, values: Array) -> dict[int, Lead]:
-        """The bath of each distinct site: gamma = -2 Im Delta, with Delta = z - h - Sigma - 1 / G."""
+        """The bath of each distinct site, from gamma = -2 Im (z - Sigma - 1 / G)."""
         model, sigma = self.model, self._unbounded(values)
         z, green = model.on_real_axis(self.omega + self.mu, sigma)
         delta = z[:, None] - sigma.diagonal(0, 2, 3) - 1 / green.diagonal(0, 2, 3)
@@ -103,7 +103,7 @@ class RealAxis:
         model, values, errors, first = self.model, {}, {}, {}
         z, field = np.r_[self.omega, [1j * np.pi / model.beta] * bool(tol)], model.field.diagonal()
         for k, lead in leads.items():
-            options = {"tol": tuned.INNER * tol} if tol else {"max_bond": tuned.REAL_AXIS_BOND}
+            options = {"tol": tuned.INNER * tol} if tol else {"max_bond": tuned.WHOLE_BOND}
             with nullcontext() if tol else held_notes():
                 state = steady_state(self.symmetry.impurity(k), [lead], **options)
                 found = [

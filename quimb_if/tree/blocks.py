@@ -74,7 +74,7 @@ def _on_one_tensor(state: Tree, on: list[list[BlockOp]]) -> Tensor:
     """Sites of just two legs need no fusing back and forth, and go in one contraction."""
     (tensor,), alone = state.spine, {}
     for group, ops in zip(state.groups, on):
-        if len(group) == 2 and ops:
+        if len(group) == 2 and ops and not _is_thin(state, tensor, ops[0]):
             alone[FUSED.join(group)] = ops[0]
         elif ops:
             # Fused legs keep the blocks few. The first stays out if other operators need it apart.
@@ -96,9 +96,29 @@ def _product(state: Tree, tensor: Tensor, op: BlockOp) -> Tensor:
     else:
         tensor = tensor.transpose(*pair, *others).fuse({name: pair})
     moved = _real_product(state.workspace.paths, tensor, op, matrix)
+    if moved is None and _is_thin(state, tensor, op):
+        moved = _thin_product(tensor, op, matrix)
     if moved is None:
         moved = (Tensor(matrix.on(tensor, name), (OUT, name)) @ tensor).reindex_({OUT: name})
     return unfused(moved, "rest", others) if others[1:] else moved
+
+
+def _is_thin(state: Tree, tensor: Tensor, op: BlockOp) -> bool:
+    """Whether one long leg is nearly all of a tensor, so that the operator is best never made."""
+    length = len(state.legs[op.leg].charges)
+    is_long = length > tuned.WHOLE_BOND and tensor.size < length**2
+    return op.matrix.has_factors and is_long and state.workspace.options.is_on_host
+
+
+def _thin_product(tensor: Tensor, op: BlockOp, matrix: IndexMap) -> Tensor:
+    array, source, target, blocks = tensor.data, matrix.source, matrix.target, {}
+    for sector, block in array.blocks.items():
+        rows = target.positions(target.index, sector[0])
+        columns = source.positions(array.indices[0], sector[0])
+        moved = op.matrix.times(rows, columns, block.reshape(len(block), -1))
+        blocks[sector] = moved.reshape(len(rows), *block.shape[1:])
+    indices = target.index, *array.indices[1:]
+    return Tensor(array.copy_with(indices=indices, blocks=blocks), tensor.inds)
 
 
 def _real_product(paths: Paths, tensor: Tensor, op: BlockOp, matrix: IndexMap) -> Tensor | None:

@@ -59,6 +59,11 @@ class SparseOp:
 class BlockMatrix(Protocol):
     """A matrix that keeps the charge, and works out its blocks only when they are needed."""
 
+    has_factors: bool  # so that `times` is far cheaper than `matrix_on`
+
+    def times(self, rows: Array, columns: Array, vectors: Array) -> Array:
+        """The entries between these positions of a `Space`, times a few numpy columns."""
+
     def matrix_on(self, cast: Cast, rows: Array, columns: Array) -> Array:
         """The entries between these positions of a `Space`."""
 

@@ -90,3 +90,22 @@ def test_a_parameter_with_a_default_is_the_time_only_if_it_is_named_t():
     assert found.expect(driven.sz())[0] == pytest.approx(np.cos(2 * np.sin(2)) / 2, abs=1e-4)
     fixed = qif.Impurity(["up", "down"], lambda m, U=3.0: U * m.n("up") @ m.n("down"))
     assert np.asarray(fixed.hamiltonian(7.0))[3, 3] == 3
+
+
+def test_tensors_give_the_kanamori_interaction():
+    U, J, orbital = 3.0, 0.4, np.zeros((2,) * 4)
+    for a, b in np.ndindex(2, 2):
+        orbital[a, b, b, a] = orbital[a, a, b, b] = J
+        orbital[a, b, a, b] = U if a == b else U - 2 * J
+    spins = np.einsum("ac,bd->abcd", np.eye(2), np.eye(2))
+    expected, h = qif.Kanamori(U, J, eps=0.0), np.zeros((4, 4), complex)
+    h[0, 2], h[2, 0] = 0.3j, -0.3j
+    hop = 0.3j * expected.ddag("a_up") @ expected.d("b_up")
+    found = qif.Impurity.from_tensors(expected.flavours, h, np.kron(orbital, spins))
+    assert abs(np.asarray(found.hamiltonian() - expected.hamiltonian() - hop - hop.H)).max() < 1e-12
+    for given, message in (
+        ((h, orbital), "axes of length 4"),
+        ((1j * h, 0 * np.kron(orbital, spins)), "Hermitian"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            qif.Impurity.from_tensors(expected.flavours, *given)

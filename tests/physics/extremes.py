@@ -279,6 +279,23 @@ def thermal_mode(rng, beta):
     return *qif.equilibrium(molecule, [faint]).expect(molecule.n("b"), return_error=True), truth
 
 
+def free_lattice(rng, beta=5.0, hopping=1.0, filling=0.8):
+    """G of a free square lattice, whose sum over one direction has a closed form."""
+    beta, cosine = beta / hopping, np.cos(2 * np.pi * np.arange(40_000) / 40_000)
+    ratio, level = rng.uniform(-0.3, 0.3), hopping * rng.uniform(-10, 10)
+    lattice = qif.Lattice.square(hopping, next_hopping=ratio * hopping, levels=[level])
+    found = qif.dmft(lattice, qif.AndersonImpurity(0.0), beta=beta, filling=filling)
+    z = 1j * found.omega_n[[0, 1, 30]]
+    centre = (z + found.mu - level)[:, None] + 2 * hopping * cosine
+    half = 2 * hopping * abs(1 + 2 * ratio * cosine)
+    value, error = found.green_matrix(z, return_error=True)
+    truth = np.mean(1 / (np.sqrt(centre - half) * np.sqrt(centre + half)), axis=1)
+    return value[:, 0, 0], error[:, 0, 0], truth
+
+
+family("beta, a free lattice", 1e-2, 3e2, free_lattice)
+family("hopping, a free lattice", 1e-6, 1e6, free_lattice)
+family("filling, a free lattice", 2e-3, 1.99, free_lattice)
 family("beta, a biased level", 1e-3, 1e3, biased_level)
 family("beta, a level's quench", 1e-3, 1e4, level_quench)
 family("beta, a dot in equilibrium", 1e-4, 1e2, dot_in_equilibrium)

@@ -73,7 +73,7 @@ class ImaginaryState(StateAxis):
     measured first, since a new cut makes all runs of the other axes useless.
     """
 
-    turn, share = 3, 0.8
+    turn, share = 3, 1 - tuned.INNER
 
     def error(self, numerics: Numerics) -> Array:
         runs, coarse = self.runs, self.runs.coarse(numerics)

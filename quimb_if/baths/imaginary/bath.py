@@ -127,7 +127,7 @@ class ImaginaryBath(Bath):
     @property
     def bond_cap(self) -> int:
         """A shared bath has the whole state on its bond."""
-        return tuned.LARGEST_BOND // (1 + self.keeps_bond)
+        return tuned.LARGEST_BOND // 2 if self.keeps_bond else 2 * tuned.LARGEST_BOND
 
     def check_plain(self, influence: Any, run: Run, gamma: float, energy: float) -> None:
         check_plain_bond(influence, "the leads")

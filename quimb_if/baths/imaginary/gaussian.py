@@ -10,14 +10,20 @@ holds every part of each of its states, so the three factors are exact on it.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import groupby, product
 
 import numpy as np
 import scipy.sparse as sp
 
-from ...common import Array
+from ...common import Array, require_memory
 from ..modes.fock import FockBasis, State
+
+_WORK_MATRICES = 12  # of bond x bond numbers
+
+
+def require_blocks(bond: int) -> None:
+    require_memory(_WORK_MATRICES * float(bond) ** 2, "This bond", "Lower max_bond")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +35,23 @@ class _Sector:
 
     particles: Array
     holes: Array
+    numbers: Array  # of the particles
     pattern: sp.csr_array  # its values number the entries
     entry_signs: Array
     factors: Array
+
+    @cached_property
+    def layers(self) -> list[tuple[Array, Array, Array, Array, Array]]:
+        """The states of each number of particles, laid out on a grid of particles and holes.
+
+        Each entry has the states, the grid's particles, their rows, its holes, and their columns.
+        """
+        found = []
+        for members in (np.flatnonzero(self.numbers == n) for n in np.unique(self.numbers)):
+            particles, rows = np.unique(self.particles[members], return_inverse=True)
+            holes, columns = np.unique(self.holes[members], return_inverse=True)
+            found.append((members, particles, rows, holes, columns))
+        return found
 
     def pairs(self, matrix: Array) -> sp.csr_array:
         values = self.entry_signs * np.r_[1, matrix.ravel()][self.factors].prod(axis=0)
@@ -48,7 +68,7 @@ class GaussianSteps:
         self._states = [(_with_wire(ket, x, 0), _with_wire(bra, x, 1)) for ket, bra, x in positions]
         sets = sorted({each for state in self._states for each in state}, key=lambda x: (len(x), x))
         self._place = {each: k for k, each in enumerate(sets)}
-        self._sectors: dict[int, _Sector] = {}
+        self._sector = cache(self._new_sector)
 
     @cached_property
     def _expansions(self) -> list[tuple[slice, Array, Array]]:
@@ -71,14 +91,29 @@ class GaussianSteps:
         return table
 
     def block(self, sector: int, minors: Array, made: Array, taken: Array) -> Array:
-        if sector not in self._sectors:
-            self._sectors[sector] = self._sector(sector)
-        own = self._sectors[sector]
+        require_blocks(len(self.bond))
+        own = self._sector(sector)
         middle = minors.T[own.particles].take(own.particles, 1)
         middle *= minors.conj().T[own.holes].take(own.holes, 1)
         return own.pairs(made).conj() @ np.ascontiguousarray((own.pairs(taken) @ middle).T)
 
-    def _sector(self, sector: int) -> _Sector:
+    def times(self, sector: int, minors: Array, made: Array, taken: Array, vectors: Array) -> Array:
+        """The block times a few vectors, for far less than it takes to make the block.
+
+        As a matrix from the holes to the particles, a vector takes the minors from both sides.
+        """
+        own = self._sector(sector)
+        vectors = own.pairs(taken).T @ vectors
+        for members, particles, rows, holes, columns in own.layers:
+            grid = np.zeros((vectors.shape[1], len(particles), len(holes)), vectors.dtype)
+            grid[:, rows, columns] = vectors[members].T
+            grid = (
+                minors[np.ix_(particles, particles)] @ grid @ minors[np.ix_(holes, holes)].conj().T
+            )
+            vectors[members] = grid[:, rows, columns].T
+        return own.pairs(made).conj() @ vectors
+
+    def _new_sector(self, sector: int) -> _Sector:
         """The pattern is transposed. Its signs also move the bra in front of the bond."""
         states = [self._states[k] for k in self.bond.positions(sector)]
         index, entries = {state: k for k, state in enumerate(states)}, []
@@ -94,7 +129,8 @@ class GaussianSteps:
         order = np.array([(-1) ** ((0 in h) * (len(p) - (0 in p))) for p, h in states])
         sums = sp.csr_array((1 + np.arange(len(full)), (full, rest)), shape=(len(states),) * 2)
         particles, holes = np.transpose([[self._place[each] for each in state] for state in states])
-        return _Sector(particles, holes, sums, signs * order[full], np.array(factors))
+        numbers = np.array([len(p) for p, _ in states])
+        return _Sector(particles, holes, numbers, sums, signs * order[full], np.array(factors))
 
     def _removals(
         self, particles: State, holes: State

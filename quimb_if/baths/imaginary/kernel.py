@@ -14,16 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from ...common import Array, require_memory, tuned
+from ...common import Array, tuned
 from ...leads.poles import Poles, matsubara_sum
 from ..influence import Influence, Reversed, Site
 from ..modes.fock import FockBasis, heaviest_states
 from ..realisation import Realisation, realise, weighted
-from .gaussian import GaussianSteps
+from .gaussian import GaussianSteps, require_blocks
 
 _KEPT_ENTRIES = 2**25  # in the sites of the first half, which the second uses again
 _FAR = 1e7  # times the energies that matter
-_WORK_MATRICES = 12  # of bond x bond numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,11 +79,11 @@ class Kernel:
 
     It is the inverse of the free G(tau) on the grid. So it is exact without interaction, and the
     band may be far wider than 1 / dt. Modes that the star lacks, up to `turns`, stay idle.
-    The impurity follows no faster than `rate`, which weighs the modes.
+    The impurity follows at about half of `rate`, its largest energy, and that weighs the modes.
     """
 
     def __init__(self, star: Star, beta: float, steps: int, turns: int, rate: float) -> None:
-        self.memory = np.exp(-rate * beta / (2 * steps * turns))
+        self.memory = np.exp(-rate / 2 * beta / (2 * steps * turns))
         self.beta, self.steps, self.turns, own = beta, steps, turns, len(star.levels)
         energies, residues = star.spectrum
         logs, places = np.logaddexp(0, -beta * energies), np.arange(2 * steps) / (2 * steps)
@@ -135,18 +134,40 @@ class Kernel:
         return moves, made, taken
 
 
+@dataclass(eq=False)
 class _Site(Site):
     """A site of the first half of the circle, whose blocks are made when they are needed."""
 
-    def __init__(self, steps: GaussianSteps, moves: Array, made: Array, taken: Array) -> None:
-        self.left = self.right = steps.bond
-        self._steps, self._pairs, self._minors = steps, (made, taken), steps.minors(moves)
+    steps: GaussianSteps
+    minors: Array
+    made: Array
+    taken: Array
+    has_factors = True
+
+    def __post_init__(self) -> None:
+        self.left = self.right = self.steps.bond
         self._blocks: dict[int, Array] = {}
 
     def block(self, sector: int) -> Array:
         if sector not in self._blocks:
-            self._blocks[sector] = self._steps.block(sector, self._minors, *self._pairs)
+            self._blocks[sector] = self.steps.block(sector, self.minors, self.made, self.taken)
         return self._blocks[sector]
+
+    def block_times(self, sector: int, vectors: Array) -> Array:
+        return self.steps.times(sector, self.minors, self.made, self.taken, vectors)
+
+
+class _Mirrored(Reversed):
+    """A site of the second half, which is the adjoint of one of the first."""
+
+    has_factors = True
+
+    def __init__(self, site: _Site) -> None:
+        super().__init__(site, np.conj)
+        self._adjoint = _Site(site.steps, site.minors.conj().T, site.taken, site.made)
+
+    def block_times(self, sector: int, vectors: Array) -> Array:
+        return self._adjoint.block_times(sector, vectors)
 
 
 class ImaginaryInfluence(Influence):
@@ -155,14 +176,14 @@ class ImaginaryInfluence(Influence):
     def __init__(self, kernel: Kernel, max_bond: int) -> None:
         self.kernel, self.max_bond, self.steps = kernel, max_bond, kernel.steps * kernel.turns
         largest = min(max_bond, 4 ** len(kernel.weights))
-        entries = _WORK_MATRICES * float(largest) ** 2
-        require_memory(entries, f"A bond of {largest}", "Lower max_bond")
+        # A bath that all flavours share never needs its blocks, but only the far smaller minors.
+        require_blocks(largest if kernel.turns == 1 else largest // 8)
         # What is left out counts as a share of the whole, however faint a hot bath makes that.
         cutoff = 1e-14 * min(kernel.weights.max(initial=0.0), 1.0)
         basis = FockBasis(heaviest_states(kernel.weights, max_bond, cutoff))
         self.discarded_weight, self.start = basis.left_out(kernel.weights), basis.vacuum.real
         self.widest_bond, self._steps = basis.bond, GaussianSteps(basis)
-        self._sites: dict[int, Site] = {}
+        self._sites: dict[int, _Site] = {}
         self._latest: tuple[int, Any] = -1, None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -172,8 +193,10 @@ class ImaginaryInfluence(Influence):
         if self._latest[0] != step:  # flavours with equal baths ask for it in a row
             first = min(step, self.steps - 1 - step)
             site = self._sites.pop(first, None)
-            site = site or _Site(self._steps, *self.kernel.matrices(first, self._steps.size))
+            if site is None:
+                moves, *pairs = self.kernel.matrices(first, self._steps.size)
+                site = _Site(self._steps, self._steps.minors(moves), *pairs)
             if first == step and (self.steps // 2 - step) * 4 * len(site.left) ** 2 < _KEPT_ENTRIES:
                 self._sites[step] = site
-            self._latest = step, site if first == step else Reversed(site, np.conj)
+            self._latest = step, site if first == step else _Mirrored(site)
         return self._latest[1]

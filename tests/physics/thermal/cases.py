@@ -168,6 +168,10 @@ def trial(impurity, lead, seed, bosons=None, tol=1e-3):
             "entropy": (state.entropy(**own), entropy),
             "current": (state.current(0, **own), exact.current(0)),
         }
+        if len(names) < 6:  # beyond that the truth is too dear
+            green, sigma = exact.matrices(z)
+            found["G matrix"] = state.green_matrix(mu + z, **own), green
+            found["Sigma matrix"] = state.self_energy_matrix(mu + z, **own), sigma
     outcomes = {
         name: np.max(abs(value - np.array(truth)) / error)
         for name, ((value, error), truth) in found.items()

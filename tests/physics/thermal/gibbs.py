@@ -106,6 +106,18 @@ class Gibbs:
         inverse = np.linalg.inv(self.green(z, tied))[:, tied.index(row), tied.index(row)]
         return z - level - deltas[:, row, row] - inverse
 
+    def matrices(self, z):
+        """G and Sigma = 1 / G_0 - 1 / G between the flavours."""
+        green, single = self.green(z, range(2 * self.count)), 2 ** np.arange(self.count)
+        inverse = [
+            x * np.eye(len(y)) - sum(lead.nambu(x) for lead in self.leads) for x, y in zip(z, green)
+        ]
+        levels = self.hamiltonian[np.ix_(single, single)] - self.hamiltonian[0, 0] * np.eye(
+            self.count
+        )
+        own = np.s_[:, : self.count, : self.count]
+        return green[own], (inverse - np.linalg.inv(green))[own] - levels
+
     def susceptibility(self, z, first, second):
         first, second = self.lifted(first), self.lifted(second)
         p, gaps = self.weights, self.energies[:, None] - self.energies

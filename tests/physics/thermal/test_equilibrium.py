@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import quimb_if as qif
+from quimb_if.common import tuned
 from tests import helpers as h
 from tests.helpers import gap
 from tests.physics.thermal import cases
@@ -77,6 +78,34 @@ def test_it_is_the_steady_state_of_real_time(lead):
     assert gap(thermal.self_energy(z, "up"), steady.self_energy(z, "up")) < 5e-3
 
 
+def test_a_shared_bath_gives_the_same_from_its_factors_as_from_its_blocks(monkeypatch):
+    dot, leads = qif.AndersonImpurity(U=1, eps=-0.3), cases.junction((1, 0.5), width=10, beta=4)
+    from_factors = qif.equilibrium(dot, leads, max_bond=128, dt=0.5).rho
+    monkeypatch.setattr(tuned, "WHOLE_BOND", 1000)
+    assert gap(qif.equilibrium(dot, leads, max_bond=128, dt=0.5).rho, from_factors) < 1e-12
+
+
+@pytest.mark.slow
+def test_the_supercurrent_between_unequal_gaps_meets_nrg():
+    """NRG's 0.1825 is the ground state's, and beta = 40 is not quite that cold."""
+    dot, leads = qif.AndersonImpurity(U=1, eps=-0.5), cases.junction((1, 0.5), beta=40)
+    value, error = qif.equilibrium(dot, leads, tol=1e-2).current(0, return_error=True)
+    assert abs(value + 0.1825) < error < 5e-3
+
+
+@pytest.mark.slow
+def test_a_guess_lends_its_numerics_and_no_value():
+    lead, z = qif.Lead(qif.Semicircle(1, 1), beta=10), 1j * np.pi / 10
+    earlier = qif.equilibrium(qif.AndersonImpurity(3), [lead], tol=1e-2)
+    earlier.green(z, tol=1e-4)
+    dot = qif.AndersonImpurity(2, eps=-0.6)
+    fresh, guided = (qif.equilibrium(dot, [lead], tol=1e-2, guess=x) for x in (None, earlier))
+    assert guided.settings["max_bond"] > fresh.settings["max_bond"]
+    assert gap(fresh.rho, guided.rho) < fresh.error + guided.error
+    with pytest.raises(TypeError, match="guess must be"):
+        qif.equilibrium(dot, [lead], guess=earlier.rho)
+
+
 @pytest.mark.slow
 def test_the_supercurrent_meets_nrg_once_it_is_cold():
     """NRG's -0.2146 is the singlet's. At beta = 30 the doublet has a weight of 1.4% already."""
@@ -84,7 +113,8 @@ def test_the_supercurrent_meets_nrg_once_it_is_cold():
     cold, warm = (qif.equilibrium(dot, cases.junction(beta=beta)) for beta in (60, 30))
     assert abs(cold.current(0) + 0.2146) < 3e-4
     assert abs(cold.current(0) + cold.current(1)) < 1e-3
-    assert warm.green_tau(1.0) == pytest.approx(warm.green_tau(1.0, "down"), abs=1e-6)
+    value, error = warm.green_tau(1.0, return_error=True)  # the spins are alike, so it needs none
+    assert abs(value - warm.green_tau(1.0, "down")) < error / 10
     assert 2e-3 < warm.current(0) - cold.current(0) < 5e-3
 
 
