@@ -90,16 +90,14 @@ def srvo3() -> None:
     )
     off = np.r_[sigma.imag, found.quasiparticle_weight] / list(known.values()) - 1
     report(
-        f"ours: {seconds:.0f} s, {peak_megabytes():.0f} MB, {found}; Im Sigma = {sigma.imag.round(4)} "
-        f"+- {error.round(4)}; these and Z are off by the shares {off.round(3)}"
+        f"ours: {seconds:.0f} s, {peak_megabytes():.0f} MB, {found}; Im Sigma = "
+        f"{sigma.imag.round(4)} +- {error.round(4)}; with Z, off by {off.round(3)}"
     )
     weights, edges = np.histogram(np.linalg.eigvalsh(lattice._bands.mesh((16,) * 3)[1]), 400)
     energies, weights = (edges[1:] + edges[:-1]) / 2, weights / weights.sum()
     np.savez(path := FOLDER / "bands.npz", energies=energies, weights=weights)
     theirs, values = with_triqs("cthyb", "srvo3", 0, path)
-    report(
-        f"CT-HYB: {theirs:.0f} s, Im Sigma = {values.round(4)}; we take {seconds / theirs:.1f} as long"
-    )
+    report(f"CT-HYB: {theirs:.0f} s, Im Sigma = {values.round(4)}; ratio {seconds / theirs:.1f}")
 
 
 def triqs_scripts() -> None:
@@ -194,7 +192,8 @@ def spectra() -> None:
         report(
             f"U={U:g}: {seconds:.0f} s, weight {np.trapezoid(values, omega):.4f}; G is off by "
             f"{gap(transform, found.green_matrix(z)[:, 0, 0]):.0e}; tol=0.03 takes {longer:.0f} s, "
-            f"and moves A by {gap(values, finer):.3f}, or {(abs(values - finer) / error).max():.2f} errors"
+            f"and moves A by {gap(values, finer):.3f}, or "
+            f"{(abs(values - finer) / error).max():.2f} errors"
         )
 
 

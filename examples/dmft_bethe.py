@@ -47,7 +47,10 @@ def solve(
         bias is not None and not thermal,
     )
     reservoirs = [qif.Lead(RESERVOIR, beta=BETA, mu=mu) for mu in potentials]
-    spectrum = 2 / np.pi * np.sqrt(np.clip(1 - OMEGA**2, 0, None))
+    # An insulator starts from two Hubbard bands. A metal's side peaks would take some thirty
+    # iterations to fade, and until then stand as spikes at the edges of the gap.
+    centres = np.array([[-U / 2], [U / 2]]) * (U > 3)
+    spectrum = np.sqrt(np.clip(1 - (OMEGA - centres) ** 2, 0, None)).sum(axis=0) / np.pi
     occupied = spectrum * np.mean([fermi(mu) for mu in potentials or [0.0]], axis=0)
     for bond, goal in stages or (DAMPED_STAGES if reservoirs else STAGES):
         for _ in range(40):

@@ -6,17 +6,18 @@ holds s = D / (Sigma - centre - i D), which lies within the unit circle. D is th
 """
 
 from contextlib import nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..accuracy import policy
-from ..accuracy.solution import largest
+from ..accuracy.solution import Output, largest
 from ..common import Array, NotConverged, held_notes, progress, tuned
 from ..frontend.states import steady_state
 from ..leads.bands import Tabulated
 from ..leads.lead import Lead
+from ..solvers.methods.steady import Steady
 from .model import Model
 from .site import Symmetry
 
@@ -49,7 +50,7 @@ class RealAxis:
         before, last = self._settled(studied, studied - rough)
         unsettled = abs(last - rough + studied - before)
         known = {k: self._bounded(sigma[k, 0].diagonal()) for k in first}
-        apart = max(largest(self._bounded(x) - known[k]) for k, x in first.items())
+        apart = max(largest(x - known[k]) for k, x in first.items())
         if max(apart, unsettled.mean()) > max(tol, tuned.ALIKE):
             raise NotConverged(
                 "The loop on the real axis does not settle at the Sigma of imaginary time, as in "
@@ -78,42 +79,42 @@ class RealAxis:
 
     def _leads(self, values: Array) -> dict[int, Lead]:
         """The bath of each distinct site, from gamma = -2 Im (z - Sigma - 1 / G)."""
-        model, sigma = self.model, self._unbounded(values)
+        model, sigma, leads = self.model, self._unbounded(values), {}
         z, green = model.on_real_axis(self.omega + self.mu, sigma)
         delta = z[:, None] - sigma.diagonal(0, 2, 3) - 1 / green.diagonal(0, 2, 3)
-        gammas = self._imposed(-2j * delta.imag).imag.clip(0).mT
-        bands = {
-            k: {
-                x: Tabulated(self.omega, y)
-                for x, y in zip(model.impurity.flavours, gammas[k])
-                if y.any()
-            }
-            for k in self.symmetry.sources
-        }
-        return {k: Lead(band, beta=model.beta) for k, band in bands.items()}
+        for k in self.symmetry.sources:
+            gammas = self._imposed(-2j * delta.imag)[k].imag.clip(0).T
+            # Flavours that share one band are solved once.
+            firsts = np.isclose(gammas[:, None], gammas, 1e-10, 0).all(axis=2).argmax(axis=1)
+            bands = {f: Tabulated(self.omega, gammas[f]) for f in set(firsts) if gammas[f].any()}
+            named = {x: bands[f] for x, f in zip(model.impurity.flavours, firsts) if f in bands}
+            leads[k] = Lead(named, beta=model.beta)
+        return leads
 
     def _imposed(self, values: Array | dict[int, Array]) -> Array:
         matrices = {k: values[k][..., None] * self.model.one for k in self.symmetry.sources}
         return self.symmetry.imposed(matrices, is_real=True).diagonal(0, 2, 3)
 
-    def _solved(
-        self, leads: dict[int, Lead], tol: float | None = None
-    ) -> tuple[Array, Array, Array]:
-        """s and its error; and after a study, each distinct site's Sigma(i omega_0) too."""
-        model, values, errors, first = self.model, {}, {}, {}
-        z, field = np.r_[self.omega, [1j * np.pi / model.beta] * bool(tol)], model.field.diagonal()
+    def _solved(self, leads: dict[int, Lead], tol: float | None = None) -> tuple[Array, ...]:
+        """s and its error on all sites, and s(i omega_0) on the distinct ones."""
+        values, errors, first = {}, {}, {}
+        options = {"tol": tol} if tol else {"max_bond": tuned.WHOLE_BOND}
         for k, lead in leads.items():
-            options = {"tol": tuned.INNER * tol} if tol else {"max_bond": tuned.WHOLE_BOND}
             with nullcontext() if tol else held_notes():
                 state = steady_state(self.symmetry.impurity(k), [lead], **options)
-                found = [
-                    state.self_energy(z, x, tol=tol, return_error=True) for x in state.flavours
-                ]
-            sigma = np.transpose([value for value, _ in found]) + field
-            values[k], first[k] = self._bounded(sigma[: len(self.omega)]), sigma[-1]
-            doubt = np.transpose([0 * z if x is None else x for _, x in found])[: len(self.omega)]
-            errors[k] = 1j * doubt * abs(values[k]) ** 2 / model.half_width
+                read = partial(self._read, list(map(state._twin, range(len(state.flavours)))))
+                output = Output("Sigma", read, precision=tuned.SPECTRAL_PRECISION)
+                found = state._found(output.slowed(state._problem.scales.is_slow), tol)
+            value, error = found.returned(return_error=True)
+            values[k], first[k] = value[:-1], value[-1]
+            errors[k] = 1j * error[:-1] if tol else 0 * values[k]
         return self._imposed(values), self._imposed(errors).imag, first
+
+    def _read(self, twins: list[int], solution: Steady) -> Array:
+        """s on the grid and then at the first Matsubara frequency, from the flavours' `twins`."""
+        z = np.r_[self.omega, 1j * np.pi / self.model.beta]
+        found = {f: solution.spectra.self_energy(z, f) for f in set(twins)}
+        return self._bounded(np.transpose([found[f] for f in twins]) + self.model.field.diagonal())
 
     def _settled(self, values: Array, defect: Array) -> tuple[Array, Array]:
         """Iterate rough runs until the change is small, or is their noise.
@@ -125,7 +126,7 @@ class RealAxis:
             with progress.showing(False):
                 rough = self._solved(self._leads(values))[0]
             changes.append(float(np.sqrt(np.mean(abs(rough + defect - values) ** 2))))
-            progress.approach("real axis", changes[-1], goal := tuned.FINE * self.tol)
+            progress.approach("real axis", changes[-1], goal := policy.negligible(self.tol))
             if changes[-1] < goal or changes[-1] > tuned.SLOWEST_FALL * changes[-3:][0]:
                 return values, rough
             values = values + tuned.SLOWEST_FALL * (rough + defect - values)

@@ -171,7 +171,7 @@ class LatticeState(Record):
         k: Any = None,
         *,
         flavour: str | None = None,
-        tol: float = 0.1,
+        tol: float = 0.03,
         return_error: bool = False,
     ) -> Any:
         """The local A(omega), or A(k, omega). Each integrates to 1.
@@ -189,8 +189,11 @@ class LatticeState(Record):
             in the list that was given.
         flavour
             One of the first site. By default it is the mean of all sites and flavours.
-        tol, return_error
-            As for `SteadyState.self_energy`.
+        tol
+            The error allowed to the solver in Sigma, as a share of the bands' half-width where
+            Sigma is small. Where it is large it matters less, and may be further off.
+        return_error
+            Return `(value, error)`.
 
         Returns
         -------

@@ -101,16 +101,29 @@ def overlap(bra: Tree, ket: Tree, legs: Sequence[str]) -> tuple[Array, Array, Ar
 
     Returns the rows i, the columns j and the values of all entries that its blocks hold.
     """
-    tensors = list(map(loose, ket.tensors))
-    for each in map(loose, bra.tensors):
-        inds = [ix if ix in bra.legs and ix not in legs else ix + OUT for ix in each.inds]
-        tensors.append(Tensor(each.data.conj(), inds))
-    joined = bra.workspace.contract(tensors).transpose(*(x + OUT for x in legs[::-1]), *legs)
+
+    def mirrored(tensor: Tensor) -> Tensor:
+        inds = [ix if ix in bra.legs and ix not in legs else ix + OUT for ix in tensor.inds]
+        return Tensor(tensor.data.conj(), inds)
+
+    def joined(sites: range) -> Tensor:
+        kets, bras = (list(map(loose, _tensors_on(state, sites))) for state in (ket, bra))
+        return bra.workspace.contract([*kets, *map(mirrored, bras)])
+
+    # A search over all tensors at once can find a path that takes gigabytes more than two halves.
+    sites = range(len(ket.spine))
+    halves = [joined(x) for x in (sites[: len(sites) // 2], sites[len(sites) // 2 :]) if x]
+    whole = bra.workspace.contract(halves).transpose(*(x + OUT for x in legs[::-1]), *legs)
     charges = list(map(ket.charges, legs))
-    places, values = to_entries(joined.data, [*charges[::-1], *charges])
+    places, values = to_entries(whole.data, [*charges[::-1], *charges])
     shape, (rows, columns) = list(map(len, charges)), np.split(places, 2)
     rows, columns = (np.ravel_multi_index(tuple(x), shape) for x in (rows[::-1], columns))
     return rows, columns, values
+
+
+def _tensors_on(state: Tree, sites: range) -> list[Tensor]:
+    leaves = (leaf for leg, leaf in state.leaves.items() if state.holder(leg) in sites)
+    return [*(state.spine[k] for k in sites), *leaves]
 
 
 def closing_entries(first: int, ends: Sequence[Array], cast: Cast) -> Callable[..., Array]:
