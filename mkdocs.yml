@@ -40,6 +40,7 @@ nav:
       - steady.md
       - dots.md
       - equilibrium.md
+      - dmft.md
       - response.md
       - devices.md
       - bosons.md

@@ -7,13 +7,12 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from dmft import quietly
 from heom import cold_heom
 
 import quimb_if as qif
-from examples.dmft_bethe import BETA, OMEGA
 from tests.helpers import reference
 
+BETA, OMEGA = 50.0, np.linspace(-4, 4, 801)
 THEIRS = {"color": "k", "linestyle": "none", "marker": "o", "markersize": 4, "fillstyle": "none"}
 
 
@@ -42,9 +41,9 @@ def kondo_peak(ax: Any) -> None:
 def mott_transition(ax: Any) -> None:
     inset, matsubara = ax.inset_axes((0.7, 0.6, 0.28, 0.37)), np.pi * np.arange(1, 12, 2) / BETA
     for U, _, *green in reference("cthyb_bethe"):
-        state, spectrum, _ = quietly(U)[1]
-        ax.plot(OMEGA, spectrum, label=f"$U = {U:g}\\,D$")
-        inset.plot(matsubara, state.green(1j * matsubara).imag)
+        found = qif.dmft(qif.Lattice.bethe(0.5), qif.AndersonImpurity(U), beta=BETA)
+        ax.plot(OMEGA, found.spectral_function(OMEGA), label=f"$U = {U:g}\\,D$")
+        inset.plot(matsubara, found.green_matrix(1j * matsubara)[:, 0, 0].imag)
         inset.plot(matsubara[:3], green, **THEIRS)
     ax.plot([], label="CT-HYB", **THEIRS)
     inset.set_xlabel(r"$\omega_n / D$", labelpad=0, fontsize=8)

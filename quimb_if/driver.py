@@ -65,7 +65,7 @@ def dmft(
     --------
     >>> metal = qif.dmft(qif.Lattice.bethe(0.5), qif.AndersonImpurity(2.0), beta=10)
     >>> print(f"{metal.mu:.2f} {metal.quasiparticle_weight:.1f}")
-    1.00 0.4
+    1.00 0.3
     """
     model, tol = (
         checked_model(lattice, impurity, beta, filling, mu, order),

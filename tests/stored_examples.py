@@ -99,6 +99,7 @@ def examples():
         "two_time_result": qif.evolve(LOSSY, [GIVEN], **options),
         "bias_sweep": qif.bias_sweep(qif.ResonantLevel(), h.BIASED, [0.5], tol=0.1),
         "stability_diagram": qif.stability_diagram(qif.ResonantLevel, h.BIASED, [0, 1], [0.5]),
+        "lattice_state": qif.dmft(qif.Lattice.square(0.5), DOT, beta=1, order="neel", tol=0.05),
         "joint_state": qif.steady_state(DOT, TURNED, max_bond=8),
         "two_time": qif.two_time(DOT, [modes], h.N_UP, h.N_DOWN, initial="up"),
         "green_functions": qif.green_functions(DOT, [modes], "up", initial="up"),
@@ -115,6 +116,8 @@ def numbers(thing, version=VERSION):
     elif isinstance(thing, qif.InfluenceFunctional):
         result = qif.evolve(DOT, [thing], initial="up")
         parts = [result.rho, result.current(0), thing.norm()]
+    elif isinstance(thing, qif.LatticeState):
+        parts = [thing.mu, thing.states[1].rho, thing.self_energy_matrix(3j * np.pi)]
     elif "Holstein" in getattr(thing, "settings", {}).get("impurity", ""):
         parts = [thing.rho]
         if isinstance(thing, qif.Equilibrium):

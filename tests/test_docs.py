@@ -51,7 +51,8 @@ def test_the_reference_lists_every_public_name():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["quench", "kondo_quench", "heat_engine", "charge_pump", "kitaev_chain"]
+    "name",
+    ["quench", "kondo_quench", "heat_engine", "charge_pump", "kitaev_chain"],
 )
 def test_examples_print_and_save_a_plot(name, monkeypatch, capsys):
     run_example(name, monkeypatch)

@@ -79,7 +79,7 @@ class Loop:
         # The solver's error moves the fixed point about as a defect of its size does.
         moved = largest((self._fixed_point(2 * self.defect, size) - aim) / size)
         gain = max(1.0, moved / (largest(self.defect / size) + 1e-12))
-        left = largest((aim - self.studied._sigma) / size) if self.studied else 0.0
+        left = self._left(aim, green, size)
         if (
             self.studied
             and self.inputs[2:]
@@ -94,8 +94,16 @@ class Loop:
             model.is_gapped(green, filling + self.missing, tol) != self.is_gapped
         ):  # the map changes its slope
             self.is_gapped, self.inputs, self.outputs = not self.is_gapped, [], []
-        self.sigma = _safe(aim, output + self.defect, size, model.frequencies.omega)
+        self.sigma = _safe(self.sigma, output + self.defect, aim, size, model.frequencies.omega)
         return None
+
+    def _left(self, aim: Array, green: Array, size: Array) -> float:
+        """How far the last study is from the fixed point, in Sigma or in G."""
+        if self.studied is None:
+            return 0.0
+        own = abs(green.diagonal(0, 2, 3))
+        of_green = (green - self.studied._green) / np.sqrt(own[..., None] * own[..., None, :])
+        return max(largest((aim - self.studied._sigma) / size), largest(of_green))
 
     def _has_settled(self, tol: float, left: float) -> bool:
         """Whether rough runs can tell no more, now that the last study is off by `left`."""
@@ -148,8 +156,9 @@ class Loop:
         )
 
 
-def _safe(aim: Array, plain: Array, size: Array, omega: Array) -> Array:
-    """Go from the plain iteration towards the aim, but not far, and only while Sigma is causal."""
-    step = (aim - plain) * min(1.0, tuned.ALIKE / (largest((aim - plain) / size) + 1e-300))
-    gains = np.linalg.eigvalsh((plain + step - (plain + step).conj().mT) / 2j)[..., -1]
-    return plain + step if (gains < omega / 2).all() else plain
+def _safe(last: Array, plain: Array, aim: Array, size: Array, omega: Array) -> Array:
+    """Go towards the aim, but not much further than the plain iteration, and keep Sigma causal."""
+    reach, wanted = largest((plain - last) / size) + tuned.ALIKE, largest((aim - last) / size)
+    found = last + (aim - last) * reach / max(wanted, reach)
+    gains = np.linalg.eigvalsh((found - found.conj().mT) / 2j)[..., -1]
+    return found if (gains < omega / 2).all() else (last + plain) / 2

@@ -156,7 +156,7 @@ class LatticeState(Record):
         Examples
         --------
         >>> print(f"{hubbard.green_matrix(1j * np.pi / 2)[0, 0].imag:.2f}")
-        -0.54
+        -0.55
         """
         return self._matrices(z, of_green=True).returned(return_error)
 

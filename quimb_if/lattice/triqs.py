@@ -106,8 +106,8 @@ class TriqsSolver:
 
         Examples
         --------
-        >>> solver.G0_iw << weiss_field  # doctest: +SKIP
-        >>> solver.solve(h_int=2.0 * n("up", 0) * n("down", 0), tol=1e-3)  # doctest: +SKIP
+        >>> solver.G0_iw << weiss_field
+        >>> solver.solve(h_int=2.0 * n("up", 0) * n("down", 0), tol=1e-3)
         """
         self._check(h_loc0, options)
         site = Site(Impurity(self._space.flavours, self._matrix("h_int", h_int)))

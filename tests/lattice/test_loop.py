@@ -136,6 +136,14 @@ def test_equal_orbitals_that_do_not_interact_are_copies_of_one():
     assert abs(two.energy - 2 * one.energy) < error and abs(two.filling - 2 * one.filling) < error
 
 
+@pytest.mark.slow
+def test_a_mode_that_the_plain_iteration_overshoots_is_damped():
+    """An attraction answers a staggered moment with a larger one of the other sign."""
+    lattice, dot = qif.Lattice.square(0.25, next_hopping=-0.06), qif.AndersonImpurity(-1.05)
+    found = qif.dmft(lattice, dot, beta=29, filling=0.8, order="neel")
+    assert abs(found.state.expect(dot.sz())) < 1e-3 and len(found.history) < 20
+
+
 def test_the_mixing_solves_a_slow_mode_and_leaves_an_unstable_one():
     def step(x):
         return np.array([0.95 * x[0] + 0.05, x[1] + 0.2 * x[1] * (1 - x[1] ** 2)])

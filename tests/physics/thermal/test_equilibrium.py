@@ -100,7 +100,7 @@ def test_a_guess_lends_its_numerics_and_no_value():
     earlier.green(z, tol=1e-4)
     dot = qif.AndersonImpurity(2, eps=-0.6)
     fresh, guided = (qif.equilibrium(dot, [lead], tol=1e-2, guess=x) for x in (None, earlier))
-    assert guided.settings["max_bond"] > fresh.settings["max_bond"]
+    assert guided.error < fresh.error / 3
     assert gap(fresh.rho, guided.rho) < fresh.error + guided.error
     with pytest.raises(TypeError, match="guess must be"):
         qif.equilibrium(dot, [lead], guess=earlier.rho)
