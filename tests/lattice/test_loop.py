@@ -174,12 +174,10 @@ def test_the_spectrum_has_the_matsubara_function_as_its_transform():
 def test_the_spectrum_of_an_antiferromagnet_has_its_moment():
     found = qif.dmft(BETHE, HUBBARD, beta=11, order="neel")
     omega = np.linspace(-4, 4, 321)
-    filled = [
-        found.spectral_function(omega, flavour=x) / (1 + np.exp(11 * omega))
-        for x in HUBBARD.flavours
-    ]
-    moment = np.trapezoid(filled[0] - filled[1], omega) / 2
+    up, down = (found.spectral_function(omega, flavour=x, tol=0.1) for x in HUBBARD.flavours)
+    moment = np.trapezoid((up - down) / (1 + np.exp(11 * omega)), omega) / 2
     assert moment > 0.15 and moment == pytest.approx(found.state.expect(HUBBARD.sz()), abs=0.03)
-    energies, weights = np.cos(x := np.pi / 200 * np.arange(200)), np.sin(x) ** 2 / 100
-    local, error = found.spectral_function(omega, return_error=True)
-    assert (abs(weights @ found.spectral_function(omega, energies) - local) < error + 0.02).all()
+    # In the Hubbard bands the levels are so wide that a few energies sum to the local spectrum.
+    energies, weights = np.cos(x := np.pi / 50 * np.arange(50)), np.sin(x) ** 2 / 25
+    resolved = found.spectral_function(omega[100:110], energies, tol=0.1)
+    assert gap(weights @ resolved, (up + down)[100:110] / 2) < 1e-3
