@@ -9,9 +9,10 @@ import numpy as np
 from .common import checks, one_thread
 from .common.progress import with_progbar
 from .impurity.model import Impurity
+from .lattice.arguments import checked_model
 from .lattice.lattices import Lattice
 from .lattice.loop import Loop
-from .lattice.model import Model, checked_model
+from .lattice.model import Model
 from .lattice.result import LatticeState
 from .storage.archive import load, save
 

@@ -150,7 +150,8 @@ class Bethe(Periodic):
     def at(self, k: Any) -> Array:
         """It has no momentum, so `k` is the energy in the band."""
         levels = self.hoppings[~self.vectors.any(axis=1)].sum(axis=0)
-        return levels + checks.points("k", k)[..., None, None] * np.eye(self.orbitals)
+        sign = -np.sign(self.hoppings[0].real)  # which is turned in the band at k + Q
+        return levels + checks.points("k", k)[..., None, None] * sign
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,7 +46,8 @@ class Lattice:
         >>> qif.Lattice.bethe(0.5, levels=[-0.1, 0.1])
         <Lattice of 2 orbitals, with bands from -1.1 to 1.1>
         """
-        return Lattice(Bethe(*_hypercubic(1, hopping, 0.0), None), _checked(levels))
+        chain = _hypercubic(1, abs(checks.real("hopping", hopping)), 0.0)
+        return Lattice(Bethe(*chain, None), _checked(levels))
 
     @staticmethod
     def square(

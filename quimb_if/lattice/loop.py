@@ -50,9 +50,7 @@ class Loop:
         if guess is None:
             return cls(model, sigma + seed, mu)
         _, levels, delta = model.surroundings(sigma + seed, mu)
-        earlier = guess._between(model.frequencies.omega) + (mu - guess.mu) * np.eye(
-            len(neel[0, 0])
-        )
+        earlier = guess._between(model.frequencies.omega) + (mu - guess.mu) * model.one
         symmetry = Symmetry(model.site, levels, delta, model.half_width)
         sigma = symmetry.imposed(np.resize(earlier, sigma.shape), model.site.centre)
         # An order that the guess has lost could never come back by itself.
@@ -80,19 +78,14 @@ class Loop:
         moved = largest((self._fixed_point(2 * self.defect, size) - aim) / size)
         gain = max(1.0, moved / (largest(self.defect / size) + 1e-12))
         left = self._left(aim, green, size)
-        if (
-            self.studied
-            and self.inputs[2:]
-            and (result := self._finished(tol, gain, left + distance))
-        ):
+        if result := self._finished(tol, gain, left + distance):
             return result
         if self.inputs[2:] and self._has_settled(tol, left):
             better, filled = self._refined(sites, size, (1 - 2 * tuned.NEGLIGIBLE) * tol / gain)
             self.defect, self.missing = better - output, filled - filling
             aim = self._fixed_point(self.defect, size)
-        if (
-            model.is_gapped(green, filling + self.missing, tol) != self.is_gapped
-        ):  # the map changes its slope
+        if model.is_gapped(green, filling + self.missing, tol) != self.is_gapped:
+            # With mu held or let go, the earlier iterations tell nothing of the slope.
             self.is_gapped, self.inputs, self.outputs = not self.is_gapped, [], []
         self.sigma = _safe(self.sigma, output + self.defect, aim, size, model.frequencies.omega)
         return None
@@ -134,15 +127,19 @@ class Loop:
         return accelerated(self.inputs, [x + defect for x in self.outputs], size)
 
     def _finished(self, tol: float, gain: float, left: float) -> LatticeState | None:
-        """The result if it meets `tol`, or if the solver cannot and the loop does not matter."""
-        assert self.studied is not None
-        solver, cause = gain * self.studied.error, self.studied.settings.get("missed")
-        if solver + left > tol and not (cause and left < tuned.INNER * max(tol, solver)):
+        """The result if it meets `tol`, or if it cannot and the loop is not the cause."""
+        if self.studied is None or len(self.inputs) < 3:
             return None
-        result = self.studied._with_errors({"solver": solver, "loop": left}, tol, self.history)
-        if result.error > tol:
-            mesh = "The finest mesh of k is too coarse at this temperature: lower beta"
-            warn(f"tol={tol:g} was not reached: the error is {result.error:.2g}. {cause or mesh}")
+        errors = {"solver": gain * self.studied.error, "loop": left}
+        result = self.studied._with_errors(errors, tol, self.history)
+        if result.error <= tol:
+            return result
+        cause = self.studied.settings.get("missed")
+        if result.settings["errors"]["mesh"] > policy.negligible(tol):
+            cause = cause or "The finest mesh of k is too coarse at this temperature: lower beta"
+        if not cause or left > tuned.INNER * result.error:
+            return None
+        warn(f"tol={tol:g} was not reached: the estimated error is {result.error:.2g}. {cause}")
         return result
 
     def failure(self, tol: float) -> NotConverged:

@@ -5,8 +5,8 @@ magnetic cell, which for an antiferromagnet may be two of the lattice's cells.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
-from functools import cache, cached_property
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,23 +14,19 @@ import scipy.linalg
 from scipy.optimize import brentq
 
 from ..accuracy import policy
-from ..common import Array, checks, limits
+from ..common import Array
 from ..impurity.model import (
     Impurity,
-    constant_hamiltonian,
     energy_scale,
-    has_jumps,
     with_hamiltonian,
 )
-from ..impurity.operators import conserves_number, occupations
-from ..solvers.setup.equilibrium import checked_flavours
+from ..impurity.operators import occupations
 from .bands import ROUNDING, Bands, Counts
 from .frequencies import Sparse
 from .lattices import Lattice, bands_of
 from .site import Site
 
 _FILLED = 1e-8  # electrons; in a gap any mu meets the filling this well, and the last one stays
-_NEARLY_EMPTY = 1e-3  # electrons or holes; the sum over frequencies is too rough for fewer
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,17 +131,18 @@ class Model:
         return np.block([[within, hk - within], [hk - within, within]])
 
     @cached_property
-    def _mesh(self) -> Callable[[Counts], tuple[Array, Array]]:
-        @cache
-        def mesh(counts: Counts) -> tuple[Array, Array]:
-            """The weights and H of a mesh, in which the points of equal H count as one."""
+    def _meshes(self) -> dict[Counts, tuple[Array, Array]]:
+        return {}
+
+    def _mesh(self, counts: Counts) -> tuple[Array, Array]:
+        """The weights and H of a mesh, in which the points of equal H count as one."""
+        if counts not in self._meshes:
             hk = self.on_cell(lambda bands: bands.mesh(counts)[1])
             mixture = np.random.default_rng(0).normal(size=2 * hk[0].size) / self.half_width
             keys = (hk.reshape(len(hk), -1).view(float) @ mixture).round(12)
             _, first, owner = np.unique(keys, return_index=True, return_inverse=True)
-            return np.bincount(owner, self.bands.mesh(counts)[0]), hk[first]
-
-        return mesh
+            self._meshes[counts] = np.bincount(owner, self.bands.mesh(counts)[0]), hk[first]
+        return self._meshes[counts]
 
     @cached_property
     def levels(self) -> Array:
@@ -261,45 +258,11 @@ class Model:
 
         return all(map(np.array_equal, described(self), described(other)))
 
-
-def checked_model(
-    lattice: Any, impurity: Any, beta: Any, filling: Any, mu: Any, order: Any
-) -> Model:
-    """The model of these arguments of `dmft`, unless one of them is wrong."""
-    if not isinstance(lattice, Lattice):
-        raise TypeError(
-            f"lattice must be a Lattice such as Lattice.bethe(0.5), got {lattice!r:.80}"
+    @property
+    def loses_hopping(self) -> bool:
+        """Whether the impurity has a hopping between orbitals that the lattice does not join."""
+        ours, theirs = (
+            abs(x) > ROUNDING * self.half_width
+            for x in (self._with_spin(self.replaced), self.levels[0])
         )
-    count, hamiltonian = len(checked_flavours(impurity)), constant_hamiltonian(impurity)
-    if hamiltonian is None or has_jumps(impurity) or not conserves_number(hamiltonian, count):
-        raise ValueError(
-            "impurity must be constant and keep its particles: no drive, jump or pairing"
-        )
-    if filling is not None and mu is not None:
-        raise ValueError("Give either filling or mu, not both")
-    checks.choice("order", order, (None, "neel"))
-    mu = None if mu is None else checks.real("mu", mu)
-    model = Model(lattice, impurity, checks.positive("beta", beta), None, mu, order)
-    if order and not model.spins.any():
-        raise ValueError("order='neel' needs an impurity whose flavours end in 'up' and 'down'")
-    if np.ptp(model.bands.mesh(model.bands.counts(np.inf))[1], axis=0).any() == 0:
-        raise ValueError("lattice has no hopping, or only one k: give it some, or more points")
-    size, unit = model.beta * model.frequencies.reach / 4, "radians"
-    limits.at_most(
-        f"The circle at beta={beta:g}", size, limits.RADIANS_OF_A_CIRCLE, unit, "lower beta"
-    )
-    full = model.bands.orbitals // model.orbitals * count
-    filling = full / 2 if filling is None else checks.real("filling", filling)
-    if not _NEARLY_EMPTY <= filling <= full - _NEARLY_EMPTY:
-        raise ValueError(
-            f"filling counts the electrons in a cell, between 0 and {full}; got {filling:g}"
-        )
-    hoppings = model._with_spin(model.replaced) * (1 - model.one)
-    if (abs(hoppings) > ROUNDING * model.half_width)[
-        abs(model.levels[0]) < ROUNDING * model.half_width
-    ].any():
-        raise ValueError(
-            "impurity has a hopping between its orbitals, which would be lost since the lattice's "
-            "levels replace it: put it into H(k), with Lattice.from_hk"
-        )
-    return model if mu is not None else replace(model, filling=filling)
+        return bool((ours & ~theirs & (self.one == 0)).any())

@@ -1,5 +1,7 @@
 """Lattices and their files, checkpoints, and bad input."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -119,6 +121,7 @@ def test_a_result_is_saved_labelled_and_drawn(solved, tmp_path):
     assert isinstance(loaded["found"], qif.LatticeState)
     assert (data := loaded["found"].to_xarray()).identical(solved.to_xarray())
     assert data.self_energy_imag.dims == ("omega_n", "row", "column")
+    assert pickle.loads(pickle.dumps(solved)).energy == solved.energy  # as a scan sends it back
     assert len(solved.plot().lines) == 1 and loaded["found"].history == solved.history
 
 

@@ -59,6 +59,27 @@ def test_free_bands_have_the_fermi_sums(seed, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_field_across_the_axis_turns_the_solution_with_it():
+    across = qif.Impurity(HUBBARD.flavours, HUBBARD.hamiltonian() - 0.2 * HUBBARD.sy())
+    along = qif.AndersonImpurity(2.0, field=0.2)
+    first, second = (qif.dmft(BETHE, x, beta=4, filling=0.8) for x in (across, along))
+    moment = second.state.expect(along.sz())
+    assert moment > 0.1 and abs(first.state.expect(along.sy()) - moment) < first.error
+    assert abs(first.mu - second.mu) + abs(first.energy - second.energy) < first.error
+
+
+@pytest.mark.slow
+def test_free_orbitals_that_mix_share_a_bath():
+    hk = models.hk_of(models.random_hoppings(np.random.default_rng(1), 2, dimensions=1), 8)
+    dot = qif.DoubleDot(spin=False)
+    found = qif.dmft(qif.Lattice.from_hk(hk), dot, beta=3, mu=0.1)
+    green = models.local_green(hk, (z := 1j * found.omega_n[:4]) + 0.1)[:, ::2, ::2]
+    assert abs(green[0, 0, 1]) > 0.02 and gap(found.state.green_matrix(z), green) < 1e-5
+    filling, energy = models.free_filling_and_energy(np.linalg.eigvalsh(hk), 0.1, 3)
+    assert abs(found.filling - filling) < 1e-3 and abs(found.energy - energy) < 1e-4
+
+
+@pytest.mark.slow
 def test_unlike_sites_meet_second_order_perturbation_theory():
     hk = models.hk_of(models.random_hoppings(np.random.default_rng(3), 2, dimensions=1), 12)
     U, options = 0.02, {"beta": 5.0, "mu": 0.2}
