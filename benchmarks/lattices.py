@@ -93,6 +93,7 @@ def srvo3() -> None:
         f"ours: {seconds:.0f} s, {peak_megabytes():.0f} MB, {found}; Im Sigma = "
         f"{sigma.imag.round(4)} +- {error.round(4)}; with Z, off by {off.round(3)}"
     )
+    report(" ".join(f"{x['run']} {x['distance']:.0e}" for x in found.history))
     weights, edges = np.histogram(np.linalg.eigvalsh(lattice._bands.mesh((16,) * 3)[1]), 400)
     energies, weights = (edges[1:] + edges[:-1]) / 2, weights / weights.sum()
     np.savez(path := FOLDER / "bands.npz", energies=energies, weights=weights)

@@ -1,5 +1,6 @@
 """What `dmft` returns."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
@@ -37,7 +38,7 @@ class LatticeState(Record):
     error
         Of G as a share of |G|, and of Sigma and mu as a share of the bands' half-width. Where the
         frequency-dependent part of Sigma is larger than that, as in a Mott insulator, it is a share
-        of this part. `settings["errors"]` splits it into "solver", "loop" and "mesh".
+        of this part. `settings["errors"]` has its parts "solver", "loop" and "mesh".
     history
         A dict for each iteration: its "mu", by how much it has "change"d Sigma, the estimated
         "distance" from the fixed point, and its "run": "rough", "finer", or a "study" to `tol`.
@@ -60,7 +61,8 @@ class LatticeState(Record):
         own = {"beta": model.beta, "order": model.order, "half_width": model.half_width}
         used = {name: self.state.settings[name] for name in ("method", "dt", "max_bond")}
         settings = given | own | used | {"tol": tol, "errors": errors}
-        return replace(self, error=sum(errors.values()), history=list(history), settings=settings)
+        error = math.hypot(*errors.values())  # since the three are unrelated
+        return replace(self, error=error, history=list(history), settings=settings)
 
     def _between(self, omega: Array) -> Array:
         """`_sigma` at other positive frequencies."""
