@@ -74,14 +74,11 @@ class Loop:
         progress.stage(None)
         progress.approach("dmft", distance, policy.negligible(tol))
 
-        # The solver's error moves the fixed point about as a defect of its size does.
-        moved = largest((self._fixed_point(2 * self.defect, size) - aim) / size)
-        gain = max(1.0, moved / (largest(self.defect / size) + 1e-12))
-        left = self._left(aim, green, size)
+        gain, left = self._gain(aim, size), self._left(aim, green, size)
         if result := self._finished(tol, gain, left + distance):
             return result
         if self.inputs[2:] and self._has_settled(tol, left):
-            better, filled = self._refined(sites, size, (1 - 2 * tuned.NEGLIGIBLE) * tol / gain)
+            better, filled = self._refined(sites, size, (1 - tuned.NEGLIGIBLE) * tol / gain)
             self.defect, self.missing = better - output, filled - filling
             aim = self._fixed_point(self.defect, size)
         if model.is_gapped(green, filling + self.missing, tol) != self.is_gapped:
@@ -89,6 +86,15 @@ class Loop:
             self.is_gapped, self.inputs, self.outputs = not self.is_gapped, [], []
         self.sigma = _safe(self.sigma, output + self.defect, aim, size, model.frequencies.omega)
         return None
+
+    def _gain(self, aim: Array, size: Array) -> float:
+        """By how much the loop amplifies the solver's error, which acts as a defect does."""
+        model, moved = self.model, self._fixed_point(2 * self.defect, size) - aim
+        # At a fixed filling mu follows Sigma at the Fermi level, so G does not feel that shift.
+        follows = model.filling is not None and not self.is_gapped
+        shift = follows * moved[:, 0].diagonal(0, 1, 2).real.mean() * model.one
+        most = max(largest(moved / model.sizes(self.sigma)), largest((moved - shift) / size))
+        return max(1.0, most / (largest(self.defect / size) + 1e-12))
 
     def _left(self, aim: Array, green: Array, size: Array) -> float:
         """How far the last study is from the fixed point, in Sigma or in G."""

@@ -232,10 +232,10 @@ class Model:
         delta = z[:, None, None] * one - self.levels[:, None] - sigma - np.linalg.inv(green)
         return green, self.levels - mu * one, delta
 
-    def sizes(self, sigma: Array, green: Array) -> Array:
-        """What the error of each entry of Sigma is a share of."""
-        varying = abs((sigma - self.site.centre).diagonal(0, -2, -1))
-        own = np.minimum(np.maximum(varying, self.half_width), 1 / abs(green.diagonal(0, -2, -1)))
+    def sizes(self, sigma: Array, green: Array | None = None) -> Array:
+        """What the error of each entry of Sigma is a share of; given `green`, of G's error too."""
+        own = np.maximum(abs((sigma - self.site.centre).diagonal(0, -2, -1)), self.half_width)
+        own = own if green is None else np.minimum(own, 1 / abs(green.diagonal(0, -2, -1)))
         return np.sqrt(own[..., None] * own[..., None, :])
 
     def hartree(self) -> tuple[Array, float]:

@@ -114,7 +114,7 @@ class LatticeState(Record):
         )
         values = green if of_green else sigma[0] - model.field
         own = abs(green.diagonal(0, 1, 2))
-        size = np.sqrt(own[:, None] * own[..., None]) if of_green else model.sizes(sigma[0], green)
+        size = np.sqrt(own[:, None] * own[..., None]) if of_green else model.sizes(sigma[0])
         values = np.where(z.imag[..., None, None] > 0, values[place], values[place].conj().mT)
         return Estimate(values, self.error * size[place])
 
