@@ -233,9 +233,12 @@ class Model:
         return green, self.levels - mu * one, delta
 
     def sizes(self, sigma: Array, green: Array | None = None) -> Array:
-        """What the error of each entry of Sigma is a share of; given `green`, of G's error too."""
-        own = np.maximum(abs((sigma - self.site.centre).diagonal(0, -2, -1)), self.half_width)
-        own = own if green is None else np.minimum(own, 1 / abs(green.diagonal(0, -2, -1)))
+        """What the error of each entry of Sigma is a share of; given `green`, of G's error too.
+
+        The last frequency must be the model's highest, where only the static part is left.
+        """
+        own = np.maximum(abs((sigma - sigma[:, -1:]).diagonal(0, 2, 3)), self.half_width)
+        own = own if green is None else np.minimum(own, 1 / abs(green.diagonal(0, 2, 3)))
         return np.sqrt(own[..., None] * own[..., None, :])
 
     def hartree(self) -> tuple[Array, float]:

@@ -106,15 +106,14 @@ class LatticeState(Record):
     def _matrices(self, z: Any, of_green: bool) -> Estimate:
         model, z = self._model, checked_frequencies(z, self.state._circle, "spectral_function")
         omega, place = np.unique(abs(z.imag), return_inverse=True)
-        values = sigma = self._between(omega)
-        # Beyond the first few frequencies z G is smooth enough to be interpolated.
-        known = 1j * model.frequencies.omega[:, None, None]
-        green = model.frequencies.between(known * self._green[0], omega) / (
-            1j * omega[:, None, None]
-        )
-        values = green if of_green else sigma[0] - model.field
-        own = abs(green.diagonal(0, 1, 2))
-        size = np.sqrt(own[:, None] * own[..., None]) if of_green else model.sizes(sigma[0])
+        known = model.frequencies.omega
+        if of_green:  # Beyond the first few frequencies, omega G is smooth enough to interpolate.
+            values = model.frequencies.between((self._green[0].T * known).T, omega)
+            own = abs((values := (values.T / omega).T).diagonal(0, 1, 2))
+            size = np.sqrt(own[:, None] * own[..., None])
+        else:
+            sigma = self._between(np.r_[omega, known[-1]])
+            values, size = sigma[0] - model.field, model.sizes(sigma)[0]
         values = np.where(z.imag[..., None, None] > 0, values[place], values[place].conj().mT)
         return Estimate(values, self.error * size[place])
 
