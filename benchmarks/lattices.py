@@ -187,12 +187,12 @@ def spectra() -> None:
     for U in (2.0, 3.5):
         found = qif.dmft(qif.Lattice.bethe(0.5), qif.AndersonImpurity(U), beta=50)
         seconds, (values, error) = timed(partial(found.spectral_function, omega, return_error=True))
-        longer, finer = timed(partial(found.spectral_function, omega, tol=0.03))
+        longer, finer = timed(partial(found.spectral_function, omega, tol=0.01))
         z = 1j * found.omega_n[:20]
         transform = np.trapezoid(values / (z[:, None] - omega), omega)
         report(
             f"U={U:g}: {seconds:.0f} s, weight {np.trapezoid(values, omega):.4f}; G is off by "
-            f"{gap(transform, found.green_matrix(z)[:, 0, 0]):.0e}; tol=0.03 takes {longer:.0f} s, "
+            f"{gap(transform, found.green_matrix(z)[:, 0, 0]):.0e}; tol=0.01 takes {longer:.0f} s, "
             f"and moves A by {gap(values, finer):.3f}, or "
             f"{(abs(values - finer) / error).max():.2f} errors"
         )
