@@ -90,7 +90,7 @@ def srvo3() -> Any:
     given, beta = np.load(sys.argv[4]), 20.0
     blocks, h_int = kanamori(3, 3.419, 0.53, as_matrix=False)
     solver = Solver(beta=beta, gf_struct=blocks, n_iw=500)
-    z = np.array([x.value for x in solver.G0_iw.mesh])
+    z = 1j * np.pi / beta * np.arange(-999, 1000, 2)
     energies, sigma, found = (
         given["energies"] - given["energies"] @ given["weights"],
         0 * z + 2.0,

@@ -60,9 +60,14 @@ class Loop:
     def iterate(self, tol: float) -> LatticeState | None:
         """Make one iteration. Returns the result, if that is now good enough."""
         model = self.model
-        self.mu = self.mu if self.is_gapped else model.chemical_potential(self.sigma, self.mu)
-        green, levels, delta = model.surroundings(self.sigma, self.mu)
-        sites, size = Sites(model, levels, delta), model.sizes(self.sigma, green)
+        try:
+            green, sites = self._posed()
+        except ValueError:  # Mixing may lead to a Sigma for which no bath fits Delta.
+            if not self.outputs:
+                raise
+            self.sigma = self.outputs[-1]
+            green, sites = self._posed()
+        size = model.sizes(self.sigma, green)
         self.rough = self.rough or sites.rough_numerics(tol)
         with progress.showing(False):
             output, filling = sites.plainly(*self.rough)
@@ -84,8 +89,15 @@ class Loop:
         if model.is_gapped(green, filling + self.missing, tol) != self.is_gapped:
             # With mu held or let go, the earlier iterations tell nothing of the slope.
             self.is_gapped, self.inputs, self.outputs = not self.is_gapped, [], []
+            aim = output + self.defect
         self.sigma = _safe(self.sigma, output + self.defect, aim, size, model.frequencies.omega)
         return None
+
+    def _posed(self) -> tuple[Array, Sites]:
+        """Find mu for the next input. Returns the local G, and the impurity problems."""
+        self.mu = self.mu if self.is_gapped else self.model.chemical_potential(self.sigma, self.mu)
+        green, levels, delta = self.model.surroundings(self.sigma, self.mu)
+        return green, Sites(self.model, levels, delta)
 
     def _gain(self, aim: Array, size: Array) -> float:
         """By how much the loop amplifies the solver's error, which acts as a defect does."""
