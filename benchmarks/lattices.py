@@ -63,19 +63,25 @@ def one_orbital() -> None:
         )
 
 
-def hunds_metal() -> None:
-    levels, U, J = np.array([-0.1, 0.1]), 2.5, 0.5
-    model = qif.Lattice.bethe(0.5, levels=levels), qif.Kanamori(U, J)
-    seconds, found = timed(partial(qif.dmft, *model, beta=25, mu=1.6))
-    z = 1j * np.pi / 25 * np.arange(1, 2050, 2)
-    sigma, error = (x[[0, 2], [0, 2]] for x in found.self_energy_matrix(z[0], return_error=True))
-    report(f"ours: {seconds:.0f} s, Sigma = {sigma.round(4)} +- {error.round(4)}")
-    weiss = 1 / (z[:, None] + 1.6 - levels - found.green_matrix(z)[:, [0, 2], [0, 2]] / 4)
-    np.savez(path := FOLDER / "bath.npz", weiss=weiss, U=U, J=J, beta=25.0)
+def cthyb_on_its_bath(found: Any, U: float, J: float) -> None:
+    z = 1j * found.omega_n[0] * np.arange(1, 2050, 2)
+    inverse = np.linalg.inv(found.green_matrix(z)) + found.self_energy_matrix(z)
+    weiss, path = 1 / inverse.diagonal(0, 1, 2)[:, ::2], FOLDER / "bath.npz"
+    np.savez(path, weiss=weiss, U=U, J=J, beta=found.settings["beta"])
     seconds, mean, noise = monte_carlo("on_a_bath", 6, path)
     report(
         f"CT-HYB on its bath: {seconds:.0f} s, {mean.view(complex).round(4)} +- {noise.round(4)}"
     )
+
+
+def hunds_metal() -> None:
+    levels, U, J = np.array([-0.1, 0.1]), 2.5, 0.5
+    model = qif.Lattice.bethe(0.5, levels=levels), qif.Kanamori(U, J)
+    seconds, found = timed(partial(qif.dmft, *model, beta=25, mu=1.6))
+    z = 1j * found.omega_n
+    sigma, error = (x[[0, 2], [0, 2]] for x in found.self_energy_matrix(z[0], return_error=True))
+    report(f"ours: {seconds:.0f} s, Sigma = {sigma.round(4)} +- {error.round(4)}")
+    cthyb_on_its_bath(found, U, J)
 
 
 def srvo3() -> None:
@@ -93,7 +99,7 @@ def srvo3() -> None:
         f"ours: {seconds:.0f} s, {peak_megabytes():.0f} MB, {found}; Im Sigma = "
         f"{sigma.imag.round(4)} +- {error.round(4)}; with Z, off by {off.round(3)}"
     )
-    report(" ".join(f"{x['run']} {x['distance']:.0e}" for x in found.history))
+    cthyb_on_its_bath(found, 3.419, 0.53)
     weights, edges = np.histogram(np.linalg.eigvalsh(lattice._bands.mesh((16,) * 3)[1]), 400)
     energies, weights = (edges[1:] + edges[:-1]) / 2, weights / weights.sum()
     np.savez(path := FOLDER / "bands.npz", energies=energies, weights=weights)

@@ -73,15 +73,16 @@ def two_orbitals() -> Any:
 
 
 def on_a_bath() -> Any:
-    """Sigma(i omega_0) of two orbitals, on the levels and Delta that lattices.py has saved."""
+    """Sigma(i omega_0) of each orbital, on the G_0 that lattices.py has saved."""
     given = np.load(sys.argv[4])
-    blocks, h_int = kanamori(2, given["U"], given["J"], as_matrix=False)
+    orbitals = given["weiss"].shape[1]
+    blocks, h_int = kanamori(orbitals, given["U"], given["J"], as_matrix=False)
     solver = Solver(beta=float(given["beta"]), gf_struct=blocks, n_iw=len(given["weiss"]))
     for name, weiss in solver.G0_iw:
         own = given["weiss"][:, int(name[-1])]
         weiss.data[:, 0, 0] = np.r_[own[::-1].conj(), own]
     solve(solver, h_int, 20)
-    sigma = [sum(solver.Sigma_iw[f"{s}_{k}"](0)[0, 0] for s in SPINS) / 2 for k in range(2)]
+    sigma = [sum(solver.Sigma_iw[f"{s}_{k}"](0)[0, 0] for s in SPINS) / 2 for k in range(orbitals)]
     return np.array(sigma).view(float).tolist()
 
 
