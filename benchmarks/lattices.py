@@ -69,9 +69,7 @@ def cthyb_on_its_bath(found: Any, U: float, J: float) -> None:
     weiss, path = 1 / inverse.diagonal(0, 1, 2)[:, ::2], FOLDER / "bath.npz"
     np.savez(path, weiss=weiss, U=U, J=J, beta=found.settings["beta"])
     seconds, mean, noise = monte_carlo("on_a_bath", 6, path)
-    report(
-        f"CT-HYB on its bath: {seconds:.0f} s, {mean.view(complex).round(4)} +- {noise.round(4)}"
-    )
+    report(f"CT-HYB on that: {seconds:.0f} s, {mean.view(complex).round(4)} +- {noise.round(4)}")
 
 
 def hunds_metal() -> None:

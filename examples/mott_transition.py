@@ -1,7 +1,7 @@
 """The Mott transition of the Bethe lattice, with its hysteresis. Saves mott_transition.png.
 
 At each temperature it follows the metal up in U and the insulator down, until each is lost. Between
-those two lines both exist. It takes about five minutes. The half-width of the band is 1.
+those two lines both exist. It takes about ten minutes. The half-width of the band is 1.
 """
 
 from typing import Any

@@ -81,7 +81,8 @@ class Loop:
 
         gain, left = self._gain(aim, size), self._left(aim, green, size)
         if result := self._finished(tol, gain, left + distance):
-            return result
+            # The last iteration is nearer to the fixed point than the study was.
+            return self._with_mu(replace(result, _sigma=output + self.defect))
         if self.inputs[2:] and self._has_settled(tol, left):
             better, filled = self._refined(sites, size, (1 - tuned.NEGLIGIBLE) * tol / gain)
             self.defect, self.missing = better - output, filled - filling
@@ -136,10 +137,13 @@ class Loop:
             return sites.plainly(replace(start, bond=2 * (start.bond or 0)))
         start = self.studied.state._numerics if self.studied else replace(start, bond=None)
         self.studied, self.history[-1]["run"] = None, STUDY  # its runs take much memory
-        found = sites.studied(self.mu, size, tol, start)
-        mu = self.mu if self.is_gapped else self.model.chemical_potential(found._sigma, self.mu)
-        self.studied = replace(found, mu=mu)
+        self.studied = found = self._with_mu(sites.studied(self.mu, size, tol, start))
         return found._sigma, found._on_sites
+
+    def _with_mu(self, found: LatticeState) -> LatticeState:
+        """Give a result the mu at which its own Sigma meets the filling."""
+        mu = self.mu if self.is_gapped else self.model.chemical_potential(found._sigma, self.mu)
+        return replace(found, mu=mu)
 
     def _fixed_point(self, defect: Array, size: Array) -> Array:
         return accelerated(self.inputs, [x + defect for x in self.outputs], size)
