@@ -37,7 +37,8 @@ def test_the_square_antiferromagnet_meets_monte_carlo(sites, tmp_path):
     assert abs(found.self_energy_matrix(z)[0, 0] - sigma) < 3e-3
     assert found.filling == sites and found.energy / sites == pytest.approx(-0.842, abs=2e-3)
     if sites == 1:  # The other sublattice was never solved, and still has all of its outputs.
-        assert abs(found.states[1].self_energy_matrix(z)[1, 1] - sigma) < 3e-3
+        first, second = (x.self_energy_matrix(z).diagonal() for x in found.states)
+        assert gap(first, second[::-1]) < 1e-6 and abs(first[0] - sigma) < 4 * found.error
 
 
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
