@@ -93,3 +93,19 @@ SHAKEN, GAPPED = qif.AndersonImpurity(2, eps=np.cos), qif.Superconductor(BAND, g
 def test_what_has_no_such_state_is_named(dot, leads, options, message):
     with pytest.raises(ValueError, match=message):
         qif.periodic_state(dot, leads, **{"period": 2 * np.pi, **options})
+
+
+@pytest.mark.slow
+def test_a_flavour_on_a_very_weak_lead_relaxes_through_its_neighbour():
+    pair = qif.Impurity(
+        ("a", "b"), lambda m: 0.7 * (m.ddag("a") @ m.d("b") + m.ddag("b") @ m.d("a"))
+    )
+    leads = [
+        qif.Lead(qif.Lorentzian(gamma, 4), beta=1, mu=0.5, flavours=[name])
+        for gamma, name in ((1, "a"), (1e-6, "b"))
+    ]
+    found, truth = (
+        qif.periodic_state(pair, leads, period=1, tol=3e-2),
+        qif.steady_state(pair, leads),
+    )
+    assert abs(found.rho - truth.rho).max() < found.error + truth.error < 4e-2

@@ -54,8 +54,9 @@ class Periodic(Solved):
         self.period = timeline.grid.t_max
         if numerics == Numerics() and len(problem.segments) == 1:
             check_plain_run(problem, timeline)
-        # The leads remember for about four lives of the slowest mode.
-        horizon = max(g.horizon for g in self.generators) / 2**numerics.doublings
+        # The strongest lead remembers for about four lives of the slowest mode. A weak one has a
+        # longer horizon, although its flavour may relax through the others.
+        horizon = min(g.horizon for g in self.generators) / 2**numerics.doublings
         self.usual_life = max(problem.scales.relaxation, horizon / tuned.LIFETIMES)
         self.life = self._slowest_life(near)
         self.pace = min(1.0, self.period / self.life)  # what a period removes of a displacement
