@@ -19,13 +19,14 @@ from ..baths.base import Memo
 from ..baths.bosons.spectra import BosonBath
 from ..baths.placement import is_paired
 from ..common import Array, Note, checks, counted, held_notes, pass_on, tuned, with_progbar
-from ..impurity.model import Impurity
+from ..impurity.model import Impurity, constant_liouvillian
 from ..leads.lead import Lead, with_mu
 from ..results.bias_sweep import MAP_FLOOR, BiasSweep, StabilityDiagram
 from ..solvers.methods.direct import steady_method
 from ..solvers.methods.steady import Steady
 from ..solvers.outputs import response, sizes
 from ..solvers.outputs.recording import PARTICLE
+from ..solvers.setup.problem import Problem
 from ..solvers.setup.stationary import steady_problem
 from .scan import FailedPoint, hand_over, scan
 
@@ -202,8 +203,9 @@ class _Map:
             request, problem = steady_problem(impurities[0], leads, **options)
         self.described = request.described() | {"method": problem.solver, "bias": shares.tolist()}
         self._stretch = partial(_stretch, leads, shares, options)
+        self.images = _images(self.biases) if _is_odd(problem, impurities, shares) else {}
         rising = np.argsort(self.biases).tolist()
-        pairs = product(rising, enumerate(impurities))
+        pairs = product((k for k in rising if k not in self.images.values()), enumerate(impurities))
         self.pixels = [Pixel((gate, k), x, self.biases[k]) for k, (gate, x) in pairs]
         self.table = np.full((6, len(impurities), len(rising)), np.nan)
         self.notes: dict[Any, list[Note] | BaseException] = {}
@@ -230,6 +232,9 @@ class _Map:
                 self.table[:, *index], self.notes[index] = np.nan, outcome
             else:
                 self.table[:, *index], self.notes[index] = outcome
+            if (image := self.images.get(index[1])) is not None:
+                self.table[:, index[0], image] = self.table[:, *index] * [-1, 1, 1, 1, 1, 1]
+                self.notes[index[0], image] = self.notes[index]
 
     def report(self, place: Callable[[int, int], str]) -> None:
         """Warn once of the pixels that failed, and once of those that missed their tolerance."""
@@ -240,6 +245,23 @@ class _Map:
             warnings.warn(text, stacklevel=4)
         for index, notes in missed[:1]:
             pass_on(notes, f"At {place(*index)}, the first of {len(missed)} such points: ")
+
+
+def _is_odd(problem: Problem, impurities: list[Impurity], shares: Array) -> bool:
+    """Whether I(-V) = -I(V), since -V only swaps two equal leads and no particle is lost."""
+    baths = [tuple(x.leads.values()) for x in problem.on_wires]
+    if len(shares) != 2 or shares.sum() or not all(len(x) == 2 and x[0] == x[1] for x in baths):
+        return False
+    terms = (constant_liouvillian(x) if isinstance(x, Impurity) else None for x in impurities)
+    return all(x and not x.jumps and problem.conserves_number(x.hamiltonian) for x in terms)
+
+
+def _images(biases: Array) -> dict[int, int]:
+    """For the place of each positive bias, that of its negative, if the list has it."""
+    order, rounding = np.argsort(biases), 1e-12 * abs(biases).max()
+    nearest = order[np.searchsorted(biases[order], -biases - rounding).clip(max=len(order) - 1)]
+    has_image = (biases > rounding) & (abs(biases[nearest] + biases) <= rounding)
+    return {k: int(nearest[k]) for k in np.flatnonzero(has_image).tolist()}
 
 
 def _listed(stretch: Callable[..., Iterator[Outcome]], *arguments: Any) -> list[Outcome]:

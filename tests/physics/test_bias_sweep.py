@@ -55,6 +55,20 @@ def test_a_bad_bias_sweep_is_named(leads, biases, message):
         qif.bias_sweep(DOT, leads, biases)
 
 
+@pytest.mark.parametrize("kind", ["equal", "unequal", "lossy"])
+def test_only_equal_leads_and_a_closed_dot_make_the_current_odd(kind):
+    level = qif.ResonantLevel(0.3)
+    level = level.with_jumps([0.4 * level.d(level.flavours[0])]) if kind == "lossy" else level
+    bands = [qif.Lorentzian(0.2, 5), qif.Lorentzian(0.2, 1 if kind == "unequal" else 5)]
+    biases = [-1.0, 0.1 * 3, 1.0, -0.3]
+    found = qif.bias_sweep(level, [qif.Lead(x, beta=2, mu=0.2) for x in bands], biases)
+    for k in (0, 3):
+        leads = [qif.Lead(x, beta=2, mu=0.2 + s * biases[k]) for x, s in zip(bands, (0.5, -0.5))]
+        state = qif.steady_state(level, leads, tol=1e-4)
+        assert abs(found.current[k] - state.current(0)) < found.current_error[k] + 2e-5
+    assert (found.current[1] == -found.current[3]) == (kind == "equal")
+
+
 def test_a_bias_on_one_of_three_leads_meets_landauer():
     leads = [qif.Lead(qif.Lorentzian(0.2, 5), beta=2)] * 3
     found = qif.bias_sweep(qif.ResonantLevel(0.3), leads, [0.8], bias=(1, 0, 0))

@@ -59,7 +59,9 @@ def built_generator(
 def lasting_memories(memo: Memo, generators: Iterable[Generator]) -> list[str]:
     """The reasons why these converge badly with the bond, if they do."""
     baths = dict.fromkeys((g.reservoirs, g.horizon) for g in generators if not g.is_complete)
-    found = (lasting_memory(present(rs), horizon, memo.scale(rs)) for rs, horizon in baths)
+    found = (
+        memo(lasting_memory, tuple(present(x)), horizon, memo.scale(x)) for x, horizon in baths
+    )
     return list(filter(None, found))
 
 

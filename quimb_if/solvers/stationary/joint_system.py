@@ -99,7 +99,7 @@ class JointSystem:
 
     def __init__(self, terms: JointTerms, layout: JointLayout) -> None:
         self.terms, self.layout, self.size = terms, layout, layout.size
-        self._own = layout.on_impurity(terms.entries, layout)
+        self._own = layout.on_impurity(terms.entries, layout).tocsr()
         self._top = np.eye(terms.size).ravel()[layout.entries[layout.sector[0]]]
         self.trace = np.pad(self._top, (0, self.size - len(self._top)))
         self.neutral = self._top.any()
@@ -111,8 +111,11 @@ class JointSystem:
         return blocks[()]
 
     def apply(self, vector: Array) -> Array:
-        top, terms = self._top, self.terms
-        found = self.layout.of_baths @ vector + self._own @ vector
+        return self.layout.of_baths @ vector + self._of_impurity(vector)
+
+    def _of_impurity(self, vector: Array) -> Array:
+        """Apply the part of L that changes with the impurity's energies."""
+        top, terms, found = self._top, self.terms, self._own @ vector
         found[: len(top)] -= terms.damping / terms.size * (top @ vector[: len(top)]) * top
         return found
 
@@ -173,10 +176,10 @@ class JointSystem:
         """Solve from the last solutions of this name on its layout, as at neighbouring gates."""
         recent, guess = self.layout.recent.setdefault(name, deque(maxlen=_RECENT)), None
         if recent:
-            images = np.transpose(list(map(self.apply, recent)))
-            guess = np.linalg.lstsq(images, source, rcond=1e-10)[0] @ np.array(recent)
+            images = np.transpose([moved + self._of_impurity(x) for x, moved in recent])
+            guess = np.linalg.lstsq(images, source, rcond=1e-10)[0] @ [x for x, _ in recent]
         x, residual = self.solve(source, 0.0, goal, guess)
-        recent.append(x)
+        recent.append((x, self.layout.of_baths @ x))
         return x, residual
 
     @cached_property
