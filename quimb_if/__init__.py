@@ -17,7 +17,7 @@ from .impurity.models import AndersonHolstein, AndersonImpurity, DoubleDot, Kana
 from .lattice.lattices import Lattice
 from .lattice.result import LatticeState
 from .lattice.triqs import TriqsSolver
-from .leads.bands import Band, Chain, FlatBand, Levels, Lorentzian, Semicircle, Tabulated
+from .leads.bands import Band, Chain, FlatBand, Levels, Lorentzian, Semicircle, Tabulated, WideBand
 from .leads.lead import Lead
 from .leads.matsubara import Matsubara
 from .leads.ordered import Ferromagnet, Superconductor
@@ -65,6 +65,7 @@ __all__ = [
     "Tabulated",
     "TriqsSolver",
     "TwoTimeLead",
+    "WideBand",
     "bias_sweep",
     "compress",
     "contract",

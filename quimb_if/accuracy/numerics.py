@@ -13,7 +13,7 @@ class Numerics:
 
     bond: int | None = None
     halvings: int = 0  # of the time step
-    doublings: int = 0  # of the horizon
+    doublings: int = 0  # of the horizon, and of the window in which an endless band is fitted
     tighter: int = 0  # how often the cutoff of the state is divided by 3
     tol: float | None = None  # which all inner tolerances follow; None for a run with no error
     # This belongs to a value and not to a run: the smaller bond that corrected it for the step.

@@ -101,6 +101,11 @@ def tail(tol: float | None) -> float:
     return tuned.INNER * decayed(tol)
 
 
+def window(tol: float | None) -> float:
+    """The reach of an endless band's fit, over the problem's energies. Errors fall as its cube."""
+    return tuned.WINDOW * max(DEFAULT_TOL / (tol or DEFAULT_TOL), 1.0) ** (1 / 3)
+
+
 def phase_per_step(is_studied: bool) -> float:
     """The radians by which a step may turn the impurity. A study halves it and extrapolates."""
     return tuned.PHASE_PER_STEP if is_studied else tuned.PHASE_PER_STEP / 4

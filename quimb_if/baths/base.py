@@ -140,8 +140,9 @@ class Bath(ABC):
         options = self.options
         if numerics.bond:
             options = replace(options, max_bond=numerics.bond, cutoff=None)
-        horizon = options.horizon and options.horizon * 2**numerics.doublings
-        return replace(options, horizon=horizon, separate=options.separate or numerics.counted)
+        wider, separate = 2**numerics.doublings, options.separate or numerics.counted
+        horizon = options.horizon and options.horizon * wider
+        return replace(options, horizon=horizon, reach=options.reach * wider, separate=separate)
 
     def left_out(self, built: Any) -> float:
         """The share of its weight that the bond of its functional or generator lacks."""

@@ -26,6 +26,7 @@ class BuildOptions:
     centre: float = 0.0  # the zero of energy in which the steps are split
     strength: float = 1.0  # the largest factor that a drive puts on gamma
     separate: bool = False  # each merged lead can be driven or counted by itself
+    reach: float = 0.0  # of the window of energies in which an endless band is fitted
 
     def __post_init__(self) -> None:
         checks.choice("method", self.method, METHODS)

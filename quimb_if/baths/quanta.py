@@ -9,6 +9,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..common import Array
 
 State = tuple[int, ...]  # the mode of each quantum, rising
@@ -36,6 +38,10 @@ class Quanta(ABC):
     @abstractmethod
     def terms(self, change: Change | None = None) -> Array:
         """The coefficients of L or of a derivative, as (term, mode)."""
+
+    def white(self, change: Change | None = None) -> Array:
+        """The rates of the Lindblad jumps A and A^+ that it adds to L, or their derivatives."""
+        return np.zeros(2)
 
     @abstractmethod
     def on_bond(self, states: Sequence[State], generator: Any) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ FOLDED = 3  # states that are folded in, as a multiple of the bond
 MOST_SINGLES = 0.3  # the share of a small bond that goes to lighter one-mode states
 FIT_ATTEMPTS = (1.6, 1e-2), (1.5, 3e-4), (1.3, 1e-5)  # ratio of poles, tolerance for features
 GOOD_FIT = 5e-5  # the misfit at which no further attempt is made
+WINDOW = 4.0  # times the problem's energies: how far an endless band is fitted: kondo.py wide_band
 CIRCUIT_TAU = 0.15  # over Gamma: how long an exchange acts in the paper's builder: fishman_white.py
 TWO_TIME_MODES = 28  # the most that a TwoTimeLead is given: two_time.py
 

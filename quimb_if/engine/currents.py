@@ -31,6 +31,13 @@ def _after(flavours: int, gates: Sequence[Gate | None], wires: Array) -> Array:
     return np.array([gate(x) if gate else x for gate, x in zip(gates, matrices)])
 
 
+def _white_probes(white: Array, strengths: Array, carriers: Array, rho: Array) -> Array:
+    """What the Lindblad term of each endless band adds to its probe, as (time, lead, ket, bra)."""
+    d = carriers[:, 1].sum(axis=1).conj().mT  # the mode that the band hangs on
+    exchanged = np.stack([-d @ rho, rho @ d], axis=1) / 2
+    return np.einsum("tl,lx,txij->tlij", strengths, white, exchanged)
+
+
 def interpreted(timeline: Timeline, measurements: Sequence[Measurement]) -> tuple[Array, Array]:
     """rho, and the currents as (particle or energy, time, lead, flavour). Neither is normalised.
 
@@ -63,6 +70,10 @@ def interpreted(timeline: Timeline, measurements: Sequence[Measurement]) -> tupl
             if rows.shape[2] > 2:  # the part that leads across swaps the signs of the holes
                 carriers = np.concatenate([carriers, 1j * carriers[:, ::-1]], axis=1)
             moved = without_modes(_after(flavours, gates, rows[:, is_fast]), flavours)
+            generator = influence.generator
+            if generator and not is_fast and np.any(white := generator.modes.white):
+                own = without_modes(rho, flavours)
+                moved[:, 0] += _white_probes(white, abs(factors[:, 0]) ** 2, carriers, own)
             flows = np.einsum("tklij,tkfji->ktlf", moved, carriers).real
             currents[:, :, each.lead_numbers] += 2 * flows.reshape(-1, 2, *flows.shape[1:]).sum(0)
     return rho, currents

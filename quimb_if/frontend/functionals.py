@@ -8,7 +8,7 @@ from ..baths.base import Memo, OperatorBath, Place, Run, baths_of
 from ..baths.bosons.spectra import BosonBath
 from ..baths.fishman_white.gaussian import GaussianInfluence
 from ..baths.given.functional import InfluenceFunctional, assembled, lazy_arrays
-from ..baths.modes.bath import default_horizon, lasting_memories, warn_of_memory
+from ..baths.modes.bath import default_horizon, lasting_memories, warn_of_memory, with_window
 from ..baths.options import KERNELS, BuildOptions
 from ..baths.placement import is_paired, placed, running
 from ..baths.two_time.lead import TwoTimeLead
@@ -88,6 +88,7 @@ def influence_functional(
         centre = 0.0 if frame and frame.paired.any() else zero_of_energy(present(reservoirs))
         driving = Driving.of(leads, reservoirs, grid)
         own = replace(options, centre=centre).driven(driving)
+        own = with_window(own, reservoirs, 0.0, float(dt), None)
         if method == "modes" and not horizon:
             own = replace(own, horizon=min(grid.t_max, default_horizon(memo, reservoirs, own)))
         bath = BATH_OF_METHOD[method](reservoirs=reservoirs, options=own)

@@ -23,6 +23,7 @@ MIXING_BATH = (
     "Lead for each shape of band, or in equilibrium a Matsubara matrix"
 )
 _LONGEST_CHAIN = 10**7
+_WIDE_REACH = 1e15  # times gamma: where the quadrature of an endless band stops
 _LORENTZIAN_REACH = 1e7  # in widths; the tails beyond hold 6e-8 of the weight
 
 
@@ -50,6 +51,15 @@ class BandShape(ABC):
         """Energies and |t_k|^2, if the band is discrete."""
         return None
 
+    @property
+    def plateau(self) -> float:
+        """The value that gamma keeps at infinite energies. It is zero for a band that ends."""
+        return 0.0
+
+    def closed_form(self, z: Array) -> Array | None:
+        """Delta(z) for Im z >= 0, where a quadrature could not give it."""
+        return None
+
     def about(self, mu: float) -> "BandShape":
         """The band as it stands in a lead with this chemical potential."""
         return self
@@ -67,6 +77,44 @@ def _gamma(name: str, value: Any) -> float:
     if np.ndim(value) == 2:
         raise ValueError(f"{name} is a matrix, but {MIXING_BATH}")
     return checks.non_negative(name, value)
+
+
+@dataclass(frozen=True)
+class WideBand(BandShape):
+    """The wide-band limit: gamma is the same at every energy, and Delta = -i gamma / 2.
+
+    Parameters
+    ----------
+    gamma
+        -2 Im Delta. The Gamma = 1 of many papers is `gamma=2`.
+
+    Examples
+    --------
+    >>> print(qif.WideBand(2.0)([0.0, 1e6]))
+    [2. 2.]
+    """
+
+    gamma: float
+
+    def __post_init__(self) -> None:
+        self._check(gamma=_gamma)
+
+    @property
+    def plateau(self) -> float:
+        return self.gamma
+
+    def density(self, omega: Array) -> Array:
+        return np.full(np.shape(omega), self.gamma)
+
+    def closed_form(self, z: Array) -> Array:
+        return np.full(np.shape(z), -0.5j * self.gamma)
+
+    def mesh(self) -> Array:
+        reach = _WIDE_REACH * (unit := self.gamma or 1.0)
+        return graded(0.0, unit, -reach, reach)
+
+    def features(self, resolution: float, tolerance: float) -> list[Feature]:
+        return []
 
 
 @dataclass(frozen=True)

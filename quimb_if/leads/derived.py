@@ -30,6 +30,13 @@ class Scaled(BandShape):
     def density(self, omega: Array) -> Array:
         return self.weight * self.band.density(omega)
 
+    @property
+    def plateau(self) -> float:
+        return self.weight * self.band.plateau
+
+    def closed_form(self, z: Array) -> Array | None:
+        return None if (found := self.band.closed_form(z)) is None else self.weight * found
+
     def levels(self) -> tuple[Array, Array] | None:
         return (levels := self.band.levels()) and (levels[0], self.weight * levels[1])
 
@@ -68,7 +75,23 @@ class Paired(BandShape):
         """Two bands whose difference is the part that leads across."""
         return replace(self, angle=self.angle - np.pi / 2), replace(self, angle=np.pi / 2)
 
+    @property
+    def plateau(self) -> float:
+        return self.band.plateau
+
+    def closed_form(self, z: Array) -> Array | None:
+        return self._from_normal(z) if self.plateau else None
+
+    def _from_normal(self, z: Array) -> Array:
+        """Delta, from that of the normal band."""
+        z = z + 1j * self.dynes
+        xi = np.sqrt(z - self.gap) * np.sqrt(z + self.gap)
+        normal = hybridisation(Reservoir(self.band, Fermi(0.0, 0.0)), xi.ravel())
+        return (z + self._along) / xi * normal.reshape(z.shape)
+
     def density(self, omega: Array) -> Array:
+        if self.dynes and self.plateau:
+            return np.maximum(-2 * self._from_normal(omega).imag, 0.0)
         if self.dynes:
             return np.maximum(self._broadened(omega), 0.0)
         xi = np.sqrt(np.maximum((omega - self.gap) * (omega + self.gap), 0))
@@ -83,13 +106,14 @@ class Paired(BandShape):
         return energies.ravel()[first], np.bincount(owner, weights)
 
     def mesh(self) -> Array:
-        return self._broadened.edges if self.dynes else self._mesh()
+        return self._broadened.edges if self.dynes and not self.plateau else self._mesh()
 
     def _mesh(self) -> Array:
         if (levels := self.levels()) is not None:
             return levels[0]
         upper = np.hypot(self.band.mesh(), self.gap)
-        top = _TAIL * (np.median(upper) + self.dynes) + upper.max() if self.dynes else upper.max()
+        has_tails = bool(self.dynes and not self.plateau)
+        top = upper.max() + has_tails * _TAIL * (np.median(upper) + self.dynes)
         sharp = [self.gap, *(x for x, _ in self.features(0.0, 1e-2) if x > 0 and self.dynes)]
         ladders = [graded(x, self.dynes or _EDGE * self.gap, 0.0, top) for x in sharp]
         upper = np.concatenate([upper[:: 1 + len(upper) // 200 * bool(self.dynes)], *ladders])
@@ -97,15 +121,7 @@ class Paired(BandShape):
 
     @cached_property
     def _broadened(self) -> Piecewise:
-        normal = Reservoir(self.band, Fermi(0.0, 0.0))
-
-        def gamma(omega: Array) -> Array:
-            z = omega.ravel() + 1j * self.dynes
-            xi = np.sqrt(z - self.gap) * np.sqrt(z + self.gap)
-            green = hybridisation(normal, xi)
-            return -2 * ((z + self._along) / xi * green).imag.reshape(omega.shape)
-
-        return Piecewise.sample(gamma, self._mesh(), 1e-7)
+        return Piecewise.sample(lambda x: -2 * self._from_normal(x).imag, self._mesh(), 1e-7)
 
     def features(self, resolution: float, tolerance: float) -> list[Feature]:
         own = self.band.features(resolution or self.dynes, tolerance)

@@ -40,6 +40,16 @@ class Reservoir:
     def gamma(self, omega: Array) -> Array:
         return abs(self.coupling) ** 2 * self.band.density(omega - self.shift)
 
+    @property
+    def plateau(self) -> float:
+        """The gamma that it keeps at infinite energies."""
+        return abs(self.coupling) ** 2 * self.band.plateau
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether gamma is the same at every energy."""
+        return bool(self.plateau) and not self.band.features(1.0, 1.0)
+
     def occupation(self, omega: Array) -> Array:
         return self.filling(omega - self.shift)
 

@@ -93,7 +93,9 @@ def hybridisation(reservoir: Reservoir, z: Array) -> Array:
     """Delta(z) = sum_k |t_k|^2 / (z - omega_k) for Im z >= 0, right down to the real axis."""
     mesh = reservoir.band.mesh()
     # A hair above the axis picks the retarded branch, and keeps z off the edges of panels.
-    z = z - reservoir.shift + 1e-13j * np.maximum(abs(z), np.median(abs(mesh)))
+    z = z - reservoir.shift + 1e-13j * np.maximum(abs(z), reservoir.plateau or np.median(abs(mesh)))
+    if (known := reservoir.band.closed_form(z)) is not None:
+        return abs(reservoir.coupling) ** 2 * known
     if (levels := reservoir.band.levels()) is not None:
         return 1 / (z[:, None] - levels[0]) @ _by_filling(reservoir, *levels).sum(axis=0)
     total = np.zeros(len(z), complex)
@@ -135,6 +137,8 @@ def coupling_scale(reservoirs: Sequence[Reservoir]) -> float:
     It solves Gamma = -Im Delta(omega + i Gamma) at the best omega, which is gamma / 2 for a wide
     band and the amplitude t for one discrete level.
     """
+    if plateau := sum(r.plateau for r in reservoirs):
+        return plateau / 2 + coupling_scale([r for r in reservoirs if not r.plateau])
     bath = whole_bath(reservoirs)
     if not bath.weights.size:
         return 0.0
@@ -158,5 +162,5 @@ def coupling_scale(reservoirs: Sequence[Reservoir]) -> float:
 
 
 def late_correlation(reservoir: Reservoir, horizon: float) -> float:
-    """The size of t C(t) from the horizon to somewhat beyond it."""
+    """The size of t C(t) from the horizon to somewhat beyond it, for a band that ends."""
     return horizon * float(abs(correlations(reservoir, horizon * np.sqrt([1, 1.3, 2]))).max())

@@ -287,6 +287,11 @@ class Equilibrium(StationaryState):
         >>> print(f"{thermal.free_energy():.1f}")
         -2.8
         """
+        if self._circle.has_plateau:
+            raise ValueError(
+                "The free energy diverges on a WideBand, as the logarithm of its width: use a "
+                "FlatBand or a Lorentzian. The entropy is finite"
+            )
         own = "the free energy", attrgetter("free_energy"), (size := self._circle.energy), tol
         found = self._of_state(*own, lambda x: x.free_energy_doubt() / size, tuned.LOW_POWER)
         return found.returned(return_error)

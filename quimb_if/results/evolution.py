@@ -13,6 +13,7 @@ from ..impurity.states import state_names
 from ..solvers.methods.periodic import Periodic
 from ..solvers.methods.sweeping import Sweeping
 from ..solvers.outputs import counting, sizes
+from ..solvers.outputs.flux import require_finite_energy
 from ..solvers.outputs.recording import HEAT, PARTICLE, flow
 from ..solvers.setup.problem import Problem
 from ..solvers.stationary.symmetry import twin_of
@@ -167,6 +168,8 @@ class PeriodicState(Trajectory):
 
     def _mean(self, kind: int, lead: int, flavour: str | None, tol: float | None) -> Estimate:
         problem, which = self._study.problem, self._flow(kind, lead, flavour)
+        if kind == HEAT:
+            require_finite_energy(problem, lead, None)
         size = sizes.currents(problem)[lead] * (sizes.energy(problem) if kind == HEAT else 1.0)
         name = "the mean heat current" if kind == HEAT else "the mean current"
         output = Output(name, lambda x: flow(x.mean_currents, *which), size)

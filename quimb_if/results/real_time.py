@@ -15,7 +15,7 @@ from ..common import Array, checks, one_thread, tuned
 from ..engine.sweep import Checkpoint
 from ..solvers.methods.solved import Solved
 from ..solvers.outputs import counting, sizes
-from ..solvers.outputs.flux import energy_flow, has_flux
+from ..solvers.outputs.flux import energy_flow, has_flux, require_finite_energy
 from ..solvers.outputs.guards import warn_if_full, warn_if_unphysical
 from ..solvers.outputs.recording import ENERGY, HEAT, PARTICLE, flavour_of_flow, flow
 from ..solvers.setup.continuation import Earlier, require_end
@@ -189,6 +189,8 @@ class InRealTime(ImpurityState):
     ) -> Estimate:
         """Refine the energy current or the heat current."""
         which = self._flow(kind, lead, flavour)
+        if self._problem:
+            require_finite_energy(self._problem, *which[1:])
         if tol is None and (self._problem is None or (self.rho.ndim > 2 and not self.error)):
             return Estimate(flow(self._currents, *which))
         problem = self._study.problem

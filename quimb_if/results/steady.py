@@ -103,6 +103,11 @@ class SteadyState(SteadySpectra):
         size = [conductance, 1, conductance * np.pi**2 / 3 / response.common_beta(self._problem)]
         # The bond's own probe of the heat converges slowly.
         is_probed = bool(response.fitted_for(self._problem, response.BY_BIAS))
+        if is_probed and self._problem.has_plateau:
+            raise ValueError(
+                "On a WideBand, linear_response needs a closed impurity that both leads serve in "
+                "one proportion: use conductance() and heat_current(), or a FlatBand"
+            )
         output = Output("the linear response", response.linear_response, np.array(size))
         output = replace(output, is_energy=True).slowed(is_probed)
         both = response.BY_BIAS, response.BY_HEAT

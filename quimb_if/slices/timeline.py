@@ -119,7 +119,7 @@ class Timeline(Attached):
     @property
     def angle(self) -> float:
         """The angle by which a step turns the impurity. Leads in several bases add to it."""
-        rates = [2 * g.modes.hankel[:1].sum() for g in self.generators if self.frames[1:]]
+        rates = [2 * g.modes.rate for g in self.generators if self.frames[1:]]
         generators = (x.influence.generator for x in self.on_operators)
         rates += [g.fold_rate for g in generators if g]
         rates += [energy_scale(self.hamiltonians, len(self.flavours)), jump_rate(self.jumps)]

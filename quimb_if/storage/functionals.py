@@ -1,5 +1,6 @@
 """The records of influence functionals. One that has modes is stored as those, and not as sites."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -20,7 +21,8 @@ _MODES = " ".join(f"{x}=modes.{x}" for x in ("omega", "inputs", "outputs", "hank
 
 
 def _modes(record: dict[str, Any]) -> Modes:
-    return Modes(*(record.pop(x.partition("=")[0]) for x in _MODES.split()))
+    own = [record.pop(x.partition("=")[0]) for x in _MODES.split()]
+    return replace(Modes(*own), white=record.pop("white", 0.0), reach=record.pop("reach", 0.0))
 
 
 def _fermion_modes(states: Array, folded: Array | None, **record: Any) -> Generator:
@@ -67,7 +69,7 @@ FUNCTIONALS = {
     "fermion_modes": Kind(
         Generator,
         f"{_MODES} states=basis.table reservoirs horizon tau max_bond cutoff discarded_weight "
-        "fold_rate centre boosts",
+        "fold_rate centre boosts white=modes.white reach=modes.reach",
         _fermion_modes,
         lambda x: {"folded": x.folded and x.folded.table},
     ),

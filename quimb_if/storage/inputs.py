@@ -77,6 +77,7 @@ def _model(cls: type[ParametrisedImpurity]) -> Kind:
 
 GIVEN = {
     "flat_band": Kind(bands.FlatBand, "gamma half_width edge"),
+    "wide_band": Kind(bands.WideBand, "gamma"),
     "lorentzian": Kind(bands.Lorentzian, "gamma width center"),
     "semicircle": Kind(bands.Semicircle, "gamma half_width center"),
     "chain": Kind(bands.Chain, "hopping coupling length"),

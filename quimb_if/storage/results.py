@@ -94,7 +94,8 @@ def _circle_of(state: Equilibrium) -> dict[str, Any]:
     problem, circle = state._problem, state._circle
     bond = next((x.options.max_bond for x in problem.on_wires), None)
     own = {"hamiltonian": circle.hamiltonians[0], "max_bond": bond, "sweep": circle.options}
-    return own | {name: getattr(circle, name) for name in ("beta", "mu", "leads", "fits", "dt")}
+    names = "beta", "mu", "leads", "fits", "dt", "has_plateau"
+    return own | {name: getattr(circle, name) for name in names}
 
 
 def stored_circle(
@@ -124,7 +125,9 @@ PARTS = {
     "operator_bath": Kind(BosonModes, f"{_PLACE} operator near reservoir functional=built"),
     "thermal_bath": Kind(ThermalBosons, f"{_PLACE} operator near spectrum beta rate=dephasing"),
     "measure": Kind(Measure, "energies weights"),
-    "bond_options": Kind(BuildOptions, "max_bond cutoff horizon tau_cap centre strength separate"),
+    "bond_options": Kind(
+        BuildOptions, "max_bond cutoff horizon tau_cap centre strength separate reach"
+    ),
     "sweep_options": Kind(SweepOptions, "max_state_bond state_cutoff"),
     "oscillator_levels": Kind(
         ModeLevels,

@@ -5,13 +5,15 @@ F = v f v^+ fix the whole influence functional.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
 from ...common import Array, Grid, checks, report, require_memory
-from ...leads.lead import Driving, Reservoir
+from ...leads.bands import Lorentzian
+from ...leads.lead import Driving, Reservoir, present
 from ...leads.measure import Measure
 from ...leads.piecewise import bisect
 from ...leads.quadrature import correlations, discretise
@@ -69,6 +71,8 @@ def floquet_scattering(
     reservoirs: Sequence[Reservoir | None], grid: Grid, driving: Driving | None
 ) -> tuple[Array, Array]:
     """u and F of the exact evolution, with the drive held at its value in mid-step."""
+    if all(r.is_flat for r in present(reservoirs)):
+        return wide_scattering(present(reservoirs), grid)
     parts = [
         (part.energies, np.sqrt(part.weights), np.full((2, len(part.weights)), [[kind], [lead]]))
         for lead, reservoir in enumerate(reservoirs)
@@ -104,6 +108,22 @@ def floquet_scattering(
             rows[m:] = rows[m:] @ step
             u[:, m], rows[:, 0] = rows[:, 0], 0
     return u, (rows[:, 1:] * filled) @ rows[:, 1:].conj().T
+
+
+def wide_scattering(reservoirs: list[Reservoir], grid: Grid) -> tuple[Array, Array]:
+    """u and F of flat, endless bands. Nothing returns from them, so u is diagonal.
+
+    A level at omega gives (exp(-i omega dt) - u) / (omega + i Gamma) to the particle that leaves.
+    """
+    width = sum(r.plateau for r in reservoirs) / 2
+    kept, filled = np.exp(-width * grid.widths[0]), np.zeros(grid.steps + 1, complex)
+    for r in reservoirs:
+        seen = replace(r, band=Lorentzian(r.band.plateau / width**2, width, -r.shift))
+        filled += correlations(seen, grid.times)[1]
+    column = (1 + kept**2) * filled[:-1] - kept * (
+        filled[1:] + np.r_[filled[1].conj(), filled[:-2]]
+    )
+    return kept * np.eye(grid.steps), scipy.linalg.toeplitz(column)
 
 
 def continuum_scattering(
@@ -155,6 +175,12 @@ class GaussianInfluence:
     ) -> None:
         entries = 5 * (4.0 * grid.steps) ** 2
         require_memory(entries, f"The Gaussian state of {grid.steps} steps", "Use fewer steps")
+        is_simple = all(r.is_flat for r in present(reservoirs)) and kernel == "floquet"
+        if any(r.plateau for r in present(reservoirs)) and (driving or not is_simple):
+            raise ValueError(
+                "The Gaussian state of a WideBand needs kernel='floquet', and no drive, pairing or "
+                "merged band of another shape: use method='modes'"
+            )
         self.dt, self.steps = float(grid.widths[0]), grid.steps
         one, zero = np.eye(self.steps), np.zeros((self.steps,) * 2)
         # With in ket and out bra taken as holes, the state fills two orbitals per step.

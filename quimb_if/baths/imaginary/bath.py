@@ -11,7 +11,15 @@ from ...impurity.frames import Frame, mean_field, nambu
 from ...impurity.operators import eigenstates, occupations
 from ...leads.blocks import common_blocks
 from ...leads.derived import Scaled
-from ...leads.lead import Lead, Reservoir, blocks_of, drives_of, is_switched_off, reservoir_of
+from ...leads.lead import (
+    Lead,
+    Reservoir,
+    Reservoirs,
+    blocks_of,
+    drives_of,
+    is_switched_off,
+    reservoir_of,
+)
 from ...leads.matsubara import Continued
 from ...leads.piecewise import graded
 from ...leads.poles import Poles
@@ -133,6 +141,14 @@ class ImaginaryBath(Bath):
         check_plain_bond(influence, "the leads")
 
 
+def reservoirs_of(lead: Lead, flavours: tuple[str, ...]) -> tuple[Reservoirs, Frame | None]:
+    """What a lead offers to each of its own modes, and those. A Matsubara matrix has none."""
+    if blocks_of(lead):
+        return (), None
+    own, frame, _ = placed([lead], flavours)[0]
+    return tuple(reservoir_of(own, name) for name in flavours), frame
+
+
 def poles_of(lead: Lead, flavours: tuple[str, ...], beta: float) -> Poles:
     """The hybridisation of a lead on (d, d^+), with energies counted from its mu."""
     plain, parts = Frame.plain(flavours), list[Poles]()
@@ -142,8 +158,7 @@ def poles_of(lead: Lead, flavours: tuple[str, ...], beta: float) -> Poles:
             served = plain.modes[list(map(flavours.index, names))]
             parts.append(band._poles.in_nambu(strength * served))
     elif not is_switched_off(lead):
-        own, frame, _ = placed([lead], flavours)[0]
-        reservoirs = [reservoir_of(own, name) for name in flavours]
+        reservoirs, frame = reservoirs_of(lead, flavours)
         poles = {r: _scalar_poles(r, beta) for r in set(reservoirs) if r}
         modes = (frame or plain).modes
         parts = [poles[r].in_nambu(mode[None]) for r, mode in zip(reservoirs, modes) if r]

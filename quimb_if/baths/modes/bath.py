@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ...accuracy import policy
 from ...accuracy.numerics import Numerics
 from ...common import COMPLEX_BYTES, available_bytes, require_memory, tuned, warn
+from ...leads.endless import Window
 from ...leads.lead import Reservoirs, present
 from ...leads.quadrature import late_correlation
 from ...leads.weak_spots import lasting_memory
@@ -36,9 +38,33 @@ def fitted_modes(memo: Memo, *arguments: Any) -> Modes:
     return modes
 
 
-def _modes(memo: Memo, reservoirs: Reservoirs, options: BuildOptions, *more: Any) -> Modes:
+def _modes(
+    memo: Memo,
+    reservoirs: Reservoirs,
+    options: BuildOptions,
+    derivatives: tuple[Derivative, ...],
+    is_fine: bool,
+) -> Modes:
     separate = options.separate and len(present(reservoirs)) > 1
-    return fitted_modes(memo, reservoirs, options.horizon, separate, *more)
+    window = Window(options.centre, options.reach) if options.reach else None
+    return fitted_modes(memo, reservoirs, options.horizon, separate, derivatives, is_fine, window)
+
+
+def with_window(
+    options: BuildOptions, reservoirs: Reservoirs, energy: float, dt: float, tol: float | None
+) -> BuildOptions:
+    """Let the window of any endless bands reach well beyond their own features.
+
+    It must also hold the impurity's `energy`, and what happens within a first step of length `dt`.
+    """
+    if not (endless := [r for r in present(reservoirs) if r.plateau]):
+        return options
+    width = options.strength * sum(r.plateau for r in endless) / 2
+    marks = (x for r in endless for x in r.features(width, 1e-2))
+    own = max((abs(x - options.centre) + 2 * sharp for x, sharp in marks), default=0.0)
+    reach = policy.window(tol) * max(width + max(energy, own), 1 / dt)
+    # In steps, so that nearby problems share their fit.
+    return replace(options, reach=max(2 ** (np.ceil(2 * np.log2(reach)) / 2), options.reach))
 
 
 def built_generator(
@@ -94,10 +120,10 @@ def warn_of_memory(reasons: Iterable[str]) -> None:
 
 def _tau(modes: Modes, share: float, horizon: float, strength: float) -> float:
     """The time over which a mode acts, which turns its Hankel value into a weight."""
-    if not modes.hankel.size or not strength:
+    if not modes.rate or not strength:
         return horizon
     # At weak coupling the run ends before the coupling's own time.
-    return float(min(share / modes.hankel[0], tuned.TAU_CAP * strength * horizon))
+    return float(min(share / modes.rate, tuned.TAU_CAP * strength * horizon))
 
 
 def _check_size(max_bond: int, reservoirs: Reservoirs) -> None:
@@ -131,12 +157,14 @@ class ModeBath(BandBath):
     def _fitted_for(self, numerics: Numerics) -> tuple[tuple[Derivative, ...], bool]:
         return tuple(each[self.span] for each in numerics.derivatives), bool(numerics.rung("fit"))
 
-    def quanta(self, run: Run, gamma: float) -> LeadQuanta:
+    def quanta(self, run: Run, gamma: float) -> LeadQuanta | None:
         """A weak bath is weighed as a stronger one, or no state would hold its cotunnelling."""
         options, more = self.refined(run.numerics), self._fitted_for(run.numerics)
         modes = _modes(run.memo, self.reservoirs, options, *more)
         share = np.clip(run.memo.scale(self.reservoirs) / gamma, tuned.WEAKEST_LEAD, 1)
         weight = tuned.JOINT_WEIGHT * share
+        if not modes.hankel.size:
+            return None
         return run.memo(LeadQuanta, self.reservoirs, self.first_lead, modes, weight)
 
     def influence(self, run: Run) -> Influence:
@@ -186,12 +214,14 @@ def _options_of(generator: Generator) -> BuildOptions:
     """The options that build this generator again."""
     size = BuildOptions(max_bond=generator.max_bond, horizon=generator.horizon)
     separate = len(generator.modes.inputs) > 1
+    size = replace(size, reach=generator.modes.reach)
     return replace(size, tau_cap=generator.tau, centre=generator.centre, separate=separate)
 
 
 def _is_built_with(generator: Generator, options: BuildOptions) -> bool:
     names = "max_bond", "cutoff", "horizon"
     alike = all(getattr(options, name) in (None, getattr(generator, name)) for name in names)
+    alike &= options.reach == generator.modes.reach
     return alike and generator.is_separate >= options.separate and generator.tau <= options.tau_cap
 
 

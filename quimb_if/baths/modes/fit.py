@@ -14,11 +14,12 @@ import numpy as np
 import scipy.linalg
 
 from ...common import Array, report, tuned
+from ...leads.endless import Window, memory, remainder, white_rates
 from ...leads.fillings import thermal
 from ...leads.lead import Reservoir
 from ...leads.measure import Measure
 from ...leads.piecewise import Feature, bisect
-from ...leads.quadrature import GAUSS_ORDER, correlations, discretise
+from ...leads.quadrature import GAUSS_ORDER, discretise
 
 Derivative = tuple[tuple[float, float], ...]  # how fast each lead's mu and temperature change
 
@@ -34,11 +35,19 @@ class Modes:
     outputs: Array  # c as (particle or energy, lead, mode); then the same across, see `Paired`
     hankel: Array  # the weight of each mode, falling
     misfit: float = 0.0  # of all modes that the fit found; see `_misfit`
+    white: Array = 0.0  # the Lindblad rates of endless bands, as (lead, empty or filled)
+    reach: float = 0.0  # of the `Window` within which their fillings were fitted
+
+    @property
+    def rate(self) -> float:
+        """A typical rate at which the bath changes the impurity."""
+        return max(float(self.hankel[:1].sum()), float(np.sum(self.white)) / 2)
 
     def first(self, count: int) -> "Modes":
         """Keep only the heaviest `count` modes."""
         omega, inputs = self.omega[:count, :count], self.inputs[:, :count]
-        return Modes(omega, inputs, self.outputs[..., :count], self.hankel[:count], self.misfit)
+        outputs, hankel = self.outputs[..., :count], self.hankel[:count]
+        return replace(self, omega=omega, inputs=inputs, outputs=outputs, hankel=hankel)
 
     def scaled(self, scale: Array) -> "Modes":
         """Multiply each mode's amplitude by its `scale`, which leaves C(t) as it is."""
@@ -66,39 +75,41 @@ def fit_modes(
     separate: bool = False,
     derivatives: Sequence[Derivative] = (),
     is_fine: bool = False,
+    window: Window | None = None,
 ) -> Modes:
     """The modes of the merged bath.
 
     With `separate`, each lead has inputs of its own, so that it can be driven or counted. Each of
     `derivatives` has one too, so that the modes know how the fillings change. A fit that
-    `is_fine` is the best there is, and shows the error of the usual one.
+    `is_fine` is the best there is, and shows the error of the usual one. Endless bands are fitted
+    within a `window`.
     """
     present = [r for r in reservoirs if r is not None]
-    discrete = all(r.band.levels() is not None for r in present)
-    attempts = []
+    discrete, attempts = all(r.band.levels() is not None for r in present), []
+
+    def checked(modes: Modes) -> Modes:
+        if window:
+            white = np.array(list(map(white_rates, reservoirs)))
+            modes = replace(modes, white=white, reach=window.reach)
+        with np.errstate(over="ignore", invalid="ignore"):  # a mode of noise may grow without bound
+            misfit = _misfit(modes, reservoirs, horizon, window)
+        return replace(modes, misfit=np.inf if np.isnan(misfit) else misfit)
+
     for ratio, tolerance in tuned.FIT_ATTEMPTS[-is_fine:]:
-        found = [r.features(2 / horizon, tolerance) for r in present]
+        found = [remainder(r, window)[0][1].features(2 / horizon, tolerance) for r in present]
         features = [feature for rank in zip_longest(*found) for feature in rank if feature]
         poles, crowded = _poles(features, horizon, ratio)
-        basis = _RationalBasis(poles, horizon)
-        modes = _balance(
-            basis, reservoirs, derivatives, separate, 1e-12 if discrete or is_fine else 1e-8
-        )
-        attempts.append(_checked(modes, reservoirs, horizon))
+        basis = _RationalBasis(poles, horizon, window)
+        least = 1e-12 if discrete or is_fine else 1e-8
+        attempts.append(checked(_balance(basis, reservoirs, derivatives, separate, least)))
         if attempts[-1].misfit < tuned.GOOD_FIT or crowded:
             break
     if (modes := min(attempts, key=attrgetter("misfit"))).misfit <= _POOR_FIT:
         return modes
     # Modes that are lighter than the unresolved structure are noise, and may grow.
     counts = {(modes.hankel > modes.hankel[0] * 2.0**-k).sum() for k in range(1, 15)}
-    attempts += [_checked(modes.first(count), reservoirs, horizon) for count in sorted(counts)]
+    attempts += [checked(modes.first(count)) for count in sorted(counts)]
     return min(attempts, key=attrgetter("misfit"))
-
-
-def _checked(modes: Modes, reservoirs: Sequence[Reservoir | None], horizon: float) -> Modes:
-    with np.errstate(over="ignore", invalid="ignore"):  # a mode of noise may grow without bound
-        misfit = _misfit(modes, reservoirs, horizon)
-    return replace(modes, misfit=np.inf if np.isnan(misfit) else misfit)
 
 
 def _poles(features: list[Feature], horizon: float, ratio: float) -> tuple[Array, bool]:
@@ -126,8 +137,8 @@ def _poles(features: list[Feature], horizon: float, ratio: float) -> tuple[Array
 class _RationalBasis:
     """The Takenaka-Malmquist functions of z = 1 / horizon + i omega."""
 
-    def __init__(self, poles: Array, horizon: float) -> None:
-        self.poles, self.discount = poles, 1 / horizon
+    def __init__(self, poles: Array, horizon: float, window: Window | None) -> None:
+        self.poles, self.discount, self.window = poles, 1 / horizon, window
 
     def __call__(self, omega: Array) -> Array:
         z, poles = self.discount + 1j * omega, self.poles[:, None]
@@ -155,23 +166,26 @@ class _RationalBasis:
         size = len(self.poles)
         singles = np.zeros((2, len(reservoirs), 2 + len(derivatives), size), complex)
         pairs = np.zeros((*singles.shape, size), complex)
-        for lead, reservoir in enumerate(reservoirs):
-            if reservoir is None:
-                continue
-            parts = [(x.energies, x.weights) for x in self.levels(reservoir)]
-            if derivatives:  # no mode can follow a Fermi edge that is much sharper than this
-                fermi = thermal(reservoir.filling, coldest=4 / self.discount)
-                band = Measure.__add__(*self.levels(replace(reservoir, filling=fermi)))
-                unshifted = band.energies - reservoir.shift
-                slopes = (fermi.slope(unshifted, *x[lead]) for x in derivatives)
-                parts += [(band.energies, band.weights * slope) for slope in slopes]
-            for kind, (energies, weights) in enumerate(parts):
-                values = self(energies)
-                for power in (0, 1):
-                    weighted = values * (weights * energies**power)
-                    singles[power, lead, kind] = weighted.sum(axis=1)
-                    pairs[power, lead, kind] = weighted @ values.T
+        for lead, whole in enumerate(reservoirs):
+            for factor, reservoir in remainder(whole, self.window) if whole else ():
+                parts = [(x.energies, x.weights) for x in self.levels(reservoir)]
+                if derivatives and whole and reservoir.filling is whole.filling:
+                    parts += self._slopes(reservoir, tuple(x[lead] for x in derivatives))
+                for kind, (energies, weights) in enumerate(parts):
+                    values = self(energies)
+                    for power in (0, 1):
+                        weighted = values * (factor * weights * energies**power)
+                        singles[power, lead, kind] += weighted.sum(axis=1)
+                        pairs[power, lead, kind] += weighted @ values.T
         return singles, pairs
+
+    def _slopes(self, reservoir: Reservoir, changes: Derivative) -> list[tuple[Array, Array]]:
+        """The levels, with the derivatives of their filled weights along each of the changes."""
+        # No mode can follow a Fermi edge that is much sharper than this.
+        fermi = thermal(reservoir.filling, coldest=4 / self.discount)
+        band = Measure.__add__(*self.levels(replace(reservoir, filling=fermi)))
+        slopes = (fermi.slope(band.energies - reservoir.shift, *x) for x in changes)
+        return [(band.energies, band.weights * slope) for slope in slopes]
 
 
 def _balance(
@@ -242,12 +256,15 @@ def _across(
         ]
 
 
-def _misfit(modes: Modes, reservoirs: Sequence[Reservoir | None], horizon: float) -> float:
-    """The largest t |error of C(t)|, discounted, as a share of the largest Hankel value."""
+def _misfit(
+    modes: Modes, reservoirs: Sequence[Reservoir | None], horizon: float, window: Window | None
+) -> float:
+    """The largest t |error of C(t)|, discounted, as a share of the modes' `rate`."""
     if not modes.hankel.size:
         return 0.0
-    shortest = min(horizon / 100, 1 / abs(modes.omega).max()) if modes.omega.any() else horizon
+    fastest = 4 * window.reach if window else abs(modes.omega).max()
+    shortest = min(horizon / 100, 1 / fastest) if fastest else horizon
     times = np.r_[np.geomspace(shortest, horizon / 3, 8), horizon * np.sqrt([0.2, 0.45, 0.7, 1])]
     pairs = zip(modes.correlations(times), reservoirs)
-    errors = [abs(fitted - correlations(r, times)) for fitted, r in pairs if r is not None]
-    return float((errors * times * np.exp(-times / horizon)).max() / modes.hankel[0])
+    errors = [abs(fitted - memory(remainder(r, window), times)) for fitted, r in pairs if r]
+    return float((errors * times * np.exp(-times / horizon)).max() / modes.rate)

@@ -116,6 +116,20 @@ class Tunnelling:
         return rows, columns, signs * terms[term, mode]
 
 
+def white_terms(white: Array, factors: Array) -> Array:
+    """The Lindblad term of endless bands on the wire, with each lead's `tunnelling_factors`.
+
+    It is what a mode and its partner would leave behind if they were infinitely fast.
+    """
+    found = np.zeros((4, 4), complex)
+    for (empty, filled), own in zip(white / 2, factors):
+        wires = own[:, None, None] * [_DAG_KET, _D_KET, _DAG_BRA, _D_BRA]
+        dag_ket, d_ket, dag_bra, d_bra = wires
+        found += (d_ket + d_bra) @ (empty * dag_bra - filled * dag_ket)
+        found -= (dag_ket + dag_bra) @ (empty * d_ket - filled * d_bra)
+    return found
+
+
 def tunnelling_factors(amplitudes: Array, counting: Array | float = 0.0) -> Array:
     """What multiplies each lead's terms with d_L^+, d_L, d_R^+ and d_R.
 
@@ -264,6 +278,9 @@ class Generator:
         summed = np.einsum("lt,tlm->tm", np.repeat(factors, 2, axis=1), terms)
         out, into, values = pattern.entries(sector, summed)
         bond, matrix = pattern.basis.bond, own + sp.csr_array((values, (out, into)), own.shape)
+        if np.any(self.modes.white):
+            white = sp.kron(white_terms(self.modes.white, factors), sp.eye_array(len(bond)), "csr")
+            matrix = matrix + white[(members := bond.positions(sector))][:, members]
         kept = self._fold.is_kept[bond.positions(sector) % len(bond)]
         rows = matrix[kept]
         return rows[:, kept], rows[:, ~kept], matrix[~kept][:, kept]

@@ -164,7 +164,7 @@ class _Sites:
     def __call__(self, step: int) -> ModeSite:
         if (dt := self.widths[step]) not in self._blends:
             steps = np.flatnonzero(self.widths == dt)
-            exchange = np.sqrt(dt * self.generator.modes.hankel[:1].sum())
+            exchange = np.sqrt(dt * self.generator.modes.rate)
             self._blends[dt] = steps, Blend(exchange * self.amplitudes[steps].view(float))
         steps, blend = self._blends[dt]
         if not len(blend.nodes):

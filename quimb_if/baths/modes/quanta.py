@@ -25,7 +25,7 @@ class LeadQuanta(Quanta):
         modes: Modes,
         heaviest: float,
     ) -> None:
-        self.reservoirs, self.damping = reservoirs, float(modes.hankel[0])
+        self.reservoirs, self.damping = reservoirs, modes.rate
         self.leads = first_lead + np.arange(len(reservoirs))
         shares = modes.hankel / self.damping
         self.misfit = min(modes.misfit, tuned.GOOD_FIT)
@@ -48,6 +48,12 @@ class LeadQuanta(Quanta):
         each = coefficients_by_lead(self.reservoirs, outputs, inputs)
         summed = np.einsum("tl,tlm->tm", np.repeat(factors, 2, axis=0), each)
         return summed[_ORDER].swapaxes(1, 2).reshape(4, -1)
+
+    def white(self, change: Change | None = None) -> Array:
+        rates = self.modes.white * np.ones((len(self.leads), 2))
+        for lead in change.leads if change else ():
+            rates *= np.outer(self.leads == lead, [-1, 1])
+        return rates.sum(axis=0) * (not change or change.derivative is None)
 
     def on_bond(self, states: Sequence[State], generator: Generator) -> tuple[Array, Array]:
         basis, scales = FockBasis([*states]), np.zeros(len(self.modes.hankel))

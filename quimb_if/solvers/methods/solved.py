@@ -84,6 +84,8 @@ class Solved(Solution):
 
     def memory_beyond_horizon(self) -> float:
         problem, found = self.problem, {g: bath for bath, g in self._generators.items()}
+        if any(g.modes.reach and g.modes.hankel.size for g in self.generators):
+            return np.inf  # a longer horizon also widens the window of an endless band
         short = {g: bath for g, bath in found.items() if g.horizon < problem.duration * (1 - 1e-9)}
         if (self.follows_horizon or problem.scales.is_cold) and set(self.generators) & short.keys():
             return np.inf
@@ -133,7 +135,7 @@ class FitAxis(Axis):
         if solution.life == np.inf or life < usual:
             return 0.0  # the notes of the run tell of these
         fits = (g.modes for g in solution.generators)
-        bound = life * max(min(x.misfit, tuned.GOOD_FIT) * x.hankel[0] for x in fits)
+        bound = life * max(min(x.misfit, tuned.GOOD_FIT) * x.rate for x in fits)
         # A weak link slows the false rates down as much as the true ones.
         link = max(solution.problem.scales.relaxation * solution.problem.gamma, 1.0)
         if bound > link * tuned.UNSETTLED:  # the life may be that of a false rate, in both fits

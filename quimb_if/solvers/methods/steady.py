@@ -39,7 +39,7 @@ class Steady(Solved, ABC):
         self.liouvillian = problem.liouvillian(self.segment)
         self.hamiltonian = self.liouvillian.hamiltonian
         self.options = problem.sweep_options(self.segment, numerics)
-        if any(len(generator.bond) == 1 for generator in self.generators):
+        if any(len(g.bond) == 1 and not np.any(g.modes.white) for g in self.generators):
             raise TooSmallBond(
                 "The bond holds no exchange with the lead, so there is no steady state: raise "
                 "max_bond or horizon, or lower cutoff"

@@ -10,7 +10,7 @@ from ...accuracy.numerics import Numerics
 from ...baths.modes.fit import Derivative
 from ...common import Array, checks
 from ...leads.fillings import Fermi, thermal
-from ...leads.lead import Reservoirs
+from ...leads.lead import Reservoir
 from ..setup.problem import Problem
 from .flux import Flux, has_flux, is_proportional
 from .recording import HEAT, PARTICLE
@@ -63,15 +63,16 @@ def response(solution: Any, lead: int, derivative: Derivative) -> Array:
     resolution = max(2 / g.horizon for g in solution.generators)
     step = 2e-3 * (max(temperature, resolution) if beta else resolution) / np.abs(derivative).max()
 
-    def moved(reservoirs: Reservoirs, x: float) -> Reservoirs:
-        found = []
-        for r, (dmu, dT) in zip(reservoirs, derivative):
-            inverse = 1 / (temperature + x * dT) if dT else beta
-            found.append(r and replace(r, filling=Fermi(inverse, r.mu - r.shift + x * dmu)))
-        return tuple(found)
+    def moved(r: Reservoir, k: int, x: float) -> Reservoir:
+        dmu, dT = derivative[k]
+        inverse = 1 / (temperature + x * dT) if dT else beta
+        return replace(r, filling=Fermi(inverse, r.mu - r.shift + x * dmu))
 
-    on_wires = solution.problem.on_wires
-    baths = [{x.flavour: moved(x.reservoirs, s) for x in on_wires} for s in (step, -step)]
+    on_wires = list(enumerate(solution.problem.on_wires))
+    baths = [
+        {a: {k: moved(r, k, x) for k, r in bath.leads.items()} for a, bath in on_wires}
+        for x in (step, -step)
+    ]
     flux = Flux(solution.spectra, lead, baths)
     return np.subtract(*(flux.flows(each, first.mu) for each in baths)) / (2 * step)
 

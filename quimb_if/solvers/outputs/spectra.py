@@ -70,13 +70,28 @@ class Spectra:
         It is G^R G^A around what the leads and the interaction feed in. The latter's share
         follows from F^< = Sigma^R G^< + Sigma^< G^A.
         """
-        (block, place), wanted = self._block(row), omega.real
+        block, place = self._block(row)
+        return self._occupied(omega.real, block)[place].real
+
+    def of_bath(self, omega: Array, bath: int, *, occupied: bool = False) -> Array:
+        """G^R of the mode that a bath on a wire hangs on, or else its `occupied` spectrum."""
+        each = self.attached.on_wires[bath]
+        if not each.frame:
+            return (self.occupied if occupied else self.retarded)(omega, self.twin_of(each.flavour))
+        mode = each.frame.modes[each.flavour]
+        block = self._block(int(abs(mode).argmax()))[0]
+        if occupied:
+            return (mode[block] @ self._occupied(omega, block) @ mode[block].conj()).real
+        green = self._dyson(omega, block, _causal(self._ratio(omega, block)))
+        return mode[block] @ green @ mode[block].conj()
+
+    def _occupied(self, wanted: Array, block: Block) -> Array:
         omega = self._within_reach(wanted).real
         d = self._operators[block]
         q = self._slopes[block]
         half = self._probe(d, omega, block, _LESSER)
         if self.attached.on_operators:  # F^< would need their X at both times
-            return (half + _adjoint(half))[place].real / (2 * np.pi) * (omega == wanted)
+            return (half + _adjoint(half)) / (2 * np.pi) * (omega == wanted)[:, None, None]
         dressed = self._probe(d, omega, block, _DRESSED)
         mixed = self._probe(q, omega, block, _LESSER) + _adjoint(dressed)
         fed = mixed - self._ratio(omega, block) @ (half + _adjoint(half))
@@ -88,7 +103,7 @@ class Spectra:
                 rate = r.gamma(own) * abs(is_hole - r.occupation(own)) / (2 * np.pi)
                 fed += rate[:, None, None] * projector
         green = self._dyson(wanted, block, _causal(self._ratio(omega, block)))
-        return (green @ fed @ _adjoint(green))[place].real
+        return green @ fed @ _adjoint(green)
 
     def self_energy(self, z: Array, row: int) -> Array:
         block, place = self._block(row)

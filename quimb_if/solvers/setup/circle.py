@@ -96,6 +96,7 @@ class Circle(Segment):
     fits: tuple[tuple[Fit, ...], ...]  # for each lead that is given by Matsubara data
     blocks: BathBlocks
     dt: float | None  # the longest step that the user allows
+    has_plateau: bool = False  # a band is endless, and its poles stop only at a far energy
     fixed_steps: int = 0  # up to beta / 2, in place of those that the numerics ask for
 
     @cached_property

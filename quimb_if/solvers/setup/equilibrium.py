@@ -7,7 +7,7 @@ import numpy as np
 from ...baths.base import Bath, Place, baths_of
 from ...baths.bosons.imaginary import ThermalBosons
 from ...baths.bosons.spectra import BosonBath
-from ...baths.imaginary.bath import poles_of
+from ...baths.imaginary.bath import poles_of, reservoirs_of
 from ...baths.options import BuildOptions
 from ...common import checks, limits
 from ...impurity.model import Impurity, check_impurity, constant_hamiltonian, has_jumps
@@ -85,6 +85,9 @@ def thermal_problem(
     bare = Problem(flavours, tuple(bosons), None, largest_bond=bond if tol else None, levels=levels)
     hamiltonian = hamiltonian - mu * particle_number(len(hamiltonian), count)
     circle = {"beta": beta, "mu": mu, "leads": poles, "fits": fits, "dt": dt, "sweep": sweep}
+    circle["has_plateau"] = any(
+        r.plateau for x in leads for r in reservoirs_of(x, flavours)[0] if r
+    )
     problem = on_circle(bare, hamiltonian, options, **circle)
     name, energy = f"The circle at beta={beta:g}", problem.scales.energy
     unit = f"radians of its largest energy, {energy:.3g}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...accuracy import policy
 from ...baths.base import Bath, Memo
-from ...baths.modes.bath import default_horizon
+from ...baths.modes.bath import default_horizon, with_window
 from ...baths.options import BuildOptions
 from ...common import Array, Grid, checks, limits, one_thread, tuned
 from ...impurity.channels import Channel
@@ -267,6 +267,9 @@ class Request:
             elif self.earlier or not bath.built:
                 tau_cap, centre = min(tau, options.tau_cap), problem.scales.centre
                 options = replace(options.driven(driving), tau_cap=tau_cap, centre=centre)
+                if problem.has_plateau:
+                    rate, dt = scales.fastest_rate(problem, segment, np.inf), segment.grid.widths[0]
+                    options = with_window(options, bath.reservoirs, rate, dt, self.tol)
             yield replace(bath, options=options)
 
     def _with_horizon(self, bath: Bath, needed: float, is_least: bool) -> Bath:

@@ -178,6 +178,11 @@ class Problem:
         return all(x.reservoirs for x in self.on_wires)
 
     @property
+    def has_plateau(self) -> bool:
+        """Whether any band is endless."""
+        return any(r.plateau for r in self.reservoirs)
+
+    @property
     def has_neutral_legs(self) -> bool:
         """Whether there are oscillators, or baths on operators."""
         return bool(self.on_operators or self.levels.given.names)

@@ -13,7 +13,7 @@ from ...baths.quanta import Change, Quanta
 from ...common import Array, tuned
 from ...engine.currents import Measurement
 from ...impurity.frames import nambu
-from ...impurity.liouvillian import Liouvillian
+from ...impurity.liouvillian import Liouvillian, kraus_sandwiches
 from ...slices import signs
 from ...slices.gate import Gate
 from ...slices.legs import Grading, bond_leg
@@ -68,6 +68,9 @@ class JointEquations(Equations):
         self.jump_rate = max((float(np.linalg.norm(x, 2) ** 2) for x in jumps), default=0.0)
         # With the mean taken out, the diagonal's differences are exact at any zero of energy.
         own = replace(own, hamiltonian=own.hamiltonian - own.hamiltonian[0, 0] * np.eye(size))
+        pairs = (zip(x.white(), (a, a.conj().T)) for x, a in zip(baths, operators))
+        white = [np.sqrt(rate) * a for each in pairs for rate, a in each if rate]
+        own = replace(own, jumps=(*own.jumps, *white))
         self._physical = self.terms = JointTerms(own, couplings)
         if jumps:
             self.terms = JointTerms(replace(own, jumps=(*own.jumps, *jumps)), couplings)
@@ -112,7 +115,16 @@ class JointEquations(Equations):
         return found, found.blocks(found.layout.on_impurity(entries, system.layout) @ x)
 
     def changed(self, change: Change, system: JointSystem, states: Array) -> Array:
-        return np.add(*(half @ states.T for half in system.layout.tunnelling(change))).T
+        layout, couplings = system.layout, self.terms.couplings
+        found = np.add(*(half @ states.T for half in layout.tunnelling(change)))
+        for bath, a in zip(couplings.baths, couplings.operators):
+            if (rates := bath.white(change)).any():
+                jumps = kraus_sandwiches([a, a.conj().T], len(self.timeline.flavours))
+                entries = entries_of(
+                    tuple((x * left, right) for x, (left, right) in zip(rates, jumps))
+                )
+                found += layout.on_impurity(entries, layout) @ states.T
+        return found.T
 
     def _probed(self, system: JointSystem, states: Array) -> tuple[Array, list[Array]]:
         """rho, and for each bath rho under its probes, with the axes of `states` in front."""

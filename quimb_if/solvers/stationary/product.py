@@ -74,7 +74,7 @@ class ProductEquations(Equations):
         centred = hamiltonian - hamiltonian[0, 0] * np.eye(len(hamiltonian))
         served = [(annihilator(size, f), g) for f, g in enumerate(self.generators) if g]
         jumps = weak_jumps(count, hamiltonian, served, memo)
-        damping = np.mean([g.modes.hankel[0] for g in self.generators if g])
+        damping = np.mean([g.modes.rate for g in self.generators if g])
         self.centre = next(g.centre for g in self.generators if g)
         baths = [(operator, x.influence.generator) for operator, x in zip(self.couplings, others)]
         own = replace(liouvillian, hamiltonian=centred)

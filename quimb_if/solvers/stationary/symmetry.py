@@ -64,6 +64,8 @@ def has_particle_hole_symmetry(hamiltonian: Array, generators: Sequence[Generato
     if abs(energies - energies[::-1]).max() > _SAME_BATH * slowest:
         return False
     for generator in set(generators):
+        if (white := np.sum(np.atleast_2d(generator.modes.white), axis=0))[0] != white[-1]:
+            return False
         times = generator.horizon * np.r_[0, np.geomspace(1e-6, 1, 200)]
         empty, filled = generator.modes.correlations(times).sum(0) * np.exp(1j * centre * times)
         if abs(empty - filled.conj()).max() > _SAME_BATH * abs(empty).max():
