@@ -8,6 +8,7 @@ from .driver import dmft
 from .frontend.bias_sweep import bias_sweep, stability_diagram
 from .frontend.correlators import correlator, green_functions, two_time
 from .frontend.functionals import gaussian_influence, influence_functional
+from .frontend.kondo import kondo_temperature
 from .frontend.networks import gates, network
 from .frontend.scan import FailedPoint, scan
 from .frontend.states import equilibrium, evolve, periodic_state, steady_state
@@ -78,6 +79,7 @@ __all__ = [
     "gaussian_influence",
     "green_functions",
     "influence_functional",
+    "kondo_temperature",
     "load",
     "network",
     "periodic_state",

@@ -106,6 +106,11 @@ def window(tol: float | None) -> float:
     return tuned.WINDOW * max(DEFAULT_TOL / (tol or DEFAULT_TOL), 1.0) ** (1 / 3)
 
 
+def edge_error(tol: float | None, rung: int) -> float:
+    """The share of any value by which the modes of a Fermi edge may move it, on this `rung`."""
+    return float(np.clip(tol or DEFAULT_TOL, 1e-5, 2 * DEFAULT_TOL)) / 4**rung
+
+
 def phase_per_step(is_studied: bool) -> float:
     """The radians by which a step may turn the impurity. A study halves it and extrapolates."""
     return tuned.PHASE_PER_STEP if is_studied else tuned.PHASE_PER_STEP / 4

@@ -77,6 +77,7 @@ class Output:
     is_energy: bool = False  # it weighs particles by their energy, and so feels the bands' tails
     stirs: float = np.inf  # the lowest frequency at which it breaks a symmetry of the state
     power: float = tuned.POWER  # of the weight left out: its error falls no faster than that
+    least_size: float = 0.0  # if given, `size` follows the largest value, down to this
     pooled: float = tuned.POOLED  # the least error of an entry, as a share of the largest
 
     def slowed(self, is_slow: bool) -> "Output":

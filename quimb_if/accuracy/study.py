@@ -21,6 +21,10 @@ _PARTS = "step", "bond", "horizon", "state", "solver", "unknown"
 Posed = TypeVar("Posed", bound=Refinable)
 
 
+class _Resized(Exception):
+    """A finer run has shown another size of an output. It carries that output, and the numerics."""
+
+
 class Study(Generic[Posed]):
     """All runs of `problem` by one `method`. None is made twice.
 
@@ -124,7 +128,14 @@ class Study(Generic[Posed]):
 
         The notes of the final run add to the error, as the part "solver". A missed `tol` warns.
         """
-        bonds, start = self.bonds(cap), start or Numerics()
+        while True:
+            try:
+                return self._estimate(output, tol, start or Numerics(), cap)
+            except _Resized as found:
+                output, start = found.args
+
+    def _estimate(self, output: Output, tol: float, start: Numerics, cap: int | None) -> Estimate:
+        bonds = self.bonds(cap)
         bond = next((x for x in bonds if x >= (start.bond or 0)), bonds[-1])
         inner, halvings = start.tol or tol, max(start.halvings, 1)
         inner = min(inner, tol) if self.method.follows_tol else inner
@@ -139,6 +150,9 @@ class Study(Generic[Posed]):
         def goal(numerics: Numerics) -> float:
             """For the axes. Where a run itself leaves more than `tol`, they need not be better."""
             shares, _, unknowns = readings.leftovers(runs.coarse(numerics))
+            size = max(largest(readings.value(runs.coarse(numerics))), output.least_size)
+            if output.least_size and abs(size / output.size - 1) > tuned.VISIBLE:
+                raise _Resized(replace(output, size=size), numerics)
             left = np.inf if unknowns else largest(shares)
             return max(tol - largest(solver), tol / 2, left / 2 * (left > tol))
 

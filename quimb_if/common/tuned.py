@@ -67,6 +67,7 @@ LEAST_BOND = 16  # the first of a ladder, which also shows the step's error and 
 PROBE_BOND = 64  # shows a slow scale, and the step's error in a circuit
 WHOLE_BOND = 100  # above it, the direct solver is faster on parts of the bond
 KONDO_BOND = 200  # a smaller one misses a slow scale altogether
+KONDO_SCALE = 0.3  # of Gamma: a slower scale is reached sooner by an MPS over the modes
 LARGE_BOND = 256  # has room to count a merged lead, gains from threads, and ends a costly ladder
 LARGEST_BOND = 2048
 
@@ -85,6 +86,7 @@ GAUGE = 0.8, 0.2  # factor and power of a mode's weight
 REFIT = 0.6  # a guess from other modes is as far as one from so many doublings of the bond
 SLOW_RESIDUAL_SHARE = 1e-4  # of tol, that a residual may grow to over the slowest time
 FAINT, VIRTUAL = 2e-3, 2e-2  # gamma over Gamma, and the weight of a visit, at a remote state
+EDGE_GAUGE = 0.7  # of a mode's input in an MPS, over the root of its weight: kondo.py bethe
 JUMP_BIAS, FASTEST_JUMP = 3e-5, 30.0  # over Gamma
 
 # The hierarchy: dots.py honest_errors.

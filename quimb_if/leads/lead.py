@@ -304,10 +304,14 @@ def shifted(lead: Lead, amount: float) -> Lead:
     return moved
 
 
-def with_mu(lead: Lead, mu: float) -> Lead:
+def with_filling(lead: Lead, filling: Fermi) -> Lead:
     moved = copy.copy(lead)
-    moved._filling = replace(thermal(lead._filling), mu=mu)
+    moved._filling = filling
     return moved
+
+
+def with_mu(lead: Lead, mu: float) -> Lead:
+    return with_filling(lead, replace(thermal(lead._filling), mu=mu))
 
 
 def is_switched_off(lead: Lead) -> bool:

@@ -1,6 +1,7 @@
 """The Green's functions, spectra and susceptibilities of a steady state."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -101,12 +102,10 @@ class SteadySpectra(StationaryState, InRealTime):
             lifted = map(solution.problem.levels.operators, pair)
             return solution.susceptibility(z.ravel(), *lifted).reshape(z.shape)
 
-        rough = self._peek(read)
         least = np.linalg.norm(pair, 2, (1, 2)).prod() / (problem.gamma + problem.scales.energy)
-        size = max(abs(rough).max(initial=0), least) or 1.0
-        lowest = abs(z).min(initial=np.inf)
+        size, lowest = float(least) or 1.0, abs(z).min(initial=np.inf)
         output = Output("the susceptibility", read, size, tuned.SPECTRAL_PRECISION, stirs=lowest)
-        return self._found(output.slowed(problem.scales.is_slow), tol)
+        return self._found(replace(output, least_size=size).slowed(problem.scales.is_slow), tol)
 
     def spectral_function(
         self,

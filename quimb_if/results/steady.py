@@ -5,12 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from quimb.tensor import MatrixProductState
 
+from ..accuracy.numerics import Numerics
 from ..accuracy.solution import Estimate, Output, Tolerance
 from ..common import Array, checks, tuned
 from ..solvers.methods.direct import steady_method
 from ..solvers.methods.steady import Steady
 from ..solvers.outputs import response, sizes
+from ..solvers.setup.continuation import Earlier
 from ..solvers.setup.problem import Problem
 from .spectral import SteadySpectra
 
@@ -22,9 +25,11 @@ class SteadyState(SteadySpectra):
     ----------
     rho, populations, error, settings
         As in a `Result`, without the axis of time. In `settings`, "method" is "direct-product",
-        "direct-joint" or "evolving", and only the last has a "dt". "rotation" is any shift of the
-        superconductors. "jump_rate" is the fastest of any weak jumps that the solver has added to
-        fill and empty states far from every band.
+        "direct-joint", "direct-mps" or "evolving", and only the last has a "dt". "rotation" is any
+        shift of the superconductors. "jump_rate" is the fastest of any weak jumps that the solver
+        has added to fill and empty states far from every band.
+    mps
+        Under "direct-mps", the state of the dot and the leads' modes as a `MatrixProductState`.
     """
 
     def _method(self, problem: Problem) -> type[Steady]:
@@ -40,6 +45,25 @@ class SteadyState(SteadySpectra):
 
     def _observe(self, solution: Steady) -> tuple[Array, Array]:
         return solution.observed
+
+    def _earlier(self) -> Earlier:
+        """A matrix product state has no functionals to go on with, so those solve it again."""
+        if not self._problem.is_mps:
+            return super()._earlier()
+        numerics = Numerics(tol=self._numerics.tol)
+        return replace(
+            self, _problem=replace(self._problem, is_mps=False), _numerics=numerics
+        )._earlier()
+
+    @property
+    def mps(self) -> MatrixProductState:
+        """The state of the dot and the leads' modes; see docs/kondo.md for its sites."""
+        if not self._problem.is_mps:
+            raise ValueError(
+                f"Only the method 'direct-mps' has an mps, and this state is from "
+                f"{self.settings['method']!r}: see docs/kondo.md for when that is chosen"
+            )
+        return self._peek(lambda solution: solution.mps)
 
     def _differentiated(self, output: Output, tol: Tolerance, *changes: Any) -> Estimate:
         start = response.for_response(self._problem, self._numerics, *changes)
@@ -102,7 +126,8 @@ class SteadyState(SteadySpectra):
         conductance = sizes.conductance(self._problem, leads[0], (0.5, -0.5))
         size = [conductance, 1, conductance * np.pi**2 / 3 / response.common_beta(self._problem)]
         # The bond's own probe of the heat converges slowly.
-        is_probed = bool(response.fitted_for(self._problem, response.BY_BIAS))
+        both = response.BY_BIAS, response.BY_HEAT
+        is_probed = bool(response.fitted_for(self._problem, *both))
         if is_probed and self._problem.has_plateau:
             raise ValueError(
                 "On a WideBand, linear_response needs a closed impurity that both leads serve in "
@@ -110,7 +135,6 @@ class SteadyState(SteadySpectra):
             )
         output = Output("the linear response", response.linear_response, np.array(size))
         output = replace(output, is_energy=True).slowed(is_probed)
-        both = response.BY_BIAS, response.BY_HEAT
         changes = (response.of_all_leads(self._problem, x) for x in both)
         found = self._differentiated(output, tol, *changes)
 

@@ -150,7 +150,7 @@ PARTS = {
     "problem": Kind(
         Problem,
         "flavours oscillators=levels baths start=rho contour=segments scales "
-        "cap=largest_bond voltage unknowns is_joint",
+        "cap=largest_bond voltage unknowns is_joint is_mps",
     ),
     "refinement": Kind(Numerics, "tol bond halvings doublings tighter step_bond finer_parts rungs"),
     "sparse": Kind(sp.csr_array, "data indices indptr shape", _sparse),

@@ -33,11 +33,12 @@ from .fock import FockBasis, kept_and_folded, with_partners
 _D, _P, _ONE = np.array([[0, 1.0], [0, 0]]), np.diag([1.0, -1]), np.eye(2)
 _D_KET, _D_BRA = np.kron(_D, _ONE), np.kron(_P, (_P @ _D).T)
 _DAG_KET, _DAG_BRA = np.kron(_D.T, _ONE), np.kron(_P, (_P @ _D.T).T)
-_STRING = np.diag(1.0 - 2 * WIRE_PARITY)
+WIRE_OPERATORS = np.array([_DAG_KET, _D_KET, _DAG_BRA, _D_BRA])
+STRING = np.diag(1.0 - 2 * WIRE_PARITY)
 
 # The current is twice the real part of a probe, read where the wire has this value.
 PROBED_WIRE = 1
-PROBE_FACTOR = -((_DAG_KET + _DAG_BRA) @ _STRING)[3, PROBED_WIRE]
+PROBE_FACTOR = -((_DAG_KET + _DAG_BRA) @ STRING)[3, PROBED_WIRE]
 BY_COUNTING = (
     np.array([1, -1, -1, 1]) / 2
 )  # the slopes of `tunnelling_factors` by i times the field
@@ -94,8 +95,8 @@ class Tunnelling:
     def pattern(self) -> tuple[Array, ...]:
         """The row, column, sign, term and mode of each entry."""
         (mode, lower, upper, sign), size, parts = self.basis.removals, len(self.basis.bond), []
-        for factor, wire in enumerate((_DAG_KET, _D_KET, _DAG_BRA, _D_BRA)):
-            both = (wire @ _STRING, lower, upper), (_STRING @ wire, upper, lower)
+        for factor, wire in enumerate(WIRE_OPERATORS):
+            both = (wire @ STRING, lower, upper), (STRING @ wire, upper, lower)
             for emits, (matrix, to, start) in enumerate(both):
                 mine = mode % 2 == (factor + emits) % 2
                 for out, into in zip(*np.nonzero(matrix)):
@@ -123,8 +124,7 @@ def white_terms(white: Array, factors: Array) -> Array:
     """
     found = np.zeros((4, 4), complex)
     for (empty, filled), own in zip(white / 2, factors):
-        wires = own[:, None, None] * [_DAG_KET, _D_KET, _DAG_BRA, _D_BRA]
-        dag_ket, d_ket, dag_bra, d_bra = wires
+        dag_ket, d_ket, dag_bra, d_bra = own[:, None, None] * WIRE_OPERATORS
         found += (d_ket + d_bra) @ (empty * dag_bra - filled * dag_ket)
         found -= (dag_ket + dag_bra) @ (empty * d_ket - filled * d_bra)
     return found

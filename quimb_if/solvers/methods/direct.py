@@ -17,7 +17,7 @@ from ...slices.gate import Gate
 from ...slices.timeline import Attached
 from ...tree.layout import SweepOptions
 from ..outputs import sizes
-from ..setup.problem import EVOLVING, JOINT, PRODUCT, Problem
+from ..setup.problem import EVOLVING, JOINT, MODE_MPS, PRODUCT, Problem
 from ..stationary import perturbation
 from ..stationary.equations import Equations
 from ..stationary.handover import as_checkpoint
@@ -25,6 +25,7 @@ from ..stationary.joint import JointEquations
 from ..stationary.product import ProductEquations
 from ..stationary.resolvent import RationalKrylov
 from .evolving import Evolving
+from .mode_mps import ModeMPS
 from .settling import disturbance, unsettled
 from .solved import FitAxis
 from .steady import Steady
@@ -161,4 +162,5 @@ class Joint(Direct):
 
 
 def steady_method(problem: Problem) -> type[Steady]:
-    return {PRODUCT: Product, JOINT: Joint, EVOLVING: Evolving}[problem.solver]
+    methods = {PRODUCT: Product, JOINT: Joint, MODE_MPS: ModeMPS, EVOLVING: Evolving}
+    return methods[problem.solver]

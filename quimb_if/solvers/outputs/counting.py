@@ -47,6 +47,8 @@ def for_counting(problem: Problem, numerics: Numerics, leads: Sequence[int]) -> 
         )
     if not (bonds := [g.max_bond for x, g in problem.generators(numerics).items() if x.leads]):
         return numerics
+    if problem.is_mps:
+        return replace(numerics, counted=True)
     is_merged = any(len(bath.leads) > 1 for bath in problem.baths)
     counted = replace(numerics, counted=True, bond=max(tuned.LARGE_BOND, *bonds))
     return counted if is_merged else numerics

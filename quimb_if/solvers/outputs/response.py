@@ -51,6 +51,8 @@ def fitted_for(problem: Problem, *derivatives: Derivative) -> tuple[Derivative, 
     """The changes that the modes must know. There are none if the spectrum gives the response."""
     fillings = {(thermal(r.filling).beta, r.mu) for r in problem.reservoirs}
     is_spectral = len(fillings) == 1 and has_flux(problem) and is_proportional(problem)
+    # The modes of an MPS give a conductance for free, but cannot read heat.
+    is_spectral &= not problem.is_mps or any(dT for each in derivatives for _, dT in each)
     return () if is_spectral else derivatives
 
 

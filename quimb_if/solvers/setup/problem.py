@@ -29,6 +29,7 @@ from .levels import LevelsAxis, ModeLevels
 from .segment import DriveAxis, Segment
 
 PRODUCT, JOINT, EVOLVING = "direct-product", "direct-joint", "evolving"
+MODE_MPS = "direct-mps"
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Problem:
     unknowns: tuple[str, ...] = ()  # reasons why no error can be estimated
     levels: ModeLevels = ModeLevels()
     is_joint: bool = False  # its steady state is solved on one hierarchy for all baths
+    is_mps: bool = False  # it is solved as a matrix product state over the modes
     # These only save work. `ends` has states from earlier calls, after so many segments.
     ends: dict[tuple[int, Numerics], Checkpoint] = field(default_factory=dict)
     memo: Memo = field(default_factory=Memo)
@@ -71,6 +73,9 @@ class Problem:
     @cached_property
     def traits(self) -> Traits:
         """The facts that the error control may use."""
+        if self.is_mps:  # it finds the slow scale itself, and has no step
+            cap = self.largest_bond or 2 * tuned.LARGE_BOND
+            return Traits(self.unknowns, bond_cap=cap, given_cap=self.largest_bond)
         first, wide = self.segments[0], is_wide(len(self.flavours))
         settles, least = first.is_endless and self.solver == EVOLVING, tuned.LEAST_BOND
         if settles:  # a tiny bond settles far sooner; but a wide state on it drifts for long
@@ -102,7 +107,8 @@ class Problem:
         return (
             f"The slowest scale of this problem, such as 1 / T_K, {lasts}, which is beyond the one "
             "used. The result is that of a warmer state: raise the temperature, or give that "
-            "horizon= and a large max_bond"
+            "horizon= and a large max_bond. The steady state of one orbital on WideBand leads "
+            "reaches far lower scales"
         )
 
     def _step_limit(self) -> dict[str, Any]:
@@ -130,7 +136,7 @@ class Problem:
         return replace(self, baths=baths, rho=rho, segments=segments, levels=levels)
 
     def product_size(self, numerics: Numerics) -> int:
-        if self.traits.is_costly or self.is_turned:
+        if self.traits.is_costly or self.is_turned or self.is_mps:
             return 0
         on_modes = (x for x in self.on_wires if x.options.method == "modes")
         return max((numerics.bond or x.options.max_bond or 0 for x in on_modes), default=0)
@@ -218,6 +224,8 @@ class Problem:
     @property
     def solver(self) -> str:
         """The name of the method for its steady state."""
+        if self.is_mps:
+            return MODE_MPS
         return JOINT if self.is_joint else PRODUCT if self.is_compact else EVOLVING
 
     @property

@@ -17,6 +17,7 @@ from ...leads.fillings import Fermi
 from ...leads.lead import Lead, drives_of, is_stationary, is_switched_off, shifted
 from ...tree.layout import is_wide
 from . import scales
+from .kondo import suits_an_mps
 from .lead_list import Leads
 from .preparation import Request
 from .problem import Problem, merged
@@ -67,18 +68,25 @@ def steady_problem(
     if not problem.is_compact and (request.tol or not request.dt):
         segment = scales.skipping_far_states(problem, segment, problem.rho, ())
     problem = request.completed(problem, segment)
-    return asked, replace(problem, is_joint=suits_a_hierarchy(problem, request))
+    return asked, _with_solver(problem, request)
 
 
-def suits_a_hierarchy(problem: Problem, request: Request) -> bool:
-    """Choose the solver: whether one hierarchy for all baths is better than a bond for each.
+def _with_solver(problem: Problem, request: Request) -> Problem:
+    """Choose the solver. Some options say how the product of bonds, or evolving, is to work."""
+    sweep, options = request.sweep, request.options
+    if request.dt or request.is_rigid or sweep.truncates or sweep.dtype or sweep.backend:
+        return problem
+    if options.cutoff is None and options.horizon is None and suits_an_mps(problem):
+        return replace(problem, is_mps=True)
+    return replace(problem, is_joint=suits_a_hierarchy(problem, request.tol))
+
+
+def suits_a_hierarchy(problem: Problem, tol: float | None) -> bool:
+    """Whether one hierarchy for all baths is better than a bond for each.
 
     It is where the modes hold few quanta at a time. How few depends on its rival: the product of
     two bonds is fast and converges far, while evolving is slow, and on many flavours rough.
     """
-    sweep, tol = request.sweep, request.tol
-    if request.dt or request.is_rigid or sweep.truncates or sweep.dtype or sweep.backend:
-        return False  # these say how another solver is to work
     if problem.scales.relaxation == np.inf:
         return False  # a dark mode makes its equations singular
     most = tuned.LOAD_WIDE if is_wide(len(problem.flavours)) else tuned.LOAD_APART
