@@ -1,7 +1,7 @@
 """Every pair of features, against independent truths. Takes about two hours.
 
 `python benchmarks/pairs.py [seed] [count] [processes] [feature ...]`. With features it runs only
-the cases that have one of them, such as `bosons`. tests/physics/pairs/ has them and their oracles.
+the cases that have one of them, such as `bosons` or `wide`. tests/physics/pairs/ has the oracles.
 """
 
 from harness import patience, report, timed  # isort: skip
@@ -13,17 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from tests.physics.pairs import bosons
-from tests.physics.pairs.cases import ORACLES, Case, all_pairs, seeded
+from tests.physics.pairs import bosons, wide
+from tests.physics.pairs.cases import Case, all_pairs, seeded
 from tests.physics.pairs.trial import Trial
 
 PATIENCE = 600  # seconds for a case and its oracle
+TRIALS = {Case: Trial, bosons.Case: bosons.Trial, wide.Case: wide.Trial}
 
 
-def tried(case: Case | bosons.Case) -> Any:
+def tried(case: Case | bosons.Case | wide.Case) -> Any:
     try:
         with patience(PATIENCE):
-            seconds, outcome = timed((Trial if isinstance(case, Case) else bosons.Trial)(case).run)
+            seconds, outcome = timed(TRIALS[type(case)](case).run)
     except TimeoutError:
         report(f"{tuple(case)} was stopped after {PATIENCE} s")
         return "stopped"
@@ -53,8 +54,9 @@ def main(seed: int = 0, count: int = 420, processes: int = 2, *only: str) -> Non
     cases = sorted(seeded(count, seed), key=lambda case: case.cost)  # faults show early
     assert all_pairs() <= set().union(*(case.pairs for case in cases))
     cases = [case for case in cases if not only or set(only) & set(case)]
-    if not only or "bosons" in only:
-        cases += sorted(bosons.seeded(seed), key=lambda case: case.cost)
+    for name, more in (("bosons", bosons), ("wide", wide)):
+        if not only or name in only:
+            cases += sorted(more.seeded(seed), key=lambda case: case.cost)
     pairs = set().union(*(case.pairs for case in cases))
     with ProcessPoolExecutor(processes) as pool:
         outcomes = list(pool.map(tried, cases))
@@ -64,7 +66,7 @@ def main(seed: int = 0, count: int = 420, processes: int = 2, *only: str) -> Non
         f"refused by name, {outcomes.count('stopped')} were stopped, and "
         f"{outcomes.count('raised')} raised"
     )
-    for oracle in (x for x in ORACLES if any(case.oracle == x for case in solved)):
+    for oracle in sorted({case.oracle for case in solved}):
         summarise(oracle, [x for case, x in solved.items() if case.oracle == oracle])
     summarise("all", list(solved.values()))
 

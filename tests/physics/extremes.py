@@ -11,7 +11,7 @@ from scipy.special import expit, loggamma, psi
 
 import quimb_if as qif
 from tests import helpers as h
-from tests.physics import free
+from tests.physics import free, wide
 from tests.physics.driven_level import HARMONICS, Contact, DrivenLevel
 from tests.physics.exact import Bath, Exact
 from tests.physics.thermal.gibbs import Gibbs, Sites
@@ -293,6 +293,67 @@ def free_lattice(rng, beta=5.0, hopping=1.0, filling=0.8):
     return value[:, 0, 0], error[:, 0, 0], truth
 
 
+def wide_level(rng, beta=2.0, gamma=1.0, bias=1.0, mu=1e-9):
+    """Landauer's and Lesovik's formulas on wide bands, all of whose energies lie around `mu`."""
+    eps, share, width = rng.uniform(-1, 1), rng.uniform(0.2, 0.8), gamma / 2
+    sides = (gamma * share, bias / 2), (gamma * (1 - share), -bias / 2)
+    leads = [qif.Lead(qif.WideBand(x), beta=beta, mu=mu + own) for x, own in sides]
+    state = qif.steady_state(dot := qif.AndersonImpurity(0, eps=mu + eps), leads)
+    output = rng.choice(["n", "current", "heat", "conductance", "noise"])
+    if output == "n":
+        truth = sum(2 * x / gamma * wide.occupation(eps, width, beta, own) for x, own in sides)
+        return *state.expect(dot.n(), return_error=True), truth
+    w, dw = nodes((eps, width), *((own, 1 / beta) for _, own in sides), reach=1e12)
+    t = sides[0][0] * sides[1][0] / ((w - eps) ** 2 + width**2)
+    a, b = (free.fermi(w, beta, own) for _, own in sides)
+    integrand, method = {
+        "current": (t * (a - b), state.current),
+        "heat": (t * (a - b) * (w - bias / 2), state.heat_current),
+        "conductance": (t * beta * (a * (1 - a) + b * (1 - b)) / 2, state.conductance),
+        "noise": (t * (a * (1 - a) + b * (1 - b)) + t * (1 - t) * (a - b) ** 2, state.noise),
+    }[output]
+    return *method(0, return_error=True), dw @ integrand / np.pi
+
+
+def wide_quench(rng, beta=2.0, gamma=1.0, duration=3.0):
+    eps, mu, times = *rng.uniform(-1, 1, 2), duration * np.array([0.25, 0.5, 1])
+    lead = qif.Lead(qif.WideBand(gamma), beta=beta, mu=mu)
+    result = qif.evolve(qif.ResonantLevel(eps), [lead], initial="full", times=times)
+    n, flow = np.transpose([wide.quench(eps, [gamma], beta, [mu], t, 1.0) for t in times])
+    if rng.integers(2):
+        return *result.current(0, return_error=True), flow
+    return result.populations[:, 1], result.error, n
+
+
+def wide_equilibrium(rng, beta=2.0, gamma=1.0):
+    """The free energy is -2 T Re log Gamma(x) and a constant, whose slope gives the entropy."""
+    eps = rng.uniform(-1, 1)
+    state = qif.equilibrium(qif.ResonantLevel(eps), [qif.Lead(qif.WideBand(gamma), beta=beta)])
+    if rng.integers(2):
+        return state.populations[1], state.error, wide.occupation(eps, gamma / 2, beta, 0.0)
+    x = beta * (gamma / 2 + 1j * eps) / (2 * np.pi)
+    truth = np.log(2 * np.pi) + 2 * (x * psi(0.5 + x) - x - loggamma(0.5 + x)).real
+    return *state.entropy(return_error=True), truth
+
+
+def kondo_dot(rng, U):
+    """The Bethe ansatz, in any unit of energy and at any mu."""
+    unit, mu = 10 ** rng.uniform(-3, 3), rng.uniform(-20, 20)
+    dot = qif.AndersonImpurity(unit * U, eps=unit * (mu - U / 2))
+    leads = [qif.Lead(qif.WideBand(2 * unit), beta=np.inf, mu=unit * mu)]
+    return *qif.kondo_temperature(dot, leads, return_error=True), unit / (4 * wide.bethe(U))
+
+
+family("beta, a wide level", 1e-3, 1e5, wide_level)
+family("gamma, a wide level", 1e-6, 1e2, wide_level)
+family("bias, a wide level", 1e-4, 1e4, wide_level)
+family("mu, a wide level", 1e-1, 1e5, wide_level)
+family("beta, a wide quench", 1e-4, 1e5, wide_quench)
+family("gamma, a wide quench", 1e-4, 1e2, wide_quench)
+family("duration, a wide quench", 1e-3, 1e3, wide_quench)
+family("beta, a wide equilibrium", 1e-4, 1e2, wide_equilibrium)
+family("gamma, a wide equilibrium", 1e-6, 1e2, wide_equilibrium)
+family("U, a wide Kondo dot", 1e-2, 13, kondo_dot)
 family("beta, a free lattice", 1e-2, 3e2, free_lattice)
 family("hopping, a free lattice", 1e-6, 1e6, free_lattice)
 family("filling, a free lattice", 2e-3, 1.99, free_lattice)

@@ -51,20 +51,20 @@ def _modes(
 
 
 def with_window(
-    options: BuildOptions, reservoirs: Reservoirs, energy: float, dt: float, tol: float | None
+    options: BuildOptions, reservoirs: Reservoirs, energy: float, time: float, tol: float | None
 ) -> BuildOptions:
     """Let the window of any endless bands reach well beyond their own features.
 
-    It must also hold the impurity's `energy`, and what happens within a first step of length `dt`.
+    It must also hold the impurity's `energy`, and its own echo must be over within `time`.
     """
     if not (endless := [r for r in present(reservoirs) if r.plateau]):
         return options
     width = options.strength * sum(r.plateau for r in endless) / 2
     marks = (x for r in endless for x in r.features(width, 1e-2))
     own = max((abs(x - options.centre) + 2 * sharp for x, sharp in marks), default=0.0)
-    reach = policy.window(tol) * max(width + max(energy, own), 1 / dt)
+    reach = policy.window(tol) * max(width + max(energy, own), tuned.WINDOW / time)
     # In steps, so that nearby problems share their fit.
-    return replace(options, reach=max(2 ** (np.ceil(2 * np.log2(reach)) / 2), options.reach))
+    return replace(options, reach=max(2 ** float(np.ceil(2 * np.log2(reach)) / 2), options.reach))
 
 
 def built_generator(

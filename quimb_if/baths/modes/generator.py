@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lu_factor, lu_solve
+from scipy.linalg import expm, lu_factor, lu_solve
 
 from ...common import Array, tuned
 from ...leads.lead import Reservoir, Reservoirs
@@ -223,7 +223,13 @@ class Generator:
         y, outputs = 1j * dt * self._omega, self.modes.outputs
         one = np.eye(len(y))
         numerator = one + y / 3 + y @ y / 12
-        slow = outputs @ np.linalg.solve(one + y @ numerator / 2, numerator)
+        denominator = one + y @ numerator / 2
+        if self.modes.reach:
+            # An endless band has modes at every y, where that would leave an error of first order.
+            joined = expm(np.block([[-y, one], [0 * y, 0 * y]]))
+            decay, mean = np.hsplit(joined[: len(y)], 2)  # exp(-y), and (1 - exp(-y)) / y
+            numerator = numerator + 2 * (mean - denominator @ decay)
+        slow = outputs @ np.linalg.solve(denominator, numerator)
         turn = np.exp(0.5j * dt * self.centre)  # undoes what the site leaves on the wire
         rows = np.zeros((2, *outputs.shape[:2], len(self.bond)), complex)
         both = np.array([slow, (outputs - slow) * turn])

@@ -35,6 +35,7 @@ class Request:
     """
 
     is_periodic = False
+    shortest = np.inf  # of the intervals between the start, the channels and the times reported
     keeps_lead_times = False  # even under a tolerance, so that a grid can be the next bath
 
     def __init__(
@@ -185,6 +186,10 @@ class Request:
             widest = stepping.widest_step(t_max, rate, bool(times.size), bool(tol), is_dear)
             grid = stepping.grid_through(np.r_[marks[marks <= t_max], t_max], widest, self.is_rigid)
         grid.indices("times", times)
+        shown = np.unique(np.r_[0, marks] if times.size else grid.times)
+        self.shortest = max(
+            np.diff(shown).min(initial=np.inf), tuned.NEGLIGIBLE * grid.widths.max()
+        )
         placed = insertions(len(problem.flavours), grid, (), channels)
         steps = stepping.with_breakpoints(grid, self.breakpoints, self.is_rigid)
         if tol:
@@ -268,8 +273,9 @@ class Request:
                 tau_cap, centre = min(tau, options.tau_cap), problem.scales.centre
                 options = replace(options.driven(driving), tau_cap=tau_cap, centre=centre)
                 if problem.has_plateau:
-                    rate, dt = scales.fastest_rate(problem, segment, np.inf), segment.grid.widths[0]
-                    options = with_window(options, bath.reservoirs, rate, dt, self.tol)
+                    rate = scales.fastest_rate(problem, segment, np.inf)
+                    rate = max(rate, policy.phase_per_step(True) / segment.grid.widths.max())
+                    options = with_window(options, bath.reservoirs, rate, self.shortest, self.tol)
             yield replace(bath, options=options)
 
     def _with_horizon(self, bath: Bath, needed: float, is_least: bool) -> Bath:

@@ -80,8 +80,8 @@ class Dot:
 class Side:
     """One lead. Channel c is a band of strength `gammas[c]` on the mode `rows[c] . d`.
 
-    The band is "levels" at `energies`, a "box", or a "lorentzian". Without a `beta` it is filled
-    evenly, to `mu`.
+    The band is "levels" at `energies`, a "box", a "lorentzian" or "wide". Without a `beta` it is
+    filled evenly, to `mu`.
     """
 
     form: str
@@ -111,6 +111,8 @@ class Side:
     def _band(self, gamma):
         if self.band == "levels":
             return qif.Levels(self.energies, self.amplitude(gamma) + 0 * self.energies)
+        if self.band == "wide":
+            return qif.WideBand(gamma)
         return (qif.FlatBand if self.band == "box" else qif.Lorentzian)(gamma, self.width)
 
     def _on_two_times(self, band, flavours):

@@ -155,11 +155,8 @@ class LinearProblem:
                 wanted = self._wanted(outer, x, source, self.rates[arm][0])
             basis, lost = outer.basis(x, self._truncation(arm, site, bond, level), wanted)
             tensors.insert(0, basis.unfuse(0))
-            outer, x, cut = (
-                outer.projected(basis),
-                basis.H @ x,
-                max(cut, lost * self._share(arm, site)),
-            )
+            cut = max(cut, lost * self._share(arm, site))
+            outer, x = outer.projected(basis), basis.H @ x
             x = sr.tensordot(x, bases[site - 1].T, 1) if site else x
         if self.mirror:
             x = x @ _overlap(state.arms[0], tensors)
