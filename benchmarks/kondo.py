@@ -179,26 +179,22 @@ def in_a_wide_field() -> None:
 
 
 def kondo_peak() -> None:
-    """Friedel's sum rule, Z from Sigma at a tenth of T_K, and the spectrum."""
+    """Friedel's sum rule, Z from G at a fifth of T_K, and the spectrum."""
     kondo, state = _kondo(12), qif.steady_state(qif.AndersonImpurity(12), _leads())
     omega = kondo * np.sinh(np.linspace(-4, 4, 100))
-    seconds, (A, error) = timed(partial(state.spectral_function, omega, return_error=True))
-    report(
-        f"A at 100 frequencies to {omega[-1]:.2f}: pi error {np.pi * error.max():.4f}, {seconds:.0f} s"
-    )
-    some = [50, 60, 75, 90]
-    _compared(
-        "four of them, solved for singly",
-        (A[some], error[some]),
-        state.spectral_function(omega[some]),
-    )
-    seconds, (A, error) = timed(partial(state.spectral_function, 0.0, return_error=True))
+    spectrum = partial(state.spectral_function, tol=0.03)
+    seconds, (A, error) = timed(partial(spectrum, omega, return_error=True))
+    report(f"A at 100 frequencies, up to 27 T_K: error {np.pi * error.max():.1%}, {seconds:.0f} s")
+    some = [60, 75, 90]
+    _compared("three of them, solved for singly", (A[some], error[some]), spectrum(omega[some]))
+    seconds, (A, error) = timed(partial(state.spectral_function, 0.0, tol=0.02, return_error=True))
     report(f"pi Gamma A(0) = {np.pi * A:.4f} +- {np.pi * error:.4f}, {seconds:.0f} s")
-    # On the real axis the slope of Sigma has no linear correction, and no Im Sigma adds to it.
-    point = 0.1 * kondo
-    seconds, (sigma, error) = timed(partial(state.self_energy, point, tol=2e-3, return_error=True))
-    Z = 1 / (1 - (sigma.real - 6) / point)
-    report(f"Z off by {Z / BETHE[12][1] - 1:+.1%}, error {error * Z / point:.1%}, {seconds:.0f} s")
+    # Near the Fermi level, 1 / G = omega / Z + i Gamma.
+    point = 0.2 * kondo
+    seconds, (green, error) = timed(partial(state.green, point, tol=4e-3, return_error=True))
+    Z = point / (1 / green).real
+    doubt = error / abs(green) ** 2 * Z / point
+    report(f"Z off by {Z / BETHE[12][1] - 1:+.1%}, error {doubt:.1%}, {seconds:.0f} s")
 
 
 def honest_errors() -> None:

@@ -23,6 +23,7 @@ TURNED = [
     qif.Lead(qif.Superconductor(qif.Levels([0.0], [0.5]), gap=1, phase=0.3), beta=2, shift=0.4),
     qif.Lead(qif.Levels([0.2], [0.3]), beta=1, couples_to=[{"up": 1, "down": 2j}]),
 ]
+WIDE = [qif.Lead(qif.WideBand(0.5), beta=2, mu=mu) for mu in (0.5, -0.5)]
 JUNCTION = [
     qif.Lead(qif.Superconductor(qif.Levels([0.0], [0.5]), gap=1, phase=x), beta=2) for x in (0, 1)
 ]
@@ -101,6 +102,7 @@ def examples():
         "stability_diagram": qif.stability_diagram(qif.ResonantLevel, h.BIASED, [0, 1], [0.5]),
         "lattice_state": qif.dmft(qif.Lattice.square(0.5), DOT, beta=1, order="neel", tol=0.05),
         "joint_state": qif.steady_state(DOT, TURNED, max_bond=8),
+        "wide_result": qif.evolve(DOT, WIDE, **options),
         "two_time": qif.two_time(DOT, [modes], h.N_UP, h.N_DOWN, initial="up"),
         "green_functions": qif.green_functions(DOT, [modes], "up", initial="up"),
     }
@@ -134,8 +136,10 @@ def numbers(thing, version=VERSION):
     elif isinstance(thing, qif.Result | qif.SteadyState):
         leads = LEADS if isinstance(thing, qif.Result) else h.BIASED
         leads = TURNED if len(thing.settings["leads"]) == 3 else leads
+        leads = WIDE if "WideBand" in thing.settings["leads"][0] else leads
         later = qif.evolve(DOT, leads, initial=thing, t_max=0.2, dt=0.1)
-        flow = thing.heat_current(1) if isinstance(thing, qif.Result) else thing.current(1)
+        has_heat = isinstance(thing, qif.Result) and leads is not WIDE
+        flow = thing.heat_current(1) if has_heat else thing.current(1)
         if version == 1 and isinstance(thing, qif.SteadyState):
             flow = thing._currents[2, 1].sum()  # the heat that it read from its bond, and stored
         parts = [thing.rho, flow, later.rho, later.current(0)]

@@ -11,6 +11,8 @@ from ..common import Array
 from .bands import BandShape
 from .piecewise import Feature, Piecewise, graded, vectorised
 
+_FARTHEST = 1e8  # times gamma of an endless band: where a filling may still vary
+
 
 @dataclass(frozen=True)
 class Fermi:
@@ -64,19 +66,35 @@ class SampledFilling:
             # Only the levels' own values matter, and a step may sit right on one.
             edges = np.r_[edges, np.nextafter(edges[-1], np.inf) + abs(edges[-1])]
             return cls(Piecewise(edges, occupation(edges[:-1])[None]))
+        if unit := max(band.plateau for band in bands):
+            edges = _until_constant(occupation, edges, unit)
         cuts = max(1, 512 // len(edges))
         positions = np.arange(cuts * (len(edges) - 1) + 1) / cuts
         edges = np.unique(np.interp(positions, np.arange(len(edges)), edges))
         return cls(Piecewise.sample(occupation, edges))
 
     def __call__(self, omega: Array) -> Array:
-        return np.clip(self.curve(omega), 0.0, 1.0)
+        return np.clip(self.curve(np.clip(omega, *self.curve.edges[[0, -1]])), 0.0, 1.0)
 
     def mesh(self, low: float, high: float) -> Array:
         return np.unique(np.clip(self.curve.edges, low, high))
 
     def features(self, resolution: float, tolerance: float) -> list[Feature]:
         return self.curve.features(resolution, tolerance)
+
+
+def _until_constant(occupation: Callable[[Array], Array], edges: Array, unit: float) -> Array:
+    """The edges of an endless band, up to where the filling has reached its two limits."""
+    points = np.linspace(edges[:-1], edges[1:], 65).T.ravel()
+    values = occupation(points)
+    varying = abs(values - np.where(points < 0, values[0], values[-1])) > 1e-6
+    reach = 2 * abs(points[varying]).max(initial=unit)
+    if reach > _FARTHEST * unit:
+        raise ValueError(
+            "On a WideBand, occupation(omega) must become constant at both ends, but it still "
+            f"varies at |omega|={reach / 2:.1g}: use a FlatBand, or let it settle sooner"
+        )
+    return np.unique(edges.clip(-reach, reach))
 
 
 Filling = Fermi | SampledFilling

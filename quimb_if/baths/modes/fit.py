@@ -200,9 +200,10 @@ def _balance(
     singles, pairs = basis.moments(reservoirs, derivatives)
     total = np.ones((1, leads))
     groups = np.eye(leads) if separate else total
+    empty = np.zeros((len(groups), 0, pairs.shape[2])), np.zeros((2, leads, 0)), np.zeros(0)
+    none = Modes(np.zeros((0, 0)), *empty)
     if not pairs.any():
-        empty = np.zeros((len(groups), 0, pairs.shape[2])), np.zeros((2, leads, 0)), np.zeros(0)
-        return Modes(np.zeros((0, 0)), *empty)
+        return none
 
     # Each lead's own row keeps its current readable; its own column lets it be driven.
     norms = np.linalg.norm(pairs[0, :, :2].reshape(leads, -1), axis=1)
@@ -231,7 +232,10 @@ def _balance(
         u, sigma, vh = scipy.linalg.svd(hankel, full_matrices=False)
     except np.linalg.LinAlgError:  # divide and conquer fails on a few matrices
         u, sigma, vh = scipy.linalg.svd(hankel, full_matrices=False, lapack_driver="gesvd")
-    kept = sigma > tolerance * sigma[0]
+    # An evenly filled endless band leaves nothing but rounding.
+    kept = sigma > max(tolerance * sigma[0], 1e-10 * sum(r.plateau for r in reservoirs if r))
+    if not kept.any():
+        return none
     sigma = sigma[kept]
     left, right = (u[:, kept] / np.sqrt(sigma)).conj().T, vh[kept].conj().T / np.sqrt(sigma)
     projector = left.reshape(len(sigma), len(rows), size)

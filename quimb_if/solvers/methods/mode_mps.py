@@ -12,7 +12,7 @@ from ...accuracy import policy
 from ...accuracy.axes import Axis
 from ...accuracy.numerics import Numerics
 from ...accuracy.solution import largest
-from ...baths.modes.edges import Edges, Terms
+from ...baths.modes.edges import COUNTED, PLAIN, SLOPES, Edges, Terms
 from ...common import Array, held_notes, report, tuned
 from ...impurity.operators import particle_number
 from ...slices import signs
@@ -78,7 +78,8 @@ class EdgeAxis(Axis):
     limit = "That is the precision of the leads' modes"
 
     def error(self, numerics: Numerics) -> Array:
-        share = policy.edge_error(numerics.tol, numerics.rung(self.name))
+        solution: Any = self.runs.solution(numerics)
+        share = max(solution.ladder.resolution.error, *(x.missed for x in solution.ladder.edges))
         return share * largest(self.runs.values(numerics))
 
     def finer(self, numerics: Numerics) -> Numerics | None:
@@ -87,12 +88,12 @@ class EdgeAxis(Axis):
         )
 
 
-def _ladder(problem: Problem, error: float, counted: bool) -> Ladder:
+def _ladder(problem: Problem, error: float, purpose: str) -> Ladder:
     scales, liouvillian = resolution(problem, error), problem.liouvillian(problem.segments[0])
     centred = liouvillian.hamiltonian - scales.centre * particle_number(4, 2)
     impurity = Gate(2, replace(liouvillian, hamiltonian=centred).sandwiches).matrix
     leads = (tuple(problem.on_flavour(f).items()) for f in (0, 1))
-    return Ladder(impurity, [problem.memo(Edges, x, scales, counted) for x in leads], scales)
+    return Ladder(impurity, [problem.memo(Edges, x, scales, purpose) for x in leads], scales)
 
 
 class ModeMPS(Steady):
@@ -107,7 +108,8 @@ class ModeMPS(Steady):
             super().__init__(problem, Numerics(bond=tuned.LEAST_BOND, tol=numerics.tol))
         self.numerics, given = numerics, numerics.bond or problem.on_wires[0].options.max_bond
         error = policy.edge_error(numerics.tol, numerics.rung(EdgeAxis.name))
-        self.ladder: Ladder = problem.memo(_ladder, problem, error, numerics.counted)
+        purpose = COUNTED if numerics.counted else SLOPES if numerics.derivatives else PLAIN
+        self.ladder: Ladder = problem.memo(_ladder, problem, error, purpose)
         self.bonds = _schedule(numerics) if numerics.tol else _plain_schedule(given or 0)
         self.state = self.ladder.state(self.bonds)
         if numerics.tol is None:

@@ -186,10 +186,9 @@ class Request:
             widest = stepping.widest_step(t_max, rate, bool(times.size), bool(tol), is_dear)
             grid = stepping.grid_through(np.r_[marks[marks <= t_max], t_max], widest, self.is_rigid)
         grid.indices("times", times)
-        shown = np.unique(np.r_[0, marks] if times.size else grid.times)
-        self.shortest = max(
-            np.diff(shown).min(initial=np.inf), tuned.NEGLIGIBLE * grid.widths.max()
-        )
+        if not self.is_periodic:  # which has no sudden start
+            gaps = np.diff(np.unique(np.r_[0, marks] if times.size else grid.times))
+            self.shortest = max(gaps.min(initial=np.inf), tuned.NEGLIGIBLE * grid.widths.max())
         placed = insertions(len(problem.flavours), grid, (), channels)
         steps = stepping.with_breakpoints(grid, self.breakpoints, self.is_rigid)
         if tol:

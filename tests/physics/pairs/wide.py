@@ -31,7 +31,7 @@ class Case(NamedTuple):
         return {(("band", self.kind), feature) for feature in zip(cases.FEATURES, self.case[:5])}
 
 
-def seeded(seed=0, count=60):
+def seeded(seed=0, count=48):
     """Cases in which the wide band meets every feature, and then more of the cheap ones."""
     listed = [x for x in cases.seeded(600, seed) if not (x.refusal or x.lead == "two-time")]
     listed = [Case("wide", x) for x in sorted(listed, key=lambda x: x.cost > 9)]

@@ -24,10 +24,11 @@ from ....baths.influence import WIRE_CHARGE, WIRE_TRACE
 from ....baths.modes.edges import Terms
 from ....baths.modes.generator import STRING, WIRE_OPERATORS
 from ....common import Array
-from ....tensors.symmetric import Symmetric, charges_of, to_plain
+from ....tensors.symmetric import Symmetric, charges_of, index_of, to_plain
 
 IDLE, OWN = 0, 1
 ADDED = np.subtract.outer(WIRE_CHARGE, WIRE_CHARGE)  # the charge that each entry on a wire adds
+SITE = index_of(WIRE_CHARGE)
 VACUUM, _ONE = np.eye(4)[0], np.eye(4)
 _LOWER = np.array([[0, 1.0], [0, 0]])
 _REMOVE = np.array([np.kron(_LOWER, np.eye(2)), np.kron(np.diag([1, -1]), _LOWER)])  # b and p
@@ -75,8 +76,11 @@ class State:
         joined = sr.tensordot(first[0], self.centre, 1)
         turned = (x.transpose((2, 1, 0)) for x in second)
         arrays = [*first[:0:-1], joined, *turned]
-        arrays[0], arrays[-1] = arrays[0].isel(0, 0), arrays[-1].isel(2, 0)
-        return MatrixProductState([x.copy() for x in arrays], shape="lpr")
+        for k in range(len(arrays) - 1):  # so that a bond has one size, even as a plain array
+            arrays[k], arrays[k + 1] = arrays[k].align_axes(arrays[k + 1], ((2,), (0,)))
+        sites = [x.copy_with(indices=(x.indices[0], SITE, x.indices[2])) for x in arrays]
+        sites[0], sites[-1] = sites[0].isel(0, 0), sites[-1].isel(2, 0)
+        return MatrixProductState(sites, shape="lpr")
 
 
 def _single_quanta(arm: list[Symmetric]) -> tuple[Array, Array]:

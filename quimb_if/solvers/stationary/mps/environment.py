@@ -16,18 +16,18 @@ from quimb.tensor.decomp import array_split
 from ....baths.influence import WIRE_CHARGE
 from ....common import Array, tuned
 from ....tensors.splitting import Cut, Truncation
-from ....tensors.symmetric import Symmetric, converted, index_of
+from ....tensors.symmetric import Symmetric, converted
 from ..krylov import gmres_cycle
-from .arms import IDLE, OWN, in_blocks
+from .arms import IDLE, OWN, SITE, in_blocks
 
-_SITE, _END = index_of(WIRE_CHARGE), sr.BlockIndex({0: 1})
+_END = sr.BlockIndex({0: 1})
 _ONE = in_blocks(np.eye(4), [WIRE_CHARGE] * 2, "+-")
 _SMALLEST = 1e-7  # singular value that is kept, as a share of the largest
 
 
 def with_site(array: Symmetric, first: sr.BlockIndex, last: sr.BlockIndex) -> Symmetric:
     """Fuse (first, site, last) into a matrix. All its blocks are filled in, so that rows agree."""
-    array = array.copy_with(indices=(first, _SITE, last))
+    array = array.copy_with(indices=(first, SITE, last))
     array.fill_missing_blocks()
     return array.fuse((0, 1))
 

@@ -17,7 +17,7 @@ from .sweeps import LinearProblem
 
 Schedule = tuple[int, ...]
 Source = Callable[[Schedule], Operator]  # K, which may depend on the steady state
-_FEWEST_SWEEPS = 6  # so that the last four, which tell the error, have forgotten their start
+_FEWEST_SWEEPS = 5  # so that the last four, which tell the error, have forgotten their start
 _FEWEST_NODES = 5  # frequencies, from which on others are interpolated
 
 
@@ -90,7 +90,7 @@ class Ladder:
             return np.array(list(map(value, z)))
         nodes = list(dict.fromkeys(x / 1j for x, own in known if own in (bonds, bonds[:-1])))
         places = np.arcsinh(points / self.resolution.slowest)
-        goal = np.clip(tuned.NEGLIGIBLE * self.heating(bonds), tuned.SPECTRAL_PRECISION, tuned.FINE)
+        goal = np.clip(tuned.INNER * self.heating(bonds), tuned.SPECTRAL_PRECISION, tuned.FINE)
         while True:
             marks = np.arcsinh(np.array(nodes, complex) / self.resolution.slowest)
             gaps = abs(places[:, None] - marks).min(axis=1, initial=1e3)
