@@ -39,6 +39,7 @@ nav:
       - errors.md
       - steady.md
       - dots.md
+      - kondo.md
       - equilibrium.md
       - dmft.md
       - response.md

@@ -1,4 +1,4 @@
-"""Several dots at weak coupling, and stability diagrams. The map takes 25 minutes."""
+"""Several dots at weak coupling, and stability diagrams. The map takes ten minutes."""
 
 from harness import report, run_parts, seeds, timed  # isort: skip
 

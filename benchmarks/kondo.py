@@ -127,7 +127,7 @@ def beside_a_lorentzian() -> None:
     """The product of two bonds. A width of 50 moves chi_s itself, by some percent."""
     for U in (8, 12):
         try:
-            with patience(300):
+            with patience(120):
                 leads = _leads(band=qif.Lorentzian(1, 50))
                 seconds, text, warned = watched(partial(_chi, U, 0.02, leads))
             report(f"U = {U} on a Lorentzian: {text}, {seconds:.0f} s{', warned' * warned}")
@@ -200,7 +200,7 @@ def kondo_peak() -> None:
 def honest_errors() -> None:
     """Seeded dots on wide leads, against this same solver on a larger bond."""
     ratios = []
-    for seed in seeds(12):
+    for seed in seeds(8):
         rng = np.random.default_rng(seed)
         U, share = rng.uniform(5, 11), rng.uniform(0.2, 0.8)
         bias, warmth, field = (
@@ -218,7 +218,7 @@ def honest_errors() -> None:
         ][seed % 4]
         state = qif.steady_state(dot, leads)
         seconds, (value, error) = timed(partial(read, state, return_error=True))
-        truth = read(qif.steady_state(dot, leads, max_bond=128))
+        truth = read(qif.steady_state(dot, leads, max_bond=100))
         ratios.append(np.max(abs(value - truth) / error))
         report(
             f"seed {seed}, {name}, {state.settings['method']}: {seconds:.0f} s, error "

@@ -60,7 +60,7 @@ def test_the_ground_state_conducts_perfectly_and_is_kept(tmp_path):
     ends = [qtn.Tensor(np.array(row), [mps.site_ind(k)]) for k, row in enumerate(rows)]
     for tensor in mps:
         tensor.modify(apply=lambda x: x.to_dense())
-    assert (mps & qtn.TensorNetwork(ends)).contract() == pytest.approx(state.populations[3])
+    assert (mps & qtn.TensorNetwork(ends)).contract().real == pytest.approx(state.populations[3])
     later = qif.evolve(dot, COLD, initial=state, times=[0.3], tol=2e-2)
     assert gap(later.rho[0], state.rho) < later.error + state.error
 

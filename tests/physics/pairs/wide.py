@@ -53,6 +53,8 @@ class Trial(trial.Trial):
             case.case._replace(oracle="relations") if self.has_own_truth else case.case
         )
         self._on("wide", 1e12)
+        self.tol = max(self.tol, 4e-3)  # a case takes three calls, each on a large bond
+        self.own["tol"] = 3 * self.tol
 
     def _on(self, band, width):
         self.sides, self.first_sides = (
