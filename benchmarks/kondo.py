@@ -124,7 +124,7 @@ def deepest() -> None:
 
 
 def beside_a_lorentzian() -> None:
-    """The product of two bonds. A width of 50 moves chi_s itself, by some percent."""
+    """The product of two bonds, beside `bethe`. A width of 50 moves chi_s itself."""
     for U in (8, 12):
         try:
             with patience(120):
@@ -133,7 +133,6 @@ def beside_a_lorentzian() -> None:
             report(f"U = {U} on a Lorentzian: {text}, {seconds:.0f} s{', warned' * warned}")
         except (TimeoutError, qif.NotConverged) as failure:
             report(f"U = {U} on a Lorentzian: {failure!r:.150}")
-        bethe([(U, 0.02)])
 
 
 def under_bias() -> None:
@@ -156,12 +155,12 @@ def _conductance(leads: list[qif.Lead], tol: float, field: float = 0.0) -> tuple
 def fermi_liquid() -> None:
     """The coefficient c of G / G_0 = 1 - c x^2 + d x^4 at U = 12, with x in units of T_K."""
     kondo, (_, Z, R) = _kondo(12), BETHE[12]
-    for name, top, leads, truth in (
-        ("V", 0.4, lambda x: _leads(bias=x), (1 + 5 * (R - 1) ** 2) / 4),
-        ("T", 0.1, lambda x: _leads(beta=1 / x), (1 + 2 * (R - 1) ** 2) * np.pi**2 / 3),
+    for name, top, rtol, leads, truth in (
+        ("V", 0.4, 0.04, lambda x: _leads(bias=x), (1 + 5 * (R - 1) ** 2) / 4),
+        ("T", 0.1, 0.01, lambda x: _leads(beta=1 / x), (1 + 2 * (R - 1) ** 2) * np.pi**2 / 3),
     ):
         x = top * np.array([0.5, 0.75, 1.0])
-        seconds, found = timed(lambda: [_conductance(leads(y * kondo), 4e-3)[1:] for y in x])  # noqa: B023
+        seconds, found = timed(lambda: [_conductance(leads(y * kondo), rtol)[1:] for y in x])  # noqa: B023
         values, errors = np.transpose(found)
         c, truth = np.linalg.lstsq(np.c_[x**2, -(x**4)], 1 - values)[0][0], truth * (kondo / Z) ** 2
         report(f"G({name}) = {values.round(4)} +- {errors.max():.4f}, {seconds:.0f} s")
@@ -170,8 +169,8 @@ def fermi_liquid() -> None:
 
 def in_a_wide_field() -> None:
     for field in np.array([0.5, 2.0]) * _kondo(12):
-        seconds, (state, value, error) = timed(partial(_conductance, _leads(), 0.01, field))
-        spin, doubt = state.expect(SPIN, tol=4e-3, return_error=True)
+        seconds, (state, value, error) = timed(partial(_conductance, _leads(), 0.02, field))
+        spin, doubt = state.expect(SPIN, tol=0.01, return_error=True)
         report(
             f"B = {field / _kondo(12):g} T_K: G = {value:.4f} +- {error:.4f} in {seconds:.0f} s; "
             f"<S_z> = {spin:.4f} +- {doubt:.4f} gives {np.cos(np.pi * spin) ** 2:.4f}"
@@ -191,7 +190,7 @@ def kondo_peak() -> None:
     report(f"pi Gamma A(0) = {np.pi * A:.4f} +- {np.pi * error:.4f}, {seconds:.0f} s")
     # Near the Fermi level, 1 / G = omega / Z + i Gamma.
     point = 0.2 * kondo
-    seconds, (green, error) = timed(partial(state.green, point, tol=4e-3, return_error=True))
+    seconds, (green, error) = timed(partial(state.green, point, tol=6e-3, return_error=True))
     Z = point / (1 / green).real
     doubt = error / abs(green) ** 2 * Z / point
     report(f"Z off by {Z / BETHE[12][1] - 1:+.1%}, error {doubt:.1%}, {seconds:.0f} s")

@@ -12,25 +12,28 @@ BAND = qif.WideBand(gamma=1.0)  # two such leads give Gamma = 1
 CURVES = {"V": (0.2, 8.0), "T": (0.05, 5.0), "B": (0.2, 8.0)}  # their ranges, over T_K
 
 
-def conductance(U: float, V: float = 0.0, T: float = 0.0, B: float = 0.0) -> tuple[float, float]:
+def conductance(
+    U: float, tol: float, V: float = 0, T: float = 0, B: float = 0
+) -> tuple[float, float]:
     """dI/dV and its error, in units of 2 e^2 / h."""
     leads = [qif.Lead(BAND, beta=1 / T if T else np.inf, mu=side * V / 2) for side in (1, -1)]
     state = qif.steady_state(qif.AndersonImpurity(U, field=B), leads, tol=0.01)
-    value, error = state.conductance(tol=0.06, return_error=True)
+    value, error = state.conductance(tol=tol, return_error=True)
     return np.pi * value, np.pi * error
 
 
 figure, panels = plt.subplots(1, 3, figsize=(10, 3), sharey=True, layout="constrained")
-for U, style, places in (
-    (10, "-", np.linspace(0, 1, 6)),
-    (13, "o", np.array([0.1, 0.45, 0.8])),
-    (16, "s", np.array([0.3, 0.6, 0.9])),
+for U, tol, style, places in (
+    (10, 0.05, "-", np.linspace(0, 1, 6)),
+    (13, 0.08, "o", np.array([0.1, 0.45, 0.8])),
+    (16, 0.12, "s", np.array([0.3, 0.65])),
 ):
-    kondo = qif.kondo_temperature(qif.AndersonImpurity(U), [qif.Lead(BAND, beta=np.inf)] * 2)
+    cold = [qif.Lead(BAND, beta=np.inf)] * 2
+    kondo = qif.kondo_temperature(qif.AndersonImpurity(U), cold, tol=tol / 2)
     print(f"U = {U}: T_K = {kondo:.5f}", flush=True)
     for panel, (name, (low, high)) in zip(panels, CURVES.items()):
         ratios = low * (high / low) ** places
-        values, errors = np.transpose([conductance(U, **{name: x * kondo}) for x in ratios])
+        values, errors = np.transpose([conductance(U, tol, **{name: x * kondo}) for x in ratios])
         print(f"  {name} / T_K = {ratios.round(2)}: G = {values.round(3)}", flush=True)
         label = rf"$U = {U}\,\Gamma$, $T_K = {kondo:.2g}\,\Gamma$"
         panel.errorbar(ratios, values, errors, fmt=style, markersize=4, label=label)

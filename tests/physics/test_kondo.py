@@ -133,6 +133,15 @@ def test_a_bond_that_is_too_hot_gives_no_value():
         qif.steady_state(dot, COLD, max_bond=8)
 
 
+@pytest.mark.slow
+def test_a_slope_that_peaks_as_the_state_cools_is_within_its_error():
+    """The truth is this solver's own at bond 128, where sweeps still move it by 0.006."""
+    leads = [qif.Lead(qif.WideBand(1), beta=np.inf, mu=x) for x in (0.047, -0.047)]
+    state = qif.steady_state(qif.AndersonImpurity(10), leads, tol=0.01)
+    value, error = np.pi * np.array(state.conductance(tol=0.2, return_error=True))
+    assert abs(value - 0.427) < error < 0.1
+
+
 def test_other_states_have_no_mps_and_bad_input_is_named():
     dot = qif.AndersonImpurity(1)
     with pytest.raises(ValueError, match="direct-mps"):

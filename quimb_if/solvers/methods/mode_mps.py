@@ -22,11 +22,12 @@ from ..outputs.recording import PARTICLE
 from ..outputs.spectra import Transform
 from ..setup.kondo import resolution
 from ..setup.problem import Problem
+from ..setup.scales import potentials
 from ..stationary.mps.arms import Operator, State
 from ..stationary.mps.ladder import Ladder, Schedule
 from .steady import Steady
 
-_MOST_FINER_EDGES = 4
+_MOST_FINER_EDGES, _COOLING_SLOPE = 4, 4.0
 
 
 class SweepAxis(Axis):
@@ -46,12 +47,18 @@ class SweepAxis(Axis):
         assert isinstance(solution, ModeMPS)
         # Truncation heats, and small bonds may agree only since all of them are far above T_K.
         is_fine = runs.tol * solution.problem.gamma < solution.ladder.resolution.slowest
-        is_hot = solution.ladder.heating(solution.bonds) > tuned.UNSETTLED
-        if is_hot and (runs.output.feels_slowest or is_fine):
+        heating = solution.ladder.heating(solution.bonds) * (runs.output.feels_slowest or is_fine)
+        if heating > tuned.UNSETTLED:
             return np.inf
         value = runs.values(numerics)
         earlier = (runs.values(numerics.moved(self.name, -k)) for k in (1, 2, 3))
-        return tuned.MARGIN * np.max([abs(value - x) / 2**k for k, x in enumerate(earlier)], axis=0)
+        moved = tuned.MARGIN * np.max(
+            [abs(value - x) / 2**k for k, x in enumerate(earlier)], axis=0
+        )
+        # As the state cools a value may pass through a peak, where the sweeps agree by chance.
+        # In dI/dV under a bias two parts also cancel, which do not cool at the same pace.
+        is_biased = numerics.derivatives and np.ptp(potentials(solution.problem))
+        return np.fmax(moved, heating * abs(value) * (_COOLING_SLOPE if is_biased else 1.0))
 
     def finer(self, numerics: Numerics) -> Numerics | None:
         more = numerics.moved(self.name, 1)

@@ -26,7 +26,7 @@ def resolution(problem: Problem, error: float) -> Resolution:
         width = np.sqrt(np.prod(widths))
         exchange = 2 * width / np.pi * (1 / gaps).sum()
         kondo = np.sqrt(gaps.sum() * width / 2) * np.exp(-1 / exchange)
-        warmth = max(1 / (thermal(r.filling).beta or 1e-300) for r in problem.reservoirs)
+        warmth = max(1 / thermal(r.filling).beta for r in problem.reservoirs)
         korringa = exchange**2 * max(np.pi * warmth, np.ptp(mus), np.ptp(pair))
         slowest = min(slowest, max(kondo, korringa))
     energy = max(widths) + max(problem.scales.energy, *abs(mus - centre))
@@ -41,7 +41,9 @@ def suits_an_mps(problem: Problem) -> bool:
     leads = [problem.on_flavour(f) for f in range(len(problem.flavours))]
     if len(leads) != 2 or not all(leads) or problem.is_turned or problem.has_neutral_legs:
         return False
-    if not all(r.is_flat and isinstance(r.filling, Fermi) for r in problem.reservoirs):
+    if not all(
+        r.is_flat and isinstance(r.filling, Fermi) and r.filling.beta for r in problem.reservoirs
+    ):
         return False
     entries = Gate(2, problem.liouvillian(problem.segments[0]).sandwiches).matrix.reshape(
         4, 4, 4, 4
