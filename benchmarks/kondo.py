@@ -181,7 +181,7 @@ def kondo_peak() -> None:
     """Friedel's sum rule, Z from G at a fifth of T_K, and the spectrum."""
     kondo, state = _kondo(12), qif.steady_state(qif.AndersonImpurity(12), _leads())
     omega = kondo * np.sinh(np.linspace(-4, 4, 100))
-    spectrum = partial(state.spectral_function, tol=0.03)
+    spectrum = partial(state.spectral_function, tol=0.05)
     seconds, (A, error) = timed(partial(spectrum, omega, return_error=True))
     report(f"A at 100 frequencies, up to 27 T_K: error {np.pi * error.max():.1%}, {seconds:.0f} s")
     some = [60, 75, 90]

@@ -102,7 +102,8 @@ class Ladder:
             fine, rough = (_rational(nodes[:k], values[:k], points, goal) for k in (None, -1))
             misses = abs(fine - rough).reshape(len(points), -1).max(axis=1) * (gaps > 0)
             misses /= abs(values).max() or 1.0
-            if misses.max() <= goal or 3 * len(nodes) >= bonds[-1]:
+            # More nodes than this would follow the noise of the truncation.
+            if misses.max() <= goal or len(nodes) >= bonds[-1] / 5:
                 report(
                     misses.max(), "A spectrum has too much structure to converge: raise max_bond"
                 )
