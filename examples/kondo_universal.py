@@ -38,6 +38,7 @@ for U, tol, style, places in (
         label = rf"$U = {U}\,\Gamma$, $T_K = {kondo:.2g}\,\Gamma$"
         panel.errorbar(ratios, values, errors, fmt=style, markersize=4, label=label)
         panel.set(xscale="log", xlabel=f"${name} / T_K$", ylim=(0, 1.05))
+        panel.tick_params(axis="x", which="minor", labelbottom=False)
 panels[0].set_ylabel(r"$G\ /\ (2e^2/h)$")
 panels[0].legend(frameon=False)
 figure.savefig("kondo_universal.png", dpi=120)
