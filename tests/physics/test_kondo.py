@@ -142,6 +142,11 @@ def test_a_slope_that_peaks_as_the_state_cools_is_within_its_error():
     assert abs(value - 0.427) < error < 0.1
 
 
+@pytest.mark.slow
+def test_like_spins_need_no_cold_state_for_rho():
+    assert qif.steady_state(qif.AndersonImpurity(10), COLD).settings["max_bond"] < 100
+
+
 def test_other_states_have_no_mps_and_bad_input_is_named():
     dot = qif.AndersonImpurity(1)
     with pytest.raises(ValueError, match="direct-mps"):

@@ -46,11 +46,12 @@ class SweepAxis(Axis):
         runs, solution = self.runs, self.runs.solution(numerics)
         assert isinstance(solution, ModeMPS)
         # Truncation heats, and small bonds may agree only since all of them are far above T_K.
-        is_fine = runs.tol * solution.problem.gamma < solution.ladder.resolution.slowest
-        heating = solution.ladder.heating(solution.bonds) * (runs.output.feels_slowest or is_fine)
+        # So may a value that is itself as small as T_K, such as the current at that bias.
+        value, slowest = runs.values(numerics), solution.ladder.resolution.slowest
+        is_small = max(runs.tol, largest(value) / 2) * solution.problem.gamma < slowest
+        heating = solution.ladder.heating(solution.bonds) * (runs.output.feels_slowest or is_small)
         if heating > tuned.UNSETTLED:
             return np.inf
-        value = runs.values(numerics)
         earlier = (runs.values(numerics.moved(self.name, -k)) for k in (1, 2, 3))
         moved = tuned.MARGIN * np.max(
             [abs(value - x) / 2**k for k, x in enumerate(earlier)], axis=0
