@@ -12,7 +12,7 @@ import quimb_if as qif
 RETURNED = "ConvergenceWarning", "FailedPoint", "InfluenceFunctional", "Result", "SteadyState"
 RETURNED += "Equilibrium", "PeriodicState", "Lattice", "LatticeState"
 QUIMBS = "compress", "entropy", "new", "from_product"  # methods that only adapt quimb's own
-BAND_INTERFACE = "density", "mesh", "features", "levels", "about", "as_rival"
+BAND_INTERFACE = "density", "mesh", "features", "levels", "about", "as_rival", "closed_form"
 
 
 def public_calls():

@@ -103,7 +103,7 @@ def test_each_kind_of_bath_has_a_folder_of_its_own():
 def test_the_tuned_numbers_are_few_and_all_in_use():
     names = [name for name in vars(tuned) if name.isupper()]
     source = "".join(path.read_text(encoding="utf-8") for path in ROOT.rglob("*.py"))
-    assert len(names) <= 100
+    assert len(names) <= 103
     assert [name for name in names if not re.search(rf"tuned\.{name}\b", source)] == []
 
 

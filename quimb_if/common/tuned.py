@@ -67,7 +67,7 @@ LEAST_BOND = 16  # the first of a ladder, which also shows the step's error and 
 PROBE_BOND = 64  # shows a slow scale, and the step's error in a circuit
 WHOLE_BOND = 100  # above it, the direct solver is faster on parts of the bond
 KONDO_BOND = 200  # a smaller one misses a slow scale altogether
-KONDO_SCALE = 0.3  # of Gamma: a slower scale is reached sooner by an MPS over the modes
+KONDO_SCALE = 0.3  # of Gamma: a slower scale goes to the MPS over the modes, on wide bands
 LARGE_BOND = 256  # has room to count a merged lead, gains from threads, and ends a costly ladder
 LARGEST_BOND = 2048
 
