@@ -27,7 +27,7 @@ from ..stationary.mps.arms import Operator, State
 from ..stationary.mps.ladder import Ladder, Schedule
 from .steady import Steady
 
-_MOST_FINER_EDGES, _COOLING_SLOPE = 4, 4.0
+_MOST_FINER_EDGES, _COOLING_SLOPE = 4, 5.0
 
 
 class SweepAxis(Axis):

@@ -49,7 +49,8 @@ def gmres_cycle(
     rtol = max(rtol, 1e-5 if "64" in str(unit.dtype) else 1e-11)
     basis = do("empty" if on_host else "zeros", (length + 1, len(unit)), like=unit)
     hessenberg, null = np.zeros((length + 1, length), complex), np.ones(1, complex)
-    roughs = []
+    # In single precision a sum of rough solutions would lose digits that a last step keeps.
+    roughs, short = [], _SHORT_CYCLE * ("128" in str(unit.dtype))
     for k in range(length):
         progress.approach("stationary equations", 1 / float(np.linalg.norm(null)), rtol)
         if hasattr(basis, "at"):  # jax does not write into arrays
@@ -58,7 +59,7 @@ def gmres_cycle(
             basis[k] = unit
         # Elsewhere the shape stays fixed, since a new one may be compiled anew.
         (rough, vector), known = step(unit), basis[: k + 1] if on_host else basis
-        roughs += [rough] * (k < _SHORT_CYCLE)
+        roughs += [rough] * (k < short)
         for _ in range(2):
             overlaps = (known @ vector.conj()).conj()
             vector, found = vector - overlaps @ known, to_numpy(overlaps)[: k + 1]
@@ -75,6 +76,6 @@ def gmres_cycle(
     weights = np.zeros(len(known), complex)
     target, dtype = np.eye(k + 2)[0], str(unit.dtype).split(".")[-1]
     weights[: k + 1] = np.linalg.lstsq(hessenberg[: k + 2, : k + 1], target, rcond=1e-15)[0]
-    if k < _SHORT_CYCLE:
+    if k < short:
         return sum(complex(weight) * x for weight, x in zip(weights, roughs))
     return step(do("asarray", weights.astype(dtype), like=unit) @ known)[0]
