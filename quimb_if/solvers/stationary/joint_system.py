@@ -170,7 +170,8 @@ class JointSystem:
         def residual(y: Array) -> Array:
             return source - self.apply(y) - shift * y
 
-        return iterated(residual, partial(gmres_cycle, step), 0j * source if x is None else x, goal)
+        cycle = partial(gmres_cycle, step, is_quick=True)
+        return iterated(residual, cycle, 0j * source if x is None else x, goal)
 
     def solve_again(self, name: Hashable, source: Array, goal: float) -> tuple[Array, float]:
         """Solve from the last solutions of this name on its layout, as at neighbouring gates."""

@@ -36,12 +36,18 @@ def iterated(
 
 
 def gmres_cycle(
-    step: Callable[[Array], tuple[Array, Array]], unit: Array, rtol: float, careful: bool = False
+    step: Callable[[Array], tuple[Array, Array]],
+    unit: Array,
+    rtol: float,
+    careful: bool = False,
+    *,
+    is_quick: bool = False,
 ) -> Array:
     """The x of least |A x - unit| in one Krylov space, preconditioned on the right.
 
     `step` gives a rough solution for any source, and A times that. If it is `careful`, every new
-    vector is made orthogonal twice, which rates of very different sizes need.
+    vector is made orthogonal twice, which rates of very different sizes need. One that `is_quick`
+    saves its last step, but loses digits where the rough solutions cancel.
     """
     room = min(_MOST_BYTES, available_bytes() / 2) / (COMPLEX_BYTES * len(unit))
     length = min(int(np.clip(room, 20, _LONGEST_CYCLE)), len(unit))
@@ -49,8 +55,7 @@ def gmres_cycle(
     rtol = max(rtol, 1e-5 if "64" in str(unit.dtype) else 1e-11)
     basis = do("empty" if on_host else "zeros", (length + 1, len(unit)), like=unit)
     hessenberg, null = np.zeros((length + 1, length), complex), np.ones(1, complex)
-    # In single precision a sum of rough solutions would lose digits that a last step keeps.
-    roughs, short = [], _SHORT_CYCLE * ("128" in str(unit.dtype))
+    roughs, short = [], _SHORT_CYCLE * is_quick
     for k in range(length):
         progress.approach("stationary equations", 1 / float(np.linalg.norm(null)), rtol)
         if hasattr(basis, "at"):  # jax does not write into arrays

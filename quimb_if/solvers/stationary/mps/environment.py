@@ -207,5 +207,5 @@ def solved_between(
 
     size = float(np.linalg.norm(residual := inverse * wanted - step(x)[1]))
     if size > (goal := goal * float(np.linalg.norm(x))):
-        x += size * gmres_cycle(step, residual / size, max(goal / size, tuned.FINE))
+        x += size * gmres_cycle(step, residual / size, max(goal / size, tuned.FINE), is_quick=True)
     return right @ shaped(x) @ back
