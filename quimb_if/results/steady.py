@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from quimb.tensor import MatrixProductState
+from quimb.tensor import MatrixProductOperator, MatrixProductState
 
 from ..accuracy.numerics import Numerics
 from ..accuracy.solution import Estimate, Output, Tolerance
@@ -28,8 +28,9 @@ class SteadyState(SteadySpectra):
         "direct-joint", "direct-mps" or "evolving", and only the last has a "dt". "rotation" is any
         shift of the superconductors. "jump_rate" is the fastest of any weak jumps that the solver
         has added to fill and empty states far from every band.
-    mps
-        Under "direct-mps", the state of the dot and the leads' modes as a `MatrixProductState`.
+    mps, mpo
+        Under "direct-mps", the state of the dot and the leads' modes as a `MatrixProductState`,
+        and the generator L, which annihilates it, as a `MatrixProductOperator`.
     """
 
     def _method(self, problem: Problem) -> type[Steady]:
@@ -58,12 +59,21 @@ class SteadyState(SteadySpectra):
     @property
     def mps(self) -> MatrixProductState:
         """The state of the dot and the leads' modes; see docs/kondo.md for its sites."""
+        return self._on_modes().state.as_mps()
+
+    @property
+    def mpo(self) -> MatrixProductOperator:
+        """The generator L of the dot and the leads' modes, on the sites of `mps`."""
+        return self._on_modes().ladder.operator.as_mpo()
+
+    def _on_modes(self) -> Any:
+        """The finest run, if its state is a matrix product state over the modes."""
         if not self._problem.is_mps:
             raise ValueError(
                 f"Only the method 'direct-mps' has an mps, and this state is from "
                 f"{self.settings['method']!r}: see docs/kondo.md for when that is chosen"
             )
-        return self._peek(lambda solution: solution.mps)
+        return self._peek(lambda solution: solution)
 
     def _differentiated(self, output: Output, tol: Tolerance, *changes: Any) -> Estimate:
         start = response.for_response(self._problem, self._numerics, *changes)

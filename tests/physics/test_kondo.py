@@ -66,6 +66,17 @@ def test_the_ground_state_conducts_perfectly_and_is_kept(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::quimb_if.ConvergenceWarning")
+def test_quimb_finds_that_the_mpo_annihilates_the_state_as_the_bond_grows():
+    dot = qif.AndersonImpurity(6, eps=-2.5, field=0.05)
+    leads = [qif.Lead(qif.WideBand(1), beta=20, mu=mu) for mu in (0.1, -0.1)]
+    states = [qif.steady_state(dot, leads, max_bond=bond) for bond in (16, 48)]
+    assert isinstance(states[0].mpo, qtn.MatrixProductOperator)
+    rough, fine = (abs(x.mpo.apply(x.mps).norm() / x.mps.norm()) for x in states)
+    assert fine < rough / 10
+
+
+@pytest.mark.slow
 def test_a_free_dot_meets_landauer_and_lesovik(on_an_mps):
     on_an_mps(True)
     sides = (3, 0.6), (1, -0.4)

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from quimb.tensor import MatrixProductState
 
 from ...accuracy import policy
 from ...accuracy.axes import Axis
@@ -144,10 +143,6 @@ class ModeMPS(Steady):
         slowest = min(x.rates.real.min() for x in self.ladder.edges)
         return super().settings | {"max_bond": self.bonds[-1], "horizon": float(1 / slowest)}
 
-    @property
-    def mps(self) -> MatrixProductState:
-        return self.state.as_mps()
-
     @cached_property
     def observed(self) -> tuple[Array, Array]:
         currents = np.zeros((3, self.problem.leads, 2))
@@ -177,13 +172,14 @@ class ModeMPS(Steady):
 
     def resolvent(self, kick: Gate) -> Transform:
         ladder, matrix = self.ladder, kick.matrix
+        kicks = ladder.kicks(matrix)
 
         def part(z: Array, charge: int, operator: Operator) -> Array:
             centred, name = z - charge * ladder.resolution.centre, (matrix.tobytes(), charge)
             return ladder.transform(name, lambda _: operator, _rho, self.bonds, centred)
 
         def transform(z: Array) -> Array:
-            parts = (part(z, *x) for x in ladder.kicks(matrix).items() if len(z))
+            parts = (part(z, *x) for x in kicks.items() if len(z))
             return sum(parts, np.zeros((len(z), 1, 4, 4), complex))
 
         return transform

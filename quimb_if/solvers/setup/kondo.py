@@ -12,7 +12,7 @@ from .scales import potentials
 
 
 def resolution(problem: Problem, error: float) -> Resolution:
-    """The scales that the modes must resolve. They only choose the modes, and enter no result.
+    """The scales that the modes must resolve. They enter no value, but the floor of its error.
 
     The slowest is Haldane's T_K, or Korringa's rate of a spin that a bias, a field or heat frees.
     """

@@ -12,26 +12,28 @@ The values of an operator's bond are its *channels*. In `IDLE` nothing acts furt
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import symmray as sr
-from quimb.tensor import MatrixProductState
+from quimb.tensor import MatrixProductOperator, MatrixProductState
 
-from ....baths.influence import WIRE_CHARGE, WIRE_TRACE
+from ....baths.influence import TRANSFER, WIRE_CHARGE, WIRE_TRACE
 from ....baths.modes.edges import Terms
 from ....baths.modes.generator import STRING, WIRE_OPERATORS
 from ....common import Array
 from ....tensors.symmetric import Symmetric, charges_of, index_of, to_plain
 
 IDLE, OWN = 0, 1
-ADDED = np.subtract.outer(WIRE_CHARGE, WIRE_CHARGE)  # the charge that each entry on a wire adds
+ADDED = TRANSFER.reshape(4, 4)  # the charge that each entry on a wire adds
 SITE = index_of(WIRE_CHARGE)
 VACUUM, _ONE = np.eye(4)[0], np.eye(4)
 _LOWER = np.array([[0, 1.0], [0, 0]])
 _REMOVE = np.array([np.kron(_LOWER, np.eye(2)), np.kron(np.diag([1, -1]), _LOWER)])  # b and p
+# Most tensors here have few blocks, so fusing them into matrices costs more than it saves.
+blockwise = partial(sr.tensordot, mode="blockwise")
 
 
 def in_blocks(array: Array, legs: Sequence[Array], duals: str, charge: int = 0) -> Symmetric:
@@ -75,12 +77,21 @@ class State:
         first, second = self.arms
         joined = sr.tensordot(first[0], self.centre, 1)
         turned = (x.transpose((2, 1, 0)) for x in second)
-        arrays = [*first[:0:-1], joined, *turned]
-        for k in range(len(arrays) - 1):  # so that a bond has one size, even as a plain array
-            arrays[k], arrays[k + 1] = arrays[k].align_axes(arrays[k + 1], ((2,), (0,)))
-        sites = [x.copy_with(indices=(x.indices[0], SITE, x.indices[2])) for x in arrays]
-        sites[0], sites[-1] = sites[0].isel(0, 0), sites[-1].isel(2, 0)
-        return MatrixProductState(sites, shape="lpr")
+        return MatrixProductState(_in_line([*first[:0:-1], joined, *turned]), shape="lpr")
+
+
+def _in_line(arrays: list[Symmetric]) -> list[Symmetric]:
+    """Tensors (left, sites, right) as quimb takes them. Each outer bond is closed as `IDLE`."""
+    for k in range(len(arrays) - 1):  # so that a bond has one size, even as a plain array
+        arrays[k], arrays[k + 1] = arrays[k].align_axes(arrays[k + 1], ((-1,), (0,)))
+    whole = SITE, SITE.conj()
+    found = [
+        x.copy_with(indices=(x.indices[0], *whole[: x.ndim - 2], x.indices[-1])) for x in arrays
+    ]
+    for k in (0, -1):
+        axis = k % found[k].ndim
+        found[k] = found[k].select_charge(axis, 0, subselect=(IDLE,)).squeeze(axis)
+    return found
 
 
 def _single_quanta(arm: list[Symmetric]) -> tuple[Array, Array]:
@@ -120,6 +131,12 @@ class Operator(NamedTuple):
         centre = scipy.linalg.block_diag(has_leads * np.eye(2)[::-1], between)
         first, second = (_arm(x.reshape(4, 4), factors, labels, y) for x, y in zip(own, terms))
         return cls((first, second), in_blocks(centre, [labels] * 2, "++", charge), mirror)
+
+    def as_mpo(self) -> MatrixProductOperator:
+        """The operator as one line, on the sites of `State.as_mps`."""
+        (wire, *modes), second = ([x.transpose((3, 1, 2, 0)) for x in self.arms[0]], self.arms[1])
+        arrays = [*modes[::-1], sr.tensordot(wire, self.centre, 1), *second]
+        return MatrixProductOperator(_in_line(arrays), shape="ludr")
 
 
 def _factors(columns: Array, rounding: float) -> tuple[Array, list[int]]:

@@ -18,11 +18,11 @@ from ....common import Array, tuned
 from ....tensors.splitting import Cut, Truncation
 from ....tensors.symmetric import Symmetric, converted
 from ..krylov import gmres_cycle
-from .arms import IDLE, OWN, SITE, in_blocks
+from .arms import IDLE, OWN, SITE, blockwise, in_blocks
 
 _END = sr.BlockIndex({0: 1})
 _ONE = in_blocks(np.eye(4), [WIRE_CHARGE] * 2, "+-")
-_SMALLEST = 1e-7  # singular value that is kept, as a share of the largest
+SMALLEST = 1e-7  # singular value that is kept, as a share of the largest
 
 
 def with_site(array: Symmetric, first: sr.BlockIndex, last: sr.BlockIndex) -> Symmetric:
@@ -74,23 +74,21 @@ class Environment:
         both = sr.tensordot(self.operators, tensor, ((1,), (0 if self.is_inner else 3,)))
         operators, traces, moved = both.fuse((0, near), (far,), (1, near + 1)), None, None
         if self.trace is not None:
-            traces = with_site(
-                sr.tensordot(self.trace.isel(1, 0), trace, 0), self.index, _END.conj()
-            )
+            traces = with_site(blockwise(self.trace.isel(1, 0), trace, 0), self.index, _END.conj())
         if source:
-            moved = sr.tensordot(self.source, source[1].T if self.is_inner else source[1], 1)
+            moved = blockwise(self.source, source[1].T if self.is_inner else source[1], 1)
             turned = source[0] if self.is_inner else source[0].transpose((3, 1, 2, 0))
-            moved = sr.tensordot(moved, turned, ((1, 2), (0, 2))).transpose((0, 2, 3, 1))
+            moved = blockwise(moved, turned, ((1, 2), (0, 2))).transpose((0, 2, 3, 1))
         return Environment(operators, traces, moved, self.is_inner, self if is_free else None)
 
     def projected(self, basis: Symmetric) -> "Environment":
         """This grown side, on the orthonormal columns of `basis`."""
         adjoint, trace, source = basis.H, None, None
-        operators = sr.tensordot(sr.tensordot(adjoint, self.operators, 1), basis, 1)
+        operators = blockwise(blockwise(adjoint, self.operators, 1), basis, 1)
         if self.trace is not None:
             trace = adjoint @ self.trace
         if self.source is not None:
-            source = sr.tensordot(basis.unfuse(0).conj(), self.source, ((0, 1), (0, 1)))
+            source = blockwise(basis.unfuse(0).conj(), self.source, ((0, 1), (0, 1)))
         trace = trace if trace is not None and trace.num_blocks else None
         return Environment(operators, trace, source, self.is_inner)
 
@@ -107,7 +105,7 @@ class Environment:
         if self.parent is None:
             right = converted(self.own, lambda block: np.linalg.eig(block)[1])
             return Eigenbasis(right, converted(right, np.linalg.inv))
-        factors = (sr.tensordot(x, _ONE, 0).fuse((0, 2), (1, 3)) for x in self.parent.eigenbasis)
+        factors = (blockwise(x, _ONE, 0).fuse((0, 2), (1, 3)) for x in self.parent.eigenbasis)
         return Eigenbasis(*factors)
 
     @cached_property
@@ -143,7 +141,7 @@ class Environment:
         self, basis: Symmetric | None, columns: Symmetric, truncation: Truncation, log: list[Cut]
     ) -> Symmetric | None:
         rest = columns if basis is None else columns + basis @ (basis.H @ columns) * -1
-        if not (rest.num_blocks and rest.norm() > _SMALLEST * columns.norm()):
+        if not (rest.num_blocks and rest.norm() > SMALLEST * columns.norm()):
             return basis
         new = array_split(rest, absorb="right", **truncation.options(log))[0]
         stacks: dict[int, list[Array]] = {}
@@ -198,13 +196,11 @@ def solved_between(
     inverse = 1 / (1j * lifted.imag - abs(lifted.real) - 1e-12 * lifting)
 
     def step(vector: Array) -> tuple[Array, Array]:
-
         matrix = shaped(vector)
         coupled = sum(flat(first @ matrix @ second) for first, second in terms)
         return vector, inverse * (rates * vector + row @ vector * column + coupled)
 
     x = flat(left @ guess @ forth)
-
     size = float(np.linalg.norm(residual := inverse * wanted - step(x)[1]))
     if size > (goal := goal * float(np.linalg.norm(x))):
         x += size * gmres_cycle(step, residual / size, max(goal / size, tuned.FINE), is_quick=True)

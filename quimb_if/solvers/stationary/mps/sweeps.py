@@ -15,10 +15,10 @@ from ....baths.influence import WIRE_CHARGE, WIRE_TRACE
 from ....common import Array, tuned
 from ....tensors.splitting import Truncation
 from ....tensors.symmetric import Symmetric, converted
-from .arms import VACUUM, Operator, State, in_blocks
-from .environment import Environment, solved_between, with_site
+from .arms import VACUUM, Operator, State, blockwise, in_blocks
+from .environment import SMALLEST, Environment, solved_between, with_site
 
-_LEAST_CUT, _LARGEST_CUTOFF = 1e-7, 1e-3
+_LARGEST_CUTOFF = 1e-3
 _TRACES = [in_blocks(x[:, None], [WIRE_CHARGE, [0]], "+-") for x in (WIRE_TRACE / 2**0.5, VACUUM)]
 
 
@@ -41,7 +41,7 @@ class LinearProblem:
         """The state after one more sweep along both arms."""
         charge = self.source[0].centre.charge if self.source else 0
         state = state or State.zero(list(map(len, self.operator.arms)), charge)
-        level, cuts = state.cut, [_LEAST_CUT]
+        level, cuts = state.cut, [SMALLEST]
         sides = self._outer_sides(state, 0)
         opposite = sides[0] if self.mirror else (others := self._outer_sides(state, 1))[0]
         for arm in range(1 if self.mirror else 2):
@@ -67,7 +67,7 @@ class LinearProblem:
         """The other arm, as the inner side of this one's wire."""
 
         def joined(tensor: Symmetric, centre: Symmetric) -> Symmetric:
-            return sr.tensordot(tensor, centre, ((1,), (1 - arm,)))
+            return blockwise(tensor, centre, ((1,), (1 - arm,)))
 
         operators, source = joined(opposite.operators, self.operator.centre), opposite.source
         for each in self.source or ():
@@ -80,7 +80,7 @@ class LinearProblem:
         """Solve at one site. `x` is the guess, as (outer, site, inner)."""
         index, source = _before(outer), None
         if self.source:
-            source = sr.tensordot(outer.source, inner.source, ((2, 3), (1, 2)))
+            source = blockwise(outer.source, inner.source, ((2, 3), (1, 2)))
             source = with_site(source, index, inner.index)
         x = with_site(x, index, inner.index)
         goal = tuned.NEGLIGIBLE * level
@@ -92,7 +92,7 @@ class LinearProblem:
         """How a side answers the couplings and the source, if the other side moves at `rate`."""
         moved = self.shift - rate
         resolvent = converted(side.own, lambda y: np.linalg.inv(y + moved * np.eye(len(y))))
-        found = [sr.tensordot(side.operators, x, 1).fuse((1, 2))]
+        found = [blockwise(side.operators, x, 1).fuse((1, 2))]
         if source is not None and source.num_blocks:
             source = source.fuse((2, 3))
             found.append(with_site(source, _before(side), source.indices[2]))
@@ -108,7 +108,7 @@ class LinearProblem:
     def _truncation(self, arm: int, site: int, bond: int, level: float) -> Truncation:
         """The bonds of slow modes need keep only what would heat nearly as much as the last cut."""
         cutoff = tuned.FINE * level / self._share(arm, site)
-        return Truncation(bond, float(np.clip(cutoff, _LEAST_CUT, _LARGEST_CUTOFF)))
+        return Truncation(bond, float(np.clip(cutoff, SMALLEST, _LARGEST_CUTOFF)))
 
     def _outwards(
         self,
@@ -121,7 +121,7 @@ class LinearProblem:
     ) -> tuple[list[Environment], list[Symmetric], Symmetric]:
         """Enlarge an arm's bonds. Returns the inner sides, their bases, and the last tensor."""
         tensors, inner, bases = state.arms[arm], [self._across(opposite, arm)], []
-        x = sr.tensordot(tensors[0], state.centre, ((2,), (arm,)))
+        x = blockwise(tensors[0], state.centre, ((2,), (arm,)))
         x = self._solved(self._grown(sides[1], arm, 0), inner[0], x, level).unfuse(0)
         for site in range(1, len(tensors)):
             x = with_site(x.T, inner[-1].index, sides[site].index)
@@ -130,7 +130,7 @@ class LinearProblem:
             basis, _ = grown.basis(x, self._truncation(arm, site, bond, level), wanted)
             bases.append(basis.unfuse(0))
             inner.append(grown.projected(basis))
-            x = sr.tensordot(tensors[site], basis.H @ x, ((2,), (1,)))
+            x = blockwise(tensors[site], basis.H @ x, ((2,), (1,)))
         return inner, bases, x
 
     def _inwards(
@@ -151,13 +151,13 @@ class LinearProblem:
             if not site:  # the other arm will need more of this one than it does now
                 source = outer.source
                 if self.source:
-                    source = sr.tensordot(source, self.source[1].centre, ((3,), (arm,)))
+                    source = blockwise(source, self.source[1].centre, ((3,), (arm,)))
                 wanted = self._wanted(outer, x, source, self.rates[arm][0])
             basis, lost = outer.basis(x, self._truncation(arm, site, bond, level), wanted)
             tensors.insert(0, basis.unfuse(0))
             cut = max(cut, lost * self._share(arm, site))
             outer, x = outer.projected(basis), basis.H @ x
-            x = sr.tensordot(x, bases[site - 1].T, 1) if site else x
+            x = blockwise(x, bases[site - 1].T, 1) if site else x
         if self.mirror:
             x = x @ _overlap(state.arms[0], tensors)
             return State((tensors, tensors), (x + self.mirror * x.T) / 2, cut), outer
@@ -174,5 +174,5 @@ def _overlap(old: list[Symmetric], new: list[Symmetric]) -> Symmetric:
     """The matrix that takes the basis of one arm into that of another, from the right."""
     found = in_blocks(np.ones((1, 1)), [[0]] * 2, "-+")
     for first, second in zip(old[::-1], new[::-1]):
-        found = sr.tensordot(first, sr.tensordot(found, second.conj(), 1), ((0, 1), (0, 1)))
+        found = blockwise(first, blockwise(found, second.conj(), 1), ((0, 1), (0, 1)))
     return found
