@@ -3,6 +3,8 @@
 from .baths.bosons.spectra import BosonBath, Drude, Ohmic
 from .baths.given.functional import InfluenceFunctional, compress
 from .baths.two_time.lead import TwoTimeLead
+from .chains.model import DotChain
+from .chains.result import ChainResult
 from .common.convergence import ConvergenceWarning, NotConverged
 from .driver import dmft
 from .frontend.bias_sweep import bias_sweep, stability_diagram
@@ -38,8 +40,10 @@ __all__ = [
     "Band",
     "BosonBath",
     "Chain",
+    "ChainResult",
     "Channel",
     "ConvergenceWarning",
+    "DotChain",
     "DoubleDot",
     "Drude",
     "Equilibrium",

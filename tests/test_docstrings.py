@@ -10,7 +10,7 @@ import quimb_if as qif
 
 # These come back from calls; no user constructs them.
 RETURNED = "ConvergenceWarning", "FailedPoint", "InfluenceFunctional", "Result", "SteadyState"
-RETURNED += "Equilibrium", "PeriodicState", "Lattice", "LatticeState"
+RETURNED += "Equilibrium", "PeriodicState", "Lattice", "LatticeState", "ChainResult"
 QUIMBS = "compress", "entropy", "new", "from_product"  # methods that only adapt quimb's own
 BAND_INTERFACE = "density", "mesh", "features", "levels", "about", "as_rival", "closed_form"
 

@@ -19,7 +19,7 @@ from tests.test_docstrings import public_calls
 
 ROOT = Path(quimb_if.__file__).parent
 LAYERS = ["common", "accuracy", "leads", "impurity", "tensors", "tree", "baths", "slices", "engine"]
-LAYERS += ["networks", "solvers", "results", "frontend", "lattice", "storage", "driver"]
+LAYERS += ["networks", "solvers", "results", "chains", "frontend", "lattice", "storage", "driver"]
 SOLVERS = ["stationary", "setup", "outputs", "methods"]
 FORBIDDEN = {"leads": {"quimb", "autoray"}, "impurity": {"leads"}, "tensors": {"leads", "impurity"}}
 FORBIDDEN["tree"] = FORBIDDEN["tensors"]

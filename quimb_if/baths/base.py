@@ -71,7 +71,7 @@ class Bath(ABC):
 
     entry: int = 0  # names its tensors in a network; baths of one entry act side by side
     first_lead: int = 0  # the number of the first lead that it stands for
-    flavour: int = 0  # whose wire it hangs on, unless it has an `operator`
+    flavour: int = 0  # whose wire it hangs on; or the first that its `operator` is a matrix on
     frame: Frame | None = None  # the basis whose mode stands in for that flavour
     operator: Array = None
     reservoirs: Reservoirs = ()  # the bands and fillings of its leads, if it knows them

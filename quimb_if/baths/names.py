@@ -1,5 +1,8 @@
 """The tags and index names that join an influence functional to the gates. They are public."""
 
+import re
+from collections.abc import Callable, Iterable
+
 IF_TAG = "IF"
 BOSONS = "bosons"  # in place of a flavour, for a bath of them
 
@@ -14,6 +17,22 @@ def flavour_tag(flavour: str) -> str:
 
 def lead_tag(lead: int) -> str:
     return f"LEAD{lead}"
+
+
+def line_tag(flavour: int) -> str:
+    """The tag of all that belongs to this flavour of a long chain."""
+    return f"LINE{flavour}"
+
+
+def layer_tag(layer: int) -> str:
+    """The tag of all that acts on a long chain at once."""
+    return f"LAYER{layer}"
+
+
+def numbered(tags: Iterable[str], kind: Callable[[int], str]) -> dict[int, str]:
+    """The tags of one kind, by their rising numbers."""
+    found = filter(None, map(re.compile(rf"{kind(0)[:-1]}(\d+)").fullmatch, tags))
+    return dict(sorted((int(x[1]), x[0]) for x in found))
 
 
 def site_tags(flavour: str, lead: int, step: int) -> tuple[str, ...]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -26,25 +26,13 @@ from ..solvers.outputs.triangles import triangle_values
 from ..solvers.setup.lead_list import Leads
 from ..solvers.setup.preparation import Request
 from ..solvers.setup.stepping import requested_times
+from . import chains
+from .products import with_error, without_array
 from .states import start_of
 
 
-class ComplexWithError(complex):
-    """A complex number with an `error`, which is None unless a tolerance applied."""
-
-    error: float | None = None
-
-
-class ArrayWithError(np.ndarray):
-    """An array with an `error` for all its entries. What is computed from it has none."""
-
-    error: float | None = None
-
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return np.asarray(array)[()] if return_scalar else np.asarray(array)
-
-
 @with_progbar
+@chains.taken_by(chains.correlator)
 def correlator(
     impurity: Impurity,
     leads: Leads,
@@ -80,7 +68,9 @@ def correlator(
     """
     checks.choice("return_error", return_error, (True, False))
     request = Request(impurity, leads, start_of(initial), **options)
-    operators, place, latest = _without_array(operators, impurity.dimension)
+    operators, place, latest = without_array(
+        operators, partial(timed_operators, dimension=impurity.dimension)
+    )
     channels = timed_channels(channels, impurity)
     flavours = len(impurity.flavours)
     fixed = [x for k, x in enumerate(operators) if k != place] + channels
@@ -91,8 +81,7 @@ def correlator(
             "channels selects an outcome after some of the times in the array, which one sweep "
             "cannot hold: ask for those times one by one"
         )
-    if not (times.any() or request.t_max or request.leads.functionals):
-        request.t_max = request.dt or 1 / (request.start.gamma or 1)
+    request.allow_no_time(times)
     problem, _ = request.prepared(times, channels, [operator for operator, _ in operators])
     products = _definite_products(operators, flavours)
 
@@ -118,33 +107,7 @@ def correlator(
         return value / traces([]) if is_lossy else value
 
     estimate = Study(problem, Sweeping).found(Output("the correlator", read), request.tol)
-    plain = estimate.value
-    found: Any = ComplexWithError(plain) if place is None else plain.view(ArrayWithError)
-    found.error = estimate.largest_error
-    return replace(estimate, value=found).returned(return_error)
-
-
-def _without_array(operators: Any, dimension: int) -> tuple[list[Any], int | None, Array]:
-    """The operators with one time each; and the place and the times of those that had an array."""
-    pairs = list(operators) if isinstance(operators, list | tuple) else []
-    is_pair = [isinstance(x, list | tuple) and len(x) == 2 for x in pairs]
-    places = [k for k, x in enumerate(pairs) if is_pair[k] and np.ndim(x[1])]
-    if not places:
-        return timed_operators(operators, dimension), None, np.zeros(0)
-    first, last, latest = places[0], places[-1], checks.finite_array("times", pairs[places[0]][1])
-    requested_times("times", latest.ravel())
-    are_neighbours = len(places) == last + 1 - first
-    is_one = are_neighbours and all(np.array_equal(pairs[k][1], latest) for k in places)
-    single = [(x[0], latest.max()) if k in places else x for k, x in enumerate(pairs)]
-    found = timed_operators(single, dimension)
-    others = [checks.real("a time", time) for k, (_, time) in enumerate(found) if k not in places]
-    if not is_one or max(others, default=0.0) > latest.min() * (1 + 1e-12):
-        raise ValueError(
-            "In operators only the latest time may be an array, and none of its entries may be "
-            "earlier than another operator's time: for a grid of two times use two_time"
-        )
-    joined = reduce(np.matmul, [matrix for matrix, _ in found[first : last + 1]])
-    return [*found[:first], (joined, latest.max()), *found[last + 1 :]], first, latest
+    return with_error(estimate, place is not None, return_error)
 
 
 def _definite_products(

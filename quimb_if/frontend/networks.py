@@ -11,18 +11,17 @@ from ..common import with_progbar
 from ..impurity.model import Impurity
 from ..networks import assembly
 from ..networks.tn import Network
-from ..results.state import ImpurityState
 from ..slices.contour import insertions, timed_channels, timed_operators
 from ..solvers.methods.sweeping import Sweeping
 from ..solvers.setup.lead_list import Leads
 from ..solvers.setup.preparation import Request
 from ..tree.layout import SweepOptions
+from . import chains
 from .states import start_of
-
-_OPTIONS = {"t_max", "dt", "max_bond", "cutoff", "horizon", "method", "merge", "progbar"}
 
 
 @with_progbar
+@chains.taken_by(chains.network)
 def network(impurity: Impurity, leads: Leads, **options: Any) -> Network:
     """The whole network of gates and influence functionals.
 
@@ -69,7 +68,7 @@ def gates(impurity: Impurity, leads: Leads, **options: Any) -> Network:
     >>> print(f"{tn.contract().real:.2f}")
     1.00
     """
-    if isinstance(options.get("initial"), ImpurityState):
+    if hasattr(options.get("initial"), "_earlier"):
         raise ValueError(
             "A start from a result is entangled with the functionals' first bonds, which "
             "mps.on(...) has closed: use network"
@@ -88,8 +87,7 @@ def _assemble(
     **options: Any,
 ) -> Network:
     """Check the arguments of `network` or `gates`, and lay out the tensors."""
-    if unknown := options.keys() - _OPTIONS:
-        raise TypeError(f"A network takes no option {unknown.pop()}: see its docstring")
+    assembly.check_options(options)
     start = start_of(initial, optional=True)
     request = Request(impurity, leads, start, None, True, **options)
     request.follow_samples(np.zeros(0))

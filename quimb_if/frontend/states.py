@@ -13,7 +13,6 @@ from ..impurity.model import Impurity
 from ..leads.lead import Lead
 from ..results.equilibrium import Equilibrium
 from ..results.evolution import PeriodicState, Result
-from ..results.state import ImpurityState
 from ..results.steady import SteadyState
 from ..slices.contour import timed_channels
 from ..solvers.methods.direct import steady_method
@@ -27,11 +26,13 @@ from ..solvers.setup.problem import JOINT, PRODUCT
 from ..solvers.setup.stationary import periodic_problem, steady_problem
 from ..solvers.setup.stepping import requested_times
 from ..tree.layout import SweepOptions
+from . import chains
 
 _NOT_OPTIONS = "impurity", "leads", "initial", "times", "channels"
 
 
 @with_progbar
+@chains.taken_by(chains.evolve)
 def evolve(
     impurity: Impurity,
     leads: Leads,
@@ -93,7 +94,7 @@ def evolve(
 
     Returns
     -------
-    A `Result`.
+    A `Result`, or for a `DotChain` a `ChainResult`.
 
     Examples
     --------
@@ -103,9 +104,7 @@ def evolve(
     """
     options = {name: x for name, x in locals().items() if name not in _NOT_OPTIONS}
     request = Request(impurity, leads, start_of(initial), **options)
-    wanted, channels = requested_times("times", times), timed_channels(channels, impurity)
-    if request.t_max and wanted.max(initial=0) > request.t_max * (1 + 1e-12):
-        raise ValueError(f"times reaches {wanted.max():g}, beyond t_max={t_max:g}: leave t_max out")
+    wanted, channels = request.reported(times), timed_channels(channels, impurity)
     problem, grid = request.prepared(wanted, channels, (), uneven=True)
     shown = grid.times if times is None else wanted
     return Result._from_study(Study(problem, Sweeping), request, times=shown)
@@ -114,10 +113,11 @@ def evolve(
 def start_of(initial: Any, *, optional: bool = False) -> Any:
     if initial is None and not optional:
         raise TypeError("initial must be a name, a ket, a density matrix or an earlier result")
-    return initial._earlier() if isinstance(initial, ImpurityState) else initial
+    return initial._earlier() if hasattr(initial, "_earlier") else initial
 
 
 @with_progbar
+@chains.taken_by(chains.steady_state)
 def steady_state(
     impurity: Impurity,
     leads: Leads,
@@ -150,7 +150,7 @@ def steady_state(
 
     Returns
     -------
-    A `SteadyState`.
+    A `SteadyState`, or for a `DotChain` a `ChainResult`.
 
     Examples
     --------

@@ -13,7 +13,7 @@ from .liouvillian import Jumps, Liouvillian
 from .operators import Operator, annihilator, as_matrix, parity_parts
 from .oscillators import Oscillators
 from .space import FockSpace
-from .states import thermal_state
+from .states import density_matrix, thermal_state
 
 Signal = Callable[[Array], Array]
 
@@ -48,7 +48,7 @@ class Impurity(FockSpace):
         self, flavours: Sequence[str], hamiltonian: Any, *, bosons: Mapping[str, int] | None = None
     ) -> None:
         super().__init__(flavours, bosons)
-        if callable(hamiltonian) and not _takes_time(hamiltonian):
+        if callable(hamiltonian) and not takes_time(hamiltonian):
             space = FockSpace(self.flavours, self.bosons)
             hamiltonian = checks.called("hamiltonian", hamiltonian, space)
         self._hamiltonian = hamiltonian if callable(hamiltonian) else self._checked(hamiltonian)
@@ -161,6 +161,10 @@ class Impurity(FockSpace):
     def _described_jumps(self) -> str:
         return f".with_jumps(<{len(self._jumps)} operators>)" if self._jumps else ""
 
+    def _start(self, initial: Any) -> Any:
+        """Check what a run is given as `initial`, and return it as its problem holds it."""
+        return density_matrix("initial", initial, self)
+
     def _constant(self) -> Array | None:
         if callable(self._hamiltonian) or self._hamiltonian.ndim == 3:
             return None
@@ -180,7 +184,7 @@ class Impurity(FockSpace):
         if not callable(self._hamiltonian):
             return None
         one = np.eye(self.dimension)
-        return _entries_of(lambda times: (h := self._at(times)) - h[:, :1, :1] * one, one.size)
+        return entries_of(lambda times: (h := self._at(times)) - h[:, :1, :1] * one, one.size)
 
     def _shaped(self, hamiltonian: Any) -> Array:
         matrix = checks.finite_array("hamiltonian", hamiltonian, complex)
@@ -195,17 +199,7 @@ class Impurity(FockSpace):
         return self._hermitian([self._shaped(matrix)])[0]
 
     def _hermitian(self, matrices: list[Array]) -> Array:
-        stack = np.array(matrices)
-        noise, adjoint = 1e-10 * abs(stack).max(), stack.conj().swapaxes(1, 2)
-        if abs(stack - adjoint).max() > noise:
-            raise ValueError("hamiltonian is not Hermitian: add the adjoint of each term (term.H)")
-        even, odd = parity_parts((stack + adjoint) / 2, len(self.flavours))
-        if abs(odd).max() > noise:
-            raise ValueError(
-                "hamiltonian changes the fermion parity: every term needs an even number of d "
-                "and ddag"
-            )
-        return even
+        return hermitian_and_even(np.array(matrices), len(self.flavours))
 
     def __repr__(self) -> str:
         kind = "driven" if self._constant() is None else "constant"
@@ -247,6 +241,19 @@ class ParametrisedImpurity(Impurity):
         return f"{type(self).__name__}({parameters}){self._described_jumps()}"
 
 
+def hermitian_and_even(stack: Array, flavours: int) -> Array:
+    """Check Hamiltonians, and clean them of rounding noise."""
+    noise, adjoint = 1e-10 * abs(stack).max(), stack.conj().mT
+    if abs(stack - adjoint).max() > noise:
+        raise ValueError("hamiltonian is not Hermitian: add the adjoint of each term (term.H)")
+    even, odd = parity_parts((stack + adjoint) / 2, flavours)
+    if abs(odd).max() > noise:
+        raise ValueError(
+            "hamiltonian changes the fermion parity: every term needs an even number of d and ddag"
+        )
+    return even
+
+
 def check_impurity(impurity: Any) -> None:
     if not isinstance(impurity, Impurity):
         raise TypeError(
@@ -258,7 +265,7 @@ def constant_hamiltonian(impurity: Impurity) -> Array | None:
     return impurity._constant()
 
 
-def _entries_of(matrices: Callable[[Array], Array], size: int) -> Signal:
+def entries_of(matrices: Callable[[Array], Array], size: int) -> Signal:
     """A signal of the `size` entries of a function of t; if they are many, of a few sums."""
     rng = np.random.default_rng(0)
     mixture = rng.choice([-0.5, 0.5], (size, 8)) if size > 16 else np.eye(size)
@@ -278,7 +285,7 @@ def signals_of(impurity: Impurity) -> dict[str, Signal]:
         def rates(times: Array) -> Array:
             return (x := jumps.at(times)) * np.linalg.norm(x, axis=(2, 3), keepdims=True)
 
-        found["a jump"] = _entries_of(rates, len(jumps) * impurity.dimension**2)
+        found["a jump"] = entries_of(rates, len(jumps) * impurity.dimension**2)
     return {name: signal for name, signal in found.items() if signal}
 
 
@@ -362,7 +369,7 @@ def _instant(t: float) -> Grid:
     return Grid(np.array([2 * t]))
 
 
-def _takes_time(function: Callable[..., Any]) -> bool:
+def takes_time(function: Callable[..., Any]) -> bool:
     parameters = inspect.signature(function).parameters.values()
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     # A default marks a constant, as in `lambda m, U=U:`, unless the parameter is named t.

@@ -181,6 +181,16 @@ class Operator:
             return other @ self._matrix
         return self._like(self._operand(other) @ self._matrix)
 
+    def _as_coupling(self) -> Any:
+        """Check it as the O of a bath, and return it as the bath keeps it."""
+        if (matrix := self._matrix).ndim != 2 or matrix.shape != matrix.T.shape:
+            raise ValueError(
+                f"couples_to must be an operator such as dot.n(), got shape {matrix.shape}"
+            )
+        if abs(matrix - matrix.conj().T).max() > 1e-10 * abs(matrix).max():
+            raise ValueError("couples_to is not Hermitian: add the adjoint of each term (term.H)")
+        return (matrix + matrix.conj().T) / 2
+
     def __repr__(self) -> str:
         return f"Operator(\n{np.real_if_close(self._matrix)}\n)"
 

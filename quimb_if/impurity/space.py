@@ -3,11 +3,12 @@
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from ..common import Array, checks, require_memory
-from .operators import Operator, annihilator, flavour_index, occupations
+from .operators import Operator, annihilator, as_matrix, flavour_index, occupations
 from .oscillators import Oscillators
 
 MAX_FLAVOURS = 8
@@ -39,6 +40,10 @@ class FockSpace:
 
     def _operator(self, matrix: Array) -> Operator:
         return Operator(matrix, len(self.flavours))
+
+    def _placed(self, name: str, operator: Any) -> tuple[range, Array]:
+        """The flavours that a bath's operator is a matrix on, and that matrix."""
+        return range(len(self.flavours)), as_matrix(name, operator, self.dimension)
 
     @property
     def identity(self) -> Operator:
@@ -203,8 +208,8 @@ class FockSpace:
         >>> print(np.diag(dot.sz()).real)
         [ 0.   0.5 -0.5  0. ]
         """
-        raising = self._spin_flip(orbital)
-        return (raising @ raising.H - raising.H @ raising) / 2
+        parts = (self.n(up) - self.n(down) for up, down in self._spins(orbital))
+        return sum(parts, 0 * self.identity) / 2
 
     def _name_of(self, operator: Array) -> str | None:
         """A short name, if the operator is one of those above."""
@@ -222,6 +227,11 @@ class FockSpace:
 
     def _spin_flip(self, orbital: str | None) -> Operator:
         """The operator S^+ of one orbital, or summed over all."""
+        parts = (self.ddag(up) @ self.d(down) for up, down in self._spins(orbital))
+        return sum(parts, 0 * self.identity)
+
+    def _spins(self, orbital: str | None) -> list[tuple[str, str]]:
+        """The two flavours of one orbital, or of each."""
         stems = [name.removesuffix("up") for name in self.flavours if name.endswith("up")]
         stems = [stem for stem in stems if f"{stem}down" in self.flavours]
         if orbital is not None:
@@ -232,5 +242,4 @@ class FockSpace:
                 f"Spin operators need flavours named '{prefix}up' and '{prefix}down', but this "
                 f"impurity has {list(self.flavours)}"
             )
-        pairs = ((self.d(f"{stem}up"), self.d(f"{stem}down")) for stem in stems)
-        return sum((up.H @ down for up, down in pairs), 0 * self.identity)
+        return [(f"{stem}up", f"{stem}down") for stem in stems]

@@ -33,6 +33,12 @@ PORT, CLOSE = np.eye(16, dtype=complex).reshape(16, 4, 4), DEPOLARISE.astype(com
 PORT.flags.writeable = CLOSE.flags.writeable = False
 
 Legs = tuple[str, str]
+_OPTIONS = {"t_max", "dt", "max_bond", "cutoff", "horizon", "method", "merge", "progbar"}
+
+
+def check_options(options: dict[str, Any]) -> None:
+    if unknown := options.keys() - _OPTIONS:
+        raise TypeError(f"A network takes no option {unknown.pop()}: see its docstring")
 
 
 class SignChange(NamedTuple):

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from quimb.tensor import TensorNetwork
 
-from ..baths.names import IF_TAG
+from ..baths.names import IF_TAG, layer_tag, line_tag, numbered
 from ..common import checks
 from ..tensors.lazy import meaning_of
+from .layered import is_layered
 from .order import LATE_TAG
 
 _COLOURS = ["#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31"]
@@ -29,7 +30,8 @@ def _step(tags: Any) -> int | None:
 def draw(tn: TensorNetwork, *, dt: float | None = None, ax: Any = None) -> Any:
     """Draw a network, with time running to the right.
 
-    Operators, channels, your own tensors and open legs are marked on the impurity's row.
+    Operators, channels, your own tensors and open legs are marked on the impurity's row. A long
+    chain has one row for each flavour, which its gates link.
 
     Parameters
     ----------
@@ -49,6 +51,8 @@ def draw(tn: TensorNetwork, *, dt: float | None = None, ax: Any = None) -> Any:
     if not isinstance(tn, TensorNetwork):
         raise TypeError(f"tn must be a TensorNetwork, got {type(tn).__name__}")
     scale = 1.0 if dt is None else checks.positive("dt", dt)
+    if is_layered(tn):
+        return _draw_chain(tn, dt, ax)
     rows: dict[tuple[str, str], dict[int, bool]] = {}
     for tensor in tn:
         step, flavour = _step(tensor.tags), _found(tensor.tags, "FLAVOUR_")
@@ -98,6 +102,50 @@ def draw(tn: TensorNetwork, *, dt: float | None = None, ax: Any = None) -> Any:
     ax.set(xlabel="step" if dt is None else "time", ylim=(min([*heights, 0]) - 0.7, above + 0.7))
     ax.tick_params(axis="y", length=0)
     ax.spines[["left", "right", "top"]].set_visible(False)
+    return ax
+
+
+def _draw_chain(tn: TensorNetwork, dt: float | None, ax: Any) -> Any:
+    """Each tensor stands at its layer and its line, and a functional beside its own line."""
+    numbers = (
+        {tag: k for k, tag in numbered(tn.tag_map, x).items()} for x in (line_tag, layer_tag)
+    )
+    line_of, layer_of = numbers
+    steps = {layer_of[x]: _step(t.tags) or 0 for t in tn for x in t.tags if x in layer_of}
+    gates = sorted({layer_of[x] for t in tn.select("GATE", "any") for x in t.tags if x in layer_of})
+    places, kinds, rows = {}, dict[str, list[int]](), dict[Any, int]()
+    for tid, tensor in tn.tensor_map.items():
+        line, layer = (
+            next((of[x] for x in tensor.tags if x in of), None) for of in (line_of, layer_of)
+        )
+        if line is None or layer is None or "CLOSE" in tensor.tags:
+            continue
+        within = [x for x in gates if steps[x] == steps[layer]]
+        is_between = not {"KET", "BRA", "INITIAL", "TRACE", "FINAL"}.isdisjoint(tensor.tags)
+        time = steps[layer] + (not is_between) * (np.searchsorted(within, layer) + 1) / (
+            len(within) + 1
+        )
+        height, kind = float(line), _OPERATOR if "OPERATOR" in tensor.tags else _IMPURITY
+        if IF_TAG in tensor.tags:
+            bath = line, _found(tensor.tags, "LEAD"), _found(tensor.tags, "FLAVOUR_")
+            rank = rows.setdefault(bath, sum(x[0] == line for x in rows))
+            height += (-1 if 2 * line < len(line_of) else 1) * 0.6 / (1 + rank)
+            kind = _COLOURS[int(bath[1] or 0) % len(_COLOURS)]
+        places[tid] = time * (dt or 1.0), height
+        kinds.setdefault(kind, []).append(tid)
+    ax = checks.axes(
+        ax, figsize=(min(12.0, 4.5 + 0.4 * max(steps.values())), 2 + 0.2 * min(len(line_of), 40))
+    )
+    pairs = (tids for tids in tn.ind_map.values() if len(tids) == 2 and set(tids) <= places.keys())
+    links = [point for tids in pairs for point in (*map(places.get, tids), (np.nan, np.nan))]
+    ax.plot(*np.transpose(links), color="0.6", lw=0.8)
+    size = float(np.clip(150 / max(len(layer_of), 2 * len(line_of)), 1.5, 6))
+    for colour, tids in kinds.items():
+        marker, scale = {_IMPURITY: ("s", 0.7), _OPERATOR: ("^", 1.6)}.get(colour, ("o", 1.3))
+        ax.plot(*np.transpose([places[x] for x in tids]), marker, color=colour, ms=scale * size)
+    ax.set(xlabel="step" if dt is None else "time", ylabel="flavour")
+    ax.yaxis.get_major_locator().set_params(integer=True)
+    ax.spines[["right", "top"]].set_visible(False)
     return ax
 
 

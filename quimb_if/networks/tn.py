@@ -8,6 +8,7 @@ from quimb.tensor import TensorNetwork
 from ..common import require_memory, with_progbar
 from ..tree.layout import SweepOptions
 from .klein_string import fixed_string_values
+from .layered import is_layered, layered
 from .order import path_and_width, sweep_path
 from .recognition import ForeignNetwork, recognised
 from .swept import swept
@@ -49,7 +50,7 @@ def contract(
         raise ValueError("tn has no STEP tags, so it has no time axis: use its own tn.contract()")
     options = SweepOptions(max_state_bond, state_cutoff, optimize)
     try:
-        return swept(recognised(tn), options)
+        return layered(tn, options) if is_layered(tn) else swept(recognised(tn), options)
     except (ForeignNetwork, MemoryError) as reason:
         try:
             return tn.view_as(Network).contract()

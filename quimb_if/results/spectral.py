@@ -105,7 +105,9 @@ class SteadySpectra(StationaryState, InRealTime):
         least = np.linalg.norm(pair, 2, (1, 2)).prod() / (problem.gamma + problem.scales.energy)
         size, lowest = float(least) or 1.0, abs(z).min(initial=np.inf)
         output = Output("the susceptibility", read, size, tuned.SPECTRAL_PRECISION, stirs=lowest)
-        return self._found(replace(output, least_size=size).slowed(problem.scales.is_slow), tol)
+        # On cold leads whatever the bond lacks acts as heat, which a free spin feels at once.
+        is_slow = problem.scales.is_slow or problem.scales.is_cold
+        return self._found(replace(output, least_size=size).slowed(is_slow), tol)
 
     def spectral_function(
         self,

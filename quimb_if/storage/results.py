@@ -34,10 +34,11 @@ from ..tree.state import TreeState
 from .kind import Kind
 
 _PLACE = "entry lead=first_lead options"
+PROBLEM = "flavours baths start=rho contour=segments scales cap=largest_bond unknowns"
 _VALUES = "flavours rho error settings numerics=_numerics"
 _IN_REAL_TIME = f"{_VALUES} currents=_currents problem=_problem state=_end"
 _AT_BIASES = "biases current conductance current_error conductance_error settings"
-_IN_TIME = f"{_IN_REAL_TIME} times trace_drift discarded_weight"
+IN_TIME = f"{_IN_REAL_TIME} times trace_drift discarded_weight"
 
 
 def _sparse(data: Array, indices: Array, indptr: Array, shape: Any) -> sp.csr_array:
@@ -83,7 +84,7 @@ def _state(legs: Any, notes: Any, **record: Any) -> Callable[[Problem], Checkpoi
     return checkpoint
 
 
-def _in_real_time(cls: type, fields: str) -> Kind:
+def in_real_time(cls: type, fields: str) -> Kind:
     def build(problem: Any, state: Any, **record: Any) -> Any:
         return Kind(cls, fields).read(problem=problem, state=state and state(problem), **record)
 
@@ -122,7 +123,7 @@ def _equilibrium(
 PARTS = {
     "lead_bath": Kind(ModeBath, f"{_PLACE} flavour frame reservoirs functional=built"),
     "two_time_bath": Kind(TwoTimeBath, f"{_PLACE} flavour given=lead functional=built"),
-    "operator_bath": Kind(BosonModes, f"{_PLACE} operator near reservoir functional=built"),
+    "operator_bath": Kind(BosonModes, f"{_PLACE} flavour operator near reservoir functional=built"),
     "thermal_bath": Kind(ThermalBosons, f"{_PLACE} operator near spectrum beta rate=dephasing"),
     "measure": Kind(Measure, "energies weights"),
     "bond_options": Kind(
@@ -149,8 +150,7 @@ PARTS = {
     "scales": Kind(Scales, "centre energy horizon unresolved is_slow is_cold relaxation"),
     "problem": Kind(
         Problem,
-        "flavours oscillators=levels baths start=rho contour=segments scales "
-        "cap=largest_bond voltage unknowns is_joint is_mps",
+        f"{PROBLEM} oscillators=levels voltage is_joint is_mps",
     ),
     "refinement": Kind(Numerics, "tol bond halvings doublings tighter step_bond finer_parts rungs"),
     "sparse": Kind(sp.csr_array, "data indices indptr shape", _sparse),
@@ -165,9 +165,9 @@ PARTS = {
     ),
 }
 RESULTS = {
-    "result": _in_real_time(Result, _IN_TIME),
-    "periodic_state": _in_real_time(PeriodicState, _IN_TIME),
-    "steady_state": _in_real_time(SteadyState, _IN_REAL_TIME),
+    "result": in_real_time(Result, IN_TIME),
+    "periodic_state": in_real_time(PeriodicState, IN_TIME),
+    "steady_state": in_real_time(SteadyState, _IN_REAL_TIME),
     "equilibrium": Kind(
         Equilibrium,
         f"{_VALUES} baths=_problem.on_operators oscillators=_problem.levels "

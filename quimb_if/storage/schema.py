@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..baths.given.functional import InfluenceFunctional
+from .chains import CHAIN_PARTS, CHAINS
 from .functionals import FUNCTIONALS
 from .inputs import DERIVED, GIVEN
 from .lattices import LATTICE_PARTS, LATTICES
@@ -15,9 +16,13 @@ from .results import PARTS, RESULTS
 
 VERSION = 6
 SCHEMA = GIVEN | DERIVED | FUNCTIONALS | PARTS | RESULTS | LATTICES | LATTICE_PARTS
+SCHEMA |= CHAINS | CHAIN_PARTS
 NAMES = {kind.cls: name for name, kind in SCHEMA.items()}
 READERS: dict[str, Callable[..., Any]] = {name: kind.read for name, kind in SCHEMA.items()}
-_WHOLE = (*(kind.cls for kind in (GIVEN | RESULTS | LATTICES).values()), InfluenceFunctional)
+_WHOLE = (
+    *(kind.cls for kind in (GIVEN | RESULTS | LATTICES | CHAINS).values()),
+    InfluenceFunctional,
+)
 
 
 def is_storable(thing: Any) -> bool:

@@ -30,7 +30,8 @@ from .workspace import OUT, IndexMap
 def after_blocks(state: AnyTree, ops: Sequence[BlockOp], new_leaves: Sequence[str] = ()) -> AnyTree:
     """Apply the operators in their order, and give each of `new_leaves` a leaf.
 
-    Every link of the spine is truncated on the way, so the centre ends at one end of it.
+    The sweep covers the operators' sites, or the whole spine if any link has slack or there are no
+    operators. It truncates every link on its way, and the centre stays where it ends.
     """
     cut, legs = state.workspace.layout.truncation, dict(state.legs)
     on: list[list[BlockOp]] = [[] for _ in state.groups]
@@ -41,7 +42,8 @@ def after_blocks(state: AnyTree, ops: Sequence[BlockOp], new_leaves: Sequence[st
     if cut is None or (state.is_whole and not new_leaves):
         return replace(state, spine=(_on_one_tensor(state, on),), legs=legs)
 
-    order, log = from_the_centre(state, 0, len(state.spine) - 1), list[Cut]()
+    sites = [k for k, own in enumerate(on) if own or state.has_slack or not ops]
+    order, log = from_the_centre(state, sites[0], sites[-1]), list[Cut]()
     state, gentle = centred(state, order[0]), Truncation(None, tuned.INNER * cut.cutoff)
     spine, leaves = list(state.spine), dict(state.leaves)
     for k in order:
@@ -67,7 +69,7 @@ def after_blocks(state: AnyTree, ops: Sequence[BlockOp], new_leaves: Sequence[st
             spine[k] = isometry.reindex_({"new": name})
             spine[following] = (carried @ spine[following]).reindex_({"new": name})
     state = replace(state, spine=tuple(spine), leaves=leaves, legs=legs, centre=order[-1])
-    return replace(state, discarded_weight=state.discarded_weight + discarded(log))
+    return replace(state, discarded_weight=state.discarded_weight + discarded(log), has_slack=False)
 
 
 def _on_one_tensor(state: Tree, on: list[list[BlockOp]]) -> Tensor:

@@ -93,6 +93,7 @@ class Layout:
     truncation: Truncation | None = None
     leaves: tuple[str, ...] = ()  # the legs that hang on the spine by a tensor of their own
     has_dense_path: bool = False
+    reaches: int = 1  # how many operators of four sites it takes to cover the spine
 
 
 class Demand(NamedTuple):
@@ -145,7 +146,7 @@ def chosen_layout(options: SweepOptions, demand: Demand) -> Layout:
     entries = 4 * _COPIES * widest * rank * demand.neutral + operators
     cure = "Lower max_bond or max_state_bond"
     require_memory(entries, "The compressed state between slices", cure)
-    return Layout(_truncation(options, demand), tuple(leaves))
+    return Layout(_truncation(options, demand), tuple(leaves), reaches=-(-sites // 4))
 
 
 def _truncation(options: SweepOptions, demand: Demand) -> Truncation:

@@ -1,4 +1,4 @@
-"""Applying a `SparseOp` or a `ControlledOp`: within one tensor, or zipped along the spine.
+"""Applying a `SparseOp` or a `ControlledOp`: to a few tensors at once, or zipped along the spine.
 
   |       |       |
 [ g ]---[ g ]---[ g ]     the operator, split by sites
@@ -9,6 +9,7 @@
 import math
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import symmray as sr
@@ -33,6 +34,8 @@ from .tensors import (
 )
 from .workspace import OUT, block_pattern
 
+_MOST_JOINED = 4  # sites, whose first legs together are no larger than a bond of their operator
+
 
 def after_sparse(state: AnyTree, op: SparseOp) -> AnyTree:
     """Apply the operator. The centre ends at the far end of the sites that it touches."""
@@ -44,17 +47,19 @@ def after_sparse(state: AnyTree, op: SparseOp) -> AnyTree:
         return state.holding(0, Tensor(tensor.data * factors, tensor.inds))
 
     own = ChargeLeg.of(state)
-    key = op, state.centre, own.charges.tobytes(), own.is_leg, id(state.open_legs or None)
+    key = op, own.charges.tobytes(), own.is_leg, id(state.open_legs or None)
     # The state's open legs are kept too, so that their identity outlives the key that holds it.
-    (tensors, legs), _ = work.kept(key, lambda: (_by_sites(state, op, own), state.open_legs))
-    order = list(tensors)
+    parts, _ = work.kept(key, lambda: (_Parts(state, op, own), state.open_legs))
+    order, legs = from_the_centre(state, min(parts.sites), max(parts.sites)), parts.open_legs
     state = centred(state, order[0])
+    # Zipping pays where the sites together would be most of the state, or have many legs.
+    is_local = len(parts.sites) == len(order) <= min(_MOST_JOINED, len(state.spine) - 1)
     if order[1:]:
-        state = _zipped(state, tensors)
+        state = _joined(state, parts, order) if is_local else _zipped(state, parts.split(order))
     else:
         tensor = state.spine[state.centre] if state.spine[1:] else with_first_legs_apart(state)
-        state = state.holding(state.centre, tensors[state.centre] @ tensor)
-    is_empty = not all(tensor.data.num_blocks for tensor in state.spine)
+        state = state.holding(state.centre, parts.whole @ tensor)
+    is_empty = not all(state.spine[k].data.num_blocks for k in order)
     if is_empty or (work.layout.truncation and not state.norm()):
         raise ZeroTensorError
     spine = list(state.spine)
@@ -128,26 +133,57 @@ def _as_tensor(state: Tree, op: SparseOp, own: ChargeLeg) -> tuple[Tensor, dict[
     return Tensor(from_entries(where, values, charges, len(inputs), state.modulus), inds), legs
 
 
-def _by_sites(
-    state: Tree, op: SparseOp, own: ChargeLeg
-) -> tuple[dict[int, Tensor], dict[str, Array]]:
-    """The operator's tensor for each site, from the centre's side on, and the open legs after it.
+class _Parts:
+    """An operator as the tensors that states like this one take, and their open legs after it."""
 
-    All but the first are isometries.
-    """
-    work, (tensor, legs) = state.workspace, _as_tensor(state, op, own)
-    if work.options.is_real:  # before a split can bring phases in
-        tensor = Tensor(converted(tensor.data, np.real), tensor.inds)
-    homes = {x: state.holder(x) for x in op.legs} | ({CHARGE_LEG: 0} if legs else {})
-    order = from_the_centre(state, min(homes.values()), max(homes.values()))
-    cutoff = work.layout.truncation.cutoff if work.layout.truncation else 0.0
-    cut = Truncation(None, max(1e-14, tuned.INNER * tuned.FINE * cutoff))
-    found: dict[int, Tensor] = {}
-    for k, site in enumerate(order[:0:-1]):
-        left = [ix for ix in tensor.inds if homes.get(ix.rstrip(OUT)) == site or ix == f"g{k - 1}"]
-        found[site], tensor = split(tensor, left, f"g{k}", cut, [])
-    found[order[0]] = tensor
-    return {k: Tensor(converted(found[k].data, work.cast), found[k].inds) for k in order}, legs
+    def __init__(self, state: Tree, op: SparseOp, own: ChargeLeg) -> None:
+        work, (self.tensor, self.open_legs) = state.workspace, _as_tensor(state, op, own)
+        if work.options.is_real:  # before a split can bring phases in
+            self.tensor = Tensor(converted(self.tensor.data, np.real), self.tensor.inds)
+        self.homes = {x: state.holder(x) for x in op.legs}
+        self.homes |= {CHARGE_LEG: 0} if self.open_legs else {}
+        self.sites, self.cast = set(self.homes.values()), work.cast
+        cutoff = work.layout.truncation.cutoff if work.layout.truncation else 0.0
+        self.cut = Truncation(None, max(1e-14, tuned.INNER * tuned.FINE * cutoff))
+        self._splits: dict[range, dict[int, Tensor]] = {}
+
+    def _cast(self, tensor: Tensor) -> Tensor:
+        return Tensor(converted(tensor.data, self.cast), tensor.inds)
+
+    @cached_property
+    def whole(self) -> Tensor:
+        return self._cast(self.tensor)
+
+    def on(self, site: int, tensor: Tensor) -> list[str]:
+        """The indices of a tensor that are legs of the operator on this site."""
+        return [ix for ix in tensor.inds if self.homes.get(ix.rstrip(OUT)) == site]
+
+    def split(self, order: range) -> dict[int, Tensor]:
+        """Its tensor for each of these sites. All but the first are isometries."""
+        if order not in self._splits:
+            found, tensor = dict[int, Tensor](), self.tensor
+            for k, site in enumerate(order[:0:-1]):
+                left = [ix for ix in tensor.inds if ix in (*self.on(site, tensor), f"g{k - 1}")]
+                found[site], tensor = split(tensor, left, f"g{k}", self.cut, [])
+            self._splits[order] = {k: self._cast(found.get(k, tensor)) for k in order}
+        return self._splits[order]
+
+
+def _joined(state: AnyTree, gate: _Parts, order: range) -> AnyTree:
+    """Contract the sites with the whole operator, and split them off again one by one."""
+    cut, log, spine = state.workspace.layout.truncation, list[Cut](), list(state.spine)
+    assert cut is not None
+    sizes = [n for k in order for n in spine[k].shape]
+    inner = math.prod(spine[k].ind_size(link(k)) for k in sorted(order)[:-1])
+    require_memory(math.prod(sizes) / inner**2, "The state between slices", "Lower max_state_bond")
+    rest = state.workspace.contract([*(spine[k] for k in order), gate.whole])
+    if not rest.data.num_blocks:
+        raise ZeroTensorError
+    for k in order[:-1]:
+        left = [ix for ix in rest.inds if ix in (*spine[k].inds, *gate.on(k, rest))]
+        spine[k], rest = split(rest, left, link(min(k, k + order.step)), cut, log)
+    spine[order[-1]], lost = rest, state.discarded_weight + discarded(log)
+    return replace(state, spine=tuple(spine), centre=order[-1], discarded_weight=lost)
 
 
 def _zipped(state: AnyTree, gate: dict[int, Tensor]) -> AnyTree:
@@ -176,7 +212,9 @@ def _zipped(state: AnyTree, gate: dict[int, Tensor]) -> AnyTree:
     for k, tensor in found.items():
         spine[k] = Tensor(tensor.data, [names.get(ix, ix) for ix in tensor.inds])
     lost = state.discarded_weight + discarded(log)
-    return replace(state, spine=tuple(spine), centre=list(gate)[-1], discarded_weight=lost)
+    return replace(
+        state, spine=tuple(spine), centre=list(gate)[-1], discarded_weight=lost, has_slack=True
+    )
 
 
 def after_controlled(state: AnyTree, op: ControlledOp) -> AnyTree:

@@ -57,6 +57,7 @@ class Tree:
     centre: int = 0
     open_legs: dict[str, Array] = field(default_factory=dict)  # their values in each state of `c*`
     discarded_weight: float = 0.0
+    has_slack: bool = True  # some link may hold more than the layout's truncation would leave
     is_zero: bool = False  # an operator has annihilated it; the tensors then mean nothing
     workspace: Workspace = field(default_factory=Workspace)
 

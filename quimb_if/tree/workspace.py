@@ -25,7 +25,7 @@ class Workspace:
         self.options, self.layout = options or SweepOptions(), layout or Layout()
         self.cast, self.paths = self.options.cast, Paths(self.options.optimize)
         self.plans = LRU(_KEPT_PLANS)  # of measurements
-        self._kept = LRU(_KEPT_OPERATORS)
+        self._kept = LRU(_KEPT_OPERATORS * self.layout.reaches)
         self._latest: dict[Hashable, tuple[Sequence[Any], IndexMap]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:

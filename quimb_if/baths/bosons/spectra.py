@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...common import Array, checks
+from ...impurity.operators import Operator
 from ...leads.bands import BandShape
 from ...leads.fillings import Fermi
 from ...leads.lead import Reservoir
@@ -148,18 +149,15 @@ class BosonBath:
         if not self.beta:
             raise ValueError("beta must be positive: bosons have no infinite temperature")
         _check_density(J, self.beta)
-        matrix = checks.finite_array("couples_to", couples_to, complex)
-        if matrix.ndim != 2 or matrix.shape != matrix.T.shape:
-            raise ValueError(
-                f"couples_to must be an operator such as dot.n(), got shape {matrix.shape}"
-            )
-        if abs(matrix - matrix.conj().T).max() > 1e-10 * abs(matrix).max():
-            raise ValueError("couples_to is not Hermitian: add the adjoint of each term (term.H)")
-        self.couples_to = (matrix + matrix.conj().T) / 2
+        if not isinstance(couples_to, Operator):
+            couples_to = Operator(checks.finite_array("couples_to", couples_to, complex))
+        self.couples_to = couples_to._as_coupling()
 
     def __repr__(self) -> str:
-        size = len(self.couples_to)
-        return f"BosonBath({self.J!r}, beta={self.beta:g}, couples_to=<{size}x{size} operator>)"
+        shown = operator = self.couples_to
+        if isinstance(operator, np.ndarray):
+            shown = f"<{len(operator)}x{len(operator)} operator>"
+        return f"BosonBath({self.J!r}, beta={self.beta:g}, couples_to={shown})"
 
 
 def _check_density(J: Any, beta: float) -> None:

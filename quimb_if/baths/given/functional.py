@@ -165,6 +165,38 @@ class InfluenceFunctional(MatrixProductState):
         ax.set(xlabel="time of the cut", ylabel="temporal entanglement (bits)")
         return ax
 
+    def for_spins(self) -> MatrixProductState:
+        """The functional for the end of a spin chain, whose gates then need no fermionic sign.
+
+        The lead must hang on the first or the last of Jordan and Wigner's spins, and only there.
+
+        Returns
+        -------
+        A plain `MatrixProductState`, with the same sites and the same physical index.
+
+        Examples
+        --------
+        >>> type(mps.for_spins()).__name__
+        'MatrixProductState'
+        """
+        require_real_time(self, "for_spins")
+        if isinstance(influence := influence_of(self), OperatorInfluence) or self.frame:
+            raise ValueError(
+                "for_spins needs the functional of a plain lead on one spinless flavour. One of "
+                "bosons has no signs, and can be used as it is"
+            )
+        arrays, (ket, bra) = [], np.divmod(np.arange(4), 2)
+        for m, lazy in enumerate(lazy_arrays(influence)):
+            if influence.first_alike(m) == m:
+                # Each outer bond is closed by a neutral vector, and so has only an even state.
+                odd = [influence.bond(k).charges for k in (m, m + 1)]
+                odd = [x if 0 < k < self.steps else np.zeros(1, int) for k, x in enumerate(odd, m)]
+                into, out = (1 - 2 * ((np.outer(x, ket) + bra * (ket + bra)) % 2) for x in odd)
+                signs = into[:, None, :, None] * out[:, None, :]
+                array = lazy.dense() * signs.reshape(lazy.shape)
+            arrays.append(array)
+        return MatrixProductState(arrays, shape="lrp")
+
     def on(self, flavour: str, lead: int = 0) -> TensorNetwork:
         """A copy whose indices and tags fit those of `gates`.
 

@@ -20,7 +20,7 @@ from ...baths.two_time.lead import TwoTimeLead
 from ...common import Array, Drive, Grid
 from ...impurity.frames import Frame
 from ...impurity.model import Impurity, Signal, signals_of
-from ...impurity.operators import as_matrix, is_odd, without_noise
+from ...impurity.operators import is_odd, without_noise
 from ...impurity.space import FockSpace
 from ...leads.lead import Driving, Lead, drives_of, reservoir_of
 
@@ -199,14 +199,16 @@ def checked_coupling(bath: Any, impurity: FockSpace) -> Any:
     """The bath, once any operator that it hangs on has been checked against the impurity."""
     if not isinstance(bath, OperatorBath):
         return bath
-    name, flavours = f"couples_to of leads[{bath.entry}]", len(impurity.flavours)
-    if is_odd(matrix := as_matrix(name, bath.operator, impurity.dimension), flavours):
+    flavours, matrix = impurity._placed(name := f"couples_to of leads[{bath.entry}]", bath.operator)
+    if is_odd(matrix, len(flavours)):
         raise ValueError(
             f"{name} must be even in d and ddag, since its bath keeps the fermion parity"
         )
     if abs(matrix - matrix.conj().T).max() > 1e-10 * abs(matrix).max():
         raise ValueError(f"{name} is not Hermitian: add the adjoint of each term (term.H)")
-    return replace(bath, operator=without_noise(matrix), near=2**flavours)
+    return replace(
+        bath, operator=without_noise(matrix), near=2 ** len(flavours), flavour=flavours[0]
+    )
 
 
 def _scaled(drive: Drive, scale: float, times: Array) -> Array:

@@ -13,7 +13,6 @@ from ...baths.options import BuildOptions
 from ...common import Array, Grid, checks, limits, one_thread, tuned
 from ...impurity.channels import Channel
 from ...impurity.model import Impurity, check_impurity, hamiltonians, sampled_jumps
-from ...impurity.states import density_matrix
 from ...slices.contour import insertions
 from ...tree.layout import SweepOptions
 from . import scales, stepping
@@ -72,11 +71,17 @@ class Request:
             self.rho = earlier.rho
             self.start = continued(earlier, self.leads, levels, self.options, bool(self.tol))
         else:
-            self.rho = None if initial is None else density_matrix("initial", initial, impurity)
-            if self.tol and self.rho is not None:
+            self.rho = None if initial is None else impurity._start(initial)
+            if self.tol and levels.may_grow and self.rho is not None:
                 levels = levels.warmed(levels.given.thermal_tails(self.rho).max(), self.tol)
-            start = Problem(impurity.flavours, self.leads.baths, self.rho, levels=levels)
+            start = self._posed(impurity.flavours, self.leads.baths, self.rho, levels=levels)
             self.start = replace(start, memo=memo or start.memo)
+
+    def _posed(self, *arguments: Any, **more: Any) -> Problem:
+        return Problem(*arguments, **more)
+
+    def _diagnosed(self, problem: Problem) -> Scales:
+        return scales.diagnose(problem, self.options.horizon)
 
     def _listed(self, leads: Leads, merge: bool | None, as_built: bool) -> LeadList:
         """Turn the list of leads into baths, and check that the options suit them."""
@@ -123,6 +128,20 @@ class Request:
     def is_sampled(self) -> bool:
         """Whether any bath is known only at some times."""
         return any(x.times is not None for x in self.start.baths)
+
+    def reported(self, times: Any) -> Array:
+        """Check the times that a run is to report."""
+        wanted, t_max = stepping.requested_times("times", times), self.t_max
+        if t_max and wanted.max(initial=0) > t_max * (1 + 1e-12):
+            raise ValueError(
+                f"times reaches {wanted.max():g}, beyond t_max={t_max:g}: leave t_max out"
+            )
+        return wanted
+
+    def allow_no_time(self, times: Array) -> None:
+        """Give a run some length, even if all that is asked of it stands at the time 0."""
+        if not (times.any() or self.t_max or self.leads.functionals):
+            self.t_max = self.dt or 1 / (self.start.gamma or 1)
 
     def described(self) -> dict[str, Any]:
         methods = {mps.method for mps in self.leads.functionals} or {self.options.method}
@@ -198,8 +217,8 @@ class Request:
         else:
             segment = look if steps is look.grid else self.segment(steps)
             energy = problem.energy_in(segment)
-            energy = max(energy, scales.jump_rate(problem, segment)) * bool(problem.on_wires)
-            energy = max(energy, scales.exchanged_energy(problem, segment))
+            energy = max(energy, problem.jump_rate(segment)) * bool(problem.on_wires)
+            energy = max(energy, problem.exchanged_energy(segment))
             stepping.check_plain_steps(steps, energy * (not look.followed), signal)
         at = {int(segment.grid.nearest(grid.times[m])): gates for m, gates in placed.items()}
         segment = replace(segment, insertions=at, followed=look.followed)
@@ -284,7 +303,7 @@ class Request:
         return replace(bath, options=replace(bath.options, horizon=horizon))
 
     def _with_horizons_of_leads(self, problem: Problem) -> Problem:
-        found, baths = scales.diagnose(problem, self.options.horizon), list(problem.baths)
+        found, baths = self._diagnosed(problem), list(problem.baths)
         for a, bath in ((a, x) for a, x in enumerate(problem.baths) if x.reservoirs):
             usual = default_horizon(problem.memo, bath.reservoirs, bath.options)
             needed = min(problem.duration, max(usual, found.horizon))

@@ -19,7 +19,7 @@ from ...baths.base import Bath, Memo, OperatorBath, Run
 from ...common import Array, tuned
 from ...engine.sweep import Checkpoint
 from ...impurity.liouvillian import Liouvillian
-from ...impurity.model import energy_scale
+from ...impurity.model import addition_energies, energy_scale, jump_rate, transition_energies
 from ...impurity.operators import conserves_number, particle_number
 from ...leads.lead import Reservoir, present
 from ...slices.timeline import Attached, Attachment, Timeline
@@ -257,6 +257,27 @@ class Problem:
     def energy_in(self, segment: Segment, below: float = np.inf) -> float:
         """The largest addition energy in a segment, counted from the problem's zero."""
         return energy_scale(self.centred(segment), len(self.flavours), below)
+
+    def addition_energies(self, hamiltonians: Array) -> Array:
+        """Those of all flavours, under each of these Hamiltonians."""
+        count = len(self.flavours)
+        return np.hstack(
+            [addition_energies(h, f, count) for h in hamiltonians for f in range(count)]
+        )
+
+    def jump_rate(self, segment: Segment) -> float:
+        """The rate of the jumps on low oscillator levels. High ones are stepped exactly anyway."""
+        if segment.jumps is None:
+            return 0.0
+        return jump_rate(segment.jumps[..., : 2 << len(self.flavours)])
+
+    def exchanged_energy(self, segment: Segment) -> float:
+        """The largest that the impurity exchanges with a bath of bosons."""
+        sample = segment.hamiltonians[:: 1 + len(segment.hamiltonians) // 4]
+        count, pairs = len(self.flavours), zip(self.on_operators, self.couplings(sample.shape[-1]))
+        operators = [x / bath.size for bath, x in pairs if bath.rate]
+        found = (abs(transition_energies(h, x, count)).max() for x in operators for h in sample)
+        return float(max(found, default=0.0))
 
     def conserves_number(self, hamiltonians: Array) -> bool:
         stacks = hamiltonians, *(x.operator for x in self.on_operators)

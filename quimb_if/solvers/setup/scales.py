@@ -10,10 +10,9 @@ import scipy.linalg
 from ...baths.modes.bath import built_generator, default_horizon
 from ...baths.modes.influence import ModeInfluence
 from ...common import Array, Grid, require_memory, tuned
-from ...impurity import model
 from ...impurity.frames import Frame, nambu
 from ...impurity.liouvillian import Liouvillian
-from ...impurity.model import addition_energies, energy_scale, transition_energies
+from ...impurity.model import energy_scale
 from ...impurity.operators import is_odd, occupations, particle_number
 from ...leads import energies
 from ...leads.derived import Paired
@@ -29,26 +28,8 @@ from .segment import Segment, followed_states
 def zero_of_energy(problem: Problem, hamiltonians: Array) -> float:
     if problem.is_paired or not problem.knows_bands or not problem.conserves_number(hamiltonians):
         return 0.0
-    sample, flavours = hamiltonians[:: 1 + len(hamiltonians) // 4], range(len(problem.flavours))
-    levels = np.hstack([addition_energies(h, f, len(flavours)) for h in sample for f in flavours])
+    levels = problem.addition_energies(hamiltonians[:: 1 + len(hamiltonians) // 4])
     return energies.zero_of_energy(problem.reservoirs, levels, problem.gamma)
-
-
-def jump_rate(problem: Problem, segment: Segment) -> float:
-    """The rate of the jumps on low oscillator levels. High levels are stepped exactly anyway."""
-    if segment.jumps is None:
-        return 0.0
-    return model.jump_rate(segment.jumps[..., : 2 << len(problem.flavours)])
-
-
-def exchanged_energy(problem: Problem, segment: Segment) -> float:
-    """The largest that the impurity exchanges with a bath of bosons."""
-    sample = segment.hamiltonians[:: 1 + len(segment.hamiltonians) // 4]
-    count = len(problem.flavours)
-    pairs = zip(problem.on_operators, problem.couplings(sample.shape[-1]))
-    operators = [x / bath.size for bath, x in pairs if bath.rate]
-    found = (abs(transition_energies(h, x, count)).max() for x in operators for h in sample)
-    return float(max(found, default=0.0))
 
 
 def _reach(problem: Problem) -> float:
@@ -93,21 +74,22 @@ def fastest_rate(
     shifts += [x.shifts for x in segment.frames if x and x.shifts is not None]
     shift = max((abs(x).max() for x in shifts), default=0.0)
     rate = 2 * problem.gamma * max((x.strength for x in segment.drivings if x), default=1.0)
-    energy = energy_scale(matrices := problem.centred(segment), len(problem.flavours))
+    energy, matrices = problem.energy_in(segment), problem.centred(segment)
     if segment.followed:
         # The bands' tails, aliased onto a far state, must pump little into it.
         continua = [r for r in problem.reservoirs if r.band.levels() is None]
         tails = _reach(problem)
-        energy = energy_scale(matrices, len(problem.flavours), tuned.UNFOLLOWED * tails)
+        energy = problem.energy_in(segment, tuned.UNFOLLOWED * tails)
         octaves = 2 ** np.arange(0, 60, 0.5)[:, None]
         aliases = problem.scales.centre + np.array([-8.0, 8.0]) * tails * octaves
         pumped = duration * sum((r.gamma(aliases).sum(axis=1) for r in continua), np.zeros(1))
         rate = max(rate, tails * 2 ** (np.argmax(pumped <= 0.3) / 2))
     elif usual and len(matrices) > 1:
-        typical = matrices[np.argsort(abs(matrices).sum(axis=(1, 2)))[3 * len(matrices) // 4]]
-        energy = min(energy, 2 * energy_scale(typical[None], len(problem.flavours)))
-    bosons = exchanged_energy(problem, segment), problem.operator_rate
-    return max(energy + shift, rate, jump_rate(problem, segment), *bosons)
+        sizes = abs(matrices).reshape(len(matrices), -1).sum(axis=1)
+        typical = segment.hamiltonians[np.argsort(sizes)[3 * len(matrices) // 4]]
+        energy = min(energy, 2 * problem.energy_in(replace(segment, hamiltonians=typical[None])))
+    bosons = problem.exchanged_energy(segment), problem.operator_rate
+    return max(energy + shift, rate, problem.jump_rate(segment), *bosons)
 
 
 def potentials(problem: Problem) -> list[float]:

@@ -1,0 +1,1 @@
+"""Chains of interacting sites, whose operators, gates and outputs all stay local."""
