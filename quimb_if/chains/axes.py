@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..accuracy import policy
 from ..accuracy.axes import Axis, BondAxis, HalvedStep, HorizonAxis, Runs, StateAxis
 from ..accuracy.numerics import Numerics
 from ..accuracy.solution import largest
@@ -41,7 +42,10 @@ class LinkAxis(_Coarse, StateAxis):
         cheap = runs.coarse(replace(numerics, bond=runs.cheapest_bond(numerics), doublings=0))
         best, looser, loosest = (replace(cheap, tighter=cheap.tighter - k) for k in range(3))
         value = runs.values(best)
-        return np.fmax(abs(value - runs.values(looser)), abs(value - runs.values(loosest)) / 5)
+        changes = abs(value - runs.values(looser)), abs(value - runs.values(loosest)) / 5
+        # What grows more slowly than the cutoff is missing from all three runs alike.
+        unseen = policy.cutoff(cheap.tol, *tuned.CUTOFF_MANY_FLAVOURS) / 3**cheap.tighter
+        return np.fmax(np.fmax(*changes), unseen)
 
 
 class LeadAxis(_Coarse, BondAxis):

@@ -166,8 +166,11 @@ class ChainRun(Solved):
             return np.r_[rho.ravel(), currents[0].ravel() / unit]
 
         guess, seen = near and near.rest, list[Array]()
-        if guess and self.other_generators == near.other_generators:
-            sweep, life, notes = swept(guess), guess.life, guess.notes[1:]
+        if guess:
+            # What a finer cut has let grow would survive a harder one, and so hide its error.
+            fits = near.numerics.tighter <= self.numerics.tighter
+            fits &= self.other_generators == near.other_generators
+            sweep, life, notes = swept(guess if fits else problem.rho), guess.life, guess.notes[1:]
         else:
             pair = [swept(filled_to([x] * len(problem.flavours))) for x in (0.25, 0.75)]
             life, notes = _life(
