@@ -40,6 +40,7 @@ nav:
       - steady.md
       - dots.md
       - kondo.md
+      - chains.md
       - equilibrium.md
       - dmft.md
       - response.md

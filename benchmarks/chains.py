@@ -1,7 +1,8 @@
 """Chains between leads, with nothing but `tol`. Takes an hour and a half."""
 
-from harness import patience, peak_megabytes, report, run_parts, seeds, step_time, timed  # isort: skip
+from harness import ROOT, patience, peak_megabytes, report, run_parts, seeds, step_time, timed  # isort: skip
 
+import re
 from functools import partial
 from itertools import product
 from typing import Any
@@ -107,7 +108,7 @@ def resonant_level() -> None:
 
 
 def beside_explicit_leads() -> None:
-    """Eight sites at V = 1 fill up from two leads. The truth is this package's, at a tighter tol."""
+    """Eight sites at V = 1 fill up from two leads. The truth is ours, at a tighter tol."""
     _warm_up()
     chain, times = qif.DotChain(8, V=1.0, eps=[-0.5, *[-1] * 6, -0.5]), np.arange(2.0, 21, 2)
     leads = chains.between(chain, 5, BIAS)
@@ -120,10 +121,24 @@ def beside_explicit_leads() -> None:
         taken, profile = timed(partial(with_explicit_leads, 8, 1.0, 5, BIAS, times, 0.25, bond))
         missed = gap(profile, truth.profile())
         report(
-            f"TEBD at bond {bond}: off by {missed:.1e}, {taken:.0f} s, {taken / seconds:.1f} times ours"
+            f"TEBD, bond {bond}: off by {missed:.1e}, {taken:.0f} s, ratio {taken / seconds:.1f}"
         )
         if missed < goal:
             break
+
+
+def manual() -> None:
+    """The manual's own TEBD, against a run with an error."""
+    names: dict[str, Any] = {}
+    page = (ROOT / "docs" / "chains.md").read_text(encoding="utf-8")
+    for block in (x for x in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "import" in x):
+        seconds = timed(partial(exec, block, names))[0]
+    truth = qif.evolve(
+        qif.DotChain(8, V=1.0), [names["left"]], initial="1+3+5+7", times=[1], tol=2e-4
+    )
+    report(
+        f"off by {gap(names['profile'], truth.profile()):.1e} +- {truth.error:.1e}, {seconds:.1f} s"
+    )
 
 
 def pairs() -> None:
@@ -162,13 +177,13 @@ def honest_errors() -> None:
         )
         ratios.append(missed / result.error)
         report(
-            f"seed {seed}, {'steady' if is_steady else f't = {end:.1f}'}, {sites} sites, beta {beta}, "
-            f"dephasing {rate}: error {result.error:.1e}, ratio {ratios[-1]:.2f}, {seconds:.0f} s"
-            f"{', warned' * warned}"
+            f"seed {seed}, {'steady' if is_steady else f't = {end:.1f}'}, {sites} sites, "
+            f"beta {beta}, dephasing {rate}: error {result.error:.1e}, ratio {ratios[-1]:.2f}, "
+            f"{seconds:.0f} s{', warned' * warned}"
         )
     report(f"{len(ratios)} cases: median {np.median(ratios):.2f}, largest {max(ratios):.2f}")
 
 
 if __name__ == "__main__":
     in_time = free_sites, cold_sites, dephased_sites, length, beside_explicit_leads
-    run_parts(*in_time, on_levels, resonant_level, pairs, honest_errors)
+    run_parts(*in_time, on_levels, resonant_level, manual, pairs, honest_errors)

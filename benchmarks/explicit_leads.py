@@ -40,7 +40,7 @@ def _layer(
 def with_explicit_leads(
     sites: int, V: float, beta: float, mus: Sequence[float], times: np.ndarray, dt: float, bond: int
 ) -> np.ndarray:
-    """n as (time, site) of an empty chain with V (n - 1/2) (n' - 1/2), between leads of hopping 1."""
+    """n as (time, site) of an empty chain with V (n - 1/2) (n' - 1/2). All hoppings are 1."""
     length = int(times.max()) + MARGIN  # so that no echo returns
     sizes = [4] * length + [2] * sites + [4] * length
     lead = [np.sqrt([1, 0, 0, np.exp(beta * mu)]) / np.sqrt(1 + np.exp(beta * mu)) for mu in mus]

@@ -40,6 +40,9 @@ DAMPED = VIBRATING.with_jumps([0.4 * VIBRATING.b("b")])
 PHONONS = qif.BosonBath(qif.Ohmic(0.05, 3, s=2), beta=2, couples_to=VIBRATING.n())
 DRUDE = qif.BosonBath(qif.Drude(0.1, 1), beta=2, couples_to=DOT.sx())
 
+CHAIN = qif.DotChain(5, V=1.0)
+ON_CHAIN = [qif.Lead(h.WARM.band, beta=2.0, flavours=["0"])]
+
 
 def inputs():
     """Impurities with their leads, among which is every kind of band, lead, bath and model."""
@@ -103,6 +106,7 @@ def examples():
         "lattice_state": qif.dmft(qif.Lattice.square(0.5), DOT, beta=1, order="neel", tol=0.05),
         "joint_state": qif.steady_state(DOT, TURNED, max_bond=8),
         "wide_result": qif.evolve(DOT, WIDE, **options),
+        "chain_result": qif.evolve(CHAIN, ON_CHAIN, **options | {"initial": "0+3"}),
         "two_time": qif.two_time(DOT, [modes], h.N_UP, h.N_DOWN, initial="up"),
         "green_functions": qif.green_functions(DOT, [modes], "up", initial="up"),
     }
@@ -118,6 +122,9 @@ def numbers(thing, version=VERSION):
     elif isinstance(thing, qif.InfluenceFunctional):
         result = qif.evolve(DOT, [thing], initial="up")
         parts = [result.rho, result.current(0), thing.norm()]
+    elif isinstance(thing, qif.ChainResult):
+        later = qif.evolve(CHAIN, ON_CHAIN, initial=thing, t_max=0.2, dt=0.1)
+        parts = [thing.profile(), thing.mps.norm(), later.bond_current(1), later.current(0)]
     elif isinstance(thing, qif.LatticeState):
         parts = [thing.mu, thing.states[1].rho, thing.self_energy_matrix(3j * np.pi)]
     elif "Holstein" in getattr(thing, "settings", {}).get("impurity", ""):

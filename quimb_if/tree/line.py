@@ -127,7 +127,7 @@ def _squeezed(tensor: Tensor, inds: set[str]) -> Tensor:
 
 
 def with_line(state: TreeState, arrays: Sequence[Array], links: Sequence[Array]) -> TreeState:
-    """Put a line from `with_charges` on the first legs of a `product_state` that has left them out."""
+    """Put a line from `with_charges` on the first legs of a `product_state` that lacks them."""
     spine = []
     for k, (tensor, array) in enumerate(zip(state.spine, arrays)):
         first, where = state.groups[k][0], np.nonzero(array)

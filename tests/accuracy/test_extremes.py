@@ -30,6 +30,9 @@ ENDS = [
     extremes.Case("gamma, a biased level", 1e-6, 0),
     extremes.Case("gamma, a biased level", 48.2, 5076),  # a conductance that stalls for one bond
     extremes.Case("duration, a dot's quench", 1e-3, 0),
+    extremes.Case("duration, a free chain", 1e-3, 0),
+    extremes.Case("U, a wide Kondo dot", 2.8, 288421214),  # cold, but with no slow scale
+    extremes.Case("U, a wide Kondo dot", 3.3, 0),
     extremes.Case("period, a shaken level", 1e-2, 0),
     extremes.Case("cutoff, Drude's dephasing", 1e-3, 0),
     extremes.Case("points, two times", 3, 0),

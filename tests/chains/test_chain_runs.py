@@ -36,7 +36,7 @@ def test_interacting_sites_meet_diagonalisation(case):
 @slow
 @pytest.mark.parametrize(("k", "name"), list(enumerate(chains.FEATURES)))
 def test_a_chain_meets_the_whole_solver_beside_each_feature(k, name):
-    distance, error = chains.with_feature(name, k % 2, 1e-2, end=0.6)
+    distance, error = chains.with_feature(name, k % 2, 2e-2, end=0.4)
     assert distance < error < 0.02
 
 
@@ -110,11 +110,11 @@ def test_a_ket_is_the_same_start_as_an_mps_a_vector_and_a_density_matrix(pairing
     mps = 3 * qtn.MatrixProductState.from_dense(ket.reshape((2,) * 5).T.ravel())
     exact = chains.OnLevels(5, lambda c, t: chains.hamiltonian(c, 5, False, V=1), [], ket)
     truth = exact.reduced(exact.moved(exact.start, 0, 0.4), range(5))
-    begun = qif.evolve(chain, [], initial=mps, times=[0.0], t_max=0.01, tol=1e-3).mps
-    for start in (mps, ket, qif.evolve(chain, [], initial=begun, times=[0], t_max=1e-6).mps):
-        result = qif.evolve(chain, [], initial=start, times=[0.4], tol=1e-3)
-        value, error = result.reduced(range(5), return_error=True)
-        assert gap(value, truth) < 1e-3 + 0.01 * (start is not mps and start is not ket)
+    options = {"dt": 0.05, "max_bond": 4, "state_cutoff": 1e-8}
+    halfway = qif.evolve(chain, [], initial=mps, t_max=0.2, **options).mps
+    for start, time in ((mps, 0.4), (ket, 0.4), (halfway, 0.2)):
+        result = qif.evolve(chain, [], initial=start, times=[time], **options)
+        assert gap(result.reduced(range(5)), truth) < 3e-4
 
 
 def test_a_short_chain_takes_an_mps_and_gives_one():

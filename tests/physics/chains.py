@@ -8,7 +8,7 @@ from scipy.sparse.linalg import expm_multiply
 
 import quimb_if as qif
 from tests.physics.exact import annihilators
-from tests.physics.free import fermi
+from tests.physics.free import fermi, levels
 
 
 def hamiltonian(c, sites, spin, hopping=1, eps=0, V=0, U=0, pairing=0):
@@ -71,6 +71,15 @@ class OnLevels:
         return 2 * np.vdot(kets, hop @ kets).imag
 
 
+def _end_of_a_lead(length, beta, mu):
+    """The correlations of the first sites of an endless lead, whose modes are sin(j k)."""
+    near = np.arccos(np.clip(mu / 2, -1, 1)) + np.outer([-1, 0, 1], 2.0 ** -np.arange(20)).ravel()
+    edges = np.union1d(np.linspace(0, np.pi, length), near.clip(0, np.pi))
+    k, roots = levels(np.ones_like, edges, 12)
+    modes = 2 * roots * np.sin(np.outer(1 + np.arange(length), k))
+    return (modes * fermi(2 * np.cos(k), beta, mu)) @ modes.T
+
+
 def between_chains(sites, times, beta, mus, start=0.0, dephasing=0.0, coupling=1.0):
     """<d_j^+ d_i> as [time, i, j] of free sites of hopping 1, with one more on either side.
 
@@ -80,9 +89,11 @@ def between_chains(sites, times, beta, mus, start=0.0, dephasing=0.0, coupling=1
     hops = np.ones(sites + 2 * length - 1)
     hops[[length - 1, length + sites - 1]] = coupling
     h = np.diag(hops, 1) + np.diag(hops, -1)
-    energies, states = np.linalg.eigh(h[:length, :length])
-    left, right = ((states * fermi(energies, beta, mu)) @ states.T for mu in mus)
-    first = scipy.linalg.block_diag(left, np.diag(np.broadcast_to(start, sites)), right) + 0j
+    left, right = (_end_of_a_lead(length, beta, mu) for mu in mus)
+    first = (
+        scipy.linalg.block_diag(left[::-1, ::-1], np.diag(np.broadcast_to(start, sites)), right)
+        + 0j
+    )
     rates = np.pad(np.full(sites, dephasing), length)
     damping, h = np.add.outer(rates, rates) / 2 - np.diag(rates), sp.csr_array(h)
 
@@ -120,17 +131,17 @@ def against_diagonalisation(sites, spin, pairing, driven, tol, places=(0, -1), e
     terms = {"hopping": 1 + 0.3j * shape[1:], "V": 1.0, "U": 2.0 * spin, "pairing": pairing}
     eps = (lambda t: shape * np.cos(3 * t)) if driven else (lambda t: shape)
     chain = qif.DotChain(sites, eps=eps if driven else shape, spin=spin, **terms)
-    count, leads, levels = len(chain.flavours), [], []
+    count, leads, listed = len(chain.flavours), [], []
     for lead, (k, energy, g, beta) in enumerate(zip(places, (-0.6, 0.4), (0.7, 0.5), (1.5, 2.0))):
         own, band = chain.flavours_of(k), qif.Levels([energy], [g])
         leads.append(qif.Lead(band, beta=beta, mu=0.3, flavours=own))
-        levels += [
+        listed += [
             (lead, chain.flavours.index(x), energy, g, fermi(energy, beta, 0.3)) for x in own
         ]
     filled = [f for f in range(count) if f % 4 in (0, 3)]
     ket = np.eye(1, 2**count, sum(1 << f for f in filled))
     exact = OnLevels(
-        count, lambda c, t: hamiltonian(c, sites, spin, eps=eps(t), **terms), levels, ket
+        count, lambda c, t: hamiltonian(c, sites, spin, eps=eps(t), **terms), listed, ket
     )
     steps, width = 1 + int(4 * end * driven), 1 + spin
     halfway = exact.moved(exact.start, 0, end / 2, steps)

@@ -11,7 +11,7 @@ from scipy.special import expit, loggamma, psi
 
 import quimb_if as qif
 from tests import helpers as h
-from tests.physics import free, wide
+from tests.physics import chains, free, wide
 from tests.physics.driven_level import HARMONICS, Contact, DrivenLevel
 from tests.physics.exact import Bath, Exact
 from tests.physics.thermal.gibbs import Gibbs, Sites
@@ -344,6 +344,25 @@ def kondo_dot(rng, U):
     return *qif.kondo_temperature(dot, leads, return_error=True), unit / (4 * wide.bethe(U))
 
 
+def free_chain(rng, sites=6, duration=1.5, coupling=0.8, beta=2.0, dephasing=0.0, mu=0.0):
+    """The profile, in any unit of energy. `mu` moves the sites and the leads together."""
+    sites, unit, mus = round(sites), 10 ** rng.uniform(-3, 3), rng.uniform(-1, 1, 2)
+    chain, start = qif.DotChain(sites, hopping=unit, eps=unit * mu), rng.random(sites) < 0.4
+    jumps = [(unit * dephasing) ** 0.5 * chain.n(f) for f in chain.flavours if dephasing]
+    band = qif.Semicircle(2 * unit * coupling**2, 2 * unit, unit * mu)
+    leads = chains.between(chain, beta / unit, unit * (mu + mus), band)
+    name = "+".join(np.compress(start, chain.flavours)) or "empty"
+    result = qif.evolve(chain.with_jumps(jumps), leads, initial=name, times=[duration / unit])
+    exact = chains.between_chains(sites, [duration], beta, mus, 1.0 * start, dephasing, coupling)
+    return result.profile(), result.error, chains.flows(exact)[0]
+
+
+family("sites, a free chain", 2, 60, free_chain)
+family("duration, a free chain", 1e-3, 1e1, free_chain)
+family("coupling, a free chain", 1e-3, 3, free_chain)
+family("beta, a free chain", 1e-3, 1e4, free_chain)
+family("dephasing, a free chain", 1e-3, 3e1, free_chain)
+family("mu, a free chain", 1e-1, 1e5, free_chain)
 family("beta, a wide level", 1e-3, 1e5, wide_level)
 family("gamma, a wide level", 1e-6, 1e2, wide_level)
 family("bias, a wide level", 1e-4, 1e4, wide_level)
