@@ -109,17 +109,14 @@ class ChainRun(Solved):
             rho, currents = (
                 (rho[0], currents[0]) if times is None else (rho, currents.swapaxes(0, 1))
             )
-            self.end = self.start if times is None else sweep.checkpoint()
+            end = self.start if times is None else sweep.checkpoint()
+            self.end = end if self.problem.traits.keeps_bond else None
             settings = settings_of(sweep.timeline, sweep.state_bond)
             settings |= {"method": self.problem.solver} if times is None else {}
             self._recording = Recording(
-                rho, currents, drifts.max(), self.end.state.discarded_weight, settings
+                rho, currents, drifts.max(), end.state.discarded_weight, settings
             )
         return self._recording
-
-    @property
-    def attached(self) -> Checkpoint | None:
-        return self.end if self.problem.traits.keeps_bond else None
 
     def read(self, times: Array | None, read: Callable[[Snapshot], Array]) -> Array:
         """Any other reading of the chain. Unless it is wanted only at the end, that is a run."""

@@ -14,7 +14,7 @@ from ..results.evolution import Trajectory
 from ..results.record import Record, Variable, draw_band
 from ..solvers.outputs import sizes
 from ..solvers.outputs.recording import PARTICLE
-from ..solvers.setup.continuation import Earlier
+from ..solvers.setup.continuation import Earlier, require_end
 from . import starts
 from .method import ChainRun
 from .operators import NotLocal, of_chain
@@ -225,6 +225,7 @@ class ChainResult(Record):
         """The density matrix at the end. On a long chain it is that of the finest run."""
         inner = self._inner
         if self._is_long:
+            require_end(inner._problem)
             return at_the_end(inner._end, inner._numerics.tol).mps()
         last = inner.rho if self._times is None else inner.rho[self._times.argmax()]
         return starts.as_mps(starts.from_matrix(last))

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..baths.base import Memo, OperatorBath, Place, Run, baths_of
 from ..baths.bosons.spectra import BosonBath
 from ..baths.fishman_white.gaussian import GaussianInfluence
@@ -147,7 +149,8 @@ def _alone(entry: Any, grid: Grid, options: BuildOptions, flavour: str | None) -
     if flavour is not None and served is not None and flavour not in served:
         raise ValueError(f"flavour={flavour!r} is not served by {entry!r}: leave it out")
     bath = baths_of(entry, Place(served or ("any",), options))[0]
-    bath = replace(bath, options=replace(bath.options, horizon=options.horizon))
+    operator = None if bath.operator is None else np.asarray(bath.operator)
+    bath = replace(bath, operator=operator, options=replace(bath.options, horizon=options.horizon))
     run = Run(grid, duration=grid.t_max, grids=(grid,), operator=bath.operator)
     influence = bath.influence(run)
     described = served or None, ", ".join([repr(entry), *options.given])

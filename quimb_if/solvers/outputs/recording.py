@@ -157,8 +157,9 @@ def flow(currents: Array, kind: int, lead: int, flavour: int | None) -> Any:
     if np.isnan(flows[PARTICLE]).any():
         raise ValueError(
             "A merged influence functional tells its leads apart only as the 'modes' builder "
-            "made it: use merge=False, or one functional for each lead. Beside a shared lead, "
-            "a tilted magnet or a superconductor, currents need method='modes', unchanged"
+            "made it: use merge=False, or one functional for each lead. On a long chain, and "
+            "beside a shared lead, a tilted magnet or a superconductor, currents need "
+            "method='modes', unchanged"
         )
     if np.isnan(flows[min(kind, ENERGY)]).any():
         raise ValueError(
