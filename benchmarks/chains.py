@@ -41,6 +41,18 @@ def on_levels() -> None:
         )
 
 
+def long_on_levels() -> None:
+    """Eight and ten interacting sites, for long enough that the state's cut matters."""
+    for case in (
+        (8, False, 0, False, 1e-2),
+        (8, False, 0.4, True, 1e-2),
+        (10, False, 0, False, 3e-2),
+    ):
+        seconds, found = timed(partial(chains.against_diagonalisation, *case, end=4))
+        listed = ", ".join(f"{name} {x:.1e} of {error:.1e}" for name, (x, error) in found.items())
+        report(f"{case}: {listed}; {seconds:.0f} s")
+
+
 def _free(sites: int, end: float, beta: float, rate: float = 0.0, tol: float = 1e-2) -> None:
     chain = _dephased(sites, rate)
     leads = chains.between(chain, beta, BIAS)
@@ -186,4 +198,4 @@ def honest_errors() -> None:
 
 if __name__ == "__main__":
     in_time = free_sites, cold_sites, dephased_sites, length, beside_explicit_leads
-    run_parts(*in_time, on_levels, resonant_level, manual, pairs, honest_errors)
+    run_parts(*in_time, on_levels, long_on_levels, resonant_level, manual, pairs, honest_errors)

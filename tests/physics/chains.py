@@ -143,7 +143,7 @@ def against_diagonalisation(sites, spin, pairing, driven, tol, places=(0, -1), e
     exact = OnLevels(
         count, lambda c, t: hamiltonian(c, sites, spin, eps=eps(t), **terms), listed, ket
     )
-    steps, width = 1 + int(4 * end * driven), 1 + spin
+    steps, width = 1 + int(16 * end * driven), 1 + spin
     halfway = exact.moved(exact.start, 0, end / 2, steps)
     last = exact.moved(halfway, end / 2, end, steps)
     options = {"initial": "+".join(chain.flavours[f] for f in filled), "tol": tol}

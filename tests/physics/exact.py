@@ -2,7 +2,7 @@
 package: modes are numbered from the fastest bit, the impurity's flavours first."""
 
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, partial, reduce
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,7 +29,7 @@ class Bath:
 def annihilators(modes):
     lower, z, one = sp.csr_array([[0, 1.0], [0, 0]]), sp.diags_array([1.0, -1]), sp.eye_array(2)
     factors = [[one] * (modes - k - 1) + [lower] + [z] * k for k in range(modes)]
-    return [sp.csr_array(reduce(sp.kron, each)) for each in factors]
+    return [sp.csr_array(reduce(partial(sp.kron, format="csr"), each)) for each in factors]
 
 
 def propagator(hamiltonian, time):
