@@ -155,7 +155,7 @@ def manual() -> None:
 
 def pairs() -> None:
     """A chain beside each other feature, on an even and on an odd bond."""
-    ratios = [np.divide(*chains.with_feature(x, k, 3e-3)) for x in chains.FEATURES for k in (0, 1)]
+    ratios = [np.divide(*chains.with_feature(x, k, 1e-2)) for x in chains.FEATURES for k in (0, 1)]
     report(f"{len(ratios)} cases: median {np.median(ratios):.2f}, largest {max(ratios):.2f}")
 
 

@@ -30,6 +30,11 @@ def cutoff(tol: float | None, fixed: float, share: float, cap: float) -> float:
     return min(share * tol, cap) if tol else fixed
 
 
+def weak_term(tol: float | None) -> float:
+    """The cutoff over what a weak term adds in a step. Its square is the population lost."""
+    return math.sqrt(negligible(tol))
+
+
 def thermal_cutoff(tol: float | None) -> float:
     """The cutoff per radian in imaginary time, where truncation acts only in second order."""
     return tuned.CUTOFF_THERMAL * math.sqrt(tol or DEFAULT_TOL)

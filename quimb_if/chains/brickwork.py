@@ -31,6 +31,8 @@ from ..tree.operators import SparseOp
 from .operators import Term, as_array, is_odd
 from .problem import ChainProblem, on_site
 
+_IDLE = 1e-7  # radians in a whole run: a term that turns by less may be cut away
+
 
 @dataclass(frozen=True, eq=False)
 class WireGate:
@@ -38,6 +40,7 @@ class WireGate:
 
     first: int
     matrix: Array
+    cutoff_share: float = 1.0  # as that of a `SparseOp`
 
     @property
     def flavours(self) -> range:
@@ -47,7 +50,8 @@ class WireGate:
     def operator(self) -> SparseOp:
         rows, columns = np.nonzero(self.matrix)
         moves = on_wires(len(self.flavours), rows, columns).values()
-        return SparseOp(self.matrix[rows, columns], dict(zip(map(wire_leg, self.flavours), moves)))
+        legs = dict(zip(map(wire_leg, self.flavours), moves))
+        return SparseOp(self.matrix[rows, columns], legs, cutoff_share=self.cutoff_share)
 
 
 class OnWire(NamedTuple):
@@ -97,8 +101,19 @@ class Brickwork:
         self.contacts, self.gauge = _contacts(problem, timeline), gauge
         self.hamiltonians = problem.centred(timeline)  # type: ignore[arg-type]
         self.samples = max(len(x) for x in (self.hamiltonians, timeline.jumps) if x is not None)
-        kept = 4 * self.sites.count
+        self.duration, kept = problem.duration, 4 * self.sites.count
         self._flow, self._turn = lru_cache(kept)(self._exponential), lru_cache(kept)(self._turned)
+
+    @cached_property
+    def links(self) -> Array:
+        """The rate at which each bond entangles its sites, which the state's cut must follow."""
+        terms, jumps = self.hamiltonians, self.timeline.jumps
+        if jumps is not None:
+            losses = (jumps.conj().mT @ jumps).reshape(
+                len(jumps), self.sites.bonds, -1, *terms.shape[2:]
+            )
+            terms = terms - 0.5j * losses.sum(axis=2)
+        return self.sites.links(terms, _IDLE / self.duration)
 
     def _gauged(self, first: int, matrix: Array, out: bool = True, into: bool = True) -> WireGate:
         gauge = reduce(np.kron, [self.gauge] * (len(matrix).bit_length() // 2))
@@ -114,9 +129,11 @@ class Brickwork:
         if is_inner and jumps is not None:
             mine = np.split(jumps[sample % len(jumps)], self.sites.bonds)[bond]
             flow = Liouvillian(len(own), hamiltonian, tuple(mine)).flow(duration)
-            return self._gauged(own[0], MapGate(len(own), array=flow).matrix)
-        unitary = scipy.linalg.expm(-1j * duration * hamiltonian)
-        return self._gauged(own[0], Gate.unitary(len(own), unitary).matrix)
+            gate: Gate = MapGate(len(own), array=flow)
+        else:
+            gate = Gate.unitary(len(own), scipy.linalg.expm(-1j * duration * hamiltonian))
+        share = self.links[bond] / self.links.max() if is_inner and self.links[bond] else 1.0
+        return replace(self._gauged(own[0], gate.matrix), cutoff_share=float(share))
 
     def _gates(self, bonds: Iterable[int], step: int, share: float) -> list[WireGate]:
         """The gates of these bonds, for this `share` of a step."""

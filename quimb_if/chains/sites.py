@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common import Array, checks
+from ..common import Array, checks, tuned
 from ..impurity.operators import occupations
 from ..slices import signs
 from .operators import LocalOperator, NotLocal, of_chain, term_matrix
@@ -103,6 +103,24 @@ class Sites:
         """The operator of the particles that these terms carry from a bond's first site on."""
         first, second = (np.subtract.outer(x, x) for x in self.numbers)
         return 0.5j * hamiltonians * (first - second) * (first * second != 0)
+
+    def links(self, terms: Array, least: float) -> Array:
+        """The rate at which these terms (sample, bond, row, column) entangle each bond's two sites.
+
+        That is the strongest hop, or without any the repulsion. It is lowered so that a cut in
+        proportion to it lets a far weaker hop grow too, unless that is below the `least` one.
+        """
+        size, found = 2**self.width, terms.reshape(-1, self.bonds, *(2**self.width,) * 4)
+        for site in ((2, 4), (3, 5)):  # take away all that leaves this site alone
+            moved = np.moveaxis(found, site, (-2, -1))
+            moved = moved - np.trace(moved, 0, -2, -1)[..., None, None] * np.eye(size) / size
+            found = np.moveaxis(moved, (-2, -1), site)
+        sizes = abs(found).max(axis=0).reshape(terms.shape[1:])
+        sizes *= sizes > max(least, 1e-13 * abs(terms).max())
+        hops = (sizes * (1 - np.eye(self.dimension))).reshape(self.bonds, -1)
+        weakest = hops.min(axis=1, where=hops > 0, initial=np.inf)
+        rates = np.minimum(hops.max(axis=1), tuned.LOOSER * weakest)
+        return np.where(rates > 0, rates, sizes.max(axis=(1, 2)))
 
     def operator(self, flavour: int, matrix: Sequence[int]) -> LocalOperator:
         return LocalOperator([(((flavour, tuple(matrix)),), 1 + 0j)], len(self.flavours))

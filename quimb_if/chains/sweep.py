@@ -76,7 +76,8 @@ class ChainSweep:
         problem, timeline, grading = self.problem, self.timeline, self.problem.grading
         alone = (x.timeline.on_operators for x in self.bricks.contacts.values())
         neutral = [math.prod(len(x.influence.widest_bond) for x in each) for each in alone]
-        rate = max(problem.energy_in(timeline), problem.jump_rate(timeline))  # type: ignore[arg-type]
+        # The cut must stay below what a step's hops add, however fast all else turns or decays.
+        rate = self.bricks.links.max() or 1 / timeline.grid.t_max
         legs, angle = (
             self._legs([x.widest_bond for x in timeline.influences]),
             rate * timeline.grid.widths.max(),
@@ -178,7 +179,7 @@ class ChainSweep:
             timeline.flavours,
             tuple(replace(x, influence=fresh(x.influence)) for x in timeline.attachments),
             self.state.detached(),
-            tuple((gate.first, gate.matrix) for gate in self.pending),
+            tuple((gate.first, gate.matrix, gate.cutoff_share) for gate in self.pending),
             self.step,
             timeline.steps_before,
             getattr(self.start, "elapsed", 0.0) + timeline.grid.times[self.step],
@@ -200,7 +201,7 @@ def at_the_end(end: Checkpoint, tol: float | None) -> Snapshot:
 
 
 def _merged(later: WireGate, earlier: WireGate | None) -> WireGate:
-    return WireGate(later.first, later.matrix @ earlier.matrix) if earlier else later
+    return replace(later, matrix=later.matrix @ earlier.matrix) if earlier else later
 
 
 def _moved(op: SparseOp | ControlledOp, first: int) -> SparseOp:

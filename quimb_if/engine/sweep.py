@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from ..accuracy import policy
 from ..baths.influence import Bond, Site
 from ..common import Array, Grid, Note
 from ..impurity.operators import occupations, without_modes, without_noise
@@ -68,10 +69,12 @@ def opened(
     angle: Callable[[], float],
     turns: bool = False,
     steps: int = 0,
+    weakest: float = math.inf,
 ) -> TreeState:
     """The state of `start` if that is a checkpoint, or else the empty impurity on fresh baths.
 
-    `angle` and `turns` are those of a `Demand`. Given the `steps`, it may choose the precision.
+    `angle`, `turns` and `weakest` are those of a `Demand`. Given the `steps`, it may choose the
+    precision.
     """
     influences, others = attached.influences, [x.influence for x in attached.on_operators]
     if isinstance(start, Checkpoint):
@@ -84,7 +87,7 @@ def opened(
 
     widest = legs([each.widest_bond for each in influences])
     neutral = levels**2 * math.prod(len(each.widest_bond) for each in others)
-    demand = Demand(grading.modulus, widest, neutral, grading.mixes, turns, angle)
+    demand = Demand(grading.modulus, widest, neutral, grading.mixes, turns, angle, weakest)
     layout = chosen_layout(options, demand)
     if layout.truncation is None and steps:
         options = with_precision(options, demand, steps)
@@ -136,7 +139,8 @@ class Sweep:
         counts = any(each.counting for each in timeline.influences)
         steps = 0 if counts or options.is_thermal else timeline.grid.steps
         demand = size >> flavours, lambda: timeline.angle, len(timeline.frames) > 1, steps
-        self.state = opened(timeline, start, options, grading, *demand)
+        weakest = timeline.weakest_angle(policy.negligible(options.tol))
+        self.state = opened(timeline, start, options, grading, *demand, weakest)
         self.workspace = self.state.workspace
         if isinstance(start, Checkpoint):
             self._resume(start, is_guess)

@@ -125,6 +125,12 @@ class Timeline(Attached):
         rates += [energy_scale(self.hamiltonians, len(self.flavours)), jump_rate(self.jumps)]
         return max(rates) * self.grid.widths.max()
 
+    def weakest_angle(self, negligible: float) -> float:
+        """The angle of a step under the weakest hop, of those that a whole run cannot neglect."""
+        hops = np.triu(abs(self.hamiltonians).max(axis=0), 1)
+        weakest = hops.min(where=hops * self.grid.t_max > negligible, initial=np.inf)
+        return float(weakest * self.grid.widths.max())
+
     @cached_property
     def plain_frame(self) -> Frame:
         return Frame.plain(self.flavours)

@@ -15,7 +15,7 @@ import numpy as np
 from autoray import do
 
 from ..accuracy import policy
-from ..common import Array, checks, require_memory, tuned
+from ..common import Array, checks, report, require_memory, tuned
 from ..common.memory import fits
 from ..tensors.splitting import GRAM_FLOOR, Truncation
 from .legs import Leg, grouped
@@ -105,6 +105,7 @@ class Demand(NamedTuple):
     mixes: bool  # operators move charge from site to site
     turns: bool  # within each step they also rotate the sites into each other
     angle: Callable[[], float]  # by which a step turns the state
+    weakest: float = math.inf  # the same, for the weakest term that must not be frozen
 
 
 def is_wide(sites: int) -> bool:
@@ -152,7 +153,8 @@ def chosen_layout(options: SweepOptions, demand: Demand) -> Layout:
 def _truncation(options: SweepOptions, demand: Demand) -> Truncation:
     """The automatic cutoff is per radian that a step turns the state.
 
-    A fixed one would cut off all that a short step adds, and freeze the dynamics.
+    A fixed one would cut off all that a short step adds, and freeze the dynamics. For the same
+    reason it stays below what a weak term adds: no ladder of cutoffs would show that it is missing.
     """
     groups, tol = grouped(demand.legs), options.tol
     is_crowded = any(len(group) > 2 for group in groups)
@@ -166,6 +168,9 @@ def _truncation(options: SweepOptions, demand: Demand) -> Truncation:
     if cutoff is None:
         rate = policy.thermal_cutoff(tol) if options.is_thermal else policy.cutoff(tol, *rule)
         cutoff = rate * min(1.0, demand.angle()) / 3**options.tighter
+        if cutoff > (share := policy.weak_term(tol) / 3**options.tighter) * demand.weakest:
+            cutoff = share * demand.weakest
+            report(share**2, "The state's cut drops the second order of a weak term: lower tol")
         cutoff = max(cutoff, min(tuned.LOOSER * cutoff, 5 * GRAM_FLOOR))
     else:
         cutoff /= 3**options.tighter

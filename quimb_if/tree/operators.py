@@ -37,6 +37,7 @@ class SparseOp:
     legs: dict[str, Moves]
     open_legs: dict[str, Array] = field(default_factory=dict)
     truncates_first: bool = False  # worth it between the factors of one large operator
+    cutoff_share: float = 1.0  # below one for a weak gate on neighbours, which a cut would undo
 
     def as_matrix(self) -> tuple[Array, Array]:
         """The row and the column of each entry, where the first leg counts slowest."""

@@ -55,7 +55,11 @@ def after_sparse(state: AnyTree, op: SparseOp) -> AnyTree:
     # Zipping pays where the sites together would be most of the state, or have many legs.
     is_local = len(parts.sites) == len(order) <= min(_MOST_JOINED, len(state.spine) - 1)
     if order[1:]:
-        state = _joined(state, parts, order) if is_local else _zipped(state, parts.split(order))
+        state = (
+            _joined(state, parts, order, op.cutoff_share)
+            if is_local
+            else _zipped(state, parts.split(order))
+        )
     else:
         tensor = state.spine[state.centre] if state.spine[1:] else with_first_legs_apart(state)
         state = state.holding(state.centre, parts.whole @ tensor)
@@ -169,10 +173,11 @@ class _Parts:
         return self._splits[order]
 
 
-def _joined(state: AnyTree, gate: _Parts, order: range) -> AnyTree:
+def _joined(state: AnyTree, gate: _Parts, order: range, share: float) -> AnyTree:
     """Contract the sites with the whole operator, and split them off again one by one."""
     cut, log, spine = state.workspace.layout.truncation, list[Cut](), list(state.spine)
     assert cut is not None
+    cut = replace(cut, cutoff=max(share * cut.cutoff, 1e-14))
     sizes = [n for k in order for n in spine[k].shape]
     inner = math.prod(spine[k].ind_size(link(k)) for k in sorted(order)[:-1])
     require_memory(math.prod(sizes) / inner**2, "The state between slices", "Lower max_state_bond")

@@ -52,3 +52,20 @@ def test_a_lead_that_is_not_coupled_carries_nothing():
     state = qif.steady_state(DOT, [B, qif.Lead(L(0, 5), beta=2, mu=1)])
     found = [state.current(1), state.noise(1), state.conductance(1)]
     assert np.abs(found).max() < 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_chain", [True, False])
+def test_a_weak_hop_is_not_cut_away_beside_a_strong_one(is_chain):
+    chain = qif.DotChain(5, hopping=[0, 1e-4, 0, 1])
+    dot = chain if is_chain else qif.Impurity(chain.flavours, chain.hamiltonian())
+    result = qif.evolve(dot, [], initial="0+1", times=[40], dt=1, max_bond=4)
+    assert result.expect(chain.ddag("1") @ chain.d("2"))[0] == pytest.approx(-4e-3j, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_weak_hop_is_not_cut_away_in_equilibrium():
+    chain = qif.DotChain(5, hopping=[0, 4e-4, 0, 0], eps=[2, 0, 0, 0, 0])
+    lead = qif.Lead(qif.Levels([0], [0.1]), beta=10, flavours=["4"])
+    state = qif.equilibrium(qif.Impurity(chain.flavours, chain.hamiltonian()), [lead], tol=1e-2)
+    assert state.expect(chain.ddag("1") @ chain.d("2")) == pytest.approx(-1e-3, rel=0.02)
