@@ -56,7 +56,7 @@ class ChainRun(Solved):
 
     def timeline(self, segment: Segment, start: Start | Checkpoint, steps: int = 1) -> Timeline:
         """The baths and the terms of a segment. An endless one is given so many `steps`."""
-        problem, numerics = self.problem, self.numerics
+        problem, numerics, is_last = self.problem, self.numerics, segment is self.segment
         if segment.is_endless:
             grid = Grid.uniform(segment.steps(numerics).widths[0], steps)
             segment, numerics = (
@@ -64,7 +64,7 @@ class ChainRun(Solved):
                 replace(numerics, halvings=0),
             )
         self.weigh(timeline := problem.timeline(segment, numerics, start))
-        if self.numerics.tol is None and segment.duration == self.segment.duration:
+        if is_last and numerics.tol is None:
             warn_of_memory(self.difficulties())
             check_plain_baths(problem, timeline)
         return timeline

@@ -142,11 +142,14 @@ class ChainRequest(Request):
         """The problem of a steady state."""
         leads, jumps = self.leads.leads, self.impurity._jumps
         is_driven = self.leads.signal(self.impurity, self.start.memo) or self.is_sampled
-        is_biased = any(is_paired(x) and not drives_of(x)[1].equals(0) for x in leads)
-        if is_driven or is_biased or not all(map(is_stationary, leads)):
+        if is_driven or not all(map(is_stationary, leads)):
             raise ValueError(
-                "A driven chain or lead, or a superconductor with a shift, has no steady state "
-                "here: give constants, or use evolve"
+                "A driven chain or lead has no steady state: give constants, or use evolve"
+            )
+        if any(is_paired(x) and not drives_of(x)[1].equals(0) for x in leads):
+            raise NotLocal(
+                "The steady state of a long chain takes no superconductor with a shift: count all "
+                "energies from it, or use evolve"
             )
         if self.leads.functionals or not all(x.is_stationary for x in self.start.baths):
             raise NotLocal("The steady state of a long chain needs Lead and BosonBath objects")

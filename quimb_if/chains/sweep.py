@@ -73,7 +73,7 @@ class ChainSweep:
         return legs | {operator_leg(k): Leg(bath.flavour) for k, bath in others}
 
     def _workspace(self, options: SweepOptions) -> Workspace:
-        problem, timeline, grading = self.problem, self.timeline, self.problem.grading
+        timeline, grading = self.timeline, self.problem.grading
         alone = (x.timeline.on_operators for x in self.bricks.contacts.values())
         neutral = [math.prod(len(x.influence.widest_bond) for x in each) for each in alone]
         # The cut must stay below what a step's hops add, however fast all else turns or decays.
@@ -122,7 +122,8 @@ class ChainSweep:
         width, direction = self.problem.sites.width, self._direction
 
         def place(gate: WireGate) -> float:
-            bond = gate.flavours[-1] // width - 1 if not gate.first else gate.first // width
+            # A gate on the first site alone is that of the bond -1.
+            bond = gate.first // width if gate.first else gate.flavours[-1] // width - 1
             return direction * bond - 1.5 * (bond % 2)
 
         return self.state.apply(gate.operator for gate in sorted(gates, key=place))

@@ -137,7 +137,7 @@ def _draw_chain(tn: TensorNetwork, dt: float | None, ax: Any) -> Any:
         ax, figsize=(min(12.0, 4.5 + 0.4 * max(steps.values())), 2 + 0.2 * min(len(line_of), 40))
     )
     pairs = (tids for tids in tn.ind_map.values() if len(tids) == 2 and set(tids) <= places.keys())
-    links = [point for tids in pairs for point in (*map(places.get, tids), (np.nan, np.nan))]
+    links = [point for tids in pairs for point in (*(places[x] for x in tids), (np.nan, np.nan))]
     ax.plot(*np.transpose(links), color="0.6", lw=0.8)
     size = float(np.clip(150 / max(len(layer_of), 2 * len(line_of)), 1.5, 6))
     for colour, tids in kinds.items():

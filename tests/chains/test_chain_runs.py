@@ -79,7 +79,9 @@ def test_a_steady_state_meets_landauer_and_stays(tmp_path):
     assert state.settings["method"] == "evolving" and gap(state.profile()[2:], 0.8) < state.error
     assert gap([state.current(0), state.bond_current(0)], truth) < state.error < 2e-2
     assert len(state.plot().lines) == 1 and state.to_xarray().profile.dims == ("site",)
-    later = qif.evolve(chain.with_jumps(rest), leads, initial=state, t_max=0.5, dt=0.125)
+    later = qif.evolve(
+        chain.with_jumps(rest), leads, initial=state, t_max=0.5, dt=state.settings["dt"]
+    )
     assert gap(later.current(0), truth) < state.error
 
 
