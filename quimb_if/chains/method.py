@@ -2,26 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 
-from ..accuracy import policy
 from ..accuracy.numerics import Numerics
-from ..accuracy.solution import largest
 from ..baths.modes.bath import lasting_memories, warn_of_memory
-from ..common import Array, Grid, Note, pass_on, progress, require_memory, tuned
+from ..common import Array, Grid, pass_on, progress, require_memory
 from ..engine.sweep import Checkpoint
 from ..slices.timeline import Timeline
-from ..solvers.methods.settling import unsettled
 from ..solvers.methods.solved import Solved
 from ..solvers.outputs.recording import Recording, settings_of
 from ..solvers.setup.segment import Segment
 from ..solvers.setup.warnings import check_plain_baths
 from .axes import LeadAxis, LinkAxis, MemoryAxis, SplitAxis
 from .problem import ChainProblem
+from .settling import Settling
 from .snapshot import Snapshot
-from .starts import Start, filled_to
+from .starts import Start
 from .sweep import ChainSweep, at_the_end
 
 
@@ -81,8 +80,6 @@ class ChainRun(Solved):
     def difficulties(self) -> list[str]:
         return lasting_memories(self.problem.memo, self.generators)
 
-    # What is read from it.
-
     def _at(
         self, sweep: ChainSweep, times: Array | None, read: Callable[[ChainSweep], Any]
     ) -> list:
@@ -141,65 +138,15 @@ class ChainRun(Solved):
             "not give: use a FlatBand or a Lorentzian"
         )
 
-    # The steady state.
-
     def _settled(self, segment: Segment, near: Any) -> Checkpoint:
-        """Evolve until nothing has moved for the life of the slowest mode.
-
-        The first run of a study measures that life, and the others go on from its end.
-        """
-        problem, dt = self.problem, segment.steps(self.numerics).widths[0]
-        unit = problem.gamma or problem.jump_rate(segment)
-        stride = 2 * int(0.5 / unit / dt + 1)  # even, since baths on one wire take turns
-        longest = int(tuned.LONGEST_SETTLING * tuned.HORIZON / unit / (stride * dt))
-
-        def swept(start: Start | Checkpoint) -> ChainSweep:
-            return self._sweep(segment, start, stride * (longest + 1))
-
-        def marks(sweep: ChainSweep) -> Array:
-            for _ in range(stride):
-                sweep.advance()
-            rho, currents, _ = sweep.observed()
-            return np.r_[rho.ravel(), currents[0].ravel() / unit]
-
-        guess, seen = near and near.rest, list[Array]()
-        if guess:
-            # What a finer cut has let grow would survive a harder one, and so hide its error.
-            fits = near.numerics.tighter <= self.numerics.tighter
-            fits &= self.other_generators == near.other_generators
-            sweep, life, notes = swept(guess if fits else problem.rho), guess.life, guess.notes[1:]
-        else:
-            pair = [swept(filled_to([x] * len(problem.flavours))) for x in (0.25, 0.75)]
-            life, notes = _life(
-                lambda: marks(pair[0]) - marks(pair[1]), stride * dt, longest, self.numerics.tol
-            )
-            sweep = swept(pair[0].checkpoint())
-        window = int(np.clip(np.ceil(life / (stride * dt)), 2, longest / tuned.LIFETIMES))
-        cut: Any = sweep.state.workspace.layout.truncation
-        goal = policy.drift(self.numerics.tol, tuned.LOOSER * tuned.INNER * cut.cutoff)
-        for _ in range(min(longest, window * int(tuned.LOOSER)) if not notes else window + 1):
-            seen = [*seen[-window:], marks(sweep)]
-            progress.approach("settling", change := largest(np.array(seen) - seen[-1]), goal)
-            if len(seen) > window and change < goal:
-                break
-        is_news = self.numerics.tol or change > goal
-        return replace(
-            sweep.checkpoint(), life=life, notes=(unsettled(change * bool(is_news), life), *notes)
-        )
-
-
-def _life(
-    difference: Callable[[], Array], interval: float, longest: int, tol: float | None
-) -> tuple[float, tuple[Note, ...]]:
-    """The life of the slowest mode, from how two starts come together; and a note if they do not.
-
-    They begin half as far apart as two states can be. `difference` takes both through an interval.
-    """
-    goal, distances = min(policy.decayed(tol), tuned.INNER * tuned.VISIBLE), [1.0]
-    while distances[-1] > goal and len(distances) <= longest:
-        distances.append(2 * largest(difference()))
-        progress.approach("slowest relaxation", distances[-1], goal)
-    window = -(-(len(distances) - 1) // 3)
-    fall = np.log(max(distances[-1 - window :]) / max(distances[-1], 1e-300))
-    life = float(window * interval / max(fall, 1e-300))
-    return life, () if distances[-1] <= goal else (unsettled(distances[-1], life),)
+        """The first run of a study measures the slowest life. The others go on from its end."""
+        problem, numerics = self.problem, self.numerics
+        rate, dt = problem.gamma or problem.jump_rate(segment), segment.steps(numerics).widths[0]
+        settling = Settling(partial(self._sweep, segment), rate, dt, numerics.tol)
+        if not (guess := near and near.rest):
+            start = settling.forgetting(len(problem.flavours))
+            return settling.at_rest(start, start.life, start.notes)
+        # What a finer cut has let grow would survive a harder one, and so hide its error.
+        fits = near.numerics.tighter <= numerics.tighter
+        fits &= self.other_generators == near.other_generators
+        return settling.at_rest(guess if fits else problem.rho, guess.life, guess.notes[1:])

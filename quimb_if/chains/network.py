@@ -14,7 +14,7 @@ from quimb.tensor import Tensor
 
 from ..baths import names
 from ..baths.influence import TRANSFER, WIRE_PARITY, WIRE_TRACE
-from ..common import Array
+from ..common import Array, require_memory
 from ..impurity.operators import parities
 from ..networks import assembly
 from ..networks.tn import Network
@@ -133,6 +133,8 @@ class ChainNetwork:
         support = operator.support or [0]
         lines = range(0 if True in odds else support[0], support[-1] + 1)
         sizes = [4 * 2 ** self.strings[f] for f in lines]
+        entries = float(len(terms)) ** 2 * sum(n**2 for n in sizes)
+        require_memory(entries, f"The tensors of operators[{number}]", "Give it fewer terms")
         arrays = [np.zeros((len(terms), n, n, len(terms)), complex) for n in sizes]
         for k, (term, coefficient) in enumerate(terms.items()):
             gates = self.bricks.insertion(term, on_ket, self.state_is_odd)

@@ -6,11 +6,10 @@ spares what is measured: the trace, and correlations of few operators. Guha Roy 
 this reweighting.
 """
 
-import copy
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -175,17 +174,9 @@ class ChainSweep:
 
     def checkpoint(self) -> Checkpoint:
         """The present state, from which another sweep can go on."""
-        timeline, fresh = self.timeline, cache(copy.copy)  # copies keep no site tensors alive
-        return Checkpoint(
-            timeline.flavours,
-            tuple(replace(x, influence=fresh(x.influence)) for x in timeline.attachments),
-            self.state.detached(),
-            tuple((gate.first, gate.matrix, gate.cutoff_share) for gate in self.pending),
-            self.step,
-            timeline.steps_before,
-            getattr(self.start, "elapsed", 0.0) + timeline.grid.times[self.step],
-            notes=getattr(self.start, "notes", ()),
-        )
+        pending = tuple((gate.first, gate.matrix, gate.cutoff_share) for gate in self.pending)
+        end = Checkpoint.after(self.timeline, self.step, self.start, self.state)
+        return replace(end, pending=pending)
 
 
 def _traced(state: TreeState, baths: Attached, step: int) -> Snapshot:

@@ -59,6 +59,17 @@ class Checkpoint(Attached):
     life: float = 0.0  # of the slowest mode of a stationary state that it goes back to
     left_out: float = 0.0  # the weight that such a state has lacked, if its bonds do not tell
 
+    @classmethod
+    def after(cls, timeline: Timeline, steps: int, start: Any, state: TreeState) -> "Checkpoint":
+        """The `state` so many steps from a `start`, with nothing pending."""
+        fresh = cache(copy.copy)  # copies keep no site tensors alive
+        baths = tuple(replace(x, influence=fresh(x.influence)) for x in timeline.attachments)
+        own = timeline.flavours, baths, state.detached(), None, steps, timeline.steps_before
+        if not isinstance(start, Checkpoint):
+            return cls(*own, timeline.grid.times[steps])
+        inherited = start.notes, start.part_accuracy, start.life, start.left_out
+        return cls(*own, start.elapsed + timeline.grid.times[steps], None, *inherited)
+
 
 def opened(
     attached: Attached,
@@ -309,21 +320,9 @@ class Sweep:
 
     def checkpoint(self) -> Checkpoint:
         """The present state, from which another sweep can go on."""
-        timeline, fresh = self.timeline, cache(copy.copy)  # copies keep no site tensors alive
-        return Checkpoint(
-            timeline.flavours,
-            tuple(replace(x, influence=fresh(x.influence)) for x in timeline.attachments),
-            self.state.detached(),
-            self.pending and self.pending.stored,
-            self.step,
-            timeline.steps_before,
-            getattr(self.start, "elapsed", 0.0) + timeline.grid.times[self.step],
-            self.to_flavours and self.to_flavours.sandwiches[0][0],
-            getattr(self.start, "notes", ()),
-            getattr(self.start, "part_accuracy", 0.0),
-            getattr(self.start, "life", 0.0),
-            getattr(self.start, "left_out", 0.0),
-        )
+        end = Checkpoint.after(self.timeline, self.step, self.start, self.state)
+        to_flavours = self.to_flavours and self.to_flavours.sandwiches[0][0]
+        return replace(end, pending=self.pending and self.pending.stored, to_flavours=to_flavours)
 
     def ends(self, probed: bool) -> Ends:
         """For the bond of each bath on a wire, the row that closes it now, and then its probes."""

@@ -15,6 +15,7 @@ from .order import LATE_TAG
 _COLOURS = ["#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31"]
 _IMPURITY, _OPERATOR, _CHANNEL = "#333333", "#D55E00", "#F0E442"
 _PLUMBING = {"GATE", "SIGN", "PORT", "COUPLING", "CLOSE", "TRACE", "FINAL", "INITIAL", IF_TAG}
+_BETWEEN_STEPS = {"KET", "BRA", "INITIAL", "TRACE", "FINAL"}
 _OPEN_LEG = re.compile(r"ket(\d*)(_in|_out)?")
 
 
@@ -105,44 +106,46 @@ def draw(tn: TensorNetwork, *, dt: float | None = None, ax: Any = None) -> Any:
     return ax
 
 
+def _on_lines(tn: TensorNetwork) -> dict[int, tuple[float, float, str]]:
+    """The step, the height and the colour of each tensor of a long chain, by its id.
+
+    The layers of gates share a step evenly. A functional stands beside its own line.
+    """
+    lines, layers = (numbered(tn.tag_map, kind) for kind in (line_tag, layer_tag))
+    line_of = {tid: line for line, tag in lines.items() for tid in tn.tag_map[tag]}
+    by_step: dict[int, list[list[int]]] = {}
+    for tag in layers.values():
+        tids = [x for x in tn.tag_map[tag] if x in line_of and "CLOSE" not in tn.tensor_map[x].tags]
+        if tids:
+            by_step.setdefault(_step(tn.tensor_map[tids[0]].tags) or 0, []).append(tids)
+    found, baths = {}, dict[Any, int]()
+    for step, own in by_step.items():
+        is_gate = np.array([_BETWEEN_STEPS.isdisjoint(tn.tensor_map[x[0]].tags) for x in own])
+        times = step + is_gate * np.cumsum(is_gate) / (is_gate.sum() + 1)
+        for time, tid in ((time, tid) for time, tids in zip(times, own) for tid in tids):
+            tags, line = tn.tensor_map[tid].tags, line_of[tid]
+            found[tid] = time, float(line), _OPERATOR if "OPERATOR" in tags else _IMPURITY
+            if IF_TAG in tags:
+                lead = int(_found(tags, "LEAD") or 0)
+                rank = baths.setdefault((line, lead), sum(x[0] == line for x in baths))
+                offset = (-0.6 if 2 * line < len(lines) else 0.6) / (1 + rank)
+                found[tid] = time, line + offset, _COLOURS[lead % len(_COLOURS)]
+    return found
+
+
 def _draw_chain(tn: TensorNetwork, dt: float | None, ax: Any) -> Any:
-    """Each tensor stands at its layer and its line, and a functional beside its own line."""
-    numbers = (
-        {tag: k for k, tag in numbered(tn.tag_map, x).items()} for x in (line_tag, layer_tag)
-    )
-    line_of, layer_of = numbers
-    steps = {layer_of[x]: _step(t.tags) or 0 for t in tn for x in t.tags if x in layer_of}
-    gates = sorted({layer_of[x] for t in tn.select("GATE", "any") for x in t.tags if x in layer_of})
-    places, kinds, rows = {}, dict[str, list[int]](), dict[Any, int]()
-    for tid, tensor in tn.tensor_map.items():
-        line, layer = (
-            next((of[x] for x in tensor.tags if x in of), None) for of in (line_of, layer_of)
-        )
-        if line is None or layer is None or "CLOSE" in tensor.tags:
-            continue
-        within = [x for x in gates if steps[x] == steps[layer]]
-        is_between = not {"KET", "BRA", "INITIAL", "TRACE", "FINAL"}.isdisjoint(tensor.tags)
-        time = steps[layer] + (not is_between) * (np.searchsorted(within, layer) + 1) / (
-            len(within) + 1
-        )
-        height, kind = float(line), _OPERATOR if "OPERATOR" in tensor.tags else _IMPURITY
-        if IF_TAG in tensor.tags:
-            bath = line, _found(tensor.tags, "LEAD"), _found(tensor.tags, "FLAVOUR_")
-            rank = rows.setdefault(bath, sum(x[0] == line for x in rows))
-            height += (-1 if 2 * line < len(line_of) else 1) * 0.6 / (1 + rank)
-            kind = _COLOURS[int(bath[1] or 0) % len(_COLOURS)]
-        places[tid] = time * (dt or 1.0), height
-        kinds.setdefault(kind, []).append(tid)
-    ax = checks.axes(
-        ax, figsize=(min(12.0, 4.5 + 0.4 * max(steps.values())), 2 + 0.2 * min(len(line_of), 40))
-    )
+    tensors = _on_lines(tn)
+    places = {tid: (step * (dt or 1.0), height) for tid, (step, height, _) in tensors.items()}
+    steps, lines = np.max([x[:2] for x in tensors.values()], axis=0)
+    ax = checks.axes(ax, figsize=(min(12.0, 4.5 + 0.4 * steps), min(10.0, 2.2 + 0.2 * lines)))
     pairs = (tids for tids in tn.ind_map.values() if len(tids) == 2 and set(tids) <= places.keys())
     links = [point for tids in pairs for point in (*(places[x] for x in tids), (np.nan, np.nan))]
     ax.plot(*np.transpose(links), color="0.6", lw=0.8)
-    size = float(np.clip(150 / max(len(layer_of), 2 * len(line_of)), 1.5, 6))
-    for colour, tids in kinds.items():
+    size = float(np.clip(150 / max(4 * steps, 2 * lines), 1.5, 6))
+    for colour in dict.fromkeys(x[2] for x in tensors.values()):
         marker, scale = {_IMPURITY: ("s", 0.7), _OPERATOR: ("^", 1.6)}.get(colour, ("o", 1.3))
-        ax.plot(*np.transpose([places[x] for x in tids]), marker, color=colour, ms=scale * size)
+        points = [places[tid] for tid, x in tensors.items() if x[2] == colour]
+        ax.plot(*np.transpose(points), marker, color=colour, ms=scale * size)
     ax.set(xlabel="step" if dt is None else "time", ylabel="flavour")
     ax.yaxis.get_major_locator().set_params(integer=True)
     ax.spines[["right", "top"]].set_visible(False)

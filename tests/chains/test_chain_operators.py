@@ -61,6 +61,7 @@ def test_written_terms_give_the_same_chain():
 
 LONG = qif.DotChain(12)
 LEAD = qif.Lead(qif.Lorentzian(1, 3), beta=1, flavours=LONG.flavours_of(0))
+FAINT = qif.Lead(qif.Lorentzian(1e-6, 3), beta=1, flavours=["0"])
 SHARED = qif.Lead(qif.Lorentzian(1, 3), beta=1, couples_to={"0": 1, "5": 1})
 EVERYWHERE = qif.BosonBath(qif.Ohmic(0.1, 3), beta=1, couples_to=LONG.n())
 
@@ -97,6 +98,7 @@ def run(chain=LONG, leads=(LEAD,), **options):
         (lambda: qif.periodic_state(LONG, [LEAD], period=1), "whole Fock space"),
         (lambda: qif.green_functions(LONG, [LEAD], "0", initial="0", t_max=1), "whole Fock space"),
         (lambda: qif.gates(LONG, [LEAD], initial="0", t_max=1, dt=0.5), "whole Fock space"),
+        (lambda: qif.steady_state(LONG, [FAINT]), "so weak a coupling"),
         (lambda: qif.steady_state(LONG, []), "no unique steady state"),
         (lambda: qif.steady_state(qif.DotChain(12, eps=np.sin), [LEAD]), "no steady state"),
         (lambda: qif.network(LONG, [LEAD], open_legs=["initial"]), "only 'final'"),
