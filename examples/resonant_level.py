@@ -21,7 +21,8 @@ for bias in biases * SCALE:
         for k, mu in ((0, bias / 2), (-1, -bias / 2))
     ]
     state = qif.steady_state(chain, leads, tol=1e-2)
-    found.append(2 * np.pi / SCALE * np.array([state.current(0), state.error]))
+    error = state.error * state.settings["gamma"]  # `error` is a share of that size
+    found.append(2 * np.pi / SCALE * np.array([state.current(0), error]))
     print(f"V = {bias / SCALE:g} V_c: 2 pi I = ({found[-1][0]:.3f} +- {found[-1][1]:.3f}) V_c")
 plt.errorbar(biases, *np.transpose(found), marker="o", label="quimb-if")
 plt.plot([0.5, 1, 2], [0.4985, 0.8713, 0.7946], "kx", label="exact")
