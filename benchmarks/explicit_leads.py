@@ -1,8 +1,7 @@
 """The peer of chains.py: quimb's TEBD on a chain whose leads are long rows of sites.
 
 Each site of a lead is purified by an ancilla, which runs backwards in time, so that an undisturbed
-lead stays as it is (Karrasch, Bardarson and Moore). Gates that can no longer reach the chain are
-skipped.
+lead stays as it is. Gates that can no longer reach the chain are skipped.
 """
 
 from collections.abc import Sequence

@@ -332,6 +332,12 @@ def jump_rate(jumps: Array | None) -> float:
     return 0.0 if jumps is None else float((abs(jumps) ** 2).sum(axis=(1, 2)).max())
 
 
+def weakest_hop(hamiltonians: Array, least: float) -> float:
+    """The smallest entry off the diagonal that ever exceeds `least`; infinite if there is none."""
+    hops = np.triu(abs(hamiltonians).max(axis=0), 1)
+    return float(hops.min(where=hops > least, initial=np.inf))
+
+
 def transition_energies(
     hamiltonian: Array, operator: Array, flavours: int, window: float = np.inf
 ) -> Array:

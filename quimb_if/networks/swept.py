@@ -8,11 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from quimb.tensor import Tensor, tensor_contract
 
+from ..accuracy import policy
 from ..baths.influence import WIRE_CHARGE, WIRE_PARITY
 from ..common import counted, one_thread, require_memory
 from ..engine.sweep import opened, site_operators
+from ..impurity.model import weakest_hop
 from ..slices import signs
 from ..slices.coupling import Exchange
 from ..slices.gate import Gate, MapGate, on_wires, sparse_map
@@ -54,7 +57,8 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
     pairs = *zip(flavour_of, influences), *((0, each) for each in found.others)
     attached = Attached(tuple(found.flavours), tuple(Attachment(f, 0, 0, x) for f, x in pairs))
     grading = Grading.keeping(np.vstack(changes))
-    state = opened(attached, start, options, grading, found.levels, angle)
+    weakest = _weakest_angle(steps, len(found.passages))
+    state = opened(attached, start, options, grading, found.levels, angle, weakest=weakest)
 
     def along(state: TreeState, line: Iterable[Gate | Exchange]) -> TreeState:
         return state.apply(op for each in line for op in each.operators)
@@ -89,6 +93,16 @@ def swept(found: Recognised, options: SweepOptions) -> Any:
     swept = Tensor(options.cast(array), [*legs, *last_legs])
     result = tensor_contract(swept, *rest, output_inds=tn.outer_inds())
     return Tensor(result.data, result.inds, tn.tags) if isinstance(result, Tensor) else result
+
+
+def _weakest_angle(gates: list[Gate], steps: int) -> float:
+    """The angle of a step under the weakest hop, from the generators of a few unitary gates."""
+    unitaries = [x.sandwiches[0][0] for x in gates[:: 1 + len(gates) // 4] if x.sandwiches]
+    if not unitaries:
+        return math.inf
+    forms = (scipy.linalg.schur(x, "complex") for x in unitaries)
+    generators = [(x * np.angle(values.diagonal())) @ x.conj().T for values, x in forms]
+    return weakest_hop(np.array(generators), policy.negligible(None) / steps)
 
 
 def _line_gates(found: Recognised) -> tuple[list[list[Any]], Legs, list[Gate]]:

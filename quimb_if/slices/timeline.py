@@ -19,7 +19,7 @@ import scipy.linalg
 from ..common import Array, Grid
 from ..impurity.frames import Frame
 from ..impurity.liouvillian import Liouvillian
-from ..impurity.model import energy_scale, jump_rate
+from ..impurity.model import energy_scale, jump_rate, weakest_hop
 from ..impurity.operators import beside_modes, without_noise
 from .coupling import Coupling, Exchange
 from .gate import Gate, MapGate
@@ -127,9 +127,7 @@ class Timeline(Attached):
 
     def weakest_angle(self, negligible: float) -> float:
         """The angle of a step under the weakest hop, of those that a whole run cannot neglect."""
-        hops = np.triu(abs(self.hamiltonians).max(axis=0), 1)
-        weakest = hops.min(where=hops * self.grid.t_max > negligible, initial=np.inf)
-        return float(weakest * self.grid.widths.max())
+        return weakest_hop(self.hamiltonians, negligible / self.grid.t_max) * self.grid.widths.max()
 
     @cached_property
     def plain_frame(self) -> Frame:

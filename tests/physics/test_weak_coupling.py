@@ -69,3 +69,13 @@ def test_a_weak_hop_is_not_cut_away_in_equilibrium():
     lead = qif.Lead(qif.Levels([0], [0.1]), beta=10, flavours=["4"])
     state = qif.equilibrium(qif.Impurity(chain.flavours, chain.hamiltonian()), [lead], tol=1e-2)
     assert state.expect(chain.ddag("1") @ chain.d("2")) == pytest.approx(-1e-3, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_weak_hop_is_not_cut_away_in_a_network():
+    chain = qif.DotChain(5, hopping=[0, 2e-5, 0, 1])
+    dot, hop = qif.Impurity(chain.flavours, chain.hamiltonian()), chain.ddag("1") @ chain.d("2")
+    lead = qif.Lead(qif.Levels([0], [0.1]), beta=1, flavours=["4"])
+    options = {"initial": "0+1", "t_max": 20, "dt": 1, "max_bond": 4}
+    tn = qif.network(dot, [lead], operators=[(hop, 20)], **options)
+    assert qif.contract(tn) == pytest.approx(-4e-4j, rel=0.01)
