@@ -13,7 +13,7 @@ This is Strang's splitting, so the error is of second order. The end sites count
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, reduce
+from functools import cache, cached_property, lru_cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -93,12 +93,18 @@ def _contacts(problem: ChainProblem, timeline: Timeline) -> dict[int, Contact]:
     return found
 
 
+def _on_each(gauge: Array, wires: int) -> tuple[Array, Array]:
+    """The gauge on so many wires together, and its inverse."""
+    whole = reduce(np.kron, [gauge] * wires)
+    return whole, np.linalg.inv(whole)
+
+
 class Brickwork:
     """The gates of one segment, for wires that are each held as `gauge` times their values."""
 
     def __init__(self, problem: ChainProblem, timeline: Timeline, gauge: Array) -> None:
         self.sites, self.timeline, self.centre = problem.sites, timeline, problem.scales.centre
-        self.contacts, self.gauge = _contacts(problem, timeline), gauge
+        self.contacts, self._gauges = _contacts(problem, timeline), cache(partial(_on_each, gauge))
         self.hamiltonians = problem.centred(timeline)  # type: ignore[arg-type]
         self.samples = max(len(x) for x in (self.hamiltonians, timeline.jumps) if x is not None)
         self.duration, kept = problem.duration, 4 * self.sites.count
@@ -116,9 +122,9 @@ class Brickwork:
         return self.sites.links(terms, _IDLE / self.duration)
 
     def _gauged(self, first: int, matrix: Array, out: bool = True, into: bool = True) -> WireGate:
-        gauge = reduce(np.kron, [self.gauge] * (len(matrix).bit_length() // 2))
+        gauge, inverse = self._gauges(len(matrix).bit_length() // 2)
         matrix = gauge @ matrix if out else matrix
-        return WireGate(first, without_noise(matrix @ np.linalg.inv(gauge) if into else matrix))
+        return WireGate(first, without_noise(matrix @ inverse if into else matrix))
 
     def _exponential(self, bond: int, sample: int, duration: float) -> WireGate:
         """The odd bonds give back the zero of energy, which commutes with all that keeps N."""

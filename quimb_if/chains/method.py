@@ -87,11 +87,11 @@ class ChainRun(Solved):
         if times is None:
             return [read(sweep)]
         grid, found = sweep.timeline.grid, {}
-        wanted = grid.nearest(times).tolist()
+        marks = set(wanted := grid.nearest(times).tolist())
         for step in progress.counted(range(grid.steps + 1), "evolve", grid.steps + 1):
             if step:
                 sweep.advance()
-            if step in wanted:
+            if step in marks:
                 found[step] = read(sweep)
         return [found[step] for step in wanted]
 

@@ -39,6 +39,11 @@ def is_odd(term: Iterable[Factor]) -> bool:
     return sum(bool(x[1] or x[2]) for _, x in term) % 2 == 1
 
 
+def reversal_sign(term: Term) -> int:
+    """The sign that a product gains when the order of its factors is reversed."""
+    return (-1) ** (sum(is_odd([x]) for x in term) // 2)
+
+
 def _normalised(
     matrices: Iterable[tuple[int, Array]], coefficient: complex
 ) -> tuple[Term, complex]:
@@ -61,7 +66,6 @@ def _product(first: Term, second: Term) -> tuple[Term, complex]:
     return _normalised(sorted(matrices.items()), sign)
 
 
-@lru_cache(maxsize=4096)
 def _matrix_of(term: Term, flavours: int) -> Array:
     """The matrix of a term on so many flavours, counted from 0."""
     found = np.eye(2**flavours, dtype=complex)
@@ -71,9 +75,14 @@ def _matrix_of(term: Term, flavours: int) -> Array:
     return found
 
 
+# Drives ask for the same terms on a bond again and again. Larger matrices would fill the memory.
+_kept_matrix_of, _KEPT_FLAVOURS = lru_cache(maxsize=4096)(_matrix_of), 4
+
+
 def term_matrix(term: Term, flavours: Sequence[int]) -> Array:
     """The matrix of a term on these flavours, which include its own."""
-    return _matrix_of(tuple((flavours.index(f), x) for f, x in term), len(flavours))
+    make = _kept_matrix_of if len(flavours) <= _KEPT_FLAVOURS else _matrix_of
+    return make(tuple((flavours.index(f), x) for f, x in term), len(flavours))
 
 
 class LocalOperator(Operator):
@@ -121,9 +130,8 @@ class LocalOperator(Operator):
         """The adjoint."""
 
         def adjoint(term: Term, coefficient: complex) -> tuple[Term, complex]:
-            sign = (-1) ** (sum(is_odd([x]) for x in term) // 2)  # from reversing the odd factors
             matrices = ((x[0], as_array(x).conj().T) for x in term)
-            return _normalised(matrices, sign * coefficient.conjugate())
+            return _normalised(matrices, reversal_sign(term) * coefficient.conjugate())
 
         return self._with(adjoint(*x) for x in self.terms.items())
 

@@ -15,7 +15,7 @@ from ..solvers.outputs.recording import ENERGY, add_heat
 from ..tree.line import Line
 from ..tree.state import TreeState
 from .brickwork import Contact
-from .operators import LocalOperator, is_odd
+from .operators import LocalOperator, reversal_sign
 from .starts import as_mps
 
 
@@ -42,9 +42,7 @@ class Snapshot:
         total = 0j
         for term, coefficient in operator.terms.items():
             rows = {f: np.array([x[0], x[2], x[1], x[3]]) @ self.wires[f] for f, x in term}
-            total += (
-                coefficient * (-1) ** (sum(is_odd([x]) for x in term) // 2) * self.line.read(rows)
-            )
+            total += coefficient * reversal_sign(term) * self.line.read(rows)
         return total
 
     def mps(self) -> MatrixProductState:
@@ -53,7 +51,7 @@ class Snapshot:
         arrays = [x * (-1) ** np.outer(np.arange(4) % 2, odd) for x, odd in zip(self.wires, later)]
         return as_mps([arrays[0] / self.trace, *arrays[1:]])
 
-    def _with_open(self, contact: Contact, flavour: int, leg: str | None, is_odd: bool) -> Array:
+    def _with_open(self, contact: Contact, flavour: int, leg: str, is_odd: bool) -> Array:
         """The wires of a site as (state of `leg`, position). That leg hangs on this `flavour`."""
         own = {f: self.wires[f] for f in contact.flavours}
         own[flavour] = np.einsum("wv,avxb->awxb", self.inverse, self.line.array(flavour, leg))

@@ -12,7 +12,7 @@ from quimb.tensor import MatrixProductState, Tensor, TensorNetwork, tensor_netwo
 
 from ..baths.influence import WIRE_CHARGE
 from ..common import Array, checks, require_memory
-from ..impurity.operators import occupations
+from ..impurity.operators import parity_parts
 from ..slices.legs import Grading
 from ..tensors.paths import Paths
 from ..tensors.symmetric import on_own_backend, to_numpy
@@ -97,8 +97,7 @@ def as_matrix(start: Start) -> Array:
     else:
         order = np.arange(2 * count).reshape(count, 2)[::-1].T.ravel()
         rho = vector.reshape((2,) * 2 * count).transpose(order).reshape(2**count, -1)
-    parity = occupations(count).sum(axis=1) % 2
-    return rho * (parity[:, None] == parity)
+    return parity_parts(rho, count)[0]
 
 
 def as_mps(arrays: Sequence[Array]) -> MatrixProductState:

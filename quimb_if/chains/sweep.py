@@ -16,7 +16,7 @@ import numpy as np
 from ..accuracy import policy
 from ..baths.influence import Bond
 from ..common import Array, limits, tuned
-from ..engine.sweep import Checkpoint, site_operators
+from ..engine.sweep import Checkpoint, onto_bonds, site_operators
 from ..slices.legs import bond_leg, operator_leg, wire_leg
 from ..slices.timeline import Attached, Timeline
 from ..solvers.outputs.guards import GrowthError
@@ -61,9 +61,8 @@ class ChainSweep:
         else:
             self.state = replace(start.state, discarded_weight=0.0).adopted_by(workspace)
             self.pending = [WireGate(*x) for x in start.pending or ()]
-            pairs = enumerate(zip(timeline.influences, start.influences) if is_guess else ())
-            moves = ((a, ours.carried_from(theirs)) for a, (ours, theirs) in pairs)
-            self.state = self.state.apply(site_operators((a, site) for a, site in moves if site))
+            if is_guess:
+                self.state = self.state.apply(onto_bonds(timeline, start))
         self.state_bond = self.state.max_bond
 
     def _legs(self, bonds: Sequence[Bond]) -> dict[str, Leg]:

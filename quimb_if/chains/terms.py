@@ -8,8 +8,9 @@ import numpy as np
 
 from ..common import Array, checks, require_memory
 from ..common.grid import sampled
+from ..impurity.liouvillian import even_or_odd
 from ..impurity.model import Signal, entries_of, hermitian_and_even
-from ..impurity.operators import annihilator, parity_parts
+from ..impurity.operators import annihilator
 from .operators import of_chain
 from .sites import Sites
 
@@ -155,11 +156,6 @@ class LocalJumps:
                         f"jumps[{k}] acts on other sites than at t=0: keep it on the same ones, "
                         "and switch it off as 0 * operator"
                     )
-                even, odd = parity_parts(np.array([x.matrix(own) for x in operators]), len(own))
-                if even.any() and odd.any():
-                    raise ValueError(
-                        f"jumps[{k}] mixes even and odd numbers of d and ddag, which fermion "
-                        "parity forbids: give its two parts as two jumps"
-                    )
-                found[:, bond, slot] = share**0.5 * (even + odd)
+                stack = np.array([x.matrix(own) for x in operators])
+                found[:, bond, slot] = share**0.5 * even_or_odd(k, stack, len(own))
         return found.reshape(len(times), -1, *shape)

@@ -117,6 +117,13 @@ def site_operators(sites: Iterable[tuple[int, Site]]) -> list[BlockOp]:
     return [BlockOp(bond_leg(a), site.right.sizes, site) for a, site in sites]
 
 
+def onto_bonds(baths: Attached, guess: Attached) -> list[BlockOp]:
+    """The operators that take a state from the bonds of a `guess` to those of these baths."""
+    pairs = enumerate(zip(baths.influences, guess.influences))
+    moves = ((a, ours.carried_from(theirs)) for a, (ours, theirs) in pairs)
+    return site_operators((a, site) for a, site in moves if site)
+
+
 class Sweep:
     """Carries a state along a timeline, from a density matrix or a checkpoint.
 
@@ -179,9 +186,8 @@ class Sweep:
             self.pending = Gate.restored(flavours, start.pending)
         if start.to_flavours is not None:
             self.to_flavours = Gate.unitary(flavours, start.to_flavours)
-        pairs = enumerate(zip(self.timeline.influences, start.influences) if is_guess else ())
-        moves = ((a, ours.carried_from(theirs)) for a, (ours, theirs) in pairs)
-        self.state = self.state.apply(site_operators((a, site) for a, site in moves if site))
+        if is_guess:
+            self.state = self.state.apply(onto_bonds(self.timeline, start))
 
     @classmethod
     def standing_at(cls, end: Checkpoint, hamiltonian: Array) -> "Sweep":

@@ -117,10 +117,15 @@ class Jumps:
 
     def _checked(self, k: int, operators: list[Any]) -> Array:
         stack = np.array([as_matrix(f"jumps[{k}]", x, self.dimension) for x in operators])
-        even, odd = parity_parts(stack, self.flavours)
-        if even.any() and odd.any():
-            raise ValueError(
-                f"jumps[{k}] mixes even and odd numbers of d and ddag, which fermion parity "
-                "forbids: give its two parts as two jumps"
-            )
-        return even + odd
+        return even_or_odd(k, stack, self.flavours)
+
+
+def even_or_odd(k: int, stack: Array, flavours: int) -> Array:
+    """Check that the samples of jump k have one parity, and clean them of rounding noise."""
+    even, odd = parity_parts(stack, flavours)
+    if even.any() and odd.any():
+        raise ValueError(
+            f"jumps[{k}] mixes even and odd numbers of d and ddag, which fermion parity "
+            "forbids: give its two parts as two jumps"
+        )
+    return even + odd

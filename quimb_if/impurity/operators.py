@@ -183,7 +183,8 @@ class Operator:
 
     def _as_coupling(self) -> Any:
         """Check it as the O of a bath, and return it as the bath keeps it."""
-        if (matrix := self._matrix).ndim != 2 or matrix.shape != matrix.T.shape:
+        matrix = checks.finite_array("couples_to", self._matrix, complex)
+        if matrix.ndim != 2 or matrix.shape != matrix.T.shape:
             raise ValueError(
                 f"couples_to must be an operator such as dot.n(), got shape {matrix.shape}"
             )

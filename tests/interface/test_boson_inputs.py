@@ -48,3 +48,8 @@ def test_too_many_baths_are_refused_before_they_start():
     baths = [bath(operator=np.diag(x)) for x in np.random.default_rng(0).normal(size=(7, 4))]
     with pytest.raises(MemoryError, match="fewer levels or baths"):
         qif.steady_state(DOT, [h.WARM, *baths], max_bond=64)
+
+
+def test_an_operator_that_is_not_finite_is_refused_at_once():
+    with pytest.raises(ValueError, match="couples_to must be finite"):
+        qif.BosonBath(qif.Ohmic(0.1, 3), beta=1, couples_to=qif.ResonantLevel().n() * float("nan"))

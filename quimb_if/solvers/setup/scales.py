@@ -74,7 +74,7 @@ def fastest_rate(
     shifts += [x.shifts for x in segment.frames if x and x.shifts is not None]
     shift = max((abs(x).max() for x in shifts), default=0.0)
     rate = 2 * problem.gamma * max((x.strength for x in segment.drivings if x), default=1.0)
-    energy, matrices = problem.energy_in(segment), problem.centred(segment)
+    energy = problem.energy_in(segment)
     if segment.followed:
         # The bands' tails, aliased onto a far state, must pump little into it.
         continua = [r for r in problem.reservoirs if r.band.levels() is None]
@@ -84,7 +84,7 @@ def fastest_rate(
         aliases = problem.scales.centre + np.array([-8.0, 8.0]) * tails * octaves
         pumped = duration * sum((r.gamma(aliases).sum(axis=1) for r in continua), np.zeros(1))
         rate = max(rate, tails * 2 ** (np.argmax(pumped <= 0.3) / 2))
-    elif usual and len(matrices) > 1:
+    elif usual and len(matrices := problem.centred(segment)) > 1:
         sizes = abs(matrices).reshape(len(matrices), -1).sum(axis=1)
         typical = segment.hamiltonians[np.argsort(sizes)[3 * len(matrices) // 4]]
         energy = min(energy, 2 * problem.energy_in(replace(segment, hamiltonians=typical[None])))
