@@ -58,7 +58,8 @@ def from_mps(mps: MatrixProductState, flavours: int) -> Start:
             f"initial must be an open MatrixProductState with one site for each of the {flavours} "
             "flavours: of size 2 for a ket, or of size 4 for a density matrix"
         )
-    plain = as_mps([checks.finite_array("initial", x, complex) for x in arrays_of(mps)])
+    arrays = arrays_of(mps, mps.site_tag_id)
+    plain = as_mps([checks.finite_array("initial", x, complex) for x in arrays])
     if not all(x.any() for x in plain.arrays):
         raise ValueError("initial is zero, so it is no state")
     start = _compressed(plain, 1e-12)
@@ -108,9 +109,9 @@ def as_mps(arrays: Sequence[Array]) -> MatrixProductState:
     return MatrixProductState(inner, shape="lpr")
 
 
-def arrays_of(mps: Any) -> Start:
-    """The arrays (left, site, right) of a line whose sites have quimb's usual names."""
-    tensors, found = [mps[f"I{k}"] for k in range(mps.num_tensors)], []
+def arrays_of(line: Any, tag: str = "I{}") -> Start:
+    """The arrays (left, site, right) of a line whose site k is tagged `tag.format(k)`."""
+    tensors, found = [line[tag.format(k)] for k in range(line.num_tensors)], []
     for k, tensor in enumerate(tensors):
         left, right = (
             [*tensor.bonds(tensors[j])] if 0 <= j < len(tensors) else [] for j in (k - 1, k + 1)

@@ -208,3 +208,9 @@ def test_the_functional_for_spins_needs_no_sign(method):
         rho = (half @ rho @ half.conj().T).reshape(-1, 2, 2, 2, 2)  # site 0 is the fastest bit
         rho = half @ np.einsum("lakcb,lrkbxy->raxcy", rho, site).reshape(-1, 4, 4) @ half.conj().T
     assert type(spins) is qtn.MatrixProductState and gap(rho[0], truth) < 1e-10
+
+
+def test_a_start_may_have_its_own_tags_and_indices():
+    mps = qtn.MPS_computational_state("10100", site_tag_id="S{}", site_ind_id="p{}")
+    result = qif.evolve(qif.DotChain(5, hopping=0), [], initial=mps, times=[0.2])
+    assert gap(result.profile()[0], np.array([1, 0, 1, 0, 0])) < 1e-10
